@@ -1,0 +1,1 @@
+"""From maps to bandpowers: eigenspectra, coupling, covariance and the estimators."""

@@ -1,0 +1,1 @@
+"""Fields and their Fourier modes: grids, bins, spectra, masks and simulation."""

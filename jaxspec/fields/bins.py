@@ -1,0 +1,194 @@
+"""Assigning modes to the user's bins, and to hidden guard bins that cover the rest of the plane."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxspec.fields.grid import Grid, is_sorted, magnitude, wavenumbers
+from jaxspec.fields.lattice import Lattice, half_shape, is_origin, multiplicity, unfold
+from jaxspec.runtime.arrays import as_float, concrete, parameter
+from jaxspec.runtime.limits import MAX_BINS, check_limit
+from jaxspec.runtime.pytree import Array, Pytree, assign, static
+
+# The numbers of guard bins are fixed, so that new edges of the same length need no new compilation.
+GUARDS_BELOW, GUARDS_ABOVE = 3, 4
+# A mode that lies on an edge belongs to the upper bin, whichever way its wavenumber was rounded.
+_ON_EDGE = 1 + 1e-12
+
+
+class Stripes(Pytree):
+    """A cut that drops the modes with |kx| < `kx` or |ky| < `ky`; x is the last axis."""
+
+    kx: float = static()
+    ky: float = static()
+
+    def __init__(self, *, kx: float = 0.0, ky: float = 0.0) -> None:
+        assign(self, kx=parameter(kx, "kx", allow_zero=True), ky=parameter(ky, "ky", allow_zero=True))
+
+    def __call__(self, *components: np.ndarray) -> np.ndarray:
+        across = np.abs(components[-2]) < self.ky if len(components) > 1 else False
+        return (np.abs(components[-1]) < self.kx) | across
+
+
+def check_edges(edges: Any) -> np.ndarray:
+    edges = np.array(concrete(edges, "the bin edges"))
+    if edges.ndim != 1 or len(edges) < 2:
+        raise ValueError(
+            f"the bin edges must be a list of at least two wavenumbers; their shape is {edges.shape}."
+        )
+    check_limit("bins", len(edges) - 1, MAX_BINS, "use wider bins")
+    if not is_sorted(edges):
+        raise ValueError("the bin edges must be finite, non-negative and strictly increasing; sort them.")
+    return edges
+
+
+def ring_of(k: np.ndarray, edges: np.ndarray) -> np.ndarray:
+    """The index of the bin [low, high) that holds each k; -1 below the edges and len(edges) - 1 above."""
+    return np.searchsorted(edges, k * _ON_EDGE, side="right").astype(np.int32) - 1
+
+
+def _with_guards(edges: np.ndarray, grid: Grid, resolution: float) -> np.ndarray:
+    """Edges over the whole plane. Guards widen away from the user's bins; those without room are empty."""
+    below, width = [edges[0]], max(edges[1] - edges[0], resolution)
+    for _ in range(GUARDS_BELOW - 1):
+        below.append(below[-1] - width if below[-1] - width >= resolution else 0.0)
+        width = max(2 * width, 0.7 * below[-1])
+    corner = math.hypot(*(math.pi / step for step in grid.spacing))
+    above, width = [edges[-1]], max(edges[-1] - edges[-2], resolution)
+    growth = max(2.0, (corner / width) ** (1 / GUARDS_ABOVE))
+    for _ in range(GUARDS_ABOVE - 1):
+        # The corners hold too few modes to make a bin of their own.
+        above.append(above[-1] + width if above[-1] + width <= corner - 2 * resolution else np.inf)
+        width *= growth
+    return np.concatenate([[0.0], below[:0:-1], edges, above[1:], [np.inf]])
+
+
+class Binning(Pytree):
+    """Modes sorted into *slots*: the user's bins with guard bins on both sides, each split into sectors."""
+
+    index: Array  # the slot of each native mode
+    fine_index: Array  # the slot of each fine mode
+    counted: Array  # the native modes that a bandpower averages over
+    measured: Array  # those of them that are not cut
+    live: Array  # per slot: whether it holds a measured mode
+    distant: Array  # per slot: whether it lies above the first upper guard
+    sectors: int = static()
+
+    @classmethod
+    def of(
+        cls,
+        grid: Grid,
+        lattice: Lattice,
+        edges: np.ndarray,
+        *,
+        resolution: float,
+        remove_mean: bool,
+        guard_bins: bool = True,
+        sectors: int = 1,
+        cut: np.ndarray | None = None,
+    ) -> "Binning":
+        check_limit("bins", (len(edges) - 1) * sectors, MAX_BINS, "use wider bins or fewer sectors")
+        all_edges = _with_guards(edges, grid, resolution)
+        index = _slots(lattice.shape, grid, all_edges, sectors)
+        counted = ~is_origin(grid.shape) if remove_mean else np.ones(index.shape, bool)
+        measured = counted if cut is None else counted & ~cut
+        ring = np.repeat(np.arange(len(all_edges) - 1), sectors)
+        if not guard_bins:
+            measured = measured & ((ring >= GUARDS_BELOW) & (ring <= ring[-1] - GUARDS_ABOVE))[index]
+        live = np.bincount(index[measured], minlength=len(ring)) > 0
+        # Power in a guard without modes of its own is attributed to its neighbour nearer the user's bins.
+        target = np.arange(len(ring), dtype=np.int32).reshape(-1, sectors)
+        if guard_bins:
+            outward = [(row, row + 1) for row in reversed(range(GUARDS_BELOW))]
+            for row, inner in outward + [(row, row - 1) for row in range(-GUARDS_ABOVE, 0)]:
+                target[row] = np.where(live[target[row]], target[row], target[inner])
+        fine_index = target.ravel()[_slots(lattice.fine_shape, grid, all_edges, sectors)]
+        return cls(index, fine_index, counted, measured, live, ring > ring[-1] - GUARDS_ABOVE + 1, sectors)
+
+    @property
+    def slots(self) -> int:
+        return len(self.live)
+
+    @property
+    def reported(self) -> slice:
+        """The slots that are the user's bins."""
+        return slice(GUARDS_BELOW * self.sectors, self.slots - GUARDS_ABOVE * self.sectors)
+
+    def total(self, planes: Array) -> Array:
+        """Sums over the native modes of each slot, for any leading axes."""
+        return sum_by_index(planes, self.index, self.slots)
+
+    def mean(self, values: Array, shape: tuple[int, ...]) -> Array:
+        """The plain mean over each slot's modes in the full plane; zero for an empty slot."""
+        weights = self.counted * multiplicity(shape)
+        return self.total(values * weights) / jnp.maximum(self.total(weights), 1)
+
+    def modes(self, shape: tuple[int, ...]) -> np.ndarray:
+        """The number of measured modes of the full plane in each of the user's bins."""
+        weights = np.asarray(self.measured) * multiplicity(shape)
+        return np.bincount(np.ravel(self.index), weights.ravel(), self.slots)[self.reported]
+
+
+def _slots(shape: tuple[int, ...], grid: Grid, edges: np.ndarray, sectors: int) -> np.ndarray:
+    ring = unfold(ring_of(magnitude(wavenumbers(shape, grid.spacing, quadrant=True)), edges), shape)
+    if sectors == 1:
+        return ring
+    turns = np.arctan2(*wavenumbers(shape, grid.spacing)) / np.pi
+    return ring * sectors + np.floor(turns * sectors + 0.5 + 1e-12).astype(np.int32) % sectors
+
+
+def sum_by_index(planes: Array, index: Array, length: int) -> Array:
+    """Sums of the trailing axes of `planes`, grouped by an index array of their shape."""
+
+    def one(plane: Array) -> Array:
+        sums = jnp.zeros(length, plane.dtype).at[index.ravel()]
+        return sums.add(plane, mode="promise_in_bounds", wrap_negative_indices=False)
+
+    leading = planes.shape[: planes.ndim - index.ndim]
+    return jax.vmap(one)(planes.reshape(-1, index.size)).reshape(*leading, length)
+
+
+def check_filled(filled: np.ndarray, edges: np.ndarray, grid: Grid, hint: str = "") -> None:
+    """Name the first of the user's bins that holds no modes."""
+    if not filled.all():
+        first = int(np.argmin(filled.reshape(len(edges) - 1, -1).all(axis=1)))
+        k = grid.k
+        raise ValueError(
+            f"the bin [{edges[first]:.6g}, {edges[first + 1]:.6g}) is empty{hint}. This grid's modes run from "
+            f"k = {k[k > 0].min():.6g} to {k.max():.6g}; keep the edges in that range, at least "
+            f"{grid.fundamental:.4g} apart."
+        )
+
+
+def bin_average(values: Array | Callable[..., Array], grid: Grid, edges: Any) -> Array:
+    """The plain mean over each bin's modes in the full Fourier plane, leaving out k = 0.
+
+    Args:
+        values: A function of |k|, or an array in the layout of `numpy.fft.rfftn`, with any leading axes.
+        grid: The grid.
+        edges: Bin edges; bins are `[low, high)`.
+
+    Example:
+        >>> js.bin_average(lambda k: k, js.Grid(8, 2 * np.pi / 8), [1, 3]).tolist()
+        [1.5]
+    """
+    edges, k = check_edges(edges), grid.k
+    index = ring_of(k, edges) + 1
+    weights = (k > 0) * multiplicity(grid.shape)
+    counts = np.bincount(index.ravel(), weights.ravel(), len(edges) + 1)[1:-1]
+    check_filled(counts > 0, edges, grid)
+    planes = as_float(values(np.where(k > 0, k, k.flat[1])) if callable(values) else values)
+    if planes.shape[-grid.ndim :] != k.shape:
+        raise ValueError(
+            f"the values have shape {planes.shape}, but must end in {half_shape(grid.shape)} (rfftn)."
+        )
+    if isinstance(planes, np.ndarray):
+        sums = [
+            np.bincount(index.ravel(), row, len(edges) + 1) for row in (planes * weights).reshape(-1, k.size)
+        ]
+        return np.reshape(sums, (*planes.shape[: -grid.ndim], -1))[..., 1:-1] / counts
+    return sum_by_index(planes * weights, index, len(edges) + 1)[..., 1:-1] / counts

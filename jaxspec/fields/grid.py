@@ -1,0 +1,110 @@
+"""The sampling of a field: its shape and its pixel size."""
+
+import dataclasses
+import math
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxspec.runtime.arrays import concrete, in_radians, whole_number
+from jaxspec.runtime.limits import MAX_PIXELS, check_limit
+
+DEGREE = math.pi / 180
+ARCMIN = DEGREE / 60
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True, init=False)
+class Grid:
+    """A regular grid with one, two or three axes.
+
+    Args:
+        shape: Pixels along each axis, in array order.
+        spacing: The pixel size: one number, or one per axis in array order. With radians (`js.ARCMIN`,
+            `js.DEGREE` or an astropy angle) the wavenumber is the multipole.
+
+    Example:
+        >>> round(js.Grid((240, 240), 2 * js.ARCMIN).fundamental)
+        45
+    """
+
+    shape: tuple[int, ...]
+    spacing: tuple[float, ...]
+
+    def __init__(self, shape: Any, spacing: Any) -> None:
+        sizes = tuple(shape) if np.ndim(shape) else (shape,)
+        if not 1 <= len(sizes) <= 3:
+            raise ValueError(f"a grid has 1 to 3 axes, but the shape is {sizes}; leave batch axes out.")
+        sizes = tuple(whole_number(size, "each entry of the grid's shape", minimum=2) for size in sizes)
+        check_limit("pixels", math.prod(sizes), MAX_PIXELS, "cut the map into patches")
+        steps = concrete(in_radians(spacing), "the spacing")
+        if steps.shape not in ((), (len(sizes),)):
+            raise ValueError(f"the spacing must be one number or one per axis ({len(sizes)}), not {spacing}.")
+        if not np.all(np.isfinite(steps) & (steps > 0)):
+            raise ValueError(
+                f"the spacing must be finite and positive, not {spacing}; drop the sign of CDELT."
+            )
+        object.__setattr__(self, "shape", sizes)
+        object.__setattr__(self, "spacing", tuple(np.broadcast_to(steps, len(sizes)).tolist()))
+
+    @property
+    def ndim(self) -> int:
+        """The number of axes."""
+        return len(self.shape)
+
+    @property
+    def size(self) -> int:
+        """The number of pixels."""
+        return math.prod(self.shape)
+
+    @property
+    def pixel_volume(self) -> float:
+        """White noise of unit variance has this power."""
+        return math.prod(self.spacing)
+
+    @property
+    def fundamental(self) -> float:
+        """The step between modes along the shortest side: 2 pi / length."""
+        return 2 * math.pi / min(size * step for size, step in zip(self.shape, self.spacing, strict=True))
+
+    @property
+    def nyquist(self) -> float:
+        """The highest wavenumber that every axis reaches."""
+        return math.pi / max(self.spacing)
+
+    @property
+    def k(self) -> np.ndarray:
+        """|k| of every mode, in the layout of `numpy.fft.rfftn`."""
+        return magnitude(wavenumbers(self.shape, self.spacing))
+
+
+def mode_numbers(shape: tuple[int, ...], *, quadrant: bool = False) -> tuple[np.ndarray, ...]:
+    """Signed mode numbers along each axis, broadcastable to the `rfftn` layout or to its quadrant k >= 0."""
+    numbers = [np.arange(size // 2 + 1) for size in shape]
+    if not quadrant:
+        numbers[:-1] = [np.fft.ifftshift(np.arange(size) - size // 2) for size in shape[:-1]]
+    return np.ix_(*numbers)
+
+
+def wavenumbers(shape: tuple[int, ...], spacing: Any, *, quadrant: bool = False) -> list[Any]:
+    numbers = mode_numbers(shape, quadrant=quadrant)
+    return [numbers[axis] * (2 * math.pi / (size * spacing[axis])) for axis, size in enumerate(shape)]
+
+
+def magnitude(components: list[np.ndarray]) -> np.ndarray:
+    return np.sqrt(sum(component**2 for component in components))
+
+
+def check_shape(shape: tuple[int, ...], item: tuple[int, ...], name: str) -> None:
+    """Require that `shape` ends in `item`; leading axes are a batch."""
+    if shape[-len(item) :] != item:
+        hint = "; it looks transposed" if shape[-len(item) :] == item[::-1] else ""
+        raise ValueError(
+            f"{name} has shape {shape}, but its last axes must be {item} to match the grid{hint}."
+        )
+
+
+def is_sorted(k: np.ndarray) -> bool:
+    """Whether wavenumbers are finite, non-negative and strictly increasing."""
+    return bool(np.isfinite(k).all() and k[0] >= 0 and np.all(np.diff(k) > 0))

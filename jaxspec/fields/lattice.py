@@ -1,0 +1,136 @@
+"""The two sets of Fourier modes behind every estimate.
+
+A map is measured on its *native* modes. The field that it was cut from is modelled as periodic on a grid
+twice as wide, whose *fine* modes lie twice as close. No pair of pixels is then joined across an edge.
+Arrays over modes have the layout of `numpy.fft.rfftn`; even functions may be held on the quadrant k >= 0.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+import scipy.fft
+
+from jaxspec.fields.grid import Grid, mode_numbers
+from jaxspec.runtime.pytree import Array, Pytree, static
+
+
+def half_shape(shape: tuple[int, ...]) -> tuple[int, ...]:
+    return (*shape[:-1], shape[-1] // 2 + 1)
+
+
+def multiplicity(shape: tuple[int, ...]) -> np.ndarray:
+    """How many modes of the full plane each column of the `rfftn` layout stands for."""
+    column = np.arange(shape[-1] // 2 + 1)
+    return np.where((column == 0) | (2 * column == shape[-1]), 1.0, 2.0)
+
+
+def unfold(values: Array, shape: tuple[int, ...]) -> Array:
+    """Mirror values on the quadrant into the `rfftn` layout. Scalars and full layouts pass through."""
+    if np.ndim(values) == 0:
+        return values
+    xp = np if isinstance(values, np.ndarray) else jnp
+    for axis, size in enumerate(shape[:-1]):
+        if values.shape[axis] != size:
+            negative = (slice(None),) * axis + (slice((size - 1) // 2, 0, -1),)
+            values = xp.concatenate([values, values[negative]], axis)
+    return values
+
+
+def is_origin(shape: tuple[int, ...], *, quadrant: bool = False) -> np.ndarray:
+    return np.asarray(sum(np.abs(number) for number in mode_numbers(shape, quadrant=quadrant)) == 0)
+
+
+def _doubled(size: int) -> int:
+    # Long axes with a large prime factor take the next fast length, since most of planning is spent here.
+    return scipy.fft.next_fast_len(2 * size) if size > 128 else 2 * size
+
+
+class Lattice(Pytree):
+    """A grid with a traced spacing, so that patches with different pixels share compiled code."""
+
+    shape: tuple[int, ...] = static()
+    fine_shape: tuple[int, ...] = static()
+    spacing: Array
+
+    @classmethod
+    def of(cls, grid: Grid, periodic: bool) -> "Lattice":
+        return cls(
+            grid.shape, grid.shape if periodic else tuple(map(_doubled, grid.shape)), np.array(grid.spacing)
+        )
+
+    @property
+    def periodic(self) -> bool:
+        return self.shape == self.fine_shape
+
+    @property
+    def axes(self) -> tuple[int, ...]:
+        return tuple(range(-len(self.shape), 0))
+
+    @property
+    def pixel_volume(self) -> Array:
+        return self.spacing.prod()
+
+    @property
+    def fine_size(self) -> int:
+        return math.prod(self.fine_shape)
+
+    def to_fine(self, pixels: Array) -> Array:
+        """The zero-padded transform. Padding one axis at a time spares the rows that are all zero."""
+        modes = jnp.fft.rfft(pixels, self.fine_shape[-1])
+        return jnp.fft.fftn(modes, self.fine_shape[:-1], self.axes[:-1]) if len(self.shape) > 1 else modes
+
+    def from_fine(self, modes: Array) -> Array:
+        """The patch's part of the inverse transform."""
+        return self.to_lags(modes)[(..., *(slice(size) for size in self.shape))]
+
+    def to_lags(self, modes: Array) -> Array:
+        return jnp.fft.irfftn(modes, self.fine_shape, self.axes)
+
+    def wrap_lags(self, lags: Array) -> Array:
+        """Add negative lags onto positive ones, as sampling the native modes does."""
+        for axis, size in zip(self.axes, self.shape, strict=True):
+            if not self.periodic:
+                after = (slice(None),) * (-axis - 1)
+                lags = lags[(..., slice(size), *after)] + lags[(..., slice(-size, None), *after)]
+        return lags
+
+    def repeat_lags(self, lags: Array) -> Array:
+        """The transpose of `wrap_lags`."""
+        for axis, size, fine in zip(self.axes, self.shape, self.fine_shape, strict=True):
+            if not self.periodic:
+                gap = list(lags.shape)
+                gap[axis] = fine - 2 * size
+                lags = jnp.concatenate([lags, jnp.zeros(gap, lags.dtype), lags], axis)
+        return lags
+
+
+class Sampled(Pytree):
+    """A function of the wavevector on both sets of modes. Each is a scalar, a quadrant or a full layout."""
+
+    native: Array
+    fine: Array
+
+    @classmethod
+    def constant(cls, value: Any) -> "Sampled":
+        value = np.float64(value) if isinstance(value, int | float) else value
+        return cls(value, value)
+
+    @classmethod
+    def build(cls, lattice: Lattice, on_shape: Callable[[tuple[int, ...]], Array]) -> "Sampled":
+        native = on_shape(lattice.shape)
+        return cls(native, native if lattice.periodic else on_shape(lattice.fine_shape))
+
+    def unfolded(self, lattice: Lattice) -> "Sampled":
+        native = jnp.broadcast_to(unfold(self.native, lattice.shape), half_shape(lattice.shape))
+        return Sampled(
+            native, jnp.broadcast_to(unfold(self.fine, lattice.fine_shape), half_shape(lattice.fine_shape))
+        )
+
+    def __mul__(self, other: "Sampled") -> "Sampled":
+        return Sampled(self.native * other.native, self.fine * other.fine)
+
+    def __add__(self, other: "Sampled") -> "Sampled":
+        return Sampled(self.native + other.native, self.fine + other.fine)

@@ -1,0 +1,94 @@
+"""Masks: checking them, shrinking them, and drawing random ones."""
+
+import math
+from typing import Any
+
+import jax
+import numpy as np
+import scipy.ndimage
+
+from jaxspec.fields.grid import Grid
+from jaxspec.runtime.arrays import concrete, in_radians
+from jaxspec.runtime.pytree import Array
+
+
+def check_mask(mask: Any, shape: tuple[int, ...], name: str = "the mask") -> np.ndarray:
+    """Pixel weights as a fresh float64 array. NaN counts as unusable, as it does in a map."""
+    if mask is None:
+        return np.ones(shape)
+    weights = concrete(mask, name)
+    if weights.shape != shape:
+        raise ValueError(
+            f"{name} has shape {weights.shape}, but the map's shape is {shape}; they must match."
+        )
+    weights = np.where(np.isnan(weights), 0.0, weights)
+    if np.any(weights < 0) or np.isinf(weights).any():
+        raise ValueError(
+            f"{name} has negative or infinite values; use 0 for unusable pixels, and weights above 0."
+        )
+    if not weights.any():
+        raise ValueError(
+            f"{name} is empty: every pixel is 0. A mask is 0 where the data are unusable, 1 elsewhere."
+        )
+    return weights
+
+
+def shrink(valid: np.ndarray, footprint: np.ndarray, periodic: bool) -> np.ndarray:
+    """The pixels around which the whole footprint lies on valid data."""
+    margins = [(size // 2, size // 2) for size in footprint.shape]
+    padded = np.pad(valid, margins, mode="wrap" if periodic else "constant")
+    usable = valid.copy()
+    for offset in np.argwhere(footprint):
+        usable &= padded[
+            tuple(slice(start, start + size) for start, size in zip(offset, valid.shape, strict=True))
+        ]
+    return usable
+
+
+def distance_to_edge(usable: np.ndarray, grid: Grid, periodic: bool) -> np.ndarray:
+    """The distance from each pixel's centre to the boundary of the usable region."""
+    if periodic and usable.all():
+        return np.full(grid.shape, np.finfo(np.float32).max)
+    margins = [size // 2 if periodic else 1 for size in grid.shape]
+    padded = np.pad(usable, [(margin, margin) for margin in margins], mode="wrap" if periodic else "constant")
+    distance = scipy.ndimage.distance_transform_edt(padded, sampling=grid.spacing)
+    inner = tuple(slice(margin, -margin) for margin in margins)
+    return np.maximum(distance[inner] - min(grid.spacing) / 2, 0)
+
+
+def source_mask(key: Array, grid: Grid, *, fraction: float = 0.02, radius: Any = None) -> np.ndarray:
+    """A mask of round holes at random places: 0 in the holes and 1 elsewhere.
+
+    Args:
+        key: A JAX random key.
+        grid: The grid.
+        fraction: Holes are added until they cover this fraction of the pixels.
+        radius: One radius, or the smallest and the largest, in the units of the spacing. The default is 1.6
+            to 6.4 pixels.
+    """
+    if not 0 <= fraction < 1:
+        raise ValueError(f"fraction is the part of the map in holes and must lie in [0, 1), not {fraction}.")
+    pixel = max(grid.spacing)
+    radii = np.atleast_1d(
+        concrete([1.6 * pixel, 6.4 * pixel] if radius is None else in_radians(radius), "radius")
+    )
+    if radii.shape not in ((1,), (2,)) or not 0 < radii[0] <= radii[-1] < np.inf or radii[-1] < pixel / 2:
+        raise ValueError(
+            f"radius must be a number or an increasing pair, reaching half a pixel ({pixel / 2:.3g}), not {radius}."
+        )
+    random = np.random.default_rng(np.asarray(jax.random.key_data(key)))
+    mask, removed = np.ones(grid.shape), 0
+    while removed < fraction * grid.size:
+        size, centre = random.uniform(radii[0], radii[-1]), random.uniform(0, grid.shape) - 0.5
+        box = tuple(
+            slice(max(math.floor(middle - size / step), 0), min(math.ceil(middle + size / step) + 1, length))
+            for middle, step, length in zip(centre, grid.spacing, grid.shape, strict=True)
+        )
+        offsets = np.ix_(*(np.arange(part.start, part.stop) for part in box))
+        hole = (
+            sum(((offsets[axis] - centre[axis]) * grid.spacing[axis]) ** 2 for axis in range(grid.ndim))
+            <= size**2
+        )
+        removed += int(mask[box][hole].sum())
+        mask[box][hole] = 0
+    return mask

@@ -1,0 +1,163 @@
+"""Gaussian random fields, cut from a wider periodic field."""
+
+import functools
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxspec.fields.grid import Grid
+from jaxspec.fields.lattice import Lattice, Sampled
+from jaxspec.fields.spectrum import SpectrumLike, tabulate
+from jaxspec.fields.stokes import SCALAR, Stokes, combine
+from jaxspec.runtime.batching import map_items
+from jaxspec.runtime.numerics import ratio, root
+from jaxspec.runtime.precision import float64, is_traced
+from jaxspec.runtime.pytree import Array, Pytree
+
+
+class GaussianField(Pytree):
+    """Stationary maps with known cross-spectra. `power[i][j]` lies on the fine modes, in pixel units."""
+
+    lattice: Lattice
+    power: list[list[Array]]
+
+    @classmethod
+    def of(cls, lattice: Lattice, pairs: list[tuple[int, int]], planes: Array) -> "GaussianField":
+        count = pairs[-1][0] + 1
+        planes = [plane / lattice.pixel_volume for plane in planes]
+        power = [[planes[pairs.index((min(i, j), max(i, j)))] for j in range(count)] for i in range(count)]
+        return cls(lattice, power)
+
+    def draw(self, key: Array, *, fixed_amplitudes: bool = False) -> Array:
+        """One realisation. With `fixed_amplitudes` only the phases are random: same covariance, less scatter."""
+        lattice, dtype = self.lattice, self.power[0][0].dtype
+        white = jnp.fft.rfftn(
+            jax.random.normal(key, (len(self.power), *lattice.fine_shape), dtype), axes=lattice.axes
+        )
+        if fixed_amplitudes:
+            white = white * ratio(lattice.fine_size**0.5, jnp.abs(white))
+        return self._mix(self._cholesky(), white)
+
+    def covariance_times(self, pixels: Array) -> Array:
+        return self._mix(self.power, self.lattice.to_fine(pixels))
+
+    def _mix(self, matrix: list[list[Array]], modes: Array) -> Array:
+        mixed = [sum(entry * modes[j] for j, entry in enumerate(row)) for row in matrix]
+        return self.lattice.from_fine(jnp.stack(mixed))
+
+    def _cholesky(self) -> list[list[Array]]:
+        """A lower-triangular factor that allows singular matrices, such as those of a sky without B."""
+        factor: list[list[Array]] = []
+        for i, row in enumerate(self.power):
+            factor.append([])
+            for j in range(i):
+                remainder = row[j] - sum(factor[i][m] * factor[j][m] for m in range(j))
+                factor[i].append(ratio(remainder, factor[j][j]))
+            pivot = row[i] - sum(entry**2 for entry in factor[i])
+            rounding = 64 * jnp.finfo(pivot.dtype).eps * jnp.abs(row[i])
+            factor[i].append(root(jnp.where((i > 0) & (pivot < rounding), 0, pivot)))
+        return factor
+
+
+def tabulate_all(
+    spectra: Any, stokes: Stokes, grid: Grid, periodic: bool, name: str, *, origin: bool, signed: bool = False
+) -> list[Sampled]:
+    """One function for a scalar field, or a dict of them in which absent spectra are zero."""
+    if stokes == SCALAR:
+        return [tabulate(spectra, grid, periodic, name, origin=origin, signed=signed)]
+    return [
+        Sampled.constant(0.0)
+        if entry is None
+        else tabulate(
+            entry, grid, periodic, f"{name} {key}", origin=origin, signed=signed or key[0] != key[1]
+        )
+        for key, entry in zip(stokes.names, stokes.select(spectra, name), strict=True)
+    ]
+
+
+def check_correlations(spectra: list[Sampled], pairs: list[tuple[int, int]], names: list[str]) -> None:
+    """Refuse cross-spectra that no field can have."""
+    if not is_traced(spectra) and len({np.shape(spectrum.fine) for spectrum in spectra} - {()}) == 1:
+        for (a, b), spectrum, name in zip(pairs, spectra, names, strict=True):
+            bound = np.sqrt(spectra[pairs.index((a, a))].fine) * np.sqrt(spectra[pairs.index((b, b))].fine)
+            if np.any(np.abs(spectrum.fine) > bound * (1 + 1e-6)):
+                raise ValueError(
+                    f"{name} exceeds the geometric mean of its two auto-spectra, which no field can do; check "
+                    "their order and units."
+                )
+
+
+def map_products(stokes: Stokes, lattice: Lattice, spectra: list[Sampled]) -> Array:
+    """The cross-spectrum of each pair of Stokes maps on the fine modes, from the spectra of T, E and B."""
+    planes = [spectrum.unfolded(lattice).fine for spectrum in spectra]
+    products = combine(stokes.synthesis, planes, stokes.harmonics(lattice.fine_shape, lattice.spacing))
+    if stokes == SCALAR:
+        return products
+    # Rounding can leave Q or U with slightly negative power in directions where it should have none.
+    return jnp.stack(
+        [
+            jnp.maximum(plane, 0) if i == j else plane
+            for plane, (i, j) in zip(products, stokes.pairs, strict=True)
+        ]
+    )
+
+
+@functools.partial(jax.jit, static_argnums=(0, 3))
+def _field(stokes: Stokes, lattice: Lattice, spectra: list[Sampled], dtype: Any) -> GaussianField:
+    field = GaussianField.of(lattice, stokes.pairs, map_products(stokes, lattice, spectra))
+    return jax.tree.map(lambda leaf: leaf.astype(dtype), field)
+
+
+def _draw(field: GaussianField, key: Array) -> Array:
+    maps = field.draw(key)
+    return maps[0] if len(maps) == 1 else maps
+
+
+def as_keys(key: Array) -> Array:
+    """Typed keys, from those of `jax.random.key` or `jax.random.PRNGKey`."""
+    if not isinstance(key, jax.Array | np.ndarray):
+        raise ValueError(f"key must be a JAX random key, such as jax.random.key(0), not {key!r}.")
+    return (
+        key if jnp.issubdtype(key.dtype, jax.dtypes.prng_key) else jax.random.wrap_key_data(jnp.asarray(key))
+    )
+
+
+def simulate(
+    key: Array,
+    grid: Grid,
+    spectrum: SpectrumLike | Mapping[str, SpectrumLike],
+    *,
+    periodic: bool = False,
+    mesh: jax.sharding.Mesh | None = None,
+) -> Array:
+    """Draw a Gaussian field, differentiably in its spectrum, in JAX's current precision.
+
+    Args:
+        key: A random key, or an array of keys for a batch.
+        grid: The grid.
+        spectrum: A function of |k|. A dict such as `{"TT": ..., "TE": ..., "EE": ...}` gives T, Q and U.
+        periodic: By default the map is cut from a field twice as wide, so its edges do not match.
+        mesh: Devices over which to spread a batch.
+
+    Returns:
+        An array of shape `(*key.shape, *grid.shape)`, or `(*key.shape, 3, ny, nx)` for a dict.
+
+    Example:
+        >>> js.simulate(jax.random.key(0), js.Grid((32, 48), js.ARCMIN), js.cmb_spectrum()).shape
+        (32, 48)
+    """
+    stokes = Stokes("TQU") if isinstance(spectrum, Mapping) else SCALAR
+    if stokes != SCALAR and grid.ndim != 2:
+        raise ValueError(f"polarisation needs a grid with 2 axes, not {grid.ndim}.")
+    keys, dtype = as_keys(key), jax.dtypes.canonicalize_dtype(np.float64)
+    with float64(spectrum):
+        spectra = tabulate_all(spectrum, stokes, grid, periodic, "the spectrum", origin=True)
+        check_correlations(spectra, stokes.pairs, stokes.names)
+        field = _field(
+            stokes, Lattice.of(grid, periodic), [Sampled(0.0, entry.fine) for entry in spectra], dtype
+        )
+    maps = map_items(_draw, field, keys.reshape(-1), mesh=mesh)
+    return maps.reshape(keys.shape + maps.shape[1:])

@@ -1,0 +1,205 @@
+"""Power spectra as tables or functions, and their values on the modes of a grid."""
+
+import functools
+import importlib.resources
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxspec.fields.grid import Grid, is_sorted, magnitude, wavenumbers
+from jaxspec.fields.lattice import Lattice, Sampled, half_shape
+from jaxspec.runtime.arrays import as_float, check_choice
+from jaxspec.runtime.precision import is_traced
+from jaxspec.runtime.pytree import Array, Pytree, assign, static
+
+SpectrumLike = Callable[..., Array]
+EXTENSIONS = ("zero", "constant", "power-law")
+
+
+class Spectrum(Pytree):
+    """A table of power against wavenumber, interpolated linearly. It also serves for a beam.
+
+    Args:
+        k: Increasing wavenumbers. Below the first, the first power holds.
+        power: P(k), or C_ell (never D_ell). It may be traced.
+        beyond: What lies past the last wavenumber: `"zero"`, `"constant"`, or a `"power-law"` through the
+            table's last tenth. Left out, it is zero, with a warning if a grid reaches that far.
+
+    Example:
+        >>> float(js.Spectrum([0, 10], [4.0, 2.0])(5))
+        3.0
+    """
+
+    k: Array
+    power: Array
+    beyond: str | None = static()
+
+    def __init__(self, k: Any, power: Any, *, beyond: str | None = None) -> None:
+        check_choice(beyond, "beyond", (None, *EXTENSIONS))
+        k, power = (
+            values if is_traced(values) else np.array(values, np.float64)
+            for values in (as_float(k, "k"), as_float(power, "the power"))
+        )
+        if k.ndim != 1 or k.shape != power.shape or len(k) < 2:
+            raise ValueError(
+                f"k and power must be 1-D, equally long and at least 2 long; their shapes are {k.shape} and "
+                f"{power.shape}."
+            )
+        if not is_traced(k) and not is_sorted(k):
+            raise ValueError("k must be finite, non-negative and strictly increasing; sort the table.")
+        assign(self, k=k, power=power, beyond=beyond)
+
+    def __call__(self, k: Any) -> Array:
+        """The power at wavenumbers `k`: a NumPy array, unless `k` is a JAX array or the table is traced."""
+        xp: Any = jnp if is_traced(self) or isinstance(k, jax.Array) else np
+        k, table_k, power = xp.asarray(k), xp.asarray(self.k), xp.asarray(self.power)
+        tail = power[-1] if self.beyond == "constant" else 0.0
+        if self.beyond == "power-law":
+            start = -max(len(power) // 10, 2)
+            same_sign = power[-1] * power[start] > 0
+            fall = xp.where(same_sign, power[-1], 1) / xp.where(same_sign, power[start], 1)
+            slope = xp.log(fall) / xp.log(table_k[-1] / xp.maximum(table_k[start], 1e-3 * table_k[-1]))
+            tail = same_sign * power[-1] * xp.maximum(k / table_k[-1], 1) ** slope
+        # The margin keeps a grid's last mode inside a table that was built to end on it.
+        return xp.where(k > table_k[-1] * (1 + 1e-9), tail, xp.interp(k, table_k, power))
+
+
+class Anisotropic(Pytree):
+    """A spectrum that depends on direction: `function(ky, kx)`, with the components in array order.
+
+    The function must be even under k -> -k, as the spectrum of any real field is.
+    """
+
+    function: Callable[..., Array]
+
+    def __init__(self, function: Callable[..., Array]) -> None:
+        assign(self, function=_Components(function))
+
+    def __call__(self, *components: Array) -> Array:
+        return self.function(*components)
+
+
+class _Components:
+    """Lets `is_traced` probe a function of several components with a single array."""
+
+    def __init__(self, function: Callable[..., Array]) -> None:
+        self.function = function
+
+    def __call__(self, *components: Array) -> Array:
+        if len(components) == 1:
+            for ndim in (3, 2):
+                try:
+                    return self.function(*components * ndim)
+                except TypeError:
+                    continue
+        return self.function(*components)
+
+
+class Tabulated(Sampled):
+    """A spectrum or beam, kept as its values on an estimator's modes so that it is a pytree of arrays."""
+
+    grid: Grid = static()
+    periodic: bool = static()
+
+    def __call__(self, k: Any) -> Array:
+        shape = Lattice.of(self.grid, self.periodic).fine_shape
+        radii = magnitude(wavenumbers(shape, self.grid.spacing, quadrant=True))
+        if radii.shape != self.fine.shape:
+            raise ValueError("an anisotropic spectrum is not a function of |k|; pass the original function.")
+        radii, first = np.unique(radii, return_index=True)
+        return Spectrum(radii[1:], self.fine.ravel()[first[1:]], beyond="constant")(k)
+
+
+def evaluate(spectrum: SpectrumLike, components: list[np.ndarray], name: str, *, origin: bool) -> Array:
+    """Values at wavevectors whose first is k = 0. There a divergent spectrum, or any without `origin`, is 0."""
+    if not callable(spectrum):
+        raise ValueError(f"{name} must be a js.Spectrum or a function of |k|, not {type(spectrum).__name__}.")
+    k = magnitude(components)
+    at_origin = k == 0
+    if isinstance(spectrum, Spectrum) and spectrum.beyond is None and not is_traced(spectrum):
+        if k.max() > spectrum.k[-1] * (1 + 1e-9) and spectrum.power[-1] != 0:
+            warnings.warn(
+                f"the table of {name} ends at k = {spectrum.k[-1]:.6g}, but the grid reaches {k.max():.6g}; zero "
+                f"is assumed beyond it. Extend the table, or pass beyond= one of {EXTENSIONS} to js.Spectrum.",
+                stacklevel=2,
+            )
+
+    def call(*arguments: np.ndarray) -> Array:
+        return spectrum(
+            *(arguments if isinstance(spectrum, Spectrum | Tabulated) else map(jnp.asarray, arguments))
+        )
+
+    # A power law is never shown k = 0 along with the rest, since its gradient there would be NaN.
+    arguments = np.broadcast_arrays(*components) if isinstance(spectrum, Anisotropic) else [k]
+    values = call(*(np.where(at_origin, argument.flat[1], argument) for argument in arguments))
+    if np.shape(values) not in ((), k.shape):
+        raise ValueError(
+            f"{name} must return one value per wavenumber, not an array of shape {np.shape(values)}."
+        )
+    xp: Any = jnp if is_traced(values) else np
+    zero = 0.0
+    if origin:
+        with np.errstate(all="ignore"):
+            finite = xp.isfinite(xp.asarray(call(*(np.zeros(1) for _ in arguments))))
+        start = [xp.where(finite, 0.0, argument.flat[1]).reshape(1) for argument in arguments]
+        zero = xp.where(finite, xp.asarray(call(*start)), 0.0)
+    return xp.where(at_origin, zero, xp.asarray(values, dtype=float))
+
+
+def check_power(values: Array, k: Callable[[], np.ndarray], name: str, *, signed: bool = False) -> None:
+    """Refuse concrete power that is not finite or, unless `signed`, is negative."""
+    if not is_traced(values):
+        values = np.asarray(values)
+        bad = ~np.isfinite(values) if signed else ~(np.isfinite(values) & (values >= 0))
+        if bad.any():
+            raise ValueError(
+                f"{name} is {values[bad][0]:.3g} at k = {k()[bad][0]:.6g}; it must be finite"
+                f"{'' if signed else ' and non-negative'} at every wavenumber of the grid, corners included."
+            )
+
+
+def tabulate(
+    spectrum: SpectrumLike, grid: Grid, periodic: bool, name: str, *, origin: bool, signed: bool = False
+) -> Tabulated:
+    """A spectrum on the native and fine modes of a grid."""
+    if isinstance(spectrum, Tabulated) and (spectrum.grid, spectrum.periodic) == (grid, periodic):
+        return spectrum
+
+    def on_shape(shape: tuple[int, ...]) -> Array:
+        components = wavenumbers(shape, grid.spacing, quadrant=not isinstance(spectrum, Anisotropic))
+        values = evaluate(spectrum, components, name, origin=origin)
+        check_power(values, lambda: magnitude(components), name, signed=signed)
+        return values
+
+    values = Sampled.build(Lattice.of(grid, periodic), on_shape)
+    return Tabulated(values.native, values.fine, grid, periodic)
+
+
+def on_native_modes(values: Any, grid: Grid, name: str) -> np.ndarray:
+    """An array given in the layout of `fftn` or `rfftn`, in the latter."""
+    values = np.asarray(values)
+    if values.shape not in (grid.shape, half_shape(grid.shape)):
+        raise ValueError(
+            f"{name} has shape {values.shape}; it must be a function of the wavevector's components, or an "
+            f"array in the layout of numpy.fft.fftn {grid.shape} or rfftn {half_shape(grid.shape)}."
+        )
+    return values[..., : grid.shape[-1] // 2 + 1]
+
+
+@functools.cache
+def cmb_spectrum(name: str = "TT") -> Spectrum:
+    """The lensed CMB spectrum `"TT"`, `"EE"`, `"BB"` or `"TE"`: C_ell in uK^2 sr.
+
+    It was computed with CAMB 2.0.5 for the Planck 2018 cosmology, and falls as ell^-5.5 above 9000.
+    """
+    columns = ("TT", "EE", "BB", "TE")
+    check_choice(name, "the spectrum's name", columns)
+    with importlib.resources.as_file(
+        importlib.resources.files("jaxspec.fields") / "lensed_cl.txt.gz"
+    ) as path:
+        ell, power = np.loadtxt(path, usecols=(0, 1 + columns.index(name)), unpack=True)
+    return Spectrum(ell, power, beyond="power-law")

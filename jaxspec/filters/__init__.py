@@ -1,0 +1,1 @@
+"""What acts on a field before its transform: tapers, prewhiteners and beams."""

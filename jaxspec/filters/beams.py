@@ -1,0 +1,67 @@
+"""What an instrument does to the signal: its beam, its pixels and its filters."""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.ndimage
+
+from jaxspec.fields.grid import Grid, mode_numbers
+from jaxspec.fields.lattice import Lattice, Sampled
+from jaxspec.fields.spectrum import Anisotropic, Tabulated, check_power, on_native_modes, tabulate
+from jaxspec.runtime.arrays import concrete, parameter
+from jaxspec.runtime.pytree import Array, Pytree, assign
+
+FWHM_PER_SIGMA = math.sqrt(8 * math.log(2))
+
+
+class GaussianBeam(Pytree):
+    """The amplitude B(k) = exp(-k^2 fwhm^2 / (16 ln 2)); power is multiplied by its square.
+
+    Args:
+        fwhm: The full width at half maximum, in the units of the spacing. It may be traced.
+    """
+
+    fwhm: Array
+
+    def __init__(self, fwhm: Any) -> None:
+        assign(self, fwhm=parameter(fwhm, "fwhm", allow_zero=True))
+
+    def __call__(self, k: Array) -> Array:
+        exponent = -((k * self.fwhm / FWHM_PER_SIGMA) ** 2) / 2
+        return jnp.exp(exponent) if isinstance(exponent, jax.Array) else np.exp(exponent)
+
+
+def pixel_window(lattice: Lattice) -> Sampled:
+    """The amplitude left after averaging over each rectangular pixel."""
+
+    def on_shape(shape: tuple[int, ...]) -> Array:
+        numbers = mode_numbers(shape, quadrant=True)
+        return math.prod(np.sinc(number / size) for number, size in zip(numbers, shape, strict=True))
+
+    return Sampled.build(lattice, on_shape)
+
+
+def tabulate_transfer(transfer: Any, grid: Grid, periodic: bool) -> Tabulated:
+    """A filter's factor on the power, from a function of the components of k or an array on native modes."""
+    name = "the transfer function"
+    if callable(transfer):
+        return tabulate(transfer, grid, periodic, name, origin=True)
+    native = on_native_modes(concrete(transfer, name), grid, name)
+    check_power(native, lambda: grid.k, name)
+    fine_shape = Lattice.of(grid, periodic).fine_shape
+    # An odd last axis ends half a step short of the Nyquist frequency, so its last column is repeated.
+    padded = np.pad(native, [(0, 0)] * (grid.ndim - 1) + [(0, 1)], mode="edge")
+    positions = [
+        number * size / fine
+        for number, size, fine in zip(mode_numbers(fine_shape), grid.shape, fine_shape, strict=True)
+    ]
+    fine = scipy.ndimage.map_coordinates(padded, np.broadcast_arrays(*positions), order=1, mode="grid-wrap")
+    return Tabulated(native, fine, grid, periodic)
+
+
+def as_directional(transfer: Any) -> Any:
+    """Mark a plain function as one of the wavevector's components."""
+    return Anisotropic(transfer) if callable(transfer) and not isinstance(transfer, Pytree) else transfer

@@ -1,0 +1,210 @@
+"""Local filters that flatten a spectrum before it can leak through a mask."""
+
+import functools
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.ndimage
+
+from jaxspec.fields.grid import Grid
+from jaxspec.filters.beams import FWHM_PER_SIGMA
+from jaxspec.filters.bessel import jinc
+from jaxspec.filters.stencils import offsets, round_footprint
+from jaxspec.filters.tapers import Ranges
+from jaxspec.runtime.arrays import as_float, parameter, whole_number
+from jaxspec.runtime.limits import MAX_SUPPORT, check_limit
+from jaxspec.runtime.numerics import ratio
+from jaxspec.runtime.precision import float64, is_traced
+from jaxspec.runtime.pytree import Array, Pytree, assign, evolve, static
+
+
+class Prewhitener(Pytree):
+    """What an estimator asks of a prewhitener."""
+
+    support: int | None = static()
+
+    def kernel(self, grid: Grid) -> Array:
+        """The weights with which pixels are convolved: an array with an odd length along each axis."""
+        raise NotImplementedError
+
+    def _on(self, grid: Grid) -> "Prewhitener":
+        """A copy with its support settled and checked for a grid."""
+        raise NotImplementedError
+
+    def _ranges(self, grid: Grid) -> Ranges:
+        """The scalar parameters that can be tuned, with their bounds."""
+        return {}
+
+
+def _check_support(support: int, grid: Grid, remedy: str) -> None:
+    if 2 * support + 2 > min(grid.shape):
+        raise ValueError(
+            f"the prewhitener reaches {support} pixels each way, so the mask of a map of shape {grid.shape} is "
+            f"empty after shrinking; {remedy}."
+        )
+    check_limit("pixels of support", support, MAX_SUPPORT, remedy)
+
+
+class DiscDifference(Prewhitener):
+    """The paper's prewhitener: a disc of radius R minus one of 3R, plus alpha times the map, then smoothed.
+
+    Args:
+        radius: R, in the units of the spacing.
+        alpha: The fraction of the map that is added back.
+        smoothing: The full width at half maximum of a final Gaussian, in the units of the spacing.
+        support: The stencil's half-width in pixels. The mask shrinks by as much, and discs that reach
+            further are truncated. It must be given if `radius` or `smoothing` is traced.
+
+    Example:
+        >>> js.DiscDifference(radius=1.0, alpha=0.02).kernel(js.Grid((32, 32), 1.25)).shape
+        (5, 5)
+    """
+
+    radius: Array
+    alpha: Array
+    smoothing: Array
+
+    def __init__(
+        self, radius: Any, alpha: Any = 0.02, *, smoothing: Any = 0.0, support: int | None = None
+    ) -> None:
+        assign(
+            self,
+            radius=parameter(radius, "radius"),
+            alpha=parameter(alpha, "alpha", allow_zero=True),
+            smoothing=parameter(smoothing, "smoothing", allow_zero=True),
+            support=None if support is None else whole_number(support, "support"),
+        )
+
+    def transfer(self, k: Array) -> Array:
+        """The paper's analytic factor on the power, for a continuous 2-D sky in radians.
+
+        It is (2 J1(kR) / kR - 2 J1(3kR) / 3kR + alpha)^2 exp(-k (k + 1) smoothing^2 / (8 ln 2)). Estimators
+        use the exact transfer function of the pixelised `kernel` instead.
+        """
+        with float64(self, k) as deliver:
+            k = jnp.asarray(as_float(k, "k"))
+            discs = jinc(k * self.radius) - jinc(3 * k * self.radius)
+            return deliver(
+                (discs + self.alpha) ** 2 * jnp.exp(-k * (k + 1) * (self.smoothing / FWHM_PER_SIGMA) ** 2)
+            )
+
+    def kernel(self, grid: Grid) -> Array:
+        """The pixelised stencil. Its discs have soft edges one pixel wide, so it is smooth in the radius."""
+        support = self._on(grid).support
+        with float64(self) as deliver:
+            return deliver(
+                _disc_kernel(self.radius, self.alpha, self.smoothing, np.array(grid.spacing), support)
+            )
+
+    def _on(self, grid: Grid) -> "DiscDifference":
+        support = self.support
+        if support is None:
+            if is_traced(self.radius, self.smoothing):
+                raise ValueError(
+                    "support sets array shapes, so it must be given when radius or smoothing is traced; "
+                    "for example DiscDifference(radius, alpha, support=3)."
+                )
+            reach = (3 * float(self.radius) + 0.85 * float(self.smoothing)) / min(grid.spacing)
+            support = max(math.ceil(reach - 0.5), 1)
+        _check_support(support, grid, "use a smaller radius, given in the units of the spacing")
+        return evolve(self, support=support)
+
+    def _ranges(self, grid: Grid) -> Ranges:
+        pixel, reach = min(grid.spacing), (self.support or 1) + 0.5
+        return {
+            "radius": (0.2 * pixel, reach * pixel / 3),
+            "alpha": (1e-6, 30.0),
+            "smoothing": (0.3 * pixel, reach * pixel),
+        }
+
+
+@functools.partial(jax.jit, static_argnums=4)
+def _disc_kernel(radius: Array, alpha: Array, smoothing: Array, spacing: Array, support: int) -> Array:
+    shape = (2 * support + 1,) * len(spacing)
+    steps = offsets(shape)
+    distance = jnp.sqrt(sum((step * spacing[axis]) ** 2 for axis, step in enumerate(steps)))
+    in_pixels = np.sqrt(sum(step**2 for step in steps))
+    pixel = jnp.where(in_pixels > 0, distance / np.maximum(in_pixels, 1), spacing.min())
+
+    def disc(size: Array) -> Array:
+        depth = jnp.clip((size - distance) / pixel + 0.5, 0, 1)
+        return depth**2 * (3 - 2 * depth)
+
+    def smoothed(weights: Array) -> Array:
+        lags = np.subtract.outer(*[np.arange(shape[0])] * 2)
+        for step in spacing:
+            sharpness = ratio((FWHM_PER_SIGMA * step) ** 2, 2 * smoothing**2, otherwise=1e4)
+            weights = jnp.tensordot(weights, jnp.exp(-sharpness * lags**2), (0, 0))
+        # Each part is normalised after truncation, so that the two discs cancel exactly at k = 0.
+        weights = weights * round_footprint(support, shape)
+        return weights / weights.sum()
+
+    return (
+        smoothed(disc(radius))
+        - smoothed(disc(3 * radius))
+        + alpha * smoothed(jnp.asarray(in_pixels == 0, float))
+    )
+
+
+class Stencil(Prewhitener):
+    """A free-form prewhitener.
+
+    Args:
+        weights: An array with one axis per axis of the grid, of odd lengths, and unchanged by flipping any
+            axis. It may be traced, and is then symmetrised.
+        support: Weights `support + 1` pixels or more from the centre must be zero, and the mask shrinks by
+            the rest. By default every weight counts.
+
+    Example:
+        >>> laplacian = js.Stencil([[0, -1, 0], [-1, 4.01, -1], [0, -1, 0]])
+    """
+
+    weights: Array
+
+    def __init__(self, weights: Any, *, support: int | None = None) -> None:
+        weights = as_float(weights, "the stencil's weights")
+        if not 1 <= weights.ndim <= 3 or any(size % 2 == 0 for size in weights.shape):
+            raise ValueError(
+                f"a stencil needs 1 to 3 axes of odd length, so that it has a centre; not {weights.shape}."
+            )
+        support = None if support is None else whole_number(support, "support", minimum=0)
+        assign(self, weights=weights, support=support)
+        if not is_traced(weights):
+            weights = np.array(weights, np.float64)
+            assign(self, weights=weights)
+            if not np.isfinite(weights).all() or not weights.any():
+                raise ValueError("the stencil's weights must be finite and not all zero.")
+            if np.abs(weights - self._symmetric()).max() > 1e-6 * np.abs(weights).max():
+                raise ValueError(
+                    "the stencil must be symmetric under a flip of each axis, and zero beyond its support."
+                )
+
+    def _symmetric(self) -> Array:
+        weights = self.weights
+        for axis in range(weights.ndim):
+            weights = (weights + weights[(slice(None),) * axis + (slice(None, None, -1),)]) / 2
+        return weights if self.support is None else weights * round_footprint(self.support, weights.shape)
+
+    def kernel(self, grid: Grid) -> Array:
+        """The weights."""
+        return self._on(grid)._symmetric()
+
+    def _on(self, grid: Grid) -> "Stencil":
+        if self.weights.ndim != grid.ndim:
+            raise ValueError(f"the stencil has {self.weights.ndim} axes, but the grid has {grid.ndim}.")
+        reach = max(self.weights.shape) // 2
+        _check_support(
+            reach if self.support is None else min(self.support, reach), grid, "use a smaller stencil"
+        )
+        return self
+
+
+def footprint(prewhitener: Prewhitener, shape: tuple[int, ...]) -> np.ndarray:
+    """The pixels that a kernel of this shape may read, trimmed to their bounding box."""
+    if prewhitener.support is None:
+        return np.ones(shape, bool)
+    inside = round_footprint(prewhitener.support, shape)
+    return inside[scipy.ndimage.find_objects(inside.astype(np.int8))[0]]

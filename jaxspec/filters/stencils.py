@@ -1,0 +1,61 @@
+"""Convolution with a small kernel that is even along every axis."""
+
+import itertools
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxspec.fields.lattice import Lattice, Sampled
+from jaxspec.runtime.pytree import Array
+
+# Beyond this many taps, two FFTs beat the direct sum and compile far sooner.
+_MAX_DIRECT_TAPS = 81
+
+
+def offsets(shape: tuple[int, ...]) -> tuple[np.ndarray, ...]:
+    """Broadcastable pixel offsets from the centre of a kernel."""
+    return np.ix_(*(np.arange(size) - size // 2 for size in shape))
+
+
+def round_footprint(support: int, shape: tuple[int, ...]) -> np.ndarray:
+    """The pixels less than `support + 1` from the centre. Round footprints waste less around holes."""
+    return np.asarray(sum(offset**2 for offset in offsets(shape)) < (support + 1) ** 2)
+
+
+def response(kernel: Array, shape: tuple[int, ...]) -> Array:
+    """The kernel's transfer function on the quadrant of modes of a grid."""
+    for size in shape:
+        taps = np.arange(kernel.shape[0]) - kernel.shape[0] // 2
+        cosines = jnp.cos(2 * jnp.pi / size * jnp.outer(taps, jnp.arange(size // 2 + 1))).astype(kernel.dtype)
+        kernel = jnp.tensordot(kernel, cosines, (0, 0), precision="highest")
+    return kernel
+
+
+@jax.jit
+def sample_response(kernel: Array, lattice: Lattice) -> Sampled:
+    return Sampled.build(lattice, lambda shape: response(kernel, shape))
+
+
+def centred(kernel: Array, shape: tuple[int, ...]) -> Array:
+    """The kernel on a periodic grid, with its centre on the first pixel."""
+    wrapped = tuple(offset % size for offset, size in zip(offsets(kernel.shape), shape, strict=True))
+    return jnp.zeros(shape, kernel.dtype).at[wrapped].add(kernel)
+
+
+def convolve(pixels: Array, kernel: Array, periodic: bool) -> Array:
+    """Convolve the trailing axes. Unless `periodic`, pixels within the kernel's reach of an edge are junk."""
+    shape, axes = pixels.shape[-kernel.ndim :], tuple(range(-kernel.ndim, 0))
+    if math.prod(kernel.shape) > _MAX_DIRECT_TAPS:
+        return jnp.fft.irfftn(
+            jnp.fft.rfftn(pixels, axes=axes) * jnp.fft.rfftn(centred(kernel, shape)).real, shape, axes
+        )
+    margins = [(0, 0)] * (pixels.ndim - kernel.ndim) + [(size // 2, size // 2) for size in kernel.shape]
+    # Without the barrier XLA repeats the padding, and all that precedes it, for every tap.
+    padded = jax.lax.optimization_barrier(jnp.pad(pixels, margins, mode="wrap" if periodic else "constant"))
+    return sum(
+        kernel[tap]
+        * padded[(..., *(slice(start, start + size) for start, size in zip(tap, shape, strict=True)))]
+        for tap in itertools.product(*map(range, kernel.shape))
+    )

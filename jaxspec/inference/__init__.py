@@ -1,0 +1,1 @@
+"""Choices made from data: the pilot spectrum, tuning, likelihoods and `estimate`."""

@@ -1,0 +1,1 @@
+"""How the code runs on JAX: pytrees, precision, batches and limits. No mathematics."""

@@ -1,0 +1,81 @@
+"""Arrays as people have them, turned into arrays that JAX accepts. An input is never modified."""
+
+import operator
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxspec.runtime.pytree import Array
+
+
+def as_float(values: Any, name: str = "the data", *, allow_complex: bool = False) -> Array:
+    """Native-endian floats. Masked entries become NaN, and units and coordinates are dropped.
+
+    Single precision stays single. Host integers become float64, since float32 cannot hold them all.
+    """
+    if isinstance(values, list | tuple) and any(isinstance(item, jax.Array) for item in values):
+        values = jax.numpy.stack([as_float(item, name, allow_complex=allow_complex) for item in values])
+    elif isinstance(values, list | tuple) and any(np.ma.isMaskedArray(item) for item in values):
+        values = np.ma.stack(values)
+    array = values if isinstance(values, jax.Array) else np.asarray(getattr(values, "unmasked", values))
+    if array.dtype.kind == "c" and not allow_complex:
+        raise ValueError(f"{name} must be real, not complex; pass the real and imaginary parts separately.")
+    if array.dtype.kind in "OSUMm":
+        raise ValueError(f"{name} must be an array of numbers, not of {array.dtype}.")
+    if array.dtype.kind == "c":
+        dtype: Any = np.complex64 if array.dtype.itemsize == 8 else np.complex128
+    else:
+        dtype = np.float32 if array.dtype.kind in "fV" and array.dtype.itemsize <= 4 else np.float64
+    if isinstance(array, jax.Array):
+        return array.astype(jax.dtypes.canonicalize_dtype(dtype))
+    array = array.astype(dtype, copy=False)
+    if np.ma.isMaskedArray(values) or hasattr(values, "unmasked"):  # NumPy's and astropy's masked arrays
+        array = np.where(values.mask, np.nan, array)
+    return array
+
+
+def concrete(values: Any, name: str) -> np.ndarray:
+    """A float64 NumPy array, for inputs that decide shapes or indices and so cannot be traced."""
+    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values)):
+        raise ValueError(f"{name} cannot be traced; build it with NumPy, outside jit, grad and vmap.")
+    return np.asarray(as_float(values, name), dtype=np.float64)
+
+
+def in_radians(value: Any) -> Any:
+    """Strip astropy units: angles become radians, and any other quantity keeps its number."""
+    if isinstance(value, list | tuple):
+        return [in_radians(item) for item in value]
+    if not hasattr(value, "unit"):
+        return value
+    return value.to_value("rad") if value.unit.is_equivalent("rad") else value.value
+
+
+def parameter(value: Any, name: str, *, allow_zero: bool = False) -> Array:
+    """A positive scalar that may be traced. Concrete values are checked and become Python floats."""
+    value = in_radians(value)
+    if np.ndim(value) != 0:
+        raise ValueError(f"{name} must be a single number, not an array of shape {np.shape(value)}.")
+    if isinstance(value, jax.core.Tracer):
+        return value
+    number = float(value)
+    if not np.isfinite(number) or number < 0 or (number == 0 and not allow_zero):
+        raise ValueError(
+            f"{name} must be finite and {'at least' if allow_zero else 'above'} 0, not {number:g}."
+        )
+    return number
+
+
+def whole_number(value: Any, name: str, *, minimum: int = 1) -> int:
+    try:
+        number = operator.index(value)
+    except TypeError:
+        raise ValueError(f"{name} must be a concrete whole number, not {value!r}.") from None
+    if number < minimum:
+        raise ValueError(f"{name} must be at least {minimum}, not {number}.")
+    return number
+
+
+def check_choice(value: Any, name: str, choices: tuple[Any, ...]) -> None:
+    if value not in choices:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}.")

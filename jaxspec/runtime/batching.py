@@ -1,0 +1,140 @@
+"""Apply a function to every item of a batch: in constant memory, and over a device mesh if given one."""
+
+import contextlib
+import functools
+import math
+import mmap
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
+
+from jaxspec.runtime.arrays import as_float
+from jaxspec.runtime.precision import is_traced
+from jaxspec.runtime.progress import track
+from jaxspec.runtime.pytree import Array
+
+# Small items are vectorised up to this many numbers. Beyond it the working set leaves the CPU's cache.
+_VECTOR_SIZE = 2**14
+# Host arrays reach the device in chunks of about this many numbers.
+_CHUNK_SIZE = 2**21
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _map_on_device(function: Callable[..., Any], shared: Any, items: tuple[Array, ...]) -> Any:
+    size = math.prod(items[0].shape[1:])
+    together = min(_VECTOR_SIZE // size, len(items[0])) if items[0].ndim > 1 else 1
+    while together > 1 and len(items[0]) % together:  # a remainder would be compiled separately
+        together -= 1
+    return jax.lax.map(
+        lambda item: function(shared, *item), items, batch_size=together if together > 1 else None
+    )
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _map_on_mesh(function: Callable[..., Any], mesh: Mesh, shared: Any, items: tuple[Array, ...]) -> Any:
+    count = len(items[0])
+    if count % mesh.size:
+        items = tuple(item[np.arange(count + -count % mesh.size) % count] for item in items)
+
+    def on_each_device(shared: Any, items: tuple[Array, ...]) -> Any:
+        results = _map_on_device(function, shared, items)
+        return jax.lax.all_gather(results, mesh.axis_names, tiled=True)
+
+    split, whole = PartitionSpec(mesh.axis_names), PartitionSpec()
+    sharded = jax.shard_map(
+        on_each_device, mesh=mesh, in_specs=(whole, split), out_specs=whole, check_vma=False
+    )
+    return jax.tree.map(lambda result: result[:count], sharded(shared, items))
+
+
+def mesh_of(array: Array) -> Mesh | None:
+    """The mesh over which a concrete array is already spread, if any."""
+    if isinstance(array, jax.Array) and not is_traced(array):
+        sharding = array.sharding
+        if isinstance(sharding, NamedSharding) and isinstance(sharding.mesh, Mesh) and sharding.mesh.size > 1:
+            return sharding.mesh
+    return None
+
+
+def map_items(function: Callable[..., Any], shared: Any, *items: Array, mesh: Mesh | None = None) -> Any:
+    """Stack `function(shared, *item)` over the first axis. Every process of a mesh gets the whole result.
+
+    `function` keys the compilation cache, so it must be defined at module level.
+    """
+    if mesh is None:
+        return _map_on_device(function, shared, items)
+    mesh = Mesh(mesh.devices, mesh.axis_names, axis_types=(AxisType.Auto,) * len(mesh.axis_names))
+    if is_traced(shared, items):
+        return _map_on_mesh(function, mesh, shared, items)
+    items = tuple(
+        jax.device_put(item, NamedSharding(mesh, item.sharding.spec)) if mesh_of(item) else item
+        for item in items
+    )
+    # One local copy of the replicated result keeps the mesh out of whatever the caller does next.
+    results = _map_on_mesh(function, mesh, shared, items)
+    return jax.tree.map(lambda result: jnp.asarray(np.asarray(result.addressable_data(0))), results)
+
+
+def _release_pages(array: Array) -> None:
+    """Tell the system that the pages of a read-only memory map need not stay resident."""
+    if isinstance(array, np.memmap) and array.mode == "r":
+        base: Any = array
+        while isinstance(base, np.ndarray):
+            base = base.base
+        with contextlib.suppress(AttributeError, OSError):
+            base.madvise(mmap.MADV_DONTNEED)
+
+
+def _chunks(arrays: tuple[Array, ...], length: int, allow_complex: bool) -> Iterator[tuple[Array, ...]]:
+    """Equal chunks, so that one program serves all. The last one overlaps its predecessor."""
+    count = len(arrays[0])
+    for start in track(range(0, count, length), "batch"):
+        start = min(start, count - length)
+        yield tuple(as_float(array[start : start + length], allow_complex=allow_complex) for array in arrays)
+        for array in arrays:
+            _release_pages(array)
+
+
+def map_batch(
+    function: Callable[..., Any],
+    shared: Any,
+    *arrays: Array,
+    item_ndim: int,
+    mesh: Mesh | None = None,
+    allow_complex: bool = False,
+) -> Any:
+    """`map_items` over any number of leading axes. Host arrays and memory maps are read a chunk at a time."""
+    batch, item = arrays[0].shape[: arrays[0].ndim - item_ndim], arrays[0].shape[arrays[0].ndim - item_ndim :]
+    count = math.prod(batch)
+    if count == 0:
+        raise ValueError(f"the batch is empty (shape {arrays[0].shape}); pass at least one map.")
+    mesh = mesh or mesh_of(arrays[0])
+    if len(batch) != 1:
+        arrays = tuple(array.reshape(count, *item) for array in arrays)
+    length = max(_CHUNK_SIZE // math.prod(item), 1) * (mesh.size if mesh else 1)
+    if count <= length or is_traced(shared) or any(isinstance(array, jax.Array) for array in arrays):
+        floats = (as_float(array, allow_complex=allow_complex) for array in arrays)
+        results = map_items(function, shared, *floats, mesh=mesh)
+    else:
+        length = math.ceil(count / math.ceil(count / length))
+        results = None
+        for index, chunk in enumerate(_chunks(arrays, length, allow_complex)):
+            leaves, structure = jax.tree.flatten(map_items(function, shared, *chunk, mesh=mesh))
+            results = results or [_aligned_empty((count, *leaf.shape[1:]), leaf.dtype) for leaf in leaves]
+            start = min(index * length, count - length)
+            for result, leaf in zip(results, leaves, strict=True):
+                result[start : start + length] = leaf
+        results = jax.device_put(jax.tree.unflatten(structure, results or []), may_alias=True)
+    return jax.tree.map(lambda result: result.reshape(batch + result.shape[1:]), results)
+
+
+def _aligned_empty(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
+    """An array that JAX can adopt on a CPU without a copy, which takes 64-byte alignment."""
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    buffer = np.empty(size + 64, np.uint8)
+    offset = -buffer.ctypes.data % 64
+    return buffer[offset : offset + size].view(dtype).reshape(shape)

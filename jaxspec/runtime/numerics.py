@@ -1,0 +1,26 @@
+"""Divisions and roots whose values and derivatives stay finite at zero."""
+
+import jax.numpy as jnp
+
+from jaxspec.runtime.pytree import Array
+
+
+def ratio(numerator: Array, denominator: Array, *, otherwise: float = 0.0) -> Array:
+    empty = denominator == 0
+    return jnp.where(empty, otherwise, numerator / jnp.where(empty, 1, denominator))
+
+
+def root(value: Array) -> Array:
+    """The square root: zero at zero, NaN for negative input."""
+    empty = value == 0
+    return jnp.where(empty, 0, jnp.sqrt(jnp.where(empty, 1, value)))
+
+
+def real_product(first: Array, second: Array) -> Array:
+    """Re(first * conj(second)), without forming the imaginary part."""
+    return first.real * second.real + first.imag * second.imag
+
+
+def lookup(table: Array, index: Array) -> Array:
+    """table[..., index] for indices known to be in range; the bounds checks cost more than the look-up."""
+    return jnp.asarray(table).at[..., index].get(mode="promise_in_bounds", wrap_negative_indices=False)
