@@ -34,15 +34,14 @@ class Stripes(Pytree):
         return (np.abs(components[-1]) < self.kx) | across
 
 
-def check_edges(edges: Any) -> np.ndarray:
-    edges = np.array(concrete(edges, "the bin edges"))
+def check_edges(edges: Any, name: str = "the bin edges", *, limited: bool = True) -> np.ndarray:
+    edges = np.array(concrete(edges, name))
     if edges.ndim != 1 or len(edges) < 2:
-        raise ValueError(
-            f"the bin edges must be a list of at least two wavenumbers; their shape is {edges.shape}."
-        )
-    check_limit("bins", len(edges) - 1, MAX_BINS, "use wider bins")
+        raise ValueError(f"{name} must be a list of at least two wavenumbers, not of shape {edges.shape}.")
+    if limited:
+        check_limit("bins", len(edges) - 1, MAX_BINS, "use wider bins")
     if not is_sorted(edges):
-        raise ValueError("the bin edges must be finite, non-negative and strictly increasing; sort them.")
+        raise ValueError(f"{name} must be finite, non-negative and strictly increasing; sort them.")
     return edges
 
 
@@ -152,7 +151,9 @@ def sum_by_index(planes: Array, index: Array, length: int) -> Array:
     return jax.vmap(one)(planes.reshape(-1, index.size)).reshape(*leading, length)
 
 
-def check_filled(filled: np.ndarray, edges: np.ndarray, grid: Grid, hint: str = "") -> None:
+def check_filled(
+    filled: np.ndarray, edges: np.ndarray, grid: Grid, hint: str = "", width: float = 0.0
+) -> None:
     """Name the first of the user's bins that holds no modes."""
     if not filled.all():
         first = int(np.argmin(filled.reshape(len(edges) - 1, -1).all(axis=1)))
@@ -160,7 +161,7 @@ def check_filled(filled: np.ndarray, edges: np.ndarray, grid: Grid, hint: str = 
         raise ValueError(
             f"the bin [{edges[first]:.6g}, {edges[first + 1]:.6g}) is empty{hint}. This grid's modes run from "
             f"k = {k[k > 0].min():.6g} to {k.max():.6g}; keep the edges in that range, at least "
-            f"{grid.fundamental:.4g} apart."
+            f"{1.3 * max(width, grid.fundamental):.2g} apart."
         )
 
 

@@ -56,6 +56,16 @@ def distance_to_edge(usable: np.ndarray, grid: Grid, periodic: bool) -> np.ndarr
     return np.maximum(distance[inner] - min(grid.spacing) / 2, 0)
 
 
+def extent(weights: np.ndarray, grid: Grid) -> float:
+    """The shortest side of the uniform box whose pixels are as spread out as these weights."""
+    sides = []
+    for axis, step in enumerate(grid.spacing):
+        profile = np.moveaxis(weights, axis, 0).reshape(grid.shape[axis], -1).sum(axis=1)
+        position = np.arange(len(profile)) - np.average(np.arange(len(profile)), weights=profile)
+        sides.append(step * min(math.sqrt(12 * np.average(position**2, weights=profile) + 1), len(profile)))
+    return min(sides)
+
+
 def source_mask(key: Array, grid: Grid, *, fraction: float = 0.02, radius: Any = None) -> np.ndarray:
     """A mask of round holes at random places: 0 in the holes and 1 elsewhere.
 

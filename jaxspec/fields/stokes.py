@@ -21,6 +21,10 @@ from jaxspec.runtime.pytree import Array
 ALL_SPECTRA = ("TT", "TE", "TB", "EE", "EB", "BB")
 
 
+def _kind(name: str) -> str:
+    return name.replace("E", "P").replace("B", "P")
+
+
 @dataclasses.dataclass(frozen=True)
 class Stokes:
     """The maps in hand: `"T"`, `"QU"` or `"TQU"`."""
@@ -46,9 +50,14 @@ class Stokes:
         return [position for position, (a, b) in enumerate(self.pairs) if a == b]
 
     @property
-    def spins(self) -> list[str]:
-        """Each spectrum as a pair of T (temperature) and P (polarisation). Equal pairs share mode weights."""
-        return [name.replace("E", "P").replace("B", "P") for name in self.names]
+    def groups(self) -> list[str]:
+        """Kinds of spectra, as pairs of T and P (polarisation). Those of one kind share weights and couple."""
+        return list(dict.fromkeys(map(_kind, self.names)))
+
+    @property
+    def group_of(self) -> list[int]:
+        """The group of each spectrum, which is also that of the pair of maps in the same position."""
+        return [self.groups.index(_kind(name)) for name in self.names]
 
     @functools.cached_property
     def analysis(self) -> np.ndarray:

@@ -45,11 +45,14 @@ def centred(kernel: Array, shape: tuple[int, ...]) -> Array:
 
 
 def convolve(pixels: Array, kernel: Array, periodic: bool) -> Array:
-    """Convolve the trailing axes. Unless `periodic`, pixels within the kernel's reach of an edge are junk."""
+    """The sum over offsets j of kernel[j] pixels[x + j], which for an even kernel is the convolution.
+
+    Unless `periodic`, pixels within the kernel's reach of an edge are junk.
+    """
     shape, axes = pixels.shape[-kernel.ndim :], tuple(range(-kernel.ndim, 0))
     if math.prod(kernel.shape) > _MAX_DIRECT_TAPS:
         return jnp.fft.irfftn(
-            jnp.fft.rfftn(pixels, axes=axes) * jnp.fft.rfftn(centred(kernel, shape)).real, shape, axes
+            jnp.fft.rfftn(pixels, axes=axes) * jnp.fft.rfftn(centred(kernel, shape)).conj(), shape, axes
         )
     margins = [(0, 0)] * (pixels.ndim - kernel.ndim) + [(size // 2, size // 2) for size in kernel.shape]
     # Without the barrier XLA repeats the padding, and all that precedes it, for every tap.

@@ -9,6 +9,12 @@ import numpy as np
 from jaxspec.runtime.pytree import Array
 
 
+def float_type(array: Array) -> Any:
+    if array.dtype.kind == "c":
+        return np.complex64 if array.dtype.itemsize == 8 else np.complex128
+    return np.float32 if array.dtype.kind in "fV" and array.dtype.itemsize <= 4 else np.float64
+
+
 def as_float(values: Any, name: str = "the data", *, allow_complex: bool = False) -> Array:
     """Native-endian floats. Masked entries become NaN, and units and coordinates are dropped.
 
@@ -23,16 +29,19 @@ def as_float(values: Any, name: str = "the data", *, allow_complex: bool = False
         raise ValueError(f"{name} must be real, not complex; pass the real and imaginary parts separately.")
     if array.dtype.kind in "OSUMm":
         raise ValueError(f"{name} must be an array of numbers, not of {array.dtype}.")
-    if array.dtype.kind == "c":
-        dtype: Any = np.complex64 if array.dtype.itemsize == 8 else np.complex128
-    else:
-        dtype = np.float32 if array.dtype.kind in "fV" and array.dtype.itemsize <= 4 else np.float64
+    dtype = float_type(array)
     if isinstance(array, jax.Array):
         return array.astype(jax.dtypes.canonicalize_dtype(dtype))
     array = array.astype(dtype, copy=False)
     if np.ma.isMaskedArray(values) or hasattr(values, "unmasked"):  # NumPy's and astropy's masked arrays
         array = np.where(values.mask, np.nan, array)
     return array
+
+
+def as_lazy_float(values: Any, name: str, *, allow_complex: bool = False) -> Array:
+    """`as_float`, except that a plain array or memory map of numbers is left to be converted chunk by chunk."""
+    plain = type(values) in (np.ndarray, np.memmap) and values.dtype.kind in "biuf"
+    return values if plain else as_float(values, name, allow_complex=allow_complex)
 
 
 def concrete(values: Any, name: str) -> np.ndarray:

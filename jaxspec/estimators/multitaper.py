@@ -1,0 +1,203 @@
+"""Unbinned multitaper spectra, before any decoupling."""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxspec.estimators.adaptive import degrees_of_freedom, fixed_point, report_convergence
+from jaxspec.estimators.aperture import Aperture, Prefilter
+from jaxspec.estimators.application import check_finite, in_precision
+from jaxspec.fields.bins import bin_average, check_edges, ring_of
+from jaxspec.fields.grid import Grid, check_shape
+from jaxspec.fields.lattice import half_shape, multiplicity
+from jaxspec.fields.masks import check_mask
+from jaxspec.filters.tapers import Slepian
+from jaxspec.runtime.arrays import as_float, check_choice, parameter, whole_number
+from jaxspec.runtime.batching import map_batch
+from jaxspec.runtime.limits import check_memory
+from jaxspec.runtime.numerics import ratio, real_product
+from jaxspec.runtime.precision import float64
+from jaxspec.runtime.pytree import Array
+
+
+class Multitaper(NamedTuple):
+    """The result of `multitaper`. Batch axes lead.
+
+    Attributes:
+        power: The spectrum, in the layout of `numpy.fft.rfftn`.
+        dof: The degrees of freedom of each mode.
+        converged: Whether every mode settled.
+        iterations: The number of steps that the slowest mode took.
+    """
+
+    power: Array
+    dof: Array
+    converged: Array
+    iterations: Array
+
+
+class _Setup(NamedTuple):
+    prefilter: Prefilter
+    aperture: Aperture
+    leakage: Array
+    norms: Array
+    pixel_volume: Array
+    tol: Array
+    max_iter: Array
+
+
+@functools.partial(jax.jit, static_argnums=3)
+def _aperture(
+    mask: Array, axes: tuple[Array, ...], leakage: Array, remove_mean: bool
+) -> tuple[Aperture, Array, Array]:
+    aperture = Aperture.of(mask, axes, remove_mean)
+    return aperture, leakage.ravel(), aperture.overlaps(aperture)
+
+
+def _setup(
+    data: Array, grid: Grid, tapers: Slepian, mask: Any, remove_mean: bool, tol: float, max_iter: int
+) -> _Setup:
+    check_shape(data.shape, grid.shape, "the data")
+    check_memory(
+        f"Holding {tapers.count**grid.ndim} eigenspectra",
+        16.0 * tapers.count**grid.ndim * grid.size,
+        "lower count",
+    )
+    mask = check_mask(mask, grid.shape)
+    valid = mask > 0
+    check_finite(data, valid, "the data")
+    with float64(tapers, needed_by="Computing Slepian tapers") as deliver:
+        basis = tapers._build(grid, valid, (0,) * grid.ndim, False)
+        parts = deliver(_aperture(mask, basis.axes, basis.leakage, remove_mean))
+    prefilter = Prefilter(valid, None, np.int32(np.argmax(valid)) if remove_mean else None, False)
+    setup = _Setup(prefilter, *parts, np.float64(grid.pixel_volume), np.float64(tol), np.int32(max_iter))
+    return in_precision(setup, jax.dtypes.canonicalize_dtype(data.dtype))
+
+
+def _scaled_eigenspectra(setup: _Setup, data: Array) -> tuple[Array, Array]:
+    """Eigenspectra [last taper, other tapers, column, other axes...] over the variance, and its power."""
+    aperture = setup.aperture
+    windowed = aperture.centred(setup.prefilter(data[None])) * aperture.window
+    variance = jnp.sum(windowed**2)
+    scales = ratio(1.0, setup.norms.reshape(-1, aperture.counts[-1]).T * variance)
+
+    def group(last: Array) -> Array:
+        modes = aperture.transform_group(windowed, last, data.shape[-1] // 2 + 1)[0]
+        return real_product(modes, modes) * scales[last].reshape(-1, *(1,) * data.ndim)
+
+    return jax.lax.map(group, jnp.arange(aperture.counts[-1])), variance * setup.pixel_volume
+
+
+def _eigenspectra(setup: _Setup, data: Array) -> Array:
+    spectra, level = _scaled_eigenspectra(setup, data)
+    return jnp.moveaxis(spectra.swapaxes(0, 1), 2, -1).reshape(-1, *half_shape(data.shape)) * level
+
+
+def _combined(setup: _Setup, data: Array, adaptive: bool) -> Multitaper:
+    spectra, level = _scaled_eigenspectra(setup, data)
+    layout, leakage = spectra.shape[2:], setup.leakage.reshape(-1, len(spectra)).T.ravel()
+    spectra = spectra.reshape(len(leakage), -1)
+    if adaptive:
+        power, converged, steps = fixed_point(spectra, leakage, setup.tol, setup.max_iter)
+        dof = degrees_of_freedom(power, leakage)
+    else:
+        weights = (1 - leakage) / jnp.sum(1 - leakage)
+        power, converged, steps = (
+            jnp.matmul(weights, spectra, precision="highest"),
+            jnp.array(True),
+            jnp.int32(0),
+        )
+        dof = jnp.full_like(power, 2 / jnp.sum(weights**2))
+    power, dof = (jnp.moveaxis(values.reshape(layout), 0, -1) for values in (power * level, dof))
+    return Multitaper(power, dof, converged, steps)
+
+
+_COMBINE = {
+    name: functools.partial(_combined, adaptive=name == "adaptive") for name in ("adaptive", "eigenvalue")
+}
+
+
+def multitaper(
+    data: Any,
+    grid: Grid,
+    *,
+    nw: Any = 3.0,
+    count: int | None = None,
+    weighting: str = "adaptive",
+    tol: float = 1e-6,
+    max_iter: int = 5000,
+    mask: Any = None,
+    remove_mean: bool = True,
+) -> Multitaper:
+    """The multitaper spectrum of every mode. It is differentiable in the data and in `nw`.
+
+    The adaptive weights are b^2 = lambda P^2 / (lambda P + (1 - lambda) sigma^2)^2, where sigma^2 is the
+    variance times the pixel volume. Failure to converge is returned, and raises a `ConvergenceWarning`.
+
+    Args:
+        data: Maps `(..., *grid.shape)`.
+        grid: Their grid.
+        nw: The half-bandwidth, in fundamentals.
+        count: Tapers per axis; by default `2 * nw - 1`, rounded down.
+        weighting: `"adaptive"` or `"eigenvalue"`.
+        tol: A mode has settled when a step changes it by less than this fraction.
+        max_iter: The most steps to take.
+        mask: Pixel weights. Leakage through holes is not corrected; `Estimator` does that.
+        remove_mean: Whether to remove the mean first.
+
+    Example:
+        >>> noise = np.random.default_rng(0).normal(size=(32, 48))
+        >>> result = js.multitaper(noise, js.Grid(noise.shape, 1.0))
+        >>> result.power.shape, bool(result.converged)
+        ((32, 25), True)
+    """
+    check_choice(weighting, "weighting", tuple(_COMBINE))
+    data, tapers = as_float(data), Slepian(nw, count)
+    with float64(data, tapers) as deliver:
+        setup = _setup(
+            data,
+            grid,
+            tapers,
+            mask,
+            remove_mean,
+            parameter(tol, "tol", allow_zero=True),
+            whole_number(max_iter, "max_iter"),
+        )
+        result = map_batch(_COMBINE[weighting], setup, data, item_ndim=grid.ndim)
+        report_convergence(result.converged, "raise max_iter or tol")
+        return deliver(result)
+
+
+def eigenspectra(
+    data: Any,
+    grid: Grid,
+    *,
+    nw: Any = 3.0,
+    count: int | None = None,
+    mask: Any = None,
+    remove_mean: bool = True,
+) -> tuple[Array, Array]:
+    """The spectrum under each taper, `(..., count ** ndim, *modes)`, and each taper's eigenvalue.
+
+    Tapers are in C order over the axes, and the arguments are those of `multitaper`.
+    """
+    data, tapers = as_float(data), Slepian(nw, count)
+    with float64(data, tapers) as deliver:
+        setup = _setup(data, grid, tapers, mask, remove_mean, 0.0, 1)
+        return deliver((map_batch(_eigenspectra, setup, data, item_ndim=grid.ndim), 1 - setup.leakage))
+
+
+def binned_dof(dof: Array, grid: Grid, edges: Any, *, nw: float) -> Array:
+    """The paper's degrees of freedom of a bin of a 2-D spectrum: 1 / nu_b = 2 nw^2 / N^2 * sum(1 / nu).
+
+    N is the number of the bin's modes in the full plane. The formula holds only for bins much narrower than
+    the tapers' band, and overstates the precision of wider ones. Take errors from `Estimator.covariance`.
+    """
+    edges, k = check_edges(edges), grid.k
+    modes = np.bincount(
+        ring_of(k, edges).ravel() + 1, ((k > 0) * multiplicity(grid.shape)).ravel(), len(edges) + 1
+    )
+    return modes[1:-1] / (2 * nw**2 * bin_average(1 / dof, grid, edges))

@@ -1,0 +1,111 @@
+"""Binned pseudo-spectra: a quadratic form of the prewhitened maps, once its weights are fixed."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+
+from jaxspec.estimators.aperture import Aperture
+from jaxspec.fields.bins import Binning
+from jaxspec.fields.lattice import Lattice
+from jaxspec.fields.stokes import Stokes, combine
+from jaxspec.runtime.numerics import lookup, real_product
+from jaxspec.runtime.pytree import Array, Pytree, evolve, static
+
+# Above this many numbers in all tapered maps, derivatives recompute the transforms instead of storing them.
+_STORED_SIZE = 2**26
+Product = Callable[[Array, Array], Array]
+
+
+class QuadraticForm(Pytree):
+    """pseudo[b] = sum over modes k of slot b and tapers t of mode_weights[k] taper_weights[t, b] |X_t(k)|^2.
+
+    Both kinds of weight have a leading axis over `stokes.groups`. Spectra are in units of pixel variance.
+    """
+
+    lattice: Lattice
+    binning: Binning
+    first: Aperture
+    second: Aperture | None  # that of the other field of a cross-spectrum, if it differs
+    mode_weights: Array
+    taper_weights: Array
+    stokes: Stokes = static()
+    reach: int = static()  # columns of modes from this one on are measured with the first taper alone
+
+    @property
+    def other(self) -> Aperture:
+        return self.first if self.second is None else self.second
+
+    def __call__(
+        self, first: Array, second: Array | None = None, *, product: Product = real_product
+    ) -> Array:
+        """[spectrum, slot] from maps [component, ...]. Without `second` it is the auto-spectrum."""
+        second = None if second is None else self.other.centred(second)
+        planes = self.products(self.first.centred(first), second, self.taper_weights, self.stokes, product)
+        return self.bin(planes)
+
+    def bin(self, planes: Array) -> Array:
+        """From the products of each pair of maps, on the native modes, to [spectrum, slot]."""
+        harmonics = self.stokes.harmonics(self.lattice.shape, self.lattice.spacing)
+        spectra = combine(self.stokes.analysis, planes, harmonics)
+        weights = jnp.stack([self.mode_weights[group] for group in self.stokes.group_of])
+        return self.binning.total(spectra * weights)
+
+    def products(
+        self,
+        first: Array,
+        second: Array | None,
+        weights: Array,
+        stokes: Stokes,
+        product: Product = real_product,
+    ) -> Array:
+        """Taper-weighted products of each pair of maps on the native modes. No mean is removed."""
+        index, axes = self.binning.index, self.lattice.axes
+
+        def multiply(transform: Callable[[Aperture, Array], Array]) -> list[Array]:
+            left = transform(self.first, first)
+            if second is None:
+                return [product(left[i], left[j]) for i, j in stokes.pairs]
+            right = transform(self.other, second)
+            return [(product(left[i], right[j]) + product(left[j], right[i])) / 2 for i, j in stokes.pairs]
+
+        def first_taper(aperture: Aperture, maps: Array) -> Array:
+            return jnp.fft.rfftn(maps * aperture.taper(0), axes=axes)
+
+        if self.first.count == 1:  # the weight is then the same in every slot
+            return jnp.stack(
+                [p * weights[g, 0, 0] for p, g in zip(multiply(first_taper), stokes.group_of, strict=True)]
+            )
+
+        near = jnp.moveaxis(index[..., : self.reach], -1, 0)
+        tables = weights.reshape(len(weights), -1, self.first.counts[-1], self.binning.slots)
+
+        def add_group(total: Array, last: Array) -> tuple[Array, None]:
+            planes = multiply(
+                lambda aperture, maps: aperture.transform_group(maps * aperture.window, last, self.reach)
+            )
+            sums = [
+                sum(lookup(tables[group, taper, last], near) * plane[taper] for taper in range(len(plane)))
+                for plane, group in zip(planes, stokes.group_of, strict=True)
+            ]
+            return total + jnp.stack(sums), None
+
+        step = jax.checkpoint(add_group) if first.size * self.first.count > _STORED_SIZE else add_group
+        start = jnp.zeros((len(stokes.pairs), *near.shape), first.dtype)
+        planes = jnp.moveaxis(jax.lax.scan(step, start, jnp.arange(self.first.counts[-1]))[0], 1, -1)
+        if self.reach == index.shape[-1]:
+            return planes
+        far = [
+            plane[..., self.reach :] * lookup(weights[group, 0], index[..., self.reach :])
+            for plane, group in zip(multiply(first_taper), stokes.group_of, strict=True)
+        ]
+        return jnp.concatenate([planes, jnp.stack(far)], -1)
+
+    def single(self, number: Array) -> "QuadraticForm":
+        """The form of one taper alone, with unit weight."""
+        return evolve(
+            self,
+            first=self.first.single(number),
+            second=None if self.second is None else self.second.single(number),
+            taper_weights=jnp.ones_like(self.taper_weights[:, :1]),
+        )

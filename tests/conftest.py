@@ -1,0 +1,45 @@
+import os
+from pathlib import Path
+
+import jax
+import matplotlib
+import pytest
+
+jax.config.update("jax_enable_x64", True)
+matplotlib.use("Agg")
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _shared_compilation_cache(tmp_path_factory):
+    """Most of the suite's time is compiling, so the workers and the commands that they start share a cache."""
+    folder = tmp_path_factory.getbasetemp()
+    folder = (folder.parent if "PYTEST_XDIST_WORKER" in os.environ else folder) / "cache"
+    os.environ["JAXSPEC_CACHE"] = str(folder)
+
+
+@pytest.fixture(scope="session")
+def data():
+    folder = os.environ.get("JAXSPEC_TEST_DATA")
+    if not folder or not Path(folder).is_dir():
+        pytest.skip("set JAXSPEC_TEST_DATA to the folder of public test files")
+    return Path(folder).resolve()
+
+
+@pytest.fixture
+def float32_mode():
+    with jax.enable_x64(False):
+        yield
+
+
+@pytest.fixture
+def compilations():
+    """A list that grows by one for each program that JAX compiles."""
+    events = []
+
+    def listen(name, *_, **__):
+        if name == "/jax/core/compile/backend_compile_duration":
+            events.append(name)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    yield events
+    jax.monitoring.unregister_event_duration_listener(listen)
