@@ -22,6 +22,16 @@ _EXPORTS = {
     "estimators.multitaper": ("binned_dof", "eigenspectra", "multitaper"),
     "estimators.estimator": ("Estimator",),
     "estimators.polarized": ("PolarizedEstimator",),
+    "estimators.isotropic": ("isotropic_coupling",),
+    "estimators.series": ("csd", "psd", "spectrogram"),
+    "inference.estimate": ("estimate",),
+    "inference.result": ("Result",),
+    "inference.tune": ("tune",),
+    "inference.likelihood": ("BandpowerLikelihood", "WhittleLikelihood"),
+    "io.maps": ("read_map",),
+    "io.theory": ("read_beam", "read_spectrum"),
+    "io.tables": ("write_table",),
+    "io.archive": ("load", "save"),
 }
 _MODULES = {name: module for module, names in _EXPORTS.items() for name in names}
 __all__ = sorted(_MODULES)

@@ -80,6 +80,11 @@ def eigenspectrum_mean(
 @jax.jit
 def expectation(form: QuadraticForm, planes: Array, noise: PixelNoise | None = None) -> Array:
     """The mean of `form`, [spectrum, slot], for maps described as in `eigenspectrum_mean`."""
+    return form.bin(expected_products(form, planes, noise))
+
+
+def expected_products(form: QuadraticForm, planes: Array, noise: PixelNoise | None = None) -> Array:
+    """The mean of `form.planes`."""
     of_taper = eigenspectrum_mean(
         form.lattice, form.first, form.second, planes, noise, tuple(form.stokes.autos)
     )
@@ -90,7 +95,7 @@ def expectation(form: QuadraticForm, planes: Array, noise: PixelNoise | None = N
         return total + lookup(weights[:, taper], form.binning.index) * of_taper(taper), None
 
     start = jnp.zeros((len(planes), *form.binning.index.shape), planes.dtype)
-    return form.bin(jax.lax.scan(add_taper, start, jnp.arange(form.first.count))[0])
+    return jax.lax.scan(add_taper, start, jnp.arange(form.first.count))[0]
 
 
 def _blocks(count: int, largest: int) -> np.ndarray:

@@ -129,13 +129,17 @@ class Estimator(Pytree):
             plan, instrument = deliver(make_plan(settings, stokes))
             assign(self, _settings=deliver(settings), _plan=plan, _instrument=instrument, _stokes=stokes)
 
+    @classmethod
+    def _of(cls, settings: Settings, stokes: Stokes) -> Self:
+        estimator = object.__new__(cls)
+        estimator._prepare(settings, stokes)
+        return estimator
+
     def replace(self, **changes: Any) -> Self:
         """A new estimator, planned with some of the arguments changed."""
         if unknown := set(changes) - set(vars(self._settings)):
             raise TypeError(f"an estimator has no argument {sorted(unknown)[0]!r}.")
-        estimator = object.__new__(type(self))
-        estimator._prepare(evolve(self._settings, **changes), self._stokes)
-        return estimator
+        return self._of(evolve(self._settings, **changes), self._stokes)
 
     grid, edges, mask = _setting("grid"), _setting("edges"), _setting("mask")
     tapers, prewhitener, fiducial = _setting("tapers"), _setting("prewhitener"), _setting("fiducial")
@@ -160,6 +164,15 @@ class Estimator(Pytree):
     def window(self) -> Array:
         """The pixel weights common to all tapers: the mask after shrinking and apodising, with a peak of 1."""
         return self._plan.form.first.window / self._plan.form.first.window.max()
+
+    @property
+    def noise_bias(self) -> Any:
+        """The bandpowers of the noise, which are subtracted from every auto-spectrum."""
+        return self._unpack(self._noise_bias)
+
+    @property
+    def _noise_bias(self) -> Array:
+        return (self._plan.decoupler.matrix * self._plan.decoupler.bias).sum((2, 3))
 
     @property
     def coupling(self) -> Array:

@@ -15,7 +15,7 @@ from jaxspec.estimators.quadratic import QuadraticForm
 from jaxspec.estimators.settings import Settings
 from jaxspec.estimators.instrument import Instrument
 from jaxspec.estimators.weights import templates, weigh
-from jaxspec.fields.bins import Binning, check_filled
+from jaxspec.fields.bins import Binning, check_filled, ring_of
 from jaxspec.fields.lattice import Lattice, Sampled
 from jaxspec.fields.masks import extent, shrink
 from jaxspec.fields.simulate import tabulate_all
@@ -29,11 +29,7 @@ from jaxspec.runtime.precision import is_traced
 from jaxspec.runtime.pytree import Array
 
 # The largest factor by which decoupling may amplify an error in the pseudo-spectrum.
-_MAX_AMPLIFICATION = 100.0
-
-
-class NarrowBinsError(ValueError):
-    """The bins cannot be told apart through this mask and these tapers."""
+_MAX_AMPLIFICATION = 50.0
 
 
 def check_size(shape: tuple[int, ...], *, components: int = 1, slots: int = 0, count: int = 1) -> None:
@@ -44,7 +40,7 @@ def check_size(shape: tuple[int, ...], *, components: int = 1, slots: int = 0, c
     check_memory(f"Planning a map of shape {shape}", size, "cut the map into patches, or use fewer tapers")
 
 
-def _aperture(
+def make_aperture(
     settings: Settings, mask: np.ndarray, kernel: Array | None
 ) -> tuple[Prefilter, Aperture, Array]:
     valid = usable = mask > 0
@@ -83,7 +79,7 @@ def resolution(settings: Settings) -> float:
     )
 
 
-def _instrument(settings: Settings, stokes: Stokes, lattice: Lattice, kernel: Array | None) -> Instrument:
+def make_instrument(settings: Settings, stokes: Stokes, lattice: Lattice, kernel: Array | None) -> Instrument:
     grid, periodic = settings.grid, settings.periodic
     beams = [
         Sampled.constant(1.0)
@@ -155,6 +151,21 @@ def _noise_bias(form: QuadraticForm, instrument: Instrument) -> Array:
     return expectation(form, instrument.planes(None, noise=1.0), instrument.pixel_noise)
 
 
+def check_bins(settings: Settings) -> None:
+    """Refuse empty bins before any long work, from the native modes alone."""
+    k = settings.grid.k
+    usable = (k > 0) | (not settings.remove_mean)
+    ring = ring_of(k[usable if settings.cut is None else usable & ~settings.cut], settings.edges)
+    filled = np.bincount(ring + 1, minlength=len(settings.edges) + 1)[1:-1] > 0
+    check_filled(
+        filled,
+        settings.edges,
+        settings.grid,
+        "" if settings.cut is None else " once the cut is made",
+        resolution(settings),
+    )
+
+
 def make_plan(settings: Settings, stokes: Stokes) -> tuple[Plan, Instrument]:
     """Call it in float64, with checked settings."""
     grid, lattice = settings.grid, Lattice.of(settings.grid, settings.periodic)
@@ -169,21 +180,16 @@ def make_plan(settings: Settings, stokes: Stokes) -> tuple[Plan, Instrument]:
         sectors=settings.sectors,
         cut=settings.cut,
     )
-    hint = (
-        " once the cut is made"
-        if settings.cut is not None
-        else " in a sector"
-        if settings.sectors > 1
-        else ""
-    )
-    check_filled(binning.live[binning.reported], settings.edges, grid, hint, width)
+    if not binning.live[binning.reported].all():
+        check_bins(settings)
+        check_filled(binning.live[binning.reported], settings.edges, grid, " in one of its sectors", width)
 
     kernel = settings.prewhitener and settings.prewhitener.kernel(grid)
-    prefilter, first, leakage = _aperture(settings, settings.mask, kernel)
+    prefilter, first, leakage = make_aperture(settings, settings.mask, kernel)
     other, second = None, None
     if settings.second_mask is not None:
-        other, second, _ = _aperture(settings, settings.second_mask, kernel)
-    instrument = _instrument(settings, stokes, lattice, kernel)
+        other, second, _ = make_aperture(settings, settings.second_mask, kernel)
+    instrument = make_instrument(settings, stokes, lattice, kernel)
     shapes, fiducial = _shapes(settings, stokes)
     gain = instrument.gain()
     form = weigh(
@@ -231,7 +237,7 @@ def _check_decoupling(
     if amplification.max() > _MAX_AMPLIFICATION:
         worst, present = describe(amplification == amplification.max())
         wider = float(f"{max(1.3 * width, 2 * present):.2g}")
-        raise NarrowBinsError(
+        raise ValueError(
             f"the bins are too narrow to decouple, worst at {worst}; with this mask and these tapers, make each at "
             f"least {wider:g} wide{', or use fewer sectors' if settings.sectors > 1 else ''}."
         )

@@ -8,8 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxspec.estimators.estimator import Estimator, Mesh
+from jaxspec.estimators.settings import Settings
 from jaxspec.fields.grid import Grid
-from jaxspec.fields.stokes import Stokes
+from jaxspec.fields.stokes import SCALAR, Stokes
 from jaxspec.runtime.arrays import as_float, check_choice
 from jaxspec.runtime.pytree import Array, assign
 
@@ -54,3 +55,7 @@ class PolarizedEstimator(Estimator):
         xp: Any = jnp if isinstance(maps, jax.Array) else np
         spectra = super().__call__(xp.concatenate([xp.zeros_like(maps[..., :1, :, :]), maps], -3), mesh=mesh)
         return {name: values for name, values in spectra.items() if "T" not in name}
+
+
+def estimator_for(settings: Settings, stokes: Stokes) -> Estimator:
+    return (Estimator if stokes == SCALAR else PolarizedEstimator)._of(settings, stokes)

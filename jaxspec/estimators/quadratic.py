@@ -40,9 +40,12 @@ class QuadraticForm(Pytree):
         self, first: Array, second: Array | None = None, *, product: Product = real_product
     ) -> Array:
         """[spectrum, slot] from maps [component, ...]. Without `second` it is the auto-spectrum."""
+        return self.bin(self.planes(first, second, product))
+
+    def planes(self, first: Array, second: Array | None = None, product: Product = real_product) -> Array:
+        """The taper-weighted product of each pair of maps, on the native modes."""
         second = None if second is None else self.other.centred(second)
-        planes = self.products(self.first.centred(first), second, self.taper_weights, self.stokes, product)
-        return self.bin(planes)
+        return self.products(self.first.centred(first), second, self.taper_weights, self.stokes, product)
 
     def bin(self, planes: Array) -> Array:
         """From the products of each pair of maps, on the native modes, to [spectrum, slot]."""
@@ -59,7 +62,7 @@ class QuadraticForm(Pytree):
         stokes: Stokes,
         product: Product = real_product,
     ) -> Array:
-        """Taper-weighted products of each pair of maps on the native modes. No mean is removed."""
+        """`planes` for any weights and components, with the mean left in."""
         index, axes = self.binning.index, self.lattice.axes
 
         def multiply(transform: Callable[[Aperture, Array], Array]) -> list[Array]:

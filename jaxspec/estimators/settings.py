@@ -13,35 +13,35 @@ from jaxspec.fields.masks import check_mask
 from jaxspec.fields.spectrum import Spectrum, on_native_modes, tabulate
 from jaxspec.fields.stokes import SCALAR, Stokes
 from jaxspec.filters.beams import GaussianBeam, as_directional, tabulate_transfer
-from jaxspec.filters.prewhiteners import Prewhitener
+from jaxspec.filters.prewhiteners import Prewhitener, Stencil
 from jaxspec.filters.tapers import Tapers
 from jaxspec.runtime.arrays import as_float, check_choice, whole_number
 from jaxspec.runtime.precision import is_traced
-from jaxspec.runtime.pytree import Array, Pytree, evolve, static
+from jaxspec.runtime.pytree import Array, Pytree, brief, evolve, static
 
 
 class Settings(Pytree):
     """The arguments of `Estimator`, which documents them."""
 
-    grid: Grid = static()
     edges: Array
     mask: Array
     tapers: Tapers
-    prewhitener: Prewhitener | None
-    fiducial: Any
-    noise: Any
-    beam: Any
-    transfer: Any
-    cut: Array | None
-    slope: Array | None
-    second_mask: Array | None
-    second_beam: Any
-    weighting: str = static()
-    pixel_window: bool = static()
-    sectors: int = static()
-    periodic: bool = static()
-    remove_mean: bool = static()
-    guard_bins: bool = static()
+    grid: Grid = static()
+    prewhitener: Prewhitener | None = None
+    fiducial: Any = None
+    noise: Any = None
+    beam: Any = None
+    transfer: Any = None
+    cut: Array | None = None
+    slope: Array | None = None
+    second_mask: Array | None = None
+    second_beam: Any = None
+    weighting: str = static(default="fiducial")
+    pixel_window: bool = static(default=False)
+    sectors: int = static(default=1)
+    periodic: bool = static(default=False)
+    remove_mean: bool = static(default=True)
+    guard_bins: bool = static(default=True)
 
     @property
     def traceable(self) -> tuple[Any, ...]:
@@ -102,6 +102,17 @@ class Settings(Pytree):
             cut=None if self.cut is None else _cut_modes(self.cut, grid),
             sectors=whole_number(self.sectors, "sectors"),
         )
+
+    def summary(self) -> dict[str, Any]:
+        """The settings as plain numbers and text. Arrays and tables are named, and a stencil is given whole."""
+        chosen: dict[str, Any] = {"shape": list(self.grid.shape), "spacing": list(self.grid.spacing)}
+        chosen |= {"edges": self.edges.tolist(), "unmasked_fraction": float(np.mean(self.mask > 0))}
+        for name, value in vars(self).items():
+            if name not in ("grid", "edges", "mask") and value is not None:
+                chosen[name] = value if isinstance(value, bool | int | str) else brief(value)
+        if isinstance(self.prewhitener, Stencil):
+            chosen["stencil"] = np.asarray(self.prewhitener.kernel(self.grid)).tolist()
+        return chosen
 
     @property
     def two_fields(self) -> bool:

@@ -88,3 +88,11 @@ def whole_number(value: Any, name: str, *, minimum: int = 1) -> int:
 def check_choice(value: Any, name: str, choices: tuple[Any, ...]) -> None:
     if value not in choices:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}.")
+
+
+def unit_of(value: Any, *, angles_in_radians: bool = False) -> str:
+    """The name of an astropy quantity's unit; empty for anything else."""
+    unit = getattr(value, "unit", None)
+    if unit is None:
+        return ""
+    return "rad" if angles_in_radians and unit.is_equivalent("rad") else str(unit)

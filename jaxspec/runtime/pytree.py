@@ -6,6 +6,7 @@ from collections.abc import Iterable
 from typing import Any, TypeVar, dataclass_transform
 
 import jax
+import numpy as np
 
 # A NumPy array, a JAX array or a tracer. Most of the code is indifferent, and their stubs do not mix.
 Array = Any
@@ -46,14 +47,16 @@ class Pytree:
         jax.tree_util.register_pytree_with_keys(cls, flatten_with_keys, unflatten, flatten)
 
     def __repr__(self) -> str:
-        fields = ", ".join(f"{name}={_brief(value)}" for name, value in vars(self).items() if name[0] != "_")
+        fields = ", ".join(f"{name}={brief(value)}" for name, value in vars(self).items() if name[0] != "_")
         return f"{type(self).__name__}({fields})"
 
 
-def _brief(value: Any) -> str:
+def brief(value: Any) -> str:
     if getattr(value, "ndim", 0):
         return f"<array {value.shape}>"
-    if isinstance(value, float | jax.Array) and not isinstance(value, jax.core.Tracer):
+    if isinstance(value, dict):
+        return str({key: brief(entry) for key, entry in value.items()})
+    if isinstance(value, float | np.ndarray | jax.Array) and not isinstance(value, jax.core.Tracer):
         return f"{float(value):.6g}"
     return repr(value)
 

@@ -1,0 +1,238 @@
+"""A smooth spectrum found from the data, to serve as the fiducial.
+
+The adaptive multitaper gives a first curve. Holes leak in spite of tapers, so the curve is then refined: the
+maps are prewhitened for it, and it is corrected until its exact expected periodogram matches theirs.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.interpolate
+
+from jaxspec.estimators.aperture import Aperture, Prefilter
+from jaxspec.estimators.coupling import eigenspectrum_mean
+from jaxspec.estimators.estimator import Estimator
+from jaxspec.estimators.instrument import Instrument
+from jaxspec.estimators.multitaper import rough_spectrum
+from jaxspec.estimators.plan import make_aperture, make_instrument
+from jaxspec.estimators.settings import Settings
+from jaxspec.fields.bins import ring_of
+from jaxspec.fields.grid import Grid, magnitude, wavenumbers
+from jaxspec.fields.lattice import Lattice, Sampled, multiplicity
+from jaxspec.fields.spectrum import Spectrum
+from jaxspec.fields.stokes import Stokes, combine
+from jaxspec.filters.tapers import Apodized
+from jaxspec.inference.choices import affordable_supports, flattening_stencil
+from jaxspec.inference.smoothing import Curve, fit_curve
+from jaxspec.runtime.numerics import real_product
+from jaxspec.runtime.pytree import Array, evolve
+
+_RING_WIDTH, _MOST_RINGS, _TABLE_LENGTH = 0.025, 110, 2048
+_MOST_ROUNDS, _STEPS_PER_ROUND = 4, 2
+
+
+class Pilot(NamedTuple):
+    """One field's spectrum, and the fit at wavenumbers `k` that it came from."""
+
+    spectrum: Spectrum
+    k: np.ndarray
+    curve: Curve
+
+
+class _Rings:
+    """Narrow rings of the native modes, on the host."""
+
+    def __init__(self, settings: Settings) -> None:
+        grid, k = settings.grid, settings.grid.k
+        first, last = k[k > 0].min(), k.max()
+        growth = max(_RING_WIDTH, np.log(last / first) / _MOST_RINGS / 1.5)
+        edges = [0.75 * first]
+        while edges[-1] <= last:
+            edges.append(edges[-1] + max(min(grid.fundamental, 0.5 * edges[-1]), growth * edges[-1]))
+        self.weights = (
+            (k > 0) * multiplicity(grid.shape) * (1 if settings.cut is None else ~settings.cut)
+        ).ravel()
+        self.index = np.maximum(ring_of(k, np.array(edges)), 0).ravel()
+        modes = np.bincount(self.index, self.weights)
+        self.filled, self.modes = modes > 0, modes[modes > 0]
+        self.k = np.exp(self.mean(np.log(np.maximum(k, first))))
+
+    def mean(self, plane: Array) -> np.ndarray:
+        return np.bincount(self.index, self.weights * np.ravel(plane))[self.filled] / self.modes
+
+
+def _autos(stokes: Stokes, lattice: Lattice, products: Any) -> Array:
+    return combine(stokes.analysis[stokes.autos], products, stokes.harmonics(lattice.shape, lattice.spacing))
+
+
+@jax.jit
+def _periodogram(prefilter: Prefilter, aperture: Aperture, instrument: Instrument, maps: Array) -> Array:
+    modes = jnp.fft.rfftn(aperture.centred(prefilter(maps)) * aperture.window, axes=instrument.lattice.axes)
+    products = [real_product(modes[i], modes[j]) for i, j in instrument.stokes.pairs]
+    return _autos(instrument.stokes, instrument.lattice, products)
+
+
+@jax.jit
+def _expected(aperture: Aperture, instrument: Instrument, signal: list[Sampled] | None) -> Array:
+    """The mean of `_periodogram` for this signal alone or, without one, for the noise alone."""
+    planes = instrument.planes(signal, 1.0 if signal is None else None)
+    noise = instrument.pixel_noise if signal is None else None
+    products = eigenspectrum_mean(
+        instrument.lattice, aperture, None, planes, noise, tuple(instrument.stokes.autos)
+    )
+    return _autos(instrument.stokes, instrument.lattice, products(0))
+
+
+def _table(
+    grid: Grid, k: np.ndarray, log_power: np.ndarray, trend: Callable[[np.ndarray], np.ndarray]
+) -> Spectrum:
+    """A dense table over all the fine modes. Below the rings the curve goes on as a power law."""
+    lowest = min(np.pi / (size * step) for size, step in zip(grid.shape, grid.spacing, strict=True))
+    nodes = np.geomspace(
+        0.8 * lowest, np.hypot.reduce(np.pi / np.array(grid.spacing), initial=0), _TABLE_LENGTH
+    )
+    x, y = np.log(k), log_power - trend(k)
+    if len(k) == 1:
+        return Spectrum(nodes, np.exp(y + trend(nodes)), beyond="constant")
+    inside = scipy.interpolate.PchipInterpolator(x, y)(np.clip(np.log(nodes), x[0], x[-1]))
+    below = np.clip((y[1] - y[0]) / (x[1] - x[0]), -6, 6) * np.minimum(np.log(nodes) - x[0], 0)
+    return Spectrum(nodes, np.exp(np.minimum(inside + below + trend(nodes), 650)), beyond="constant")
+
+
+def _log_of(function: Any, exponent: int) -> Callable[[np.ndarray], np.ndarray]:
+    def trend(k: np.ndarray) -> np.ndarray:
+        values = np.abs(np.asarray(function(k), float)) + 0 * k
+        return exponent * np.log(np.maximum(values, 1e-110))
+
+    return trend
+
+
+def _trends(settings: Settings, theory: Any) -> list[Callable[[np.ndarray], np.ndarray]]:
+    """Curves from which the spectrum might differ smoothly; the data choose among them."""
+    trends: list[Any] = [np.zeros_like]
+    if settings.beam is not None:
+        trends.append(_log_of(settings.beam, -2))
+    if theory is not None:
+        k = np.geomspace(settings.grid.fundamental / 100, 2 * settings.grid.k.max(), 4 * _TABLE_LENGTH)
+        values = np.asarray(theory(k), float) + 0 * k
+        if (usable := np.isfinite(values) & (values > 0)).any():
+            trends.append(lambda at: np.interp(at, k[usable], np.log(values[usable])))
+    return trends
+
+
+def _fit(
+    grid: Grid, k: np.ndarray, observed: np.ndarray, background: Array, modes: np.ndarray, trends: list[Any]
+) -> Pilot:
+    observed = np.maximum(observed, 1e-300)
+    fits = [(fit_curve(k, observed, background + 0 * k, modes, trend(k)), trend) for trend in trends]
+    curve, trend = min(fits, key=lambda fit: fit[0].cost)
+    return Pilot(_table(grid, k, curve.log_power, trend), k, curve)
+
+
+def _first_guess(settings: Settings, stokes: Stokes, rings: _Rings, maps: np.ndarray) -> list[Pilot]:
+    """From the adaptive multitaper of each component. E and B both start as the mean of Q and U."""
+    grid, unbeam = settings.grid, _trends(settings, None)[-1]
+    levels = np.array([rings.mean(rough_spectrum(plane, grid, settings.mask)) for plane in maps])
+    if len(maps) > 1:
+        levels[-2:] = levels[-2:].mean(0)
+    levels = np.maximum(levels, 1e-30 * levels.max()) * np.exp(unbeam(rings.k))
+    return [_fit(grid, rings.k, level, 0.0, rings.modes / 4, [unbeam]) for level in levels]
+
+
+def find_pilot(
+    settings: Settings, stokes: Stokes, maps: np.ndarray, *, theory: Any = None, noise_scale: float = 1.0
+) -> list[Pilot]:
+    """The spectrum of each field, from independent maps [map, component, ...] with `noise_scale` times the noise."""
+    grid, lattice, rings = settings.grid, Lattice.of(settings.grid, settings.periodic), _Rings(settings)
+    theories = (
+        [theory] if len(stokes.autos) == 1 else [(theory or {}).get(field * 2) for field in stokes.fields]
+    )
+    trends = [_trends(settings, entry) for entry in theories]
+    pilots = _first_guess(settings, stokes, rings, maps[0])
+    support = affordable_supports(settings, 0.7)[-1]
+    radii = magnitude(wavenumbers(lattice.fine_shape, grid.spacing, quadrant=True))
+    everything = np.array([0.0, 2 * radii.max()])
+    for _ in range(_MOST_ROUNDS):
+        before = [pilot.curve.log_power for pilot in pilots]
+        stencil = flattening_stencil(
+            evolve(settings, edges=everything), stokes, [p.spectrum for p in pilots], support
+        )
+        trial = evolve(settings, prewhitener=stencil, tapers=Apodized(3.0 * max(grid.spacing)))
+        prefilter, aperture, _ = make_aperture(trial, settings.mask, stencil.kernel(grid))
+        instrument = make_instrument(trial, stokes, lattice, stencil.kernel(grid))
+        observed = sum(
+            np.asarray(_periodogram(prefilter, aperture, instrument, entry)) for entry in maps
+        ) / len(maps)
+        noise = (
+            0.0 if settings.noise is None else noise_scale * np.asarray(_expected(aperture, instrument, None))
+        )
+        modes = rings.modes * len(maps) / (grid.size * np.sum(np.asarray(aperture.window) ** 4))
+        for _ in range(_STEPS_PER_ROUND):
+            parts = [
+                _part_of(aperture, instrument, field, pilot.spectrum(radii) * (radii > 0))
+                for field, pilot in enumerate(pilots)
+            ]
+            totals = np.maximum(sum(parts) + noise, 1e-300)
+            for field, (pilot, total) in enumerate(zip(pilots, totals, strict=True)):
+                # Each ring is rescaled as if the field's own part of it came from that ring alone.
+                share = np.clip(rings.mean(parts[field][field] / total), 1e-12, 1)
+                level = np.exp(pilot.curve.log_power) / share
+                measured = rings.mean(observed[field] / total) * level
+                pilots[field] = _fit(grid, rings.k, measured, (1 - share) * level, modes, trends[field])
+        moves = [
+            np.abs(pilot.curve.log_power - old) - 2 * np.sqrt(np.diag(pilot.curve.covariance))
+            for pilot, old in zip(pilots, before, strict=True)
+        ]
+        if np.max(moves) < 0.7:
+            break
+    return pilots
+
+
+def _part_of(aperture: Aperture, instrument: Instrument, field: int, power: np.ndarray) -> np.ndarray:
+    """What one field with this power on the fine quadrant adds to each field's periodogram."""
+    stokes = instrument.stokes
+    signal = [
+        Sampled(0.0, power * (position == stokes.autos[field])) for position in range(len(stokes.names))
+    ]
+    return np.abs(np.asarray(_expected(aperture, instrument, signal)))
+
+
+def shape_covariance(estimator: Estimator, pilots: list[Pilot]) -> np.ndarray:
+    """What the uncertainty of the pilot's shape inside the bins adds to the covariance.
+
+    A bandpower stands for the plain mean over its bin, but weighs the modes otherwise. The two agree for the
+    true shape, and differ where a steep spectrum's slope is not well known.
+    """
+    form, stokes, k = estimator._plan.form, estimator._stokes, estimator.grid.k.ravel()
+    reported, slot = form.binning.reported, np.ravel(form.binning.index)
+    bins = reported.stop - reported.start
+    covariance = np.zeros((len(stokes.names), bins) * 2)
+    counted = np.ravel(form.binning.counted * multiplicity(estimator.grid.shape))
+    gain = np.ravel(estimator._instrument.gain().native)
+    for position, pilot in zip(stokes.autos, pilots, strict=False):
+        power, nodes = pilot.spectrum(k), len(pilot.k)
+        place = np.interp(np.log(np.maximum(k, pilot.k[0])), np.log(pilot.k), np.arange(nodes))
+        lower = place.astype(int)
+        sums = [
+            sum(
+                np.bincount(
+                    slot * nodes + np.minimum(lower + side, nodes - 1),
+                    weights * part,
+                    form.binning.slots * nodes,
+                )
+                for side, part in enumerate((1 - place + lower, place - lower))
+            ).reshape(-1, nodes)[reported]
+            for weights in (
+                counted * power,
+                np.ravel(form.mode_weights[stokes.group_of[position]]) * power * gain,
+            )
+        ]
+        plain, weighted = (rows / np.maximum(rows.sum(1, keepdims=True), 1e-300) for rows in sums)
+        change = (plain - weighted) * (
+            sums[0].sum(1) / np.bincount(slot, counted, form.binning.slots)[reported]
+        )[:, None]
+        covariance[position, :, position] = change @ pilot.curve.covariance @ change.T
+    return covariance.reshape(len(stokes.names) * bins, -1)

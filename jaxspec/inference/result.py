@@ -1,0 +1,115 @@
+"""What `estimate` returns."""
+
+import dataclasses
+import html
+from typing import Any
+
+import numpy as np
+
+from jaxspec.estimators.estimator import Estimator
+from jaxspec.runtime.pytree import Array, Pytree, static
+
+
+def flat(bandpowers: Any) -> Array:
+    """Bandpowers in the order of the covariance, for which a dict's keys sort as `ALL_SPECTRA` does."""
+    if not isinstance(bandpowers, dict):
+        return np.ravel(bandpowers)
+    return np.concatenate([np.ravel(bandpowers[name]) for name in spectrum_names(bandpowers)])
+
+
+def spectrum_names(bandpowers: dict[str, Any]) -> list[str]:
+    return sorted(bandpowers, key=lambda name: ["TEB".index(field) for field in name])
+
+
+class Table:
+    """Prints `columns()` in a terminal and in a notebook."""
+
+    def columns(self) -> dict[str, np.ndarray]:
+        raise NotImplementedError
+
+    def _caption(self) -> str:
+        raise NotImplementedError
+
+    def _cells(self) -> list[list[str]]:
+        columns = self.columns()
+        return [
+            list(columns),
+            *([f"{value:.5g}" for value in row] for row in zip(*columns.values(), strict=True)),
+        ]
+
+    def __repr__(self) -> str:
+        cells = self._cells()
+        widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+        rows = (
+            "  ".join(cell.rjust(width) for cell, width in zip(row, widths, strict=True)) for row in cells
+        )
+        return "\n".join([self._caption(), *rows])
+
+    def _repr_html_(self) -> str:
+        header, *rows = self._cells()
+        body = "".join(f"<tr><td>{'</td><td>'.join(row)}</td></tr>" for row in rows)
+        caption = html.escape(self._caption())
+        return (
+            f"<table><caption>{caption}</caption><tr><th>{'</th><th>'.join(header)}</th></tr>{body}</table>"
+        )
+
+
+class Result(Table, Pytree):
+    """Bandpowers with their covariance. For polarisation, `power`, `error` and `noise` are dicts.
+
+    Attributes:
+        k: The mean |k| of each bin's modes.
+        edges: The bin edges.
+        power: The decoupled bandpowers, as C_ell.
+        covariance: Their covariance; for polarisation it runs over TT, TE, TB, EE, EB, BB and then over bins.
+        estimator: What measured them, ready for other maps and for likelihoods. A survey has none.
+        noise: The noise bandpowers of one split, if there were splits.
+        unit: The map's unit, if known.
+        spacing_unit: The unit of the pixel size, such as `"rad"`, if known.
+    """
+
+    k: Array
+    edges: Array
+    power: Any
+    covariance: Array
+    estimator: Estimator | None
+    noise: Any = None
+    unit: str = static(default="")
+    spacing_unit: str = static(default="")
+    _notes: tuple[tuple[str, Any], ...] = dataclasses.field(default=(), metadata={"static": True})
+
+    @property
+    def error(self) -> Any:
+        """The standard deviation of each bandpower."""
+        errors = np.sqrt(np.diag(self.covariance))
+        if not isinstance(self.power, dict):
+            return errors.reshape(np.shape(self.power))
+        names = spectrum_names(self.power)
+        return dict(zip(names, errors.reshape(len(names), *np.shape(self.power[names[0]])), strict=True))
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        """What was chosen, as plain numbers and text."""
+        return {**({} if self.estimator is None else self.estimator._settings.summary()), **dict(self._notes)}
+
+    def columns(self) -> dict[str, np.ndarray]:
+        """The result as named columns, with one row for each bin, or for each sector of each bin."""
+        polarized = isinstance(self.power, dict)
+        sectors = flat(self.power).size // len(self.k) // (len(self.power) if polarized else 1)
+        columns = {
+            name: np.repeat(values, sectors)
+            for name, values in (("k", self.k), ("low", self.edges[:-1]), ("high", self.edges[1:]))
+        }
+        if sectors > 1:
+            columns["angle"] = np.tile(np.arange(sectors) * 180 / sectors, len(self.k))
+        for name in spectrum_names(self.power) if polarized else [""]:
+            for label, values in (("power", self.power), ("error", self.error), ("noise", self.noise)):
+                if values is not None:
+                    key = f"{name}_{label}".removesuffix("_power") if polarized else label
+                    columns[key] = np.ravel(values[name] if polarized else values)
+        return columns
+
+    def _caption(self) -> str:
+        chosen = self.settings
+        shown = [f"{name}: {chosen[name]}" for name in ("tapers", "prewhitener", "patches") if name in chosen]
+        return "; ".join([f"Bandpowers of a map in {self.unit}" if self.unit else "Bandpowers", *shown])
