@@ -23,7 +23,7 @@ _EXPORTS = {
     "estimators.estimator": ("Estimator",),
     "estimators.polarized": ("PolarizedEstimator",),
     "estimators.isotropic": ("isotropic_coupling",),
-    "estimators.series": ("csd", "psd", "spectrogram"),
+    "estimators.series": ("csd", "line_test", "psd", "spectrogram"),
     "inference.estimate": ("estimate",),
     "inference.result": ("Result",),
     "inference.tune": ("tune",),

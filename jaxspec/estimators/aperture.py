@@ -79,6 +79,13 @@ class Aperture(Pytree):
             product = jnp.tensordot(product, mine * theirs, (0, 1), precision="highest")
         return product.ravel()
 
+    def energy(self, weights: Array) -> Array:
+        """The weighted sum of the squared tapers."""
+        table = weights.reshape(self.counts)
+        for tapers in self.axes or ():
+            table = jnp.tensordot(table, tapers**2, (0, 0))
+        return table * self.window**2
+
     def transform_group(self, windowed: Array, last: Array, columns: int) -> Array:
         """Modes of `windowed` maps under every taper whose factor along the last axis is number `last`.
 

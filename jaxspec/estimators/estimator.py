@@ -40,7 +40,7 @@ class Splits(NamedTuple):
 
 
 class Coherence(NamedTuple):
-    """The magnitude-squared `coherence`, from 0 to 1, and the `phase` by which the first field leads."""
+    """The magnitude-squared `coherence`, from 0 to 1, and the `phase` by which the second field leads."""
 
     coherence: Array
     phase: Array

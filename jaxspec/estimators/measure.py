@@ -133,7 +133,7 @@ def coherence_and_phase(plan: Plan, first: Array, second: Array) -> tuple[Array,
     form, (left, right) = plan.form, plan.prewhiten(first, second)
 
     def imaginary(a: Array, b: Array) -> Array:
-        return a.imag * b.real - a.real * b.imag
+        return a.real * b.imag - a.imag * b.real
 
     real, imag = form(left, right), form(left, right, product=imaginary)
     scale = root(evolve(form, second=None)(left)) * root(evolve(form, first=form.other, second=None)(right))

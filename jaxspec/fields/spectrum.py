@@ -107,15 +107,16 @@ class Tabulated(Sampled):
 
     def __call__(self, k: Any) -> Array:
         shape = Lattice.of(self.grid, self.periodic).fine_shape
-        radii = magnitude(wavenumbers(shape, self.grid.spacing, quadrant=True))
-        if radii.shape != self.fine.shape:
-            raise ValueError("an anisotropic spectrum is not a function of |k|; pass the original function.")
-        radii, first = np.unique(radii, return_index=True)
-        return Spectrum(radii[1:], self.fine.ravel()[first[1:]], beyond="constant")(k)
+        quadrant = self.fine.shape != half_shape(shape)
+        radii, index = np.unique(
+            magnitude(wavenumbers(shape, self.grid.spacing, quadrant=quadrant)), return_inverse=True
+        )
+        means = np.bincount(index.ravel(), np.ravel(self.fine)) / np.bincount(index.ravel())
+        return Spectrum(radii[1:], means[1:], beyond="constant")(k)
 
 
 def evaluate(spectrum: SpectrumLike, components: list[np.ndarray], name: str, *, origin: bool) -> Array:
-    """Values at wavevectors whose first is k = 0. There a divergent spectrum, or any without `origin`, is 0."""
+    """Values at wavevectors of which only the first may be k = 0. There a divergent spectrum is 0, as is any without `origin`."""
     if not callable(spectrum):
         raise ValueError(f"{name} must be a js.Spectrum or a function of |k|, not {type(spectrum).__name__}.")
     k = magnitude(components)
@@ -163,7 +164,14 @@ def check_power(values: Array, k: Callable[[], np.ndarray], name: str, *, signed
 
 
 def tabulate(
-    spectrum: SpectrumLike, grid: Grid, periodic: bool, name: str, *, origin: bool, signed: bool = False
+    spectrum: SpectrumLike,
+    grid: Grid,
+    periodic: bool,
+    name: str,
+    *,
+    origin: bool,
+    signed: bool = False,
+    check: bool = True,
 ) -> Tabulated:
     """A spectrum on the native and fine modes of a grid."""
     if isinstance(spectrum, Tabulated) and (spectrum.grid, spectrum.periodic) == (grid, periodic):
@@ -172,11 +180,19 @@ def tabulate(
     def on_shape(shape: tuple[int, ...]) -> Array:
         components = wavenumbers(shape, grid.spacing, quadrant=not isinstance(spectrum, Anisotropic))
         values = evaluate(spectrum, components, name, origin=origin)
-        check_power(values, lambda: magnitude(components), name, signed=signed)
+        if check:
+            check_power(values, lambda: magnitude(components), name, signed=signed)
         return values
 
     values = Sampled.build(Lattice.of(grid, periodic), on_shape)
     return Tabulated(values.native, values.fine, grid, periodic)
+
+
+def radial_profile(spectrum: SpectrumLike, grid: Grid) -> SpectrumLike:
+    """A function of |k|: the spectrum itself or, if it is anisotropic, its mean along the axes."""
+    if not isinstance(spectrum, Anisotropic):
+        return spectrum
+    return lambda k: sum(spectrum(*np.outer(unit, k)) for unit in np.eye(grid.ndim)) / grid.ndim
 
 
 def on_native_modes(values: Any, grid: Grid, name: str) -> np.ndarray:

@@ -71,3 +71,16 @@ def evolve(tree: Tree, **changes: Any) -> Tree:
     result = copy.copy(tree)
     vars(result).update(changes)
     return result
+
+
+class Constant:
+    """An array that can be a static field."""
+
+    def __init__(self, value: np.ndarray) -> None:
+        self.value, self._hash = value, hash(value.tobytes())
+
+    def __hash__(self) -> int:
+        return self._hash
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Constant) and np.array_equal(self.value, other.value)

@@ -1,0 +1,307 @@
+"""Tuning an estimator's tapers and prewhitener to a mask and a spectrum."""
+
+import dataclasses
+import functools
+import itertools
+from collections.abc import Callable, Collection, Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+
+from jaxspec.estimators.covariance import summed_variance_draw
+from jaxspec.estimators.estimator import Estimator, Mesh
+from jaxspec.fields.grid import Grid
+from jaxspec.fields.simulate import as_keys
+from jaxspec.fields.spectrum import radial_profile
+from jaxspec.fields.stokes import SCALAR
+from jaxspec.filters.prewhiteners import DiscDifference, Stencil
+from jaxspec.filters.tapers import Apodized, Boxcar, Slepian, Tapers
+from jaxspec.inference.choices import affordable_supports, counting_errors, flatness_target
+from jaxspec.inference.descent import Coordinates, Design, Point, default_optimizer, descend
+from jaxspec.inference.flatness import Target, flattest_stencil, unevenness
+from jaxspec.inference.result import Table
+from jaxspec.runtime.arrays import check_choice, concrete, whole_number
+from jaxspec.runtime.batching import map_items
+from jaxspec.runtime.precision import float64, is_traced
+from jaxspec.runtime.progress import track
+from jaxspec.runtime.pytree import Array, evolve
+
+_OF_TAPERS, _OF_PREWHITENER = {"nw", "width", "count"}, {"radius", "alpha", "smoothing", "weights", "support"}
+_FLATTENING_STEPS = 80
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class Tuning(Table):
+    """The result of `tune`. Errors are in the order of the covariance, and come from fresh draws.
+
+    Attributes:
+        estimator: The tuned estimator.
+        history: The `"loss"` and each scalar parameter at every step of the last descent.
+        errors_before: The errors of the estimator that was given.
+        errors_after: Those of the tuned one.
+        mode_counting: The errors that counting modes would give.
+    """
+
+    estimator: Estimator
+    history: dict[str, np.ndarray]
+    errors_before: np.ndarray
+    errors_after: np.ndarray
+    mode_counting: np.ndarray
+
+    def columns(self) -> dict[str, np.ndarray]:
+        """Each bin's errors before and after, as multiples of mode counting."""
+        k = np.resize(np.repeat(self.estimator.k, self.estimator._settings.sectors), len(self.mode_counting))
+        return {
+            "k": k,
+            "before": self.errors_before / self.mode_counting,
+            "after": self.errors_after / self.mode_counting,
+        }
+
+    def _caption(self) -> str:
+        before, after = (np.sqrt(np.mean(self.columns()[name] ** 2)) for name in ("before", "after"))
+        return (
+            f"Errors over mode counting: {before:.3f} before and {after:.3f} after (rms), with "
+            f"tapers={self.estimator.tapers}, prewhitener={self.estimator.prewhitener}"
+        )
+
+
+@functools.partial(jax.jit, static_argnums=3)
+@jax.value_and_grad
+def _unevenness_at(point: Point, coordinates: Coordinates, target: Target, grid: Grid) -> Array:
+    prewhitener = coordinates.design(point).prewhitener
+    return jnp.zeros(()) if prewhitener is None else unevenness(target, prewhitener.kernel(grid))
+
+
+def _flattened(design: Design, support: int | None, grid: Grid, target: Target, frozen: set[str]) -> Design:
+    """The design with a prewhitener of this support, fitted to flatten the spectrum."""
+    prewhitener = design.prewhitener
+    if prewhitener is None or (isinstance(prewhitener, Stencil) and "weights" in frozen):
+        return design
+    if isinstance(prewhitener, Stencil):
+        shape = prewhitener.weights.shape if support is None else (2 * support + 1,) * grid.ndim
+        weights = flattest_stencil(target, sum(shape) if support is None else support, shape)[0]
+        return design._replace(prewhitener=Stencil(weights, support=support))
+    coordinates = Coordinates.around(
+        Design(Boxcar(), evolve(prewhitener, support=support)), grid, target, frozen
+    )
+    names = list(coordinates.ranges)
+    levels = {
+        "radius": np.linspace(0.05, 0.95, 6),
+        "alpha": np.linspace(0.05, 0.95, 9),
+        "smoothing": [0.0, 0.6, 0.8],
+    }
+    points = [
+        dict(zip(names, map(np.float64, values), strict=True))
+        for values in itertools.product(*map(levels.get, names))
+    ]  # type: ignore[arg-type]
+    start = min(points, key=lambda point: float(_unevenness_at(point, coordinates, target, grid)[0]))
+    visited = descend(
+        lambda point: _unevenness_at(point, coordinates, target, grid),
+        start,
+        default_optimizer(_FLATTENING_STEPS),
+        range(_FLATTENING_STEPS),
+    )
+    best = min(visited, key=lambda visit: visit[0])[1] if visited else start
+    return design._replace(prewhitener=coordinates.settled(best).prewhitener)
+
+
+def _other_tapers(tapers: Tapers, grid: Grid, frozen: set[str]) -> Iterator[Tapers]:
+    if not frozen & _OF_TAPERS:
+        yield Boxcar()
+        yield from (
+            Apodized(width * max(grid.spacing)) for width in (2.5, 8, 25) if 3 * width < min(grid.shape)
+        )
+    if isinstance(tapers, Slepian) and "count" not in frozen:
+        for count in (tapers.count - 1, tapers.count + 1):
+            nw = tapers.nw if "nw" in frozen else tapers.nw + (count - tapers.count) / 2
+            if 1 <= count <= 2 * nw < min(grid.shape) / 2:
+                yield Slepian(nw, count)
+
+
+class _Search:
+    """Compares designs under one loss, and keeps the best."""
+
+    def __init__(self, start: Estimator, loss: Callable[[Estimator], Array]) -> None:
+        self.start, self.loss = start, loss
+        self.best, self.least = Design(start.tapers, start.prewhitener), float(loss(start))
+
+    def estimator(self, design: Design) -> Estimator:
+        return self.start.replace(**design._asdict())
+
+    def offer(self, design: Design) -> float:
+        try:
+            value = float(self.loss(self.estimator(design)))
+        except ValueError:  # it leaves no pixels, or cannot decouple the bins
+            return np.inf
+        if value < self.least or np.isnan(self.least):
+            self.best, self.least = design, value
+        return value
+
+
+def _screen(search: _Search, target: Target, frozen: set[str]) -> None:
+    """Try the discrete choices. Single windows are cheap to plan, so they choose the support where they may."""
+    grid, (tapers, prewhitener) = search.start.grid, search.best
+    if prewhitener is None and not frozen & _OF_PREWHITENER:
+        prewhitener = DiscDifference(min(grid.spacing) / 2, support=1)
+    supports: list[int | None] = [None if prewhitener is None else prewhitener.support]
+    if prewhitener is not None and "support" not in frozen:
+        supports = [*dict.fromkeys([*affordable_supports(search.start._settings, 0.3)[1:], *supports])]
+    probe = tapers if frozen & _OF_TAPERS else Apodized(2.5 * max(grid.spacing))
+    values: dict[float, Any] = {}
+    for support in supports:
+        design = _flattened(Design(probe, prewhitener), support, grid, target, frozen)
+        value = search.offer(design)
+        values[value] = design.prewhitener
+        if value > min(values):
+            break
+    prewhitener = values[min(values)]
+    if not frozen & _OF_PREWHITENER:
+        search.offer(Design(probe, None))
+    own = search.offer(Design(tapers, prewhitener))
+    for other in _other_tapers(tapers, grid, frozen):
+        # Another count compiles anew, which is worth it only if Slepian tapers are in the running.
+        if not isinstance(other, Slepian) or own < search.least + 0.04:
+            search.offer(Design(other, prewhitener))
+
+
+def _frozen_names(freeze: Collection[str]) -> set[str]:
+    frozen = {freeze} if isinstance(freeze, str) else set(freeze)
+    for name in frozen:
+        check_choice(
+            name, "each entry of freeze", ("tapers", "prewhitener", *sorted(_OF_TAPERS | _OF_PREWHITENER))
+        )
+    return (
+        frozen
+        | (_OF_TAPERS if "tapers" in frozen else set())
+        | (_OF_PREWHITENER if "prewhitener" in frozen else set())
+    )
+
+
+def _bin_weights(weights: Any, size: int, bins: int) -> np.ndarray:
+    weights = np.ones(size) if weights is None else concrete(weights, "bin_weights").ravel()
+    if (
+        len(weights) not in (size, bins)
+        or not np.all(np.isfinite(weights) & (weights >= 0))
+        or not weights.any()
+    ):
+        raise ValueError(
+            f"bin_weights must be {' or '.join(map(str, {bins, size}))} non-negative numbers, not all zero."
+        )
+    return np.resize(weights, size) / np.resize(weights, size).sum()
+
+
+def tune(
+    estimator: Estimator,
+    spectrum: Any,
+    key: Array,
+    *,
+    steps: int = 20,
+    draws: int = 4,
+    freeze: Collection[str] = (),
+    bin_weights: Any = None,
+    loss: str | Callable[[Estimator], Array] = "errors",
+    optimizer: optax.GradientTransformation | None = None,
+    mesh: Mesh | None = None,
+) -> Tuning:
+    """Find the tapers and the prewhitener that give the smallest errors. The result is never worse than the start.
+
+    The discrete choices are compared first, each with a prewhitener fitted to flatten the spectrum. The best
+    is then refined by gradient descent.
+
+    Args:
+        estimator: The start. If it has no fiducial, `spectrum` becomes that.
+        spectrum: The expected spectrum; a dict for polarisation.
+        key: A random key.
+        steps: Steps of gradient descent.
+        draws: Simulated maps, the same at every step.
+        freeze: Any of `"radius"`, `"alpha"`, `"smoothing"`, `"weights"`, `"support"`, `"nw"`, `"width"` and
+            `"count"`, or all of `"tapers"` or `"prewhitener"`. Freezing a parameter keeps the kind that has it.
+        bin_weights: How much each bin, or each entry of the covariance's diagonal, matters.
+        loss: `"errors"`, the log of their mean square over mode counting; `"flatness"`, which fits only the
+            prewhitener and needs no simulations; or a differentiable function of an estimator.
+        optimizer: An optax optimiser in place of Adam. It sees each scalar scaled to [0, 1] over its log range.
+        mesh: Devices over which to spread the draws.
+    """
+    if is_traced(estimator, spectrum, key):
+        raise ValueError("tune compares discrete choices, so it cannot run under jit, grad or vmap.")
+    if not callable(loss):
+        check_choice(loss, "loss", ("errors", "flatness"))
+    frozen, steps, draws = (
+        _frozen_names(freeze),
+        whole_number(steps, "steps", minimum=0),
+        whole_number(draws, "draws"),
+    )
+    grid, stokes = estimator.grid, estimator._stokes
+    with float64() as deliver:
+        fit_key, fresh_key = jax.random.split(as_keys(key))
+        sky, keys = estimator._tabulate(spectrum), jax.random.split(fit_key, draws)
+
+        def errors(trial: Estimator) -> np.ndarray:
+            return np.sqrt(np.diag(trial.covariance(spectrum, fresh_key, mesh=mesh)))
+
+        before = errors(estimator)
+        start = estimator.replace(fiducial=spectrum) if estimator.fiducial is None else estimator
+        counting = counting_errors(start, start._predict(spectrum))
+        # A spectrum that vanishes has no errors to count, so it is measured against those at the start.
+        counting = np.where(counting > 1e-6 * before, counting, np.maximum(before, 1e-300))
+        scales = np.sqrt(_bin_weights(bin_weights, len(before), len(before) // len(stokes.names))) / counting
+
+        def log_variance(trial: Estimator) -> Array:
+            problem = (trial._plan, trial._instrument.maps(sky), scales)
+            return jnp.log(jnp.mean(map_items(summed_variance_draw, problem, keys, mesh=mesh)))
+
+        autos = [spectrum] if stokes == SCALAR else [spectrum.get(field * 2) for field in stokes.fields]
+        target = flatness_target(
+            start._settings, stokes, [entry and radial_profile(entry, grid) for entry in autos]
+        )
+        objective = loss if callable(loss) else log_variance
+        design = Design(start.tapers, start.prewhitener)
+        if loss == "flatness":
+            if design.prewhitener is None:
+                raise ValueError('loss="flatness" fits a prewhitener, and this estimator has none.')
+            design, frozen = (
+                _flattened(design, design.prewhitener.support, grid, target, frozen),
+                frozen | _OF_TAPERS,
+            )
+        else:
+            search = _Search(start, objective)
+            _screen(search, target, frozen)
+            design = search.best
+        coordinates = Coordinates.around(design, grid, target, frozen)
+
+        def value_and_grad(point: Point) -> tuple[Array, Point]:
+            if loss == "flatness":
+                return _unevenness_at(point, coordinates, target, grid)
+            return jax.value_and_grad(
+                lambda at: objective(start.replace(**coordinates.design(at)._asdict()))
+            )(point)
+
+        visited = descend(
+            value_and_grad,
+            coordinates.start(),
+            optimizer or default_optimizer(steps),
+            track(range(steps), "tuning"),
+        )
+        designs = [coordinates.settled(point) for _, point in visited]
+        history = {"loss": np.array([value for value, _ in visited])}
+        history |= {
+            name: np.array([getattr(step[owner], name) for step in designs])
+            for name, owner in coordinates.owners
+        }
+        if visited and loss == "flatness":
+            design = designs[np.argmin(history["loss"])]
+        elif visited:
+            search.offer(designs[np.argmin(history["loss"])])
+            design = search.best
+        tuned = start.replace(**design._asdict())
+        after = errors(tuned)
+        if (
+            (loss(tuned) > loss(estimator))
+            if callable(loss)
+            else np.sum((after * scales) ** 2) > np.sum((before * scales) ** 2)
+        ):
+            tuned, after = estimator, before
+        return Tuning(deliver(tuned), history, before, after, counting)
