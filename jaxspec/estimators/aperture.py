@@ -31,13 +31,16 @@ class Aperture(Pytree):
 
     window: Array
     axes: tuple[Array, ...] | None  # None for a single window
+    mean_modes: Array | None  # for a single window, the real and imaginary transform of `mean_weights`
     remove_mean: bool = static()
 
     @classmethod
     def of(cls, window: Array, axes: tuple[Array, ...] | None, remove_mean: bool) -> "Aperture":
         window = window / jax.lax.stop_gradient(jnp.max(window))
         scaled = None if axes is None else tuple(tapers * tapers.shape[1] ** 0.5 for tapers in axes)
-        return cls(window / jnp.sqrt(jnp.sum(window**2)), scaled, remove_mean)
+        modes = jnp.fft.rfftn(window / jnp.sum(window)) if axes is None and remove_mean else None
+        mean_modes = None if modes is None else jnp.stack([modes.real, modes.imag])
+        return cls(window / jnp.sqrt(jnp.sum(window**2)), scaled, mean_modes, remove_mean)
 
     @property
     def counts(self) -> tuple[int, ...]:
@@ -56,6 +59,14 @@ class Aperture(Pytree):
             return maps
         totals = jnp.matmul(maps.reshape(len(maps), -1), self.window.ravel(), precision="highest")
         return maps - (totals / jnp.sum(self.window)).reshape(-1, *(1,) * self.window.ndim)
+
+    def transform(self, maps: Array) -> Array:
+        """The modes of centred maps under a single window. The mean is read off k = 0, which saves a pass."""
+        modes = jnp.fft.rfftn(maps * self.window, axes=tuple(range(1, maps.ndim)))
+        if self.mean_modes is None:
+            return modes
+        mean = modes[(slice(None), *(slice(1),) * self.window.ndim)].real
+        return jax.lax.complex(modes.real - mean * self.mean_modes[0], modes.imag - mean * self.mean_modes[1])
 
     def taper(self, number: Array) -> Array:
         if self.axes is None:
@@ -86,20 +97,19 @@ class Aperture(Pytree):
             table = jnp.tensordot(table, tapers**2, (0, 0))
         return table * self.window**2
 
-    def transform_group(self, windowed: Array, last: Array, columns: int) -> Array:
+    def transform_group(self, windowed: Array, last: Array, columns: int) -> list[Array]:
         """Modes of `windowed` maps under every taper whose factor along the last axis is number `last`.
 
-        Those tapers share the transform of the rows. The result is [map, taper, column, other axes...]: the
+        Those tapers share the transform of the rows. Each result is [map, column, other axes...]: the
         remaining transforms run along contiguous axes, and only over the first `columns` columns.
         """
         assert self.axes is not None
         rows = jnp.fft.rfft(windowed * self.axes[-1][last])[..., :columns]
-        modes = jnp.moveaxis(rows, -1, 1)[:, None]
+        modes = jnp.moveaxis(rows, -1, 1)
         if len(self.axes) == 1:
-            return modes
+            return [modes]
         factors = self.axes[0]
         if len(self.axes) == 3:
             factors = jnp.einsum("ax,by->abxy", *self.axes[:2]).reshape(-1, *self.window.shape[:2])
-        factors = factors[:, None]
-        tapered = jax.lax.complex(modes.real * factors, modes.imag * factors)
-        return jnp.fft.fftn(tapered, axes=tuple(range(3, tapered.ndim)))
+        axes = tuple(range(2, modes.ndim))
+        return [jnp.fft.fftn(jax.lax.complex(modes.real * f, modes.imag * f), axes=axes) for f in factors]

@@ -14,13 +14,13 @@ import numpy as np
 from jaxspec.estimators.instrument import PrewhitenedMaps
 from jaxspec.estimators.measure import Plan
 from jaxspec.runtime.batching import map_items
-from jaxspec.runtime.numerics import ratio
 from jaxspec.runtime.precision import is_traced
 from jaxspec.runtime.progress import track
 from jaxspec.runtime.pytree import Array
 
 MAX_DRAWS = 1024
 Problem = tuple[Plan, PrewhitenedMaps]
+Sums = tuple[Array, Array, Array]  # of the draws, of their squared diagonals, and their number
 
 
 def _estimate_of(plan: Plan, maps: Array) -> Callable[[Array], Array]:
@@ -49,39 +49,47 @@ def summed_variance_draw(problem: tuple[Plan, PrewhitenedMaps, Array], key: Arra
     return jnp.sum(gradient * distribution.covariance_times(gradient)) / 2
 
 
-def _precise(sums: tuple[Array, Array, Array], precision: float, xp: Any) -> Array:
+def _numbered_draw(shared: tuple[Problem, Array], number: Array) -> Array:
+    return covariance_draw(shared[0], jax.random.fold_in(shared[1], number))
+
+
+def _add(sums: Sums, draw: Array) -> Sums:
+    return sums[0] + draw, sums[1] + draw.diagonal() ** 2, sums[2] + 1
+
+
+def _enough(sums: Sums, least: int, precision: float) -> Array:
     """Whether the standard error of the worst error bar is below `precision`."""
     total, squares, count = sums
-    mean = xp.diagonal(total) / count
-    scatter = xp.maximum(squares / count - mean**2, 0) / xp.maximum(count - 1, 1)
-    return xp.all(~(scatter > (2 * precision * mean) ** 2))
+    mean = total.diagonal() / count
+    return (count >= least) & ~(squares / count - mean**2 > (count - 1) * (2 * precision * mean) ** 2).any()
 
 
 def average_covariance(problem: Problem, key: Array, precision: float, draws: int | None, mesh: Any) -> Array:
-    """Draw in rounds until the error bars have this relative precision, or make exactly `draws`."""
+    """Draw until the error bars have this relative precision, or make exactly `draws`."""
     pixels = problem[0].form.first.window.size
-    # A round has enough draws to judge their scatter by; a large map has many modes in each draw.
-    size = 8 if pixels < 2**19 else 4 if pixels < 2**22 else 2
-    if draws is not None:
-        return map_items(covariance_draw, problem, jax.random.split(key, draws), mesh=mesh).mean(0)
-    keys = jax.random.split(key, (MAX_DRAWS // size, size))
-
-    def add_round(sums: Any, keys: Array, xp: Any = jnp) -> Any:
-        results = xp.asarray(map_items(covariance_draw, problem, keys, mesh=mesh))
-        return sums[0] + results.sum(0), sums[1] + (xp.diagonal(results, 0, 1, 2) ** 2).sum(0), sums[2] + size
-
-    sums = add_round((0.0, 0.0, 0.0), keys[0], jnp if is_traced(problem, key) else np)
+    # A few draws are needed to judge their scatter by; fewer on a large map, where each has many modes.
+    least = draws or (8 if pixels < 2**19 else 4 if pixels < 2**22 else 2)
+    sums: Sums = (0.0, 0.0, 0.0)
     if is_traced(problem, key):
+        first = map_items(_numbered_draw, (problem, key), np.arange(least), mesh=mesh)
+        sums = (first.sum(0), jnp.sum(jnp.diagonal(first, 0, 1, 2) ** 2, 0), float(least))
 
-        def step(sums: Any, keys: Array) -> tuple[Any, None]:
+        def step(sums: Sums, number: Array) -> tuple[Sums, None]:
             return jax.lax.cond(
-                _precise(sums, precision, jnp), lambda sums, _: sums, add_round, sums, keys
+                _enough(sums, least, precision),
+                lambda: sums,
+                lambda: _add(sums, _numbered_draw((problem, key), number)),
             ), None
 
-        sums = jax.lax.scan(jax.checkpoint(step), sums, keys[1:])[0]
-        return ratio(sums[0], sums[2])
-    for number in track(range(1, len(keys)), "covariance"):
-        if _precise(sums, precision, np):
+        sums = sums if draws else jax.lax.scan(jax.checkpoint(step), sums, np.arange(least, MAX_DRAWS))[0]
+        return sums[0] / sums[2]
+    together = 1 if mesh is None else mesh.size
+    for number in track(range(draws or MAX_DRAWS), "covariance"):
+        if number % together == 0:
+            batch = np.asarray(
+                map_items(_numbered_draw, (problem, key), number + np.arange(together), mesh=mesh)
+            )
+        sums = _add(sums, batch[number % together])
+        if _enough(sums, least, precision):
             break
-        sums = add_round(sums, keys[number], np)
-    return jnp.asarray(sums[0] / sums[2])
+    return jax.device_put(sums[0] / sums[2])

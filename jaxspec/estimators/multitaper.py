@@ -85,8 +85,10 @@ def _scaled_eigenspectra(setup: _Setup, data: Array) -> tuple[Array, Array]:
     scales = ratio(1.0, setup.norms.reshape(-1, aperture.counts[-1]).T * variance)
 
     def group(last: Array) -> Array:
-        modes = aperture.transform_group(windowed, last, data.shape[-1] // 2 + 1)[0]
-        return real_product(modes, modes) * scales[last].reshape(-1, *(1,) * data.ndim)
+        modes = aperture.transform_group(windowed, last, data.shape[-1] // 2 + 1)
+        return jnp.concatenate(
+            [real_product(row, row) * scales[last, taper] for taper, row in enumerate(modes)]
+        )
 
     return jax.lax.map(group, jnp.arange(aperture.counts[-1])), variance * setup.pixel_volume
 

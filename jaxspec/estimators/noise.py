@@ -48,7 +48,7 @@ class PixelNoise(Pytree):
 
         def at(lag: Array) -> Array:
             shifted = jax.lax.dynamic_slice(padded, lag + np.array(self.kernel.shape) - 1, self.kernel.shape)
-            covariance = convolve(self.variance, self.kernel * shifted, self.periodic)
+            covariance = convolve(self.variance, self.kernel * shifted, self.periodic, even=False)
             factors = aperture.axes and tuple(
                 jnp.roll(rows, lag[a], 1) for a, rows in enumerate(aperture.axes)
             )

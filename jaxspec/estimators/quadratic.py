@@ -12,9 +12,13 @@ from jaxspec.fields.stokes import Stokes, combine
 from jaxspec.runtime.numerics import lookup, real_product
 from jaxspec.runtime.pytree import Array, Pytree, evolve, static
 
-# Above this many numbers in all tapered maps, derivatives recompute the transforms instead of storing them.
-_STORED_SIZE = 2**26
 Product = Callable[[Array, Array], Array]
+
+
+def _pair_products(stokes: Stokes, product: Product, left: Array, right: Array | None) -> list[Array]:
+    if right is None:
+        return [product(left[i], left[j]) for i, j in stokes.pairs]
+    return [(product(left[i], right[j]) + product(left[j], right[i])) / 2 for i, j in stokes.pairs]
 
 
 class QuadraticForm(Pytree):
@@ -44,6 +48,14 @@ class QuadraticForm(Pytree):
 
     def planes(self, first: Array, second: Array | None = None, product: Product = real_product) -> Array:
         """The taper-weighted product of each pair of maps, on the native modes."""
+        if self.first.axes is None:
+            left = self.first.transform(first)
+            planes = _pair_products(
+                self.stokes, product, left, None if second is None else self.other.transform(second)
+            )
+            return jnp.stack(
+                [p * self.taper_weights[g, 0, 0] for p, g in zip(planes, self.stokes.group_of, strict=True)]
+            )
         second = None if second is None else self.other.centred(second)
         return self.products(self.first.centred(first), second, self.taper_weights, self.stokes, product)
 
@@ -65,42 +77,40 @@ class QuadraticForm(Pytree):
         """`planes` for any weights and components, with the mean left in."""
         index, axes = self.binning.index, self.lattice.axes
 
-        def multiply(transform: Callable[[Aperture, Array], Array]) -> list[Array]:
-            left = transform(self.first, first)
-            if second is None:
-                return [product(left[i], left[j]) for i, j in stokes.pairs]
-            right = transform(self.other, second)
-            return [(product(left[i], right[j]) + product(left[j], right[i])) / 2 for i, j in stokes.pairs]
-
-        def first_taper(aperture: Aperture, maps: Array) -> Array:
-            return jnp.fft.rfftn(maps * aperture.taper(0), axes=axes)
+        def under_first_taper() -> list[Array]:
+            right = None if second is None else jnp.fft.rfftn(second * self.other.taper(0), axes=axes)
+            return _pair_products(
+                stokes, product, jnp.fft.rfftn(first * self.first.taper(0), axes=axes), right
+            )
 
         if self.first.count == 1:  # the weight is then the same in every slot
             return jnp.stack(
-                [p * weights[g, 0, 0] for p, g in zip(multiply(first_taper), stokes.group_of, strict=True)]
+                [p * weights[g, 0, 0] for p, g in zip(under_first_taper(), stokes.group_of, strict=True)]
             )
 
         near = jnp.moveaxis(index[..., : self.reach], -1, 0)
         tables = weights.reshape(len(weights), -1, self.first.counts[-1], self.binning.slots)
 
+        @jax.checkpoint  # transforming again is faster than storing every taper's modes
         def add_group(total: Array, last: Array) -> tuple[Array, None]:
-            planes = multiply(
-                lambda aperture, maps: aperture.transform_group(maps * aperture.window, last, self.reach)
-            )
-            sums = [
-                sum(lookup(tables[group, taper, last], near) * plane[taper] for taper in range(len(plane)))
-                for plane, group in zip(planes, stokes.group_of, strict=True)
-            ]
-            return total + jnp.stack(sums), None
+            lefts = self.first.transform_group(first * self.first.window, last, self.reach)
+            rights = [None] * len(lefts)
+            if second is not None:
+                rights = self.other.transform_group(second * self.other.window, last, self.reach)
+            for taper, (left, right) in enumerate(zip(lefts, rights, strict=True)):
+                planes = zip(_pair_products(stokes, product, left, right), stokes.group_of, strict=True)
+                total += jnp.stack(
+                    [lookup(tables[group, taper, last], near) * plane for plane, group in planes]
+                )
+            return total, None
 
-        step = jax.checkpoint(add_group) if first.size * self.first.count > _STORED_SIZE else add_group
         start = jnp.zeros((len(stokes.pairs), *near.shape), first.dtype)
-        planes = jnp.moveaxis(jax.lax.scan(step, start, jnp.arange(self.first.counts[-1]))[0], 1, -1)
+        planes = jnp.moveaxis(jax.lax.scan(add_group, start, jnp.arange(self.first.counts[-1]))[0], 1, -1)
         if self.reach == index.shape[-1]:
             return planes
         far = [
             plane[..., self.reach :] * lookup(weights[group, 0], index[..., self.reach :])
-            for plane, group in zip(multiply(first_taper), stokes.group_of, strict=True)
+            for plane, group in zip(under_first_taper(), stokes.group_of, strict=True)
         ]
         return jnp.concatenate([planes, jnp.stack(far)], -1)
 

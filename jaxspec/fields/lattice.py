@@ -78,13 +78,24 @@ class Lattice(Pytree):
         return math.prod(self.fine_shape)
 
     def to_fine(self, pixels: Array) -> Array:
-        """The zero-padded transform. Padding one axis at a time spares the rows that are all zero."""
-        modes = jnp.fft.rfft(pixels, self.fine_shape[-1])
-        return jnp.fft.fftn(modes, self.fine_shape[:-1], self.axes[:-1]) if len(self.shape) > 1 else modes
+        """The zero-padded transform."""
+        return jnp.moveaxis(self.to_columns(pixels), self.axes[0], -1)
 
     def from_fine(self, modes: Array) -> Array:
         """The patch's part of the inverse transform."""
-        return self.to_lags(modes)[(..., *(slice(size) for size in self.shape))]
+        return self.from_columns(jnp.moveaxis(modes, -1, self.axes[0]))
+
+    def to_columns(self, pixels: Array) -> Array:
+        """`to_fine` with the last axis first. Rows of zeros are skipped, and transforms run on contiguous axes."""
+        modes = jnp.moveaxis(jnp.fft.rfft(pixels, self.fine_shape[-1]), -1, self.axes[0])
+        return jnp.fft.fftn(modes, self.fine_shape[:-1], self.axes[1:]) if len(self.shape) > 1 else modes
+
+    def from_columns(self, modes: Array) -> Array:
+        if len(self.shape) > 1:
+            modes = jnp.fft.ifftn(modes, axes=self.axes[1:])[(..., *map(slice, self.shape[:-1]))]
+        return jnp.fft.irfft(jnp.moveaxis(modes, self.axes[0], -1), self.fine_shape[-1])[
+            ..., : self.shape[-1]
+        ]
 
     def to_lags(self, modes: Array) -> Array:
         return jnp.fft.irfftn(modes, self.fine_shape, self.axes)

@@ -12,6 +12,14 @@ from jaxspec.runtime.arrays import concrete, in_radians
 from jaxspec.runtime.pytree import Array
 
 
+_UNSEEN = -1.6375e30
+
+
+def is_missing(pixels: np.ndarray) -> np.ndarray:
+    """NaN, infinity, and HEALPix's mark for a pixel without data."""
+    return ~np.isfinite(pixels) | ((pixels < _UNSEEN * 0.99999) & (pixels > _UNSEEN * 1.00001))
+
+
 def check_mask(mask: Any, shape: tuple[int, ...], name: str = "the mask") -> np.ndarray:
     """Pixel weights as a fresh float64 array. NaN counts as unusable, as it does in a map."""
     if mask is None:

@@ -19,7 +19,7 @@ from jaxspec.runtime.pytree import Array, Pytree
 
 
 class GaussianField(Pytree):
-    """Stationary maps with known cross-spectra. `power[i][j]` lies on the fine modes, in pixel units."""
+    """Stationary maps with known cross-spectra. `power[i][j]` is in pixel units, laid out as `to_columns`."""
 
     lattice: Lattice
     power: list[list[Array]]
@@ -27,7 +27,7 @@ class GaussianField(Pytree):
     @classmethod
     def of(cls, lattice: Lattice, pairs: list[tuple[int, int]], planes: Array) -> "GaussianField":
         count = pairs[-1][0] + 1
-        planes = [plane / lattice.pixel_volume for plane in planes]
+        planes = [jnp.moveaxis(plane, -1, 0) / lattice.pixel_volume for plane in planes]
         power = [[planes[pairs.index((min(i, j), max(i, j)))] for j in range(count)] for i in range(count)]
         return cls(lattice, power)
 
@@ -39,14 +39,17 @@ class GaussianField(Pytree):
         )
         if fixed_amplitudes:
             white = white * ratio(lattice.fine_size**0.5, jnp.abs(white))
-        return self._mix(self._cholesky(), white)
+        return self._mix(self._cholesky(), jnp.moveaxis(white, -1, 1))
 
     def covariance_times(self, pixels: Array) -> Array:
-        return self._mix(self.power, self.lattice.to_fine(pixels))
+        return self._mix(self.power, self.lattice.to_columns(pixels))
 
     def _mix(self, matrix: list[list[Array]], modes: Array) -> Array:
-        mixed = [sum(entry * modes[j] for j, entry in enumerate(row)) for row in matrix]
-        return self.lattice.from_fine(jnp.stack(mixed))
+        real, imag = (
+            jnp.stack([sum(entry * part[j] for j, entry in enumerate(row)) for row in matrix])
+            for part in (modes.real, modes.imag)
+        )
+        return self.lattice.from_columns(jax.lax.complex(real, imag))
 
     def _cholesky(self) -> list[list[Array]]:
         """A lower-triangular factor that allows singular matrices, such as those of a sky without B."""

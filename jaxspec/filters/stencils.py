@@ -1,5 +1,6 @@
 """Convolution with a small kernel that is even along every axis."""
 
+import functools
 import itertools
 import math
 
@@ -44,21 +45,47 @@ def centred(kernel: Array, shape: tuple[int, ...]) -> Array:
     return jnp.zeros(shape, kernel.dtype).at[wrapped].add(kernel)
 
 
-def convolve(pixels: Array, kernel: Array, periodic: bool) -> Array:
-    """The sum over offsets j of kernel[j] pixels[x + j], which for an even kernel is the convolution.
+def convolve(pixels: Array, kernel: Array, periodic: bool, *, even: bool = True) -> Array:
+    """The sum over offsets j of kernel[j] pixels[x + j], which for an `even` kernel is the convolution.
 
     Unless `periodic`, pixels within the kernel's reach of an edge are junk.
     """
     shape, axes = pixels.shape[-kernel.ndim :], tuple(range(-kernel.ndim, 0))
     if math.prod(kernel.shape) > _MAX_DIRECT_TAPS:
-        return jnp.fft.irfftn(
-            jnp.fft.rfftn(pixels, axes=axes) * jnp.fft.rfftn(centred(kernel, shape)).conj(), shape, axes
-        )
+        gain = jnp.fft.rfftn(centred(kernel, shape)).conj()
+        return jnp.fft.irfftn(jnp.fft.rfftn(pixels, axes=axes) * gain, shape, axes)
+    return (_even_sum if even else functools.partial(_direct_sum, even=False))(pixels, kernel, periodic)
+
+
+def _direct_sum(pixels: Array, kernel: Array, periodic: bool, even: bool = True) -> Array:
     margins = [(0, 0)] * (pixels.ndim - kernel.ndim) + [(size // 2, size // 2) for size in kernel.shape]
     # Without the barrier XLA repeats the padding, and all that precedes it, for every tap.
     padded = jax.lax.optimization_barrier(jnp.pad(pixels, margins, mode="wrap" if periodic else "constant"))
-    return sum(
-        kernel[tap]
-        * padded[(..., *(slice(start, start + size) for start, size in zip(tap, shape, strict=True)))]
-        for tap in itertools.product(*map(range, kernel.shape))
+    # Taps that mirror each other share one multiplication.
+    shared: dict[tuple[int, ...], list[Array]] = {}
+    for tap in itertools.product(*map(range, kernel.shape)):
+        owner = (
+            tuple(min(i, size - 1 - i) for i, size in zip(tap, kernel.shape, strict=True)) if even else tap
+        )
+        corner = (0,) * (pixels.ndim - kernel.ndim) + tap
+        shared.setdefault(owner, []).append(
+            jax.lax.slice(padded, corner, np.add(corner, pixels.shape).tolist())
+        )
+    return sum(kernel[tap] * functools.reduce(jax.lax.add, views) for tap, views in shared.items())
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(2,))
+def _even_sum(pixels: Array, kernel: Array, periodic: bool) -> Array:
+    return _direct_sum(pixels, kernel, periodic)
+
+
+@_even_sum.defjvp
+def _even_sum_jvp(
+    periodic: bool, primals: tuple[Array, Array], tangents: tuple[Array, Array]
+) -> tuple[Array, Array]:
+    pixels, kernel = primals
+    # The sum is its own transpose. Written as a transpose, its reverse mode is the fast form above.
+    (change,) = jax.linear_transpose(lambda values: _direct_sum(values, kernel, periodic), pixels)(
+        tangents[0]
     )
+    return _even_sum(pixels, kernel, periodic), change + _direct_sum(pixels, tangents[1], periodic)

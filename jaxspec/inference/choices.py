@@ -3,7 +3,6 @@
 import functools
 from typing import Any
 
-import jax
 import numpy as np
 import scipy.optimize
 
@@ -136,7 +135,7 @@ def best_estimator(
                 return trials.setdefault(place, np.inf)  # this window cannot decouple the bins
             if reference is None:
                 reference = np.maximum(counting_errors(estimator, estimator._predict(fiducial)), 1e-300)
-            covariance = estimator.covariance(fiducial, jax.random.fold_in(key, 1), draws=2, splits=splits)
+            covariance = estimator.covariance(fiducial, key, draws=2, splits=splits)
             value = np.mean(np.log(np.maximum(np.sqrt(np.diag(covariance)) / reference, 1e-30)))
             if not trials or value < min(trials.values()):
                 best[:] = [estimator]

@@ -10,7 +10,7 @@ from jaxspec.estimators.estimator import Estimator
 from jaxspec.estimators.plan import check_bins, check_size
 from jaxspec.estimators.settings import Settings
 from jaxspec.fields.grid import Grid
-from jaxspec.fields.masks import check_mask
+from jaxspec.fields.masks import check_mask, is_missing
 from jaxspec.fields.simulate import as_keys
 from jaxspec.fields.spectrum import Spectrum
 from jaxspec.fields.stokes import SCALAR, Stokes
@@ -21,8 +21,6 @@ from jaxspec.inference.result import Result
 from jaxspec.runtime.arrays import check_choice, concrete, unit_of
 from jaxspec.runtime.precision import float64
 from jaxspec.runtime.pytree import Array, evolve
-
-_UNSEEN = -1.6375e30  # HEALPix's mark for a pixel without data
 
 
 def prepare(
@@ -41,7 +39,7 @@ def prepare(
         raise TypeError(f"estimate has no option {sorted(unknown)[0]!r}.")
     check_size(grid.shape, components=len(stokes.components))
     maps = concrete(data, "the data given to estimate").reshape(-1, len(stokes.components), *grid.shape)
-    present = np.all(np.isfinite(maps) & (np.abs(maps / _UNSEEN - 1) > 1e-5), axis=(0, 1))
+    present = ~is_missing(maps).any(axis=(0, 1))
     mask = check_mask(mask, grid.shape) * present
     if not mask.any():
         raise ValueError(

@@ -8,7 +8,6 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import scipy.interpolate
 
@@ -70,7 +69,7 @@ def _autos(stokes: Stokes, lattice: Lattice, products: Any) -> Array:
 
 @jax.jit
 def _periodogram(prefilter: Prefilter, aperture: Aperture, instrument: Instrument, maps: Array) -> Array:
-    modes = jnp.fft.rfftn(aperture.centred(prefilter(maps)) * aperture.window, axes=instrument.lattice.axes)
+    modes = aperture.transform(prefilter(maps))
     products = [real_product(modes[i], modes[j]) for i, j in instrument.stokes.pairs]
     return _autos(instrument.stokes, instrument.lattice, products)
 

@@ -1,17 +1,18 @@
-"""What `estimate` returns."""
+"""What `estimate` and `tune` return."""
 
 import dataclasses
 import html
+import json
 from typing import Any
 
 import numpy as np
 
 from jaxspec.estimators.estimator import Estimator
-from jaxspec.runtime.pytree import Array, Pytree, static
+from jaxspec.runtime.pytree import Array, Pytree, evolve, static
 
 
 def flat(bandpowers: Any) -> Array:
-    """Bandpowers in the order of the covariance, for which a dict's keys sort as `ALL_SPECTRA` does."""
+    """Bandpowers in one row, in the order of the covariance."""
     if not isinstance(bandpowers, dict):
         return np.ravel(bandpowers)
     return np.concatenate([np.ravel(bandpowers[name]) for name in spectrum_names(bandpowers)])
@@ -76,7 +77,10 @@ class Result(Table, Pytree):
     noise: Any = None
     unit: str = static(default="")
     spacing_unit: str = static(default="")
-    _notes: tuple[tuple[str, Any], ...] = dataclasses.field(default=(), metadata={"static": True})
+    _notes: str = static(default="{}")  # more settings, as JSON
+
+    def _noting(self, **notes: Any) -> "Result":
+        return evolve(self, _notes=json.dumps({**json.loads(self._notes), **notes}))
 
     @property
     def error(self) -> Any:
@@ -90,7 +94,10 @@ class Result(Table, Pytree):
     @property
     def settings(self) -> dict[str, Any]:
         """What was chosen, as plain numbers and text."""
-        return {**({} if self.estimator is None else self.estimator._settings.summary()), **dict(self._notes)}
+        return {
+            **({} if self.estimator is None else self.estimator._settings.summary()),
+            **json.loads(self._notes),
+        }
 
     def columns(self) -> dict[str, np.ndarray]:
         """The result as named columns, with one row for each bin, or for each sector of each bin."""
@@ -113,3 +120,38 @@ class Result(Table, Pytree):
         chosen = self.settings
         shown = [f"{name}: {chosen[name]}" for name in ("tapers", "prewhitener", "patches") if name in chosen]
         return "; ".join([f"Bandpowers of a map in {self.unit}" if self.unit else "Bandpowers", *shown])
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class Tuning(Table):
+    """The result of `tune`. Errors are in the order of the covariance, and come from fresh draws.
+
+    Attributes:
+        estimator: The tuned estimator.
+        history: The `"loss"` and each scalar parameter at every step of the last descent.
+        errors_before: The errors of the estimator that was given.
+        errors_after: Those of the tuned one.
+        mode_counting: The errors that counting modes would give.
+    """
+
+    estimator: Estimator
+    history: dict[str, np.ndarray]
+    errors_before: np.ndarray
+    errors_after: np.ndarray
+    mode_counting: np.ndarray
+
+    def columns(self) -> dict[str, np.ndarray]:
+        """Each bin's errors before and after, as multiples of mode counting."""
+        k = np.resize(np.repeat(self.estimator.k, self.estimator._settings.sectors), len(self.mode_counting))
+        return {
+            "k": k,
+            "before": self.errors_before / self.mode_counting,
+            "after": self.errors_after / self.mode_counting,
+        }
+
+    def _caption(self) -> str:
+        before, after = (np.sqrt(np.mean(self.columns()[name] ** 2)) for name in ("before", "after"))
+        return (
+            f"Errors over mode counting: {before:.3f} before and {after:.3f} after (rms), with "
+            f"tapers={self.estimator.tapers}, prewhitener={self.estimator.prewhitener}"
+        )

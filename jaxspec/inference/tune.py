@@ -1,6 +1,5 @@
 """Tuning an estimator's tapers and prewhitener to a mask and a spectrum."""
 
-import dataclasses
 import functools
 import itertools
 from collections.abc import Callable, Collection, Iterator
@@ -22,7 +21,7 @@ from jaxspec.filters.tapers import Apodized, Boxcar, Slepian, Tapers
 from jaxspec.inference.choices import affordable_supports, counting_errors, flatness_target
 from jaxspec.inference.descent import Coordinates, Design, Point, default_optimizer, descend
 from jaxspec.inference.flatness import Target, flattest_stencil, unevenness
-from jaxspec.inference.result import Table
+from jaxspec.inference.result import Tuning
 from jaxspec.runtime.arrays import check_choice, concrete, whole_number
 from jaxspec.runtime.batching import map_items
 from jaxspec.runtime.precision import float64, is_traced
@@ -31,41 +30,6 @@ from jaxspec.runtime.pytree import Array, evolve
 
 _OF_TAPERS, _OF_PREWHITENER = {"nw", "width", "count"}, {"radius", "alpha", "smoothing", "weights", "support"}
 _FLATTENING_STEPS = 80
-
-
-@dataclasses.dataclass(frozen=True, repr=False)
-class Tuning(Table):
-    """The result of `tune`. Errors are in the order of the covariance, and come from fresh draws.
-
-    Attributes:
-        estimator: The tuned estimator.
-        history: The `"loss"` and each scalar parameter at every step of the last descent.
-        errors_before: The errors of the estimator that was given.
-        errors_after: Those of the tuned one.
-        mode_counting: The errors that counting modes would give.
-    """
-
-    estimator: Estimator
-    history: dict[str, np.ndarray]
-    errors_before: np.ndarray
-    errors_after: np.ndarray
-    mode_counting: np.ndarray
-
-    def columns(self) -> dict[str, np.ndarray]:
-        """Each bin's errors before and after, as multiples of mode counting."""
-        k = np.resize(np.repeat(self.estimator.k, self.estimator._settings.sectors), len(self.mode_counting))
-        return {
-            "k": k,
-            "before": self.errors_before / self.mode_counting,
-            "after": self.errors_after / self.mode_counting,
-        }
-
-    def _caption(self) -> str:
-        before, after = (np.sqrt(np.mean(self.columns()[name] ** 2)) for name in ("before", "after"))
-        return (
-            f"Errors over mode counting: {before:.3f} before and {after:.3f} after (rms), with "
-            f"tapers={self.estimator.tapers}, prewhitener={self.estimator.prewhitener}"
-        )
 
 
 @functools.partial(jax.jit, static_argnums=3)
@@ -198,7 +162,7 @@ def tune(
     spectrum: Any,
     key: Array,
     *,
-    steps: int = 20,
+    steps: int = 15,
     draws: int = 4,
     freeze: Collection[str] = (),
     bin_weights: Any = None,

@@ -129,6 +129,11 @@ def map_batch(
             for result, leaf in zip(results, leaves, strict=True):
                 result[start : start + length] = leaf
         results = jax.device_put(jax.tree.unflatten(structure, results or []), may_alias=True)
+    return results if len(batch) == 1 else _unflatten_batch(results, batch)
+
+
+@functools.partial(jax.jit, static_argnums=1)
+def _unflatten_batch(results: Any, batch: tuple[int, ...]) -> Any:
     return jax.tree.map(lambda result: result.reshape(batch + result.shape[1:]), results)
 
 

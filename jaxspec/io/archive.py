@@ -1,0 +1,115 @@
+"""Saving estimators and results: a zip of NumPy arrays with a JSON description, and no pickle.
+
+Only settings and measured values are stored. Loading plans the estimator again, so the format does not
+depend on how plans are held.
+"""
+
+import json
+import zipfile
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxspec.estimators.estimator import Estimator
+from jaxspec.estimators.polarized import estimator_for
+from jaxspec.estimators.settings import Settings
+from jaxspec.fields.grid import Grid
+from jaxspec.fields.spectrum import Spectrum, Tabulated
+from jaxspec.fields.stokes import Stokes
+from jaxspec.filters.beams import GaussianBeam
+from jaxspec.filters.prewhiteners import DiscDifference, Stencil
+from jaxspec.filters.tapers import Apodized, Boxcar, Slepian
+from jaxspec.inference.result import Result, Tuning
+from jaxspec.io.files import PathLike, check_input, reading, writing
+from jaxspec.runtime.limits import check_memory
+from jaxspec.runtime.precision import is_traced
+
+FORMAT_VERSION = 1
+# Each is stored as its fields, which are also its constructor's arguments. Renaming either changes the format.
+_CLASSES = (
+    Grid,
+    Spectrum,
+    Tabulated,
+    GaussianBeam,
+    Boxcar,
+    Apodized,
+    Slepian,
+    DiscDifference,
+    Stencil,
+    Settings,
+    Result,
+    Tuning,
+)
+_BY_NAME: dict[str, Any] = {kind.__name__: kind for kind in _CLASSES}
+
+
+def _encode(value: Any, arrays: dict[str, np.ndarray]) -> Any:
+    if value is None or isinstance(value, bool | int | float | str):
+        return value
+    if isinstance(value, np.ndarray | np.generic | jax.Array):
+        arrays[name := f"array{len(arrays)}"] = np.asarray(value)
+        return {"type": "array", "name": name}
+    if isinstance(value, tuple | list):
+        return [_encode(entry, arrays) for entry in value]
+    if isinstance(value, Estimator):
+        kind, fields = "Estimator", {"settings": value._settings, "components": value._stokes.components}
+    elif isinstance(value, dict) or type(value) in _CLASSES:
+        kind, fields = type(value).__name__, value if isinstance(value, dict) else vars(value)
+    else:
+        raise TypeError(
+            f"a {type(value).__name__} cannot be saved; only jaxspec's own tapers and prewhiteners can."
+        )
+    return {"type": kind, "fields": {name: _encode(entry, arrays) for name, entry in fields.items()}}
+
+
+def _decode(node: Any, arrays: dict[str, np.ndarray]) -> Any:
+    if isinstance(node, list):
+        return tuple(_decode(entry, arrays) for entry in node)
+    if not isinstance(node, dict):
+        return node
+    if node["type"] == "array":
+        return arrays[node["name"]]
+    fields = {name: _decode(entry, arrays) for name, entry in node["fields"].items()}
+    if node["type"] == "Estimator":
+        return estimator_for(fields["settings"], Stokes(fields["components"]))
+    return fields if node["type"] == "dict" else _BY_NAME[node["type"]](**fields)
+
+
+def save(value: Estimator | Result | Tuning, path: PathLike, *, overwrite: bool = False) -> None:
+    """Save an estimator, a result or a tuning, whole. An existing file is kept unless `overwrite` is set."""
+    if not isinstance(value, Estimator | Result | Tuning) or is_traced(
+        vars(value).get("_plan"), vars(value).get("power")
+    ):
+        raise TypeError(
+            "save takes an estimator, or what estimate or tune returns, outside jit; the path comes second."
+        )
+    arrays: dict[str, Any] = {}
+    description = json.dumps(
+        {"format": "jaxspec", "version": FORMAT_VERSION, "content": _encode(value, arrays)}
+    )
+    with writing(path, overwrite) as draft, draft.open("wb") as file:
+        np.savez_compressed(file, description=np.frombuffer(description.encode(), np.uint8), **arrays)
+
+
+def load(path: PathLike) -> Any:
+    """Load what `save` wrote, in this release or an earlier one."""
+    path = check_input(path)
+    with reading(path), zipfile.ZipFile(path) as archive:
+        ours, size = (
+            "description.npy" in archive.namelist(),
+            sum(entry.file_size for entry in archive.infolist()),
+        )
+    if not ours:
+        raise ValueError(f"{path} was not written by jaxspec.save; for a map, use read_map.")
+    check_memory(f"Loading {path}", size, "load it on a larger machine")
+    with reading(path), np.load(path, allow_pickle=False) as stored:
+        arrays = dict(stored)
+        description = json.loads(arrays["description"].tobytes())
+        version = int(description["version"])
+    if version > FORMAT_VERSION:
+        raise ValueError(
+            f"{path} has format version {version}, newer than this release's {FORMAT_VERSION}; upgrade jaxspec."
+        )
+    with reading(path):
+        return _decode(description["content"], arrays)

@@ -1,0 +1,85 @@
+"""Opening inputs with clear errors, and writing outputs whole or not at all."""
+
+import contextlib
+import os
+import secrets
+import warnings
+import zipfile
+import zlib
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+
+PathLike = str | os.PathLike[str]
+
+
+class AssumptionWarning(UserWarning):
+    """A file left something unsaid, or strains an approximation. The message says what was assumed."""
+
+
+def note(message: str) -> None:
+    warnings.warn(message, AssumptionWarning, stacklevel=3)
+
+
+def check_input(path: PathLike) -> Path:
+    path = Path(path).expanduser()
+    if not path.exists():
+        raise FileNotFoundError(f"{path} does not exist; check the name and the folder.")
+    if path.is_dir():
+        raise IsADirectoryError(f"{path} is a folder; name a file in it.")
+    if path.stat().st_size == 0:
+        raise ValueError(f"{path} is empty; fetch or write it again.")
+    return path
+
+
+@contextlib.contextmanager
+def reading(path: Path) -> Iterator[None]:
+    """Turn whatever a library raises on a damaged file into one clear error."""
+    try:
+        yield
+    except PermissionError:
+        raise
+    except (
+        OSError,
+        EOFError,
+        ValueError,
+        TypeError,
+        KeyError,
+        IndexError,
+        zlib.error,
+        zipfile.BadZipFile,
+    ) as error:
+        reason = (str(error).strip().splitlines() or [type(error).__name__])[0][:120]
+        raise ValueError(f"{path} is truncated or damaged ({reason}); fetch or write it again.") from error
+
+
+def check_output(path: PathLike, overwrite: bool, inputs: Iterable[PathLike] = ()) -> Path:
+    path = Path(path).expanduser()
+    if path.is_dir():
+        raise IsADirectoryError(f"{path} is a folder; name a file to write.")
+    if path.exists():
+        if any(Path(source).exists() and path.samefile(source) for source in inputs):
+            raise ValueError(f"{path} is an input, and inputs are never replaced; choose another name.")
+        if not overwrite:
+            raise FileExistsError(
+                f"{path} exists; choose another name, or replace it with --overwrite (overwrite=True)."
+            )
+    folder = path.resolve().parent
+    if not folder.is_dir():
+        raise FileNotFoundError(f"the folder {path.parent} does not exist; create it first.")
+    if not os.access(folder, os.W_OK):
+        raise PermissionError(f"the folder {path.parent} is not writable; choose another.")
+    return path
+
+
+@contextlib.contextmanager
+def writing(path: PathLike, overwrite: bool) -> Iterator[Path]:
+    """Yield a new name with the same ending beside `path`, and move that file into place if all goes well."""
+    path = check_output(path, overwrite)
+    draft = path.resolve().with_name(f".{secrets.token_hex(4)}.{path.name[-200:]}")
+    try:
+        yield draft
+        with draft.open("rb+") as file:
+            os.fsync(file.fileno())
+        os.replace(draft, check_output(path, overwrite).resolve())
+    finally:
+        draft.unlink(missing_ok=True)
