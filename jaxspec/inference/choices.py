@@ -104,6 +104,8 @@ def best_estimator(
     settings: Settings, stokes: Stokes, key: Array, *, free: set[str], splits: int | None
 ) -> Estimator:
     """A greedy search over the stencil's support and the apodisation, for those of the two that are `free`."""
+    if not free:
+        return estimator_for(settings, stokes)
     fiducial, pixel = settings.fiducial, max(settings.grid.spacing)
     autos = [fiducial] if stokes == SCALAR else [fiducial.get(field * 2) for field in stokes.fields]
     supports = affordable_supports(settings, 0.3) if "prewhitener" in free else [0]
@@ -145,13 +147,6 @@ def best_estimator(
     weights = settings.mask / settings.mask.max()
     floor = np.log(_GOOD_ENOUGH) + np.log(weights.size * np.sum(weights**4) / np.sum(weights**2) ** 2) / 2
     here = (min(1, len(supports) - 1), 0)
-    if len(supports) == len(widths) == 1:
-        return estimator_for(
-            settings
-            if "prewhitener" not in free
-            else evolve(settings, prewhitener=flattening_stencil(settings, stokes, autos, 0)),
-            stokes,
-        )
     while True:
         moves = [(-1, 0)] if score(here) < floor else [(-1, 0), (1, 0), (0, 1)]
         places = [(here[0] + a, here[1] + b) for a, b in moves]

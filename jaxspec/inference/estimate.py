@@ -8,13 +8,15 @@ import scipy.linalg
 
 from jaxspec.estimators.estimator import Estimator
 from jaxspec.estimators.plan import check_bins, check_size
+from jaxspec.estimators.polarized import estimator_for
 from jaxspec.estimators.settings import Settings
 from jaxspec.fields.grid import Grid
 from jaxspec.fields.masks import check_mask, is_missing
 from jaxspec.fields.simulate import as_keys
 from jaxspec.fields.spectrum import Spectrum
 from jaxspec.fields.stokes import SCALAR, Stokes
-from jaxspec.filters.tapers import Boxcar
+from jaxspec.filters.prewhiteners import DiscDifference
+from jaxspec.filters.tapers import Boxcar, Slepian
 from jaxspec.inference.choices import best_estimator, default_edges
 from jaxspec.inference.pilot import Pilot, find_pilot, shape_covariance
 from jaxspec.inference.result import Result
@@ -189,3 +191,24 @@ def estimate(
         result = deliver(measure(settings, stokes, maps, key, free=free, precision=precision, pilots=pilots))
     first = spacing[0] if isinstance(spacing, list | tuple) else spacing
     return evolve(result, unit=unit_of(data), spacing_unit=unit_of(first, angles_in_radians=True))
+
+
+def paper_estimator(
+    data: Any,
+    spacing: Any,
+    mask: Any,
+    edges: Any,
+    *,
+    theory: Any,
+    components: str,
+    splits: bool,
+    **options: Any,
+) -> Estimator:
+    """The paper's tapers and discs scaled to the pixels, with the pilot as the fiducial. Call it in float64."""
+    stokes = Stokes(components)
+    maps, settings = prepare(data, spacing, mask, edges, stokes, splits, options)
+    settings, _ = with_pilot(settings, stokes, maps, theory)
+    # The tapers' band must fit in the narrowest bin.
+    nw = float(np.clip(np.floor(np.diff(settings.edges).min() / settings.grid.fundamental) / 2, 1, 3))
+    prewhitener = DiscDifference(0.8 * min(settings.grid.spacing), 0.02)
+    return estimator_for(evolve(settings, tapers=Slepian(nw), prewhitener=prewhitener), stokes)

@@ -11,15 +11,23 @@ from jaxspec.estimators.estimator import Estimator
 from jaxspec.runtime.pytree import Array, Pytree, evolve, static
 
 
-def flat(bandpowers: Any) -> Array:
-    """Bandpowers in one row, in the order of the covariance."""
-    if not isinstance(bandpowers, dict):
-        return np.ravel(bandpowers)
-    return np.concatenate([np.ravel(bandpowers[name]) for name in spectrum_names(bandpowers)])
-
-
 def spectrum_names(bandpowers: dict[str, Any]) -> list[str]:
     return sorted(bandpowers, key=lambda name: ["TEB".index(field) for field in name])
+
+
+def _cells(columns: dict[str, np.ndarray]) -> list[list[str]]:
+    return [
+        list(columns),
+        *([f"{value:.5g}" for value in row] for row in zip(*columns.values(), strict=True)),
+    ]
+
+
+def format_columns(columns: dict[str, np.ndarray]) -> str:
+    cells = _cells(columns)
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    return "\n".join(
+        "  ".join(cell.rjust(width) for cell, width in zip(row, widths, strict=True)) for row in cells
+    )
 
 
 class Table:
@@ -31,23 +39,11 @@ class Table:
     def _caption(self) -> str:
         raise NotImplementedError
 
-    def _cells(self) -> list[list[str]]:
-        columns = self.columns()
-        return [
-            list(columns),
-            *([f"{value:.5g}" for value in row] for row in zip(*columns.values(), strict=True)),
-        ]
-
     def __repr__(self) -> str:
-        cells = self._cells()
-        widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
-        rows = (
-            "  ".join(cell.rjust(width) for cell, width in zip(row, widths, strict=True)) for row in cells
-        )
-        return "\n".join([self._caption(), *rows])
+        return f"{self._caption()}\n{format_columns(self.columns())}"
 
     def _repr_html_(self) -> str:
-        header, *rows = self._cells()
+        header, *rows = _cells(self.columns())
         body = "".join(f"<tr><td>{'</td><td>'.join(row)}</td></tr>" for row in rows)
         caption = html.escape(self._caption())
         return (
@@ -102,7 +98,7 @@ class Result(Table, Pytree):
     def columns(self) -> dict[str, np.ndarray]:
         """The result as named columns, with one row for each bin, or for each sector of each bin."""
         polarized = isinstance(self.power, dict)
-        sectors = flat(self.power).size // len(self.k) // (len(self.power) if polarized else 1)
+        sectors = len(self.covariance) // len(self.k) // (len(self.power) if polarized else 1)
         columns = {
             name: np.repeat(values, sectors)
             for name, values in (("k", self.k), ("low", self.edges[:-1]), ("high", self.edges[1:]))
@@ -118,7 +114,11 @@ class Result(Table, Pytree):
 
     def _caption(self) -> str:
         chosen = self.settings
-        shown = [f"{name}: {chosen[name]}" for name in ("tapers", "prewhitener", "patches") if name in chosen]
+        shown = [
+            f"{name}: {chosen[name]}"
+            for name in ("plane", "tapers", "prewhitener", "patches")
+            if name in chosen
+        ]
         return "; ".join([f"Bandpowers of a map in {self.unit}" if self.unit else "Bandpowers", *shown])
 
 

@@ -10,6 +10,7 @@ from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 PathLike = str | os.PathLike[str]
+DRAFTS: set[Path] = set()  # files being written, for whoever ends the process abruptly to remove
 
 
 class AssumptionWarning(UserWarning):
@@ -76,6 +77,7 @@ def writing(path: PathLike, overwrite: bool) -> Iterator[Path]:
     """Yield a new name with the same ending beside `path`, and move that file into place if all goes well."""
     path = check_output(path, overwrite)
     draft = path.resolve().with_name(f".{secrets.token_hex(4)}.{path.name[-200:]}")
+    DRAFTS.add(draft)
     try:
         yield draft
         with draft.open("rb+") as file:
@@ -83,3 +85,4 @@ def writing(path: PathLike, overwrite: bool) -> Iterator[Path]:
         os.replace(draft, check_output(path, overwrite).resolve())
     finally:
         draft.unlink(missing_ok=True)
+        DRAFTS.discard(draft)

@@ -1,0 +1,126 @@
+"""From the text of options to bins, beams, noise and theories."""
+
+import math
+import re
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from jaxspec.cli.session import say
+from jaxspec.fields.bins import check_edges
+from jaxspec.fields.spectrum import Spectrum
+from jaxspec.filters.beams import GaussianBeam
+from jaxspec.io.theory import read_beam, read_spectrum
+from jaxspec.io.units import kelvin_per, parse_lengths, parse_unit
+from jaxspec.runtime.limits import MAX_BINS, check_limit
+
+
+def parse_bins(text: str | None) -> np.ndarray | None:
+    if text is None:
+        return None
+    try:
+        numbers = [float(part) for part in text.split(":" if ":" in text else ",")]
+    except ValueError:
+        numbers = [np.nan]
+    if not np.isfinite(numbers).all() or (":" in text and len(numbers) != 3):
+        raise ValueError(
+            f"--bins must be LOW:HIGH:STEP, such as 400:3100:300, or a list of edges; not {text!r}."
+        )
+    if ":" not in text:
+        return check_edges(numbers)
+    low, high, step = numbers
+    if not (0 <= low < high and step > 0):
+        raise ValueError(f"--bins {text} makes no bins; it needs 0 <= LOW < HIGH and STEP > 0.")
+    count = min((high - low) / step, 1e18)
+    check_limit("bins", round(count), MAX_BINS, "use a larger STEP in --bins")
+    if abs(count - round(count)) > 1e-6:
+        say(
+            f"STEP does not divide HIGH - LOW in --bins, so the last bin has another width, to end at {high:g}."
+        )
+    return np.append(low + step * np.arange(max(round(count), 1)), high)
+
+
+def names_file(text: str | None) -> bool:
+    """Whether an option that takes a quantity or a file has a file."""
+    return text is not None and (
+        Path(text).exists()
+        or not re.match(r"[-+]?\.?\d[^/]*$", text)
+        or bool(re.search(r"\.[a-zA-Z]{2,4}$", text) and not text.endswith((".rad", ".deg")))
+    )
+
+
+def parse_beam(text: str | None, spacing_unit: str, reach: float) -> Any:
+    """`reach` is the highest wavenumber that is to be measured, or 0 if the bins may be chosen to suit the beam."""
+    if text is None:
+        return None
+    if names_file(text):
+        beam = read_beam(text, beyond="zero")
+        if reach > beam.k[-1] + 1:
+            raise ValueError(
+                f"the beam in {text} ends at {beam.k[-1]:g}, below the last bin edge; lower --bins, or extend it."
+            )
+        say(f"the beam is taken as zero beyond its table's end at {beam.k[-1]:g}.")
+        return beam
+    widths, unit = parse_lengths(text, "--beam")
+    given, wanted = parse_unit(unit), parse_unit(spacing_unit)
+    if len(widths) != 1 or not given.is_equivalent(wanted):
+        raise ValueError(
+            f"--beam must be a file, or one width in the pixels' kind of unit ({spacing_unit or 'none'}), such as 7.3arcmin."
+        )
+    return GaussianBeam(widths[0] * given.to(wanted))
+
+
+def white_noise(text: str, map_unit: str, spacing_unit: str, spacing: tuple[float, ...]) -> float:
+    """The variance of a pixel, from that number itself or from a level such as `50uK-arcmin`."""
+    parts = re.fullmatch(
+        r"(\+?[\d.]+(?:[eE][-+]?\d+)?)\s*(?:(.*?)[-*. \u00b7]?(arcmin|arcsec|deg|rad))?", text.strip()
+    )
+    if parts is None or (parts[3] and (spacing_unit, len(spacing)) != ("rad", 2)):
+        raise ValueError(
+            f"--noise must be a level such as 50uK-arcmin (on the sky), a pixel's variance or a file; not {text!r}."
+        )
+    if not parts[3]:
+        say(f"--noise {text} is taken as the variance of one pixel; for a level write, say, 50uK-arcmin.")
+        return float(parts[1])
+    factor = 1.0
+    if parts[2] and parts[2] != map_unit:
+        given, wanted = kelvin_per(parts[2]), kelvin_per(map_unit)
+        if given is None or (wanted is None and map_unit):
+            raise ValueError(
+                f"--noise in {parts[2]} cannot be converted to the map's unit {map_unit!r}; write {parts[1]}{parts[3]} for the map's own."
+            )
+        if wanted is None:
+            say(f"the map does not give its unit; it is taken to be {parts[2]}, as in --noise.")
+        factor = given / (wanted or given)
+    return (float(parts[1]) * factor * parse_unit(parts[3]).to("rad")) ** 2 / math.prod(spacing)
+
+
+def noise_spectrum(path: str, map_unit: str) -> Spectrum:
+    say(
+        f"{path} is read as N_ell (not D_ell) in the square of the map's unit, and held constant beyond its ends."
+    )
+    return read_spectrum(path, form="cl", unit="map", map_unit=map_unit, beyond="constant")
+
+
+def parse_theory(
+    path: Path | None, form: str | None, unit: str | None, map_unit: str, names: list[str]
+) -> Any:
+    """One spectrum or, for polarisation, a dict of those that the table has."""
+    if path is None:
+        return None
+    if not map_unit and unit != "map":
+        say("the map does not give its unit; a theory in kelvin is converted to uK^2.")
+    spectra, failure = {}, None
+    for name in [name for name in names if name not in ("TB", "EB")]:
+        try:
+            spectra[name] = read_spectrum(path, name, form=form, unit=unit, map_unit=map_unit or "uK")
+        except ValueError as error:
+            failure = failure or error
+    if failure and not spectra:
+        raise failure
+    if failure:
+        say(failure)
+    end = next(iter(spectra.values())).k[-1]
+    say(f"the theory ends at {end:g}. Beyond that the weights follow the data alone, and no theory is drawn.")
+    return spectra if len(names) > 1 else spectra[names[0]]

@@ -1,0 +1,160 @@
+"""The commands and their options. Nothing here imports JAX, so that `--help` is quick."""
+
+import importlib
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import click
+
+from jaxspec import __version__
+from jaxspec.cli.session import session
+
+_FILE = click.Path(path_type=Path, readable=False)
+Decorator = Callable[[Any], Any]
+
+
+def _options(*decorators: Decorator) -> Decorator:
+    def apply(function: Any) -> Any:
+        for decorator in reversed(decorators):
+            function = decorator(function)
+        return function
+
+    return apply
+
+
+_running = _options(
+    click.option("--plot", type=_FILE, help="Draw the result in this .png, .pdf or .svg file."),
+    click.option("--overwrite", is_flag=True, help="Replace existing outputs."),
+    click.option(
+        "--no-cache", is_flag=True, help="Keep no compiled code on disk (or set JAXSPEC_CACHE=off)."
+    ),
+)
+_maps = _options(
+    click.argument("maps", nargs=-1, required=True, type=_FILE),
+    click.option(
+        "--mask",
+        "masks",
+        multiple=True,
+        type=_FILE,
+        help="Weights, 0 where unusable. Several are multiplied.",
+    ),
+    click.option(
+        "--pixel", metavar="SIZE", help="The pixel size, such as 2arcmin or 93m,74m (in array order)."
+    ),
+    click.option(
+        "--bins",
+        metavar="LOW:HIGH:STEP",
+        help="Bin edges, with HIGH included; or a list, such as 50,100,400.",
+    ),
+    click.option(
+        "--beam",
+        metavar="FWHM|FILE",
+        help="Divide out a Gaussian beam, such as 7.3arcmin, or a table of B_ell.",
+    ),
+    click.option(
+        "--noise",
+        metavar="LEVEL|FILE",
+        help="Subtract white noise, such as 50uK-arcmin; a plain number is the variance of a pixel. Or a variance map, or a table of N_ell.",
+    ),
+    click.option("--pixel-window", is_flag=True, help="Divide out the averaging over pixels."),
+    click.option(
+        "--theory", type=_FILE, help="A CAMB, CLASS or Planck table, to guide the weights and to plot."
+    ),
+    click.option(
+        "--theory-form", type=click.Choice(["cl", "dl"], case_sensitive=False), help="What that table holds."
+    ),
+    click.option(
+        "--theory-unit", type=click.Choice(["uK2", "mK2", "K2", "dimensionless", "map"]), help="Its unit."
+    ),
+    click.option(
+        "--components",
+        type=click.Choice(["T", "QU", "TQU"]),
+        help="The Stokes maps in the planes, extensions or files.",
+    ),
+    click.option(
+        "--convention",
+        type=click.Choice(["iau", "cosmo", "array"], case_sensitive=False),
+        help="That of Q and U.",
+    ),
+    click.option("--hdu", metavar="NAME|N", help="The FITS extension or .npz array of the map."),
+    click.option("--mask-hdu", metavar="NAME|N", help="That of the mask."),
+    click.option("--plane", metavar="N|all", help="The plane of a cube, from 0; or all, each on its own."),
+)
+
+
+def _run(module: str, options: dict[str, Any]) -> None:
+    with session(cache=not options.pop("no_cache")):
+        importlib.import_module(f"jaxspec.cli.{module}").run(**options)
+
+
+@click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110})
+@click.version_option(__version__, prog_name="jaxspec")
+def main() -> None:
+    """Power spectra of finite, masked patches. Try `jaxspec demo`."""
+
+
+@main.command()
+@_maps
+@click.option(
+    "--patch",
+    type=click.IntRange(min=16),
+    metavar="PIXELS",
+    help="Cut a large map into patches at most this wide, and combine them. With -o, an interrupted run resumes.",
+)
+@click.option(
+    "--precision",
+    type=click.FloatRange(0, 1, min_open=True),
+    default=0.02,
+    show_default=True,
+    help="The relative precision of the error bars.",
+)
+@click.option("-o", "--output", type=_FILE, help="Write a table: .ecsv, .csv, .fits or .sacc.")
+@click.option("--save", type=_FILE, help="Save the whole result, for jaxspec.load.")
+@click.option("--dl", is_flag=True, help="Plot D_ell. Tables always hold C_ell.")
+@_running
+def estimate(**options: Any) -> None:
+    """Measure bandpowers with error bars.
+
+    MAPS are FITS, .npy, .npz or text files. Several maps are splits of one sky, and are crossed; with
+    --components they run through the Stokes maps of each split in turn.
+    """
+    _run("estimate", options)
+
+
+@main.command()
+@_maps
+@click.option(
+    "--steps", type=click.IntRange(min=0), default=15, show_default=True, help="Steps of gradient descent."
+)
+@click.option("--save", type=_FILE, help="Save the tuned estimator, for jaxspec.load.")
+@_running
+def tune(**options: Any) -> None:
+    """Tune the paper's settings to a map, and show the gain."""
+    _run("tune", options)
+
+
+@main.command()
+@click.argument("series", type=_FILE)
+@click.option(
+    "--fs", type=float, help="The sampling frequency. By default it follows from a column of times, or is 1."
+)
+@click.option("--column", metavar="NAME|N", help="The column of the series, counted from 0.")
+@click.option("--nw", type=float, default=4.0, show_default=True, help="The time-bandwidth product.")
+@click.option("--count", type=int, help="The number of tapers.  [default: 2 NW - 1]")
+@click.option(
+    "--detrend", type=click.Choice(["constant", "linear", "none"]), default="constant", show_default=True
+)
+@click.option("--nfft", type=int, help="Pad with zeros to this length.")
+@click.option("-o", "--output", type=_FILE, help="Write a table: .ecsv, .csv or .fits.")
+@_running
+def psd(**options: Any) -> None:
+    """Measure the spectrum of a time series, with 95% intervals."""
+    _run("psd", options)
+
+
+@main.command()
+@_running
+def demo(**options: Any) -> None:
+    """Compare the periodogram with the paper's method on a simulated patch."""
+    _run("demo", options)

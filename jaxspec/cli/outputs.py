@@ -1,0 +1,39 @@
+"""A command's output files: checked before the work, and moved into place together after it."""
+
+import contextlib
+from collections.abc import Callable, Iterable
+from pathlib import Path
+from typing import Any
+
+from jaxspec.cli.session import say
+from jaxspec.io.files import check_output, writing
+
+_PLOT_FORMATS = (".png", ".pdf", ".svg", ".jpg", ".eps")
+
+
+class Outputs:
+    def __init__(self, inputs: Iterable[Path], overwrite: bool, **paths: Path | None) -> None:
+        self.overwrite, inputs = overwrite, list(inputs)
+        self.paths = {
+            role: check_output(path, overwrite, inputs) for role, path in paths.items() if path is not None
+        }
+        if len({path.resolve() for path in self.paths.values()}) < len(self.paths):
+            raise ValueError("two outputs have the same name; give each its own.")
+        if "plot" in self.paths and self.paths["plot"].suffix.lower() not in _PLOT_FORMATS:
+            raise ValueError(
+                f"the name {self.paths['plot']} does not tell the format; end it in {', '.join(_PLOT_FORMATS)}."
+            )
+
+    def write(self, **writers: Callable[[Path], Any]) -> None:
+        with contextlib.ExitStack() as stack:
+            for role, path in self.paths.items():
+                writers[role](stack.enter_context(writing(path, self.overwrite)))
+        if self.paths:
+            say(f"wrote {', '.join(map(str, self.paths.values()))}")
+
+
+def new_figure(width: float, height: float) -> Any:
+    """A figure that needs no display."""
+    from matplotlib.figure import Figure
+
+    return Figure(figsize=(width, height), dpi=140, layout="constrained")

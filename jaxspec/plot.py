@@ -1,0 +1,233 @@
+"""Plots. Each draws on `ax`, or on a new pyplot figure, and returns the axes."""
+
+from typing import Any
+
+import numpy as np
+
+from jaxspec.estimators.estimator import Estimator
+from jaxspec.fields.bins import bin_average
+from jaxspec.fields.grid import DEGREE, Grid
+from jaxspec.filters.dpss import dpss
+from jaxspec.inference.result import Result, Tuning
+from jaxspec.runtime.arrays import check_choice, concrete
+
+__all__ = ["bandpowers", "correlation", "coupling", "history", "patch", "residuals", "tapers", "windows"]
+Axes = Any
+
+
+def _axes(ax: Axes) -> Axes:
+    if ax is not None:
+        return ax
+    import matplotlib.pyplot as plt
+
+    return plt.subplots(layout="constrained")[1]
+
+
+def _literal(text: str) -> str:
+    """Text from a file, safe from being read as mathematics."""
+    return text.replace("\\", "\u2216").replace("$", r"\$")
+
+
+def _on_sky(result: Result) -> bool:
+    """Radians are assumed for a 2-D grid of unknown unit whose pixels are below a degree."""
+    grid = result.estimator and result.estimator.grid
+    return result.spacing_unit == "rad" or bool(
+        not result.spacing_unit and grid and grid.ndim == 2 and max(grid.spacing) < DEGREE
+    )
+
+
+def _wavenumber_axis(ax: Axes, result: Result) -> None:
+    unit = f" [1 / {_literal(result.spacing_unit)}]" if result.spacing_unit else ""
+    ax.set_xlabel(r"multipole $\ell$" if _on_sky(result) else f"wavenumber $k${unit}")
+    widths = np.diff(result.edges)
+    if widths[-1] > 3 * widths[0] and result.edges[0] > 0:
+        ax.set_xscale("log")
+
+
+def _select(result: Result, name: str | None) -> tuple[np.ndarray, np.ndarray]:
+    if not isinstance(result.power, dict):
+        return np.asarray(result.power), result.error
+    check_choice(name, "name", tuple(result.power))
+    return np.asarray(result.power[name]), result.error[name]
+
+
+def _theory_bandpowers(result: Result, theory: Any, name: str | None) -> np.ndarray:
+    """The plain means over the bins; NaN where a table that does not say what lies beyond it has ended."""
+    theory = theory[name] if isinstance(theory, dict) else theory
+    end = theory.k[-1] if getattr(theory, "beyond", "") is None else np.inf
+    if result.estimator is not None:
+        means = bin_average(theory, result.estimator.grid, result.edges)
+    else:
+        k = np.linspace(result.edges[:-1], result.edges[1:], 201)[1:]
+        means = np.sum(k * theory(k), 0) / np.sum(k, 0)
+    return np.where(result.edges[1:] > end + 1, np.nan, means)
+
+
+def bandpowers(
+    result: Result,
+    *,
+    theory: Any = None,
+    dl: bool = False,
+    name: str | None = None,
+    label: str = "measured",
+    ax: Axes = None,
+) -> Axes:
+    """Bandpowers with their errors, as C_ell or, with `dl`, as ell (ell + 1) C_ell / 2 pi.
+
+    `theory` is drawn as a curve and as its means over the bins. `name` picks a polarised spectrum.
+    """
+    ax, (power, error) = _axes(ax), _select(result, name)
+    k, edges = np.asarray(result.k), np.asarray(result.edges)
+
+    def factor(k: np.ndarray) -> np.ndarray:
+        return k * (k + 1) / (2 * np.pi) if dl else np.ones_like(k)
+
+    if theory is not None:
+        curve, fine = (
+            theory[name] if isinstance(theory, dict) else theory,
+            np.linspace(edges[0], edges[-1], 2000)[1:],
+        )
+        fine = fine[fine <= curve.k[-1]] if getattr(curve, "beyond", "") is None else fine
+        ax.plot(fine, factor(fine) * np.asarray(curve(fine)), color="0.6", linewidth=1, label="theory")
+        ax.hlines(
+            factor(k) * _theory_bandpowers(result, theory, name),
+            edges[:-1],
+            edges[1:],
+            color="0.2",
+            linewidth=1,
+            label="theory, binned",
+        )
+    sectors = power.size // len(k)
+    for sector, (values, errors) in enumerate(
+        zip(power.reshape(len(k), -1).T, error.reshape(len(k), -1).T, strict=True)
+    ):
+        text = label if sectors == 1 else f"{sector * 180 / sectors:.0f}\u00b0"
+        ax.errorbar(
+            k, factor(k) * values, factor(k) * errors, fmt="o", markersize=4, capsize=2, label=_literal(text)
+        )
+    scaled, floor = (np.abs(factor(k) * values.T).T for values in (power, error))
+    if (power > 0).all() and scaled.max() > 30 * scaled.min():
+        ax.set_yscale("log")
+    elif scaled.max() > 300 * floor.min() and scaled.max() > 30 * scaled.min():
+        ax.set_yscale("symlog", linthresh=10 ** np.ceil(np.log10(max(floor.min(), scaled.max() * 1e-12))))
+    if (power <= 0).any():
+        ax.axhline(0, color="0.8", linewidth=0.8, zorder=0)
+    symbol = (r"D_\ell" if dl else r"C_\ell") if _on_sky(result) or dl else "P(k)"
+    unit = _literal(result.unit.replace("uK", "\u00b5K").removesuffix("_CMB"))
+    unit = f"({unit})" if unit and not unit.isalpha() else unit
+    volume = " sr" if _on_sky(result) and not dl else "" if dl else " \u00d7 volume"
+    ax.set_ylabel(
+        f"${symbol}{f'^{{{name}}}' if name else ''}$" + (f" [{unit}\u00b2{volume}]" if unit else "")
+    )
+    _wavenumber_axis(ax, result)
+    if 1 < len(ax.get_legend_handles_labels()[0]) <= 10:
+        ax.legend(frameon=False)
+    return ax
+
+
+def residuals(result: Result, theory: Any, *, name: str | None = None, ax: Axes = None) -> Axes:
+    """(bandpower - binned theory) / error."""
+    ax, (power, error) = _axes(ax), _select(result, name)
+    ax.axhspan(-1, 1, color="0.92")
+    ax.axhline(0, color="0.6", linewidth=0.8)
+    ax.plot(result.k, ((power.T - _theory_bandpowers(result, theory, name)) / error.T).T, "o", markersize=4)
+    ax.set_ylabel(r"residual / $\sigma$")
+    _wavenumber_axis(ax, result)
+    return ax
+
+
+def patch(data: Any, grid: Grid | None = None, *, mask: Any = None, ax: Axes = None) -> Axes:
+    """A map, with its masked pixels in grey. With a `grid` in radians, the axes are in degrees."""
+    ax, pixels = _axes(ax), concrete(data, "the map")
+    if pixels.ndim != 2:
+        raise ValueError(f"a map to plot has two axes, not the shape {pixels.shape}.")
+    pixels = np.ma.masked_invalid(
+        pixels if mask is None else np.where(concrete(mask, "the mask") > 0, pixels, np.nan)
+    )
+    height, width = pixels.shape if grid is None else np.multiply(grid.shape, grid.spacing) / DEGREE
+    low, high = np.percentile(pixels.compressed(), [0.5, 99.5])
+    ax.set_facecolor("0.35")
+    ax.figure.colorbar(
+        ax.imshow(pixels, origin="lower", extent=(0, width, 0, height), cmap="RdBu_r", vmin=low, vmax=high),
+        ax=ax,
+    )
+    unit = "pixels" if grid is None else "deg"
+    ax.set(xlabel=f"x [{unit}]", ylabel=f"y [{unit}]")
+    return ax
+
+
+def tapers(n: int, nw: float, count: int, *, spectral: bool = False, ax: Axes = None) -> Axes:
+    """Slepian tapers or, with `spectral`, the power of their transforms."""
+    ax, (rows, eigenvalues) = _axes(ax), map(np.asarray, dpss(n, nw, count))
+    for order, (row, eigenvalue) in enumerate(zip(rows, eigenvalues, strict=True)):
+        label = rf"{order}: $1-\lambda$ = {1 - eigenvalue:.1e}"
+        if spectral:
+            ax.semilogy(
+                np.fft.rfftfreq(16 * n) * n,
+                np.abs(np.fft.rfft(row, 16 * n)) ** 2 / n,
+                linewidth=1,
+                label=label,
+            )
+        else:
+            ax.plot(row, linewidth=1, label=label)
+    if spectral:
+        ax.axvline(nw, color="0.6", linestyle=":")
+        ax.set(
+            xlabel="frequency [fundamentals]",
+            ylabel="window power",
+            xlim=(0, min(5 * nw, n / 2)),
+            ylim=(1e-12, 2),
+        )
+    else:
+        ax.set(xlabel="sample", ylabel="taper")
+    ax.legend(frameon=False, fontsize="x-small", loc="upper right")
+    return ax
+
+
+def windows(estimator: Estimator, *, ax: Axes = None) -> Axes:
+    """How each bandpower responds to the power per unit k; for polarisation, those of the last spectrum."""
+    ax, step, edges = _axes(ax), estimator.grid.fundamental, estimator.edges
+    k = np.arange(0, 2 * edges[-1] - edges[-2] + 2 * step, max(step, edges[-1] / 1000))
+    weights = np.asarray(estimator.windows(k).weights)
+    weights = weights[-1, :, -1] if weights.ndim == 4 else weights.reshape(-1, len(k))
+    # The end nodes also stand for everything beyond them.
+    ax.plot(k[1:-1], weights[:, 1:-1].T / (k[1] - k[0]), linewidth=1)
+    ax.set(xlabel="$k$", ylabel="bandpower window")
+    return ax
+
+
+def _matrix(ax: Axes, matrix: np.ndarray, label: str, **style: Any) -> Axes:
+    ax = _axes(ax)
+    ax.figure.colorbar(ax.imshow(matrix, origin="lower", **style), ax=ax, label=label)
+    ax.set(xlabel="bin", ylabel="bin")
+    ax.locator_params(integer=True)
+    return ax
+
+
+def coupling(estimator: Estimator, *, ax: Axes = None) -> Axes:
+    """The size of the coupling matrix, with each column divided by its diagonal entry."""
+    matrix = np.asarray(estimator.coupling)
+    return _matrix(ax, np.maximum(np.abs(matrix / np.diag(matrix)), 1e-6), "relative coupling", norm="log")
+
+
+def correlation(covariance: Any, *, ax: Axes = None) -> Axes:
+    """The correlation matrix of a covariance."""
+    errors = np.sqrt(np.diag(covariance))
+    return _matrix(
+        ax, np.asarray(covariance) / errors / errors[:, None], "correlation", cmap="RdBu_r", vmin=-1, vmax=1
+    )
+
+
+def history(tuning: Tuning, *, ax: Axes = None) -> Axes:
+    """The loss at each step of the descent, and each parameter over its last value."""
+    ax, steps = _axes(ax), dict(tuning.history)
+    ax.plot(steps.pop("loss"), "k.-")
+    ax.set(xlabel="step", ylabel="loss")
+    ax.locator_params(axis="x", integer=True)
+    if steps := {name: values for name, values in steps.items() if len(values)}:
+        twin = ax.twinx()
+        for name, values in steps.items():
+            twin.semilogy(values / values[-1], linewidth=1, label=f"{name} \u2192 {values[-1]:.3g}")
+        twin.set_ylabel("parameter / last value")
+        twin.legend(frameon=False, loc="center right")
+    return ax
