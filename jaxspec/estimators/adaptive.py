@@ -25,6 +25,7 @@ class ConvergenceWarning(RuntimeWarning):
     """The adaptive iteration stopped at `max_iter` before every mode had settled."""
 
 
+@jax.jit
 def adaptive_weights(power: Array, leakage: Array, least: Array | None = None) -> Array:
     """b^2 = lambda P^2 / (lambda P + 1 - lambda)^2, up to a factor common to the tapers that keeps it finite."""
     least = jnp.min(leakage) if least is None else least
@@ -38,9 +39,9 @@ def _weighted_sums(power: Array, spectra: Array, leakage: Array) -> tuple[Array,
         return jnp.sum(table * spectra, 0), jnp.sum(table, 0), jnp.sum(table**2, 0)
     # Written out, the sum fuses into one vectorised pass over the modes.
     least = jnp.min(leakage)
-    weights = [adaptive_weights(power, leak, least) for leak in leakage]
+    weights = [adaptive_weights(power, leak, least) for leak in jnp.unstack(leakage)]
     return (
-        sum(w * row for w, row in zip(weights, spectra, strict=True)),
+        sum(w * row for w, row in zip(weights, jnp.unstack(spectra), strict=True)),
         sum(weights),
         sum(w**2 for w in weights),
     )

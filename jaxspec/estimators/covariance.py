@@ -40,13 +40,17 @@ def covariance_draw(problem: Problem, key: Array) -> Array:
     return (columns + columns.T) / 4
 
 
-def summed_variance_draw(problem: tuple[Plan, PrewhitenedMaps, Array], key: Array) -> Array:
-    """An unbiased estimate of the sum of variances times `scales` squared, for the price of one column."""
-    plan, distribution, scales = problem
-    map_key, sign_key = jax.random.split(key)
+def _summed_variance_draw(shared: tuple[Problem, Array, Array], number: Array) -> Array:
+    (plan, distribution), scales, key = shared
+    map_key, sign_key = jax.random.split(jax.random.fold_in(key, number))
     signs = jax.random.rademacher(sign_key, scales.shape, scales.dtype)
     gradient = jax.grad(lambda maps: plan.decoupled(maps) @ (signs * scales))(distribution.draw(map_key))
     return jnp.sum(gradient * distribution.covariance_times(gradient)) / 2
+
+
+def summed_variance(problem: Problem, scales: Array, key: Array, draws: int, mesh: Any = None) -> Array:
+    """An unbiased estimate of the sum of the variances times `scales` squared. A draw costs one column."""
+    return map_items(_summed_variance_draw, (problem, scales, key), np.arange(draws), mesh=mesh).mean()
 
 
 def _numbered_draw(shared: tuple[Problem, Array], number: Array) -> Array:
@@ -68,7 +72,7 @@ def average_covariance(problem: Problem, key: Array, precision: float, draws: in
     """Draw until the error bars have this relative precision, or make exactly `draws`."""
     pixels = problem[0].form.first.window.size
     # A few draws are needed to judge their scatter by; fewer on a large map, where each has many modes.
-    least = draws or (8 if pixels < 2**19 else 4 if pixels < 2**22 else 2)
+    least = draws or (8 if pixels < 2**17 else 4 if pixels < 2**21 else 2)
     sums: Sums = (0.0, 0.0, 0.0)
     if is_traced(problem, key):
         first = map_items(_numbered_draw, (problem, key), np.arange(least), mesh=mesh)

@@ -68,7 +68,7 @@ class Instrument(Pytree):
         )
 
     @jax.jit
-    def maps(self, signal: list[Sampled] | None, noise: Array = 1.0) -> PrewhitenedMaps:
+    def maps(self, signal: list[Sampled] | None, noise: Array) -> PrewhitenedMaps:
         """The distribution of the signal plus noise whose power is scaled by `noise`."""
         pixels = self.pixel_noise and evolve(self.pixel_noise, variance=self.pixel_noise.variance * noise)
         planes = self.planes(signal, noise) * self.lattice.pixel_volume

@@ -94,6 +94,14 @@ class Stokes:
         signed_sin = jnp.where(rows & columns, sin, 0)
         return [1.0, cos, signed_sin, cos**2 - sin**2, 2 * cos * signed_sin]
 
+    def by_name(self, autos: Sequence[Any]) -> Any:
+        """One auto-spectrum for each field, in the form in which users pass spectra."""
+        return (
+            autos[0]
+            if len(autos) == 1
+            else {field * 2: entry for field, entry in zip(self.fields, autos, strict=True)}
+        )
+
     def select(self, spectra: Mapping[str, Any], name: str) -> list[Any]:
         """The entries of a mapping in the order of `names`; None where absent."""
         if not isinstance(spectra, Mapping):

@@ -1,16 +1,19 @@
 """Bins, a stencil and a window that suit a map, chosen quickly and without compiling anything twice."""
 
+import contextlib
 import functools
 from typing import Any
 
 import numpy as np
 import scipy.optimize
 
+from jaxspec.estimators.covariance import summed_variance
 from jaxspec.estimators.estimator import Estimator
 from jaxspec.estimators.plan import resolution
 from jaxspec.estimators.polarized import estimator_for
 from jaxspec.estimators.settings import Settings
 from jaxspec.fields.masks import extent, shrink
+from jaxspec.fields.spectrum import radial_profile
 from jaxspec.fields.stokes import SCALAR, Stokes
 from jaxspec.filters.prewhiteners import Stencil
 from jaxspec.filters.stencils import round_footprint
@@ -19,6 +22,7 @@ from jaxspec.inference.flatness import Target, flattest_stencil, make_target
 from jaxspec.runtime.pytree import Array, evolve
 
 _SUPPORTS = {1: (0, 1, 2, 4, 8, 16), 2: (0, 1, 2, 3), 3: (0, 1)}
+_WIDTHS = (0, 2.5, 6, 15, 40, 100)  # of the apodisation, in pixels
 _MOST_BINS = 16
 # Errors this close to mode counting over the unmasked area leave too little to gain from more trials.
 _GOOD_ENOUGH = 1.15
@@ -62,13 +66,13 @@ def affordable_supports(settings: Settings, kept: float) -> list[int]:
     return supports
 
 
-def flatness_target(settings: Settings, stokes: Stokes, autos: list[Any]) -> Target:
-    """The power of temperature and of polarisation in the maps, from the spectra of the fields."""
+def flatness_target(settings: Settings, stokes: Stokes, spectra: Any) -> Target:
+    """The power of temperature and of polarisation in the maps of a sky with these spectra."""
     valid = settings.mask > 0
 
     def observed(field: str, k: np.ndarray) -> np.ndarray:
-        spectrum = autos[stokes.fields.index(field)]
-        power = 0 * k + (0 if spectrum is None else np.asarray(spectrum(k)))
+        spectrum = spectra if stokes == SCALAR else spectra.get(field * 2)
+        power = 0 * k + (0 if spectrum is None else np.asarray(radial_profile(spectrum, settings.grid)(k)))
         power *= 1 if settings.beam is None else np.asarray(settings.beam(k)) ** 2
         noise = settings.noise
         if stokes != SCALAR and noise is not None:
@@ -78,80 +82,66 @@ def flatness_target(settings: Settings, stokes: Stokes, autos: list[Any]) -> Tar
         variance = 0.0 if noise is None else np.median(np.broadcast_to(noise, valid.shape)[valid])
         return power + variance * settings.grid.pixel_volume
 
-    spectra = [functools.partial(observed, "T")] if "T" in stokes.fields else []
+    parts = [functools.partial(observed, "T")] if "T" in stokes.fields else []
     if stokes != SCALAR:
-        spectra.append(lambda k: observed("E", k) + observed("B", k))
-    return make_target(settings.grid, settings.edges, spectra)
+        parts.append(lambda k: observed("E", k) + observed("B", k))
+    return make_target(settings.grid, settings.edges, parts)
 
 
-def flattening_stencil(settings: Settings, stokes: Stokes, autos: list[Any], support: int) -> Stencil:
+def flattening_stencil(settings: Settings, stokes: Stokes, spectra: Any, support: int) -> Stencil:
     """Its array has one size for each number of axes, so every support runs through the same programs."""
     ndim = settings.grid.ndim
     shape = (2 * _SUPPORTS[ndim][-1] + 1,) * ndim
     return Stencil(
-        flattest_stencil(flatness_target(settings, stokes, autos), support, shape)[0], support=support
+        flattest_stencil(flatness_target(settings, stokes, spectra), support, shape)[0], support=support
     )
 
 
-def counting_errors(estimator: Estimator, bandpowers: Array) -> np.ndarray:
-    """Mode counting for bandpowers [spectrum, bin], with the estimator's noise added to them."""
-    total, pairs = np.asarray(bandpowers + estimator._noise_bias), estimator._stokes.pairs
+def counting_errors(estimator: Estimator, spectrum: Any, noise: float = 1.0) -> np.ndarray:
+    """Mode counting for a spectrum plus `noise` times the estimator's noise, in the order of the covariance."""
+    total = np.asarray(estimator._predict(spectrum)) + noise * np.asarray(estimator._noise_bias)
+    pairs = estimator._stokes.pairs
     products = [np.abs(total[pairs.index((a, a))] * total[pairs.index((b, b))]) for a, b in pairs]
     return np.sqrt((products + total**2) / estimator.modes.ravel()).ravel()
 
 
 def best_estimator(
-    settings: Settings, stokes: Stokes, key: Array, *, free: set[str], splits: int | None
+    settings: Settings, stokes: Stokes, key: Array, *, free: set[str], splits: int
 ) -> Estimator:
     """A greedy search over the stencil's support and the apodisation, for those of the two that are `free`."""
     if not free:
         return estimator_for(settings, stokes)
-    fiducial, pixel = settings.fiducial, max(settings.grid.spacing)
-    autos = [fiducial] if stokes == SCALAR else [fiducial.get(field * 2) for field in stokes.fields]
+    pixel, side = max(settings.grid.spacing), extent(settings.mask, settings.grid)
     supports = affordable_supports(settings, 0.3) if "prewhitener" in free else [0]
-    widths = [
-        pixel * width
-        for width in (0, 2.5, 6, 15, 40, 100)
-        if 2 * pixel * width <= extent(settings.mask, settings.grid)
-    ]
-    widths = widths if "tapers" in free else [0.0]
-    trials: dict[tuple[int, int], float] = {}
-    best: list[Estimator] = []
-    reference = None
+    widths = [pixel * width for width in _WIDTHS if 2 * pixel * width <= side] if "tapers" in free else [0]
 
-    def score(place: tuple[int, int]) -> float:
-        nonlocal reference
-        if place not in trials:
-            trial = settings
-            if "prewhitener" in free:
-                trial = evolve(
-                    trial, prewhitener=flattening_stencil(settings, stokes, autos, supports[place[0]])
-                )
-            if "tapers" in free:
-                trial = evolve(trial, tapers=Apodized(widths[place[1]]) if place[1] else Boxcar())
-            try:
-                estimator = estimator_for(trial, stokes)
-            except ValueError:
-                if not trials:
-                    raise
-                return trials.setdefault(place, np.inf)  # this window cannot decouple the bins
-            if reference is None:
-                reference = np.maximum(counting_errors(estimator, estimator._predict(fiducial)), 1e-300)
-            covariance = estimator.covariance(fiducial, key, draws=2, splits=splits)
-            value = np.mean(np.log(np.maximum(np.sqrt(np.diag(covariance)) / reference, 1e-30)))
-            if not trials or value < min(trials.values()):
-                best[:] = [estimator]
-            trials[place] = value
-        return trials[place]
+    def planned(place: tuple[int, int]) -> Estimator:
+        changes: dict[str, Any] = {
+            "prewhitener": flattening_stencil(settings, stokes, settings.fiducial, supports[place[0]]),
+            "tapers": Apodized(widths[place[1]]) if place[1] else Boxcar(),
+        }
+        return estimator_for(evolve(settings, **{name: changes[name] for name in free}), stokes)
+
+    here = (min(1, len(supports) - 1), 0)
+    best = planned(here)
+    sky, counting = best._tabulate(settings.fiducial), counting_errors(best, settings.fiducial, 1 / splits)
+    scales = np.divide(len(counting) ** -0.5, counting, out=np.zeros_like(counting), where=counting > 0)
+
+    def mean_square(estimator: Estimator) -> float:
+        return float(
+            summed_variance((estimator._plan, estimator._instrument.maps(sky, 1 / splits)), scales, key, 4)
+        )
 
     weights = settings.mask / settings.mask.max()
-    floor = np.log(_GOOD_ENOUGH) + np.log(weights.size * np.sum(weights**4) / np.sum(weights**2) ** 2) / 2
-    here = (min(1, len(supports) - 1), 0)
-    while True:
-        moves = [(-1, 0)] if score(here) < floor else [(-1, 0), (1, 0), (0, 1)]
-        places = [(here[0] + a, here[1] + b) for a, b in moves]
-        places = [place for place in places if 0 <= place[0] < len(supports) and place[1] < len(widths)]
-        following = min([here, *places], key=score)
-        if following == here:
-            return best[0]
-        here = following
+    good_enough = _GOOD_ENOUGH**2 * weights.size * np.sum(weights**4) / np.sum(weights**2) ** 2
+    least, tried, moved = mean_square(best), {here}, True
+    while moved:
+        moves = [(-1, 0)] if least < good_enough else [(-1, 0), (1, 0), (0, 1)]
+        places, moved = [(here[0] + a, here[1] + b) for a, b in moves], False
+        for place in places:
+            if place not in tried and 0 <= place[0] < len(supports) and place[1] < len(widths):
+                tried.add(place)
+                with contextlib.suppress(ValueError):  # this window cannot decouple the bins
+                    if (value := mean_square(trial := planned(place))) < least:
+                        here, best, least, moved = place, trial, value, True
+    return best

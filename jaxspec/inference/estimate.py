@@ -61,14 +61,6 @@ def prepare(
     return np.where(mask > 0, maps, 0), settings
 
 
-def as_spectra(stokes: Stokes, spectra: list[Any]) -> Any:
-    return (
-        spectra[0]
-        if stokes == SCALAR
-        else {field * 2: entry for field, entry in zip(stokes.fields, spectra, strict=True)}
-    )
-
-
 def with_pilot(
     settings: Settings, stokes: Stokes, maps: np.ndarray, theory: Any
 ) -> tuple[Settings, list[Pilot]]:
@@ -81,14 +73,14 @@ def with_pilot(
             )
         bare = evolve(settings, beam=None, transfer=None, pixel_window=False)
         settings = evolve(
-            settings, noise=as_spectra(stokes, [p.spectrum for p in find_pilot(bare, stokes, differences)])
+            settings, noise=stokes.by_name([p.spectrum for p in find_pilot(bare, stokes, differences)])
         )
     if settings.fiducial is not None:
         return settings, []
     pilots = find_pilot(
         settings, stokes, maps.mean(0, keepdims=True), theory=theory, noise_scale=1 / len(maps)
     )
-    return evolve(settings, fiducial=as_spectra(stokes, [pilot.spectrum for pilot in pilots])), pilots
+    return evolve(settings, fiducial=stokes.by_name([pilot.spectrum for pilot in pilots])), pilots
 
 
 def _with_correlations(estimator: Estimator, power: dict[str, Array]) -> dict[str, Any]:
@@ -135,7 +127,7 @@ def measure(
 ) -> Result:
     """Choose what is `free`, then measure maps [split, component, ...]."""
     splits = len(maps) if len(maps) > 1 else None
-    estimator = best_estimator(settings, stokes, key, free=free, splits=splits)
+    estimator = best_estimator(settings, stokes, key, free=free, splits=len(maps))
     maps = maps.reshape(-1, *estimator._item)
     power, noise = estimator.splits(maps) if splits else (estimator(maps[0]), None)
     sky = _with_correlations(estimator, power) if pilots and stokes != SCALAR else estimator.fiducial

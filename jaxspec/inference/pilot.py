@@ -29,7 +29,7 @@ from jaxspec.inference.smoothing import Curve, fit_curve
 from jaxspec.runtime.numerics import real_product
 from jaxspec.runtime.pytree import Array, evolve
 
-_RING_WIDTH, _MOST_RINGS, _TABLE_LENGTH = 0.025, 110, 2048
+_RING_WIDTH, _MOST_RINGS, _TABLE_LENGTH = 0.01, 250, 4096
 _MOST_ROUNDS, _STEPS_PER_ROUND = 4, 2
 
 
@@ -157,7 +157,7 @@ def find_pilot(
     for _ in range(_MOST_ROUNDS):
         before = [pilot.curve.log_power for pilot in pilots]
         stencil = flattening_stencil(
-            evolve(settings, edges=everything), stokes, [p.spectrum for p in pilots], support
+            evolve(settings, edges=everything), stokes, stokes.by_name([p.spectrum for p in pilots]), support
         )
         trial = evolve(settings, prewhitener=stencil, tapers=Apodized(3.0 * max(grid.spacing)))
         prefilter, aperture, _ = make_aperture(trial, settings.mask, stencil.kernel(grid))

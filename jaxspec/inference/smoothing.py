@@ -1,14 +1,18 @@
 """A smooth curve through noisy binned power: a penalised fit of log power against log wavenumber.
 
 The penalty is on curvature, so with little evidence the curve is a power law. Its strength maximises the
-marginal likelihood.
+marginal likelihood, first over the whole curve and then locally, so that a sharp peak is not smoothed away.
 """
 
 from typing import NamedTuple
 
 import numpy as np
+import scipy.linalg
+import scipy.sparse
 
-_STRENGTHS = 10.0 ** np.arange(4.0, -5.5, -0.5)
+_STRENGTHS = 10.0 ** np.arange(-7.0, 4.1, 0.5)
+_LOCAL_ROUNDS = 8
+_NEIGHBOURHOOD = 1.5  # over which strengths vary, in degrees of freedom of the fit
 
 
 class Curve(NamedTuple):
@@ -17,51 +21,88 @@ class Curve(NamedTuple):
     cost: float  # minus the log of the marginal likelihood, up to a constant
 
 
-def _curvature(x: np.ndarray) -> np.ndarray:
-    """R such that |R y|^2 is the integral of the squared second derivative."""
-    slopes = np.diff(np.eye(len(x)), axis=0) / np.diff(x)[:, None]
-    return np.diff(slopes, axis=0) / np.sqrt((x[2:] - x[:-2]) / 2)[:, None]
+class _Problem:
+    def __init__(
+        self,
+        k: np.ndarray,
+        observed: np.ndarray,
+        background: np.ndarray,
+        modes: np.ndarray,
+        trend: np.ndarray,
+    ) -> None:
+        self.observed, self.background, self.weights, self.trend = observed, background, modes / 2, trend
+        steps = np.diff(np.log(k))
+        left, right, width = 1 / steps[:-1], 1 / steps[1:], (steps[:-1] + steps[1:]) / 2
+        # |rough @ y|^2 is the integral of the squared second derivative.
+        self.taps = np.array([left, -left - right, right]) / np.sqrt(width)
+        self.rough = scipy.sparse.diags_array(
+            list(self.taps), offsets=[0, 1, 2], shape=(len(width), len(k))
+        ).tocsr()
+        # A very weak pull towards the data keeps the fit finite where the background hides everything.
+        self.anchor = np.log(np.maximum(observed - background, observed / np.sqrt(1 + self.weights) / 3))
+        self.pull = 1e-3 / len(k)
+
+    def cost(self, curve: np.ndarray, strengths: np.ndarray) -> float:
+        excess = self.observed / (np.exp(np.clip(curve, -700, 700)) + self.background)
+        prior = strengths @ (self.rough @ (curve - self.trend)) ** 2 + self.pull * np.sum(
+            (curve - self.anchor) ** 2
+        )
+        return float(self.weights @ (excess - np.log(excess) - 1) + prior / 2)
+
+    def _factor(self, diagonal: np.ndarray, strengths: np.ndarray) -> np.ndarray:
+        bands = np.zeros((3, len(diagonal)))
+        for i in range(3):
+            for j in range(i, 3):
+                bands[j - i, i : i + len(strengths)] += strengths * self.taps[i] * self.taps[j]
+        bands[0] = bands[0] * (1 + 1e-14) + diagonal + self.pull
+        return scipy.linalg.cholesky_banded(bands, lower=True)
+
+    def solve(self, curve: np.ndarray, strengths: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Newton's method from `curve`. Returns the best curve, and the Cholesky factor of its precision."""
+        for _ in range(40):
+            mean = np.exp(curve) + self.background
+            share, excess = np.exp(curve) / mean, self.observed / mean
+            gradient = self.weights * share * (1 - excess) + self.pull * (curve - self.anchor)
+            gradient += (strengths * (self.rough @ (curve - self.trend))) @ self.rough
+            factor = self._factor(self.weights * share**2 * np.maximum(excess, 0.5), strengths)
+            step, before = (
+                scipy.linalg.cho_solve_banded((factor, True), gradient),
+                self.cost(curve, strengths),
+            )
+            step /= max(1, np.abs(step).max() / 20)
+            while self.cost(curve - step, strengths) > before and np.abs(step).max() > 1e-6:
+                step /= 2
+            curve = curve - step
+            if gradient @ step < 1e-4:
+                break
+        return curve, self._factor(self.weights * share**2, strengths)
 
 
 def fit_curve(
     k: np.ndarray, observed: np.ndarray, background: np.ndarray, modes: np.ndarray, trend: np.ndarray
 ) -> Curve:
     """Fit observed ~ (exp(log_power) + background) chi^2_modes / modes, where log_power - trend is smooth."""
-    rough = _curvature(np.log(k))
-    penalty, weights = rough.T @ rough, modes / 2
-    # A very weak pull towards the data keeps the fit finite where the background hides everything.
-    anchor = np.log(np.maximum(observed - background, observed / np.sqrt(1 + weights) / 3))
-    pull = 1e-3 / len(k)
-
-    def cost(curve: np.ndarray, strength: float) -> float:
-        mean = np.exp(np.minimum(curve, 700)) + background
-        misfit = weights @ (observed / mean + np.log(mean / observed) - 1)
-        return float(
-            misfit
-            + strength / 2 * np.sum((rough @ (curve - trend)) ** 2)
-            + pull / 2 * np.sum((curve - anchor) ** 2)
-        )
-
-    curve, fits = anchor, []
-    for strength in _STRENGTHS[::-1]:
-        for _ in range(30):
-            mean = np.exp(curve) + background
-            share, excess = np.exp(curve) / mean, observed / mean
-            gradient = (
-                weights * share * (1 - excess)
-                + strength * penalty @ (curve - trend)
-                + pull * (curve - anchor)
-            )
-            hessian = np.diag(weights * share**2 * np.maximum(excess, 0.5) + pull) + strength * penalty
-            step, before = np.linalg.solve(hessian, gradient), cost(curve, strength)
-            step /= max(1, np.abs(step).max() / 20)
-            while cost(curve - step, strength) > before and np.abs(step).max() > 1e-6:
-                step /= 2
-            curve = curve - step
-            if gradient @ step < 1e-3:
-                break
-        hessian = np.diag(weights * share**2 + pull) + strength * penalty
-        complexity = np.linalg.slogdet(hessian)[1] - len(rough) * np.log(strength)
-        fits.append((cost(curve, strength) + complexity / 2, curve, hessian))
-    best, curve, hessian = min(fits, key=lambda fit: fit[0])
-    return Curve(curve, np.linalg.inv(hessian), best)
+    if len(k) < 3:
+        return Curve(np.log(np.maximum(observed - background, observed / 10)), np.diag(2 / modes), 0.0)
+    problem = _Problem(k, observed, background, modes, trend)
+    curve, fits = problem.anchor, []
+    for strength in _STRENGTHS:
+        strengths = np.full(len(k) - 2, strength)
+        curve, factor = problem.solve(curve, strengths)
+        cost = problem.cost(curve, strengths) + np.log(factor[0]).sum() - np.log(strengths).sum() / 2
+        fits.append((cost, curve, factor, strengths))
+        if cost > min(fit[0] for fit in fits) + 30:
+            break
+    cost, curve, factor, overall = min(fits, key=lambda fit: fit[0])
+    strengths = overall
+    for remaining in range(_LOCAL_ROUNDS, -1, -1):
+        covariance = scipy.linalg.cho_solve_banded((factor, True), np.eye(len(k)))
+        if remaining:
+            # MacKay's update, over a neighbourhood: the degrees of freedom used, over the curvature found.
+            used = np.maximum(1 - strengths * np.diag(problem.rough @ (problem.rough @ covariance).T), 0)
+            place = np.cumsum(used) - used / 2
+            near = np.exp(-(((place - place[:, None]) / _NEIGHBOURHOOD) ** 2) / 2)
+            found = near @ (problem.rough @ (curve - trend)) ** 2
+            strengths = (near @ used + 1) / (found + 1 / overall)
+            curve, factor = problem.solve(curve, strengths)
+    return Curve(curve, covariance, cost)

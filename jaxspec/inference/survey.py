@@ -91,9 +91,7 @@ def _common_choices(
         k, np.average([spectrum(k) for spectrum in spectra], 0, coverage[chosen]), beyond="constant"
     )
     settings = evolve(settings, edges=edges, fiducial=fiducial)
-    estimator = best_estimator(
-        settings, SCALAR, jax.random.key(0), free={"tapers", "prewhitener"}, splits=None
-    )
+    estimator = best_estimator(settings, SCALAR, jax.random.key(0), free={"tapers", "prewhitener"}, splits=1)
     stencil, width = estimator.prewhitener, getattr(estimator.tapers, "width", 0.0)
     choices = {"weights": stencil.weights, "support": stencil.support, "width": width}
     return {

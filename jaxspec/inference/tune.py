@@ -10,12 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
-from jaxspec.estimators.covariance import summed_variance_draw
+from jaxspec.estimators.covariance import summed_variance
 from jaxspec.estimators.estimator import Estimator, Mesh
 from jaxspec.fields.grid import Grid
 from jaxspec.fields.simulate import as_keys
-from jaxspec.fields.spectrum import radial_profile
-from jaxspec.fields.stokes import SCALAR
 from jaxspec.filters.prewhiteners import DiscDifference, Stencil
 from jaxspec.filters.tapers import Apodized, Boxcar, Slepian, Tapers
 from jaxspec.inference.choices import affordable_supports, counting_errors, flatness_target
@@ -23,7 +21,6 @@ from jaxspec.inference.descent import Coordinates, Design, Point, default_optimi
 from jaxspec.inference.flatness import Target, flattest_stencil, unevenness
 from jaxspec.inference.result import Tuning
 from jaxspec.runtime.arrays import check_choice, concrete, whole_number
-from jaxspec.runtime.batching import map_items
 from jaxspec.runtime.precision import float64, is_traced
 from jaxspec.runtime.progress import track
 from jaxspec.runtime.pytree import Array, evolve
@@ -201,26 +198,24 @@ def tune(
     grid, stokes = estimator.grid, estimator._stokes
     with float64() as deliver:
         fit_key, fresh_key = jax.random.split(as_keys(key))
-        sky, keys = estimator._tabulate(spectrum), jax.random.split(fit_key, draws)
+        sky = estimator._tabulate(spectrum)
 
         def errors(trial: Estimator) -> np.ndarray:
             return np.sqrt(np.diag(trial.covariance(spectrum, fresh_key, mesh=mesh)))
 
         before = errors(estimator)
         start = estimator.replace(fiducial=spectrum) if estimator.fiducial is None else estimator
-        counting = counting_errors(start, start._predict(spectrum))
+        counting = counting_errors(start, spectrum)
         # A spectrum that vanishes has no errors to count, so it is measured against those at the start.
         counting = np.where(counting > 1e-6 * before, counting, np.maximum(before, 1e-300))
         scales = np.sqrt(_bin_weights(bin_weights, len(before), len(before) // len(stokes.names))) / counting
 
         def log_variance(trial: Estimator) -> Array:
-            problem = (trial._plan, trial._instrument.maps(sky), scales)
-            return jnp.log(jnp.mean(map_items(summed_variance_draw, problem, keys, mesh=mesh)))
+            return jnp.log(
+                summed_variance((trial._plan, trial._instrument.maps(sky, 1.0)), scales, fit_key, draws, mesh)
+            )
 
-        autos = [spectrum] if stokes == SCALAR else [spectrum.get(field * 2) for field in stokes.fields]
-        target = flatness_target(
-            start._settings, stokes, [entry and radial_profile(entry, grid) for entry in autos]
-        )
+        target = flatness_target(start._settings, stokes, spectrum)
         objective = loss if callable(loss) else log_variance
         design = Design(start.tapers, start.prewhitener)
         if loss == "flatness":
