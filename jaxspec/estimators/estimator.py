@@ -26,7 +26,7 @@ from jaxspec.filters.prewhiteners import Prewhitener
 from jaxspec.filters.tapers import Slepian, Tapers
 from jaxspec.runtime.arrays import as_lazy_float, parameter, whole_number
 from jaxspec.runtime.precision import float64, is_traced
-from jaxspec.runtime.pytree import Array, Pytree, assign, evolve, static
+from jaxspec.runtime.pytree import Array, Pytree, assign, evolve, fresh, static
 
 Mesh = jax.sharding.Mesh
 _WINDOWS: "weakref.WeakKeyDictionary[Estimator, Windows]" = weakref.WeakKeyDictionary()
@@ -266,12 +266,12 @@ class Estimator(Pytree):
 
     def _windows(self, nodes: np.ndarray | None) -> Windows:
         if nodes is None and self in _WINDOWS:
-            return _WINDOWS[self]
+            return Windows(*map(fresh, _WINDOWS[self]))
         with float64(self, needed_by="Computing the windows of a traced estimator") as deliver:
             k, weights = pseudo_windows(self._plan.form, self._instrument.gain().fine, self.grid, nodes)
             windows = Windows(k, deliver(self._plan.decoupler(weights)))
         if nodes is None and not is_traced(self):
-            _WINDOWS[self] = windows
+            _WINDOWS[self] = Windows(*map(fresh, windows))
         return windows
 
     def windows(self, k: Any = None) -> Windows:

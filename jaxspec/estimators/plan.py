@@ -9,11 +9,11 @@ import numpy as np
 
 from jaxspec.estimators.aperture import Aperture, Prefilter
 from jaxspec.estimators.coupling import expectation, responses
+from jaxspec.estimators.instrument import Instrument
 from jaxspec.estimators.measure import Decoupler, Plan, TaperTables
 from jaxspec.estimators.noise import PixelNoise, split_noise
 from jaxspec.estimators.quadratic import QuadraticForm
 from jaxspec.estimators.settings import Settings
-from jaxspec.estimators.instrument import Instrument
 from jaxspec.estimators.weights import templates, weigh
 from jaxspec.fields.bins import Binning, check_filled, ring_of
 from jaxspec.fields.lattice import Lattice, Sampled

@@ -11,7 +11,6 @@ from jaxspec.fields.grid import Grid
 from jaxspec.runtime.arrays import concrete, in_radians
 from jaxspec.runtime.pytree import Array
 
-
 _UNSEEN = -1.6375e30
 
 

@@ -14,7 +14,7 @@ from jaxspec.fields.grid import Grid, is_sorted, magnitude, wavenumbers
 from jaxspec.fields.lattice import Lattice, Sampled, half_shape
 from jaxspec.runtime.arrays import as_float, check_choice
 from jaxspec.runtime.precision import is_traced
-from jaxspec.runtime.pytree import Array, Pytree, assign, static
+from jaxspec.runtime.pytree import Array, Pytree, assign, fresh, static
 
 SpectrumLike = Callable[..., Array]
 EXTENSIONS = ("zero", "constant", "power-law")
@@ -56,7 +56,7 @@ class Spectrum(Pytree):
     def __call__(self, k: Any) -> Array:
         """The power at wavenumbers `k`: a NumPy array, unless `k` is a JAX array or the table is traced."""
         xp: Any = jnp if is_traced(self) or isinstance(k, jax.Array) else np
-        k, table_k, power = xp.asarray(k), xp.asarray(self.k), xp.asarray(self.power)
+        k, table_k, power = map(xp.asarray, fresh([k, self.k, self.power]))
         tail = power[-1] if self.beyond == "constant" else 0.0
         if self.beyond == "power-law":
             start = -max(len(power) // 10, 2)

@@ -131,7 +131,7 @@ def _disc_kernel(radius: Array, alpha: Array, smoothing: Array, spacing: Array, 
 
     def disc(size: Array) -> Array:
         depth = jnp.clip((size - distance) / pixel + 0.5, 0, 1)
-        return depth**2 * (3 - 2 * depth)
+        return depth**3 * (10 - 15 * depth + 6 * depth**2)
 
     def smoothed(weights: Array) -> Array:
         lags = np.subtract.outer(*[np.arange(shape[0])] * 2)

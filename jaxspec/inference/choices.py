@@ -37,9 +37,9 @@ def default_edges(settings: Settings) -> np.ndarray:
         k = np.linspace(0, high, 1000)
         gain = np.asarray(settings.beam(k)) ** 2 + 0 * k
         high = k[np.flatnonzero(gain >= 1e-3 * gain.max())[-1]]
-    modes_wide = {1: 20, 2: 4, 3: 3}[grid.ndim]
+    modes_wide = {1: 20, 2: 4, 3: 2}[grid.ndim]
     # The count follows from the shape alone where it can, so that another mask compiles nothing new.
-    count = int(np.clip((high - low) / (1.4 * modes_wide * grid.fundamental), 1, _MOST_BINS))
+    count = int(np.clip((high - low) / (1.25 * modes_wide * grid.fundamental), 1, _MOST_BINS))
     width = max(modes_wide * step, resolution(settings))
     count = max(min(count, int((high - low) / (0.75 * width))), 1)
     if count == 1:

@@ -163,17 +163,19 @@ class BandpowerLikelihood(Pytree):
         """The log-likelihood of a function of |k|, or of a dict of them for polarisation."""
         with float64(self, spectrum) as deliver:
             values = spectra_at(spectrum, self._stokes, self._k.value, origin=self._origin)
-            valid = _is_valid(values, self._stokes)
-            model = jnp.tensordot(self._windows, jnp.where(valid, values, 0), 2, precision="highest")
-            residual = self._data - model
-            if self._reference is not None:
-                valid &= jnp.all(model + self._noise > 0)
-                residual = self._reference * _deviance(
-                    jnp.where(valid, residual / jnp.where(valid, model + self._noise, 1), 0)
-                )
-            whitened = jnp.matmul(self._whitening, residual, precision="highest")
-            value = self._constant - jnp.sum(whitened**2) / 2
-            return deliver(jnp.where(valid & ~jnp.isnan(value), value, -jnp.inf))
+            return deliver(self._of_values(values))
+
+    @jax.jit
+    def _of_values(self, values: Array) -> Array:
+        valid = _is_valid(values, self._stokes)
+        model = jnp.tensordot(self._windows, jnp.where(valid, values, 0), 2, precision="highest")
+        residual = self._data - model
+        if self._reference is not None:
+            valid &= jnp.all(model + self._noise > 0)
+            excess = jnp.where(valid, residual / jnp.where(valid, model + self._noise, 1), 0)
+            residual = self._reference * _deviance(excess)
+        value = self._constant - jnp.sum(jnp.matmul(self._whitening, residual, precision="highest") ** 2) / 2
+        return jnp.where(valid & ~jnp.isnan(value), value, -jnp.inf)
 
 
 class WhittleLikelihood(Pytree):

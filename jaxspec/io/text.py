@@ -73,6 +73,14 @@ def _split(line: str, separator: str | None) -> list[str]:
     return [cell.strip() for cell in cells]
 
 
+def _has_one_column(lines: list[str], names: list[str]) -> bool:
+    """Whether rows such as `1,5` are single numbers: no header has a comma, and they do not begin with a count."""
+    rows = [re.fullmatch(r'\s*"?([-+]?\d+)(,\d+)?([eEdD][-+]?\d+)?"?\s*', line) for line in lines]
+    starts = [float(row[1]) for row in rows if row]
+    counted = all(row and row[2] for row in rows) and np.all(np.diff(starts) > 0)
+    return all(rows) and not counted and not any("," in line for line in names[-1:])
+
+
 def _dialect(lines: list[str]) -> tuple[str | None, bool]:
     """The separator (None for white space) and whether commas are decimal, judged by the last lines."""
     sample = [line for line in lines if re.search(r"\d", line)][-_SAMPLE:]
@@ -108,6 +116,12 @@ def read_table(path: PathLike) -> TextTable:
         if line.strip(' \t,;"\xa0') and not _COMMENT.match(line)
     }
     separator, decimal_comma = _dialect(list(content.values()))
+    start = next((n for n, line in content.items() if re.fullmatch(r"[-+\d\s,.eEdD\"]*\d\W*", line)), 0)
+    if separator == "," and _has_one_column(
+        [line for n, line in content.items() if n >= start], [line for line in lines[:start] if line]
+    ):
+        note(f"{path} is read as one column with decimal commas; add a header if it has two columns.")
+        separator, decimal_comma = ";", True
     cells = {n: _split(line, separator) for n, line in content.items()}
     rows = {n: [_number(cell, decimal_comma) for cell in row] for n, row in cells.items()}
     layouts = {n: tuple(value is not None for value in row) for n, row in rows.items()}
@@ -132,15 +146,5 @@ def read_table(path: PathLike) -> TextTable:
     values = np.array([rows[n][:width] for n in body], dtype=float)
     preamble = [line for line in lines[:first] if line.strip(" \t,;#-=")]
     names = _names(preamble, separator, width)
-    if (
-        separator == ","
-        and width == 2
-        and names is None
-        and all(re.fullmatch(r"\s*[-+]?\d+,\d+([eEdD][-+]?\d+)?\s*", content[n]) for n in body)
-    ):
-        if not np.all(np.diff(values[:, 0]) > 0):
-            note(f"{path} is read as one column with decimal commas; add a header if it has two columns.")
-            values, width = np.array([[_number(content[n].strip(), True)] for n in body], dtype=float), 1
-            names = _names(preamble, ";", 1)
     labels = {column: [cells[n][column] for n in body] for column in range(width) if not layout[column]}
     return TextTable(values, names, "\n".join(preamble), labels)

@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxspec.runtime.pytree import Array
+from jaxspec.runtime.pytree import Array, fresh
 
 
 def float_type(array: Array) -> Any:
@@ -32,7 +32,7 @@ def as_float(values: Any, name: str = "the data", *, allow_complex: bool = False
     dtype = float_type(array)
     if isinstance(array, jax.Array):
         return array.astype(jax.dtypes.canonicalize_dtype(dtype))
-    array = array.astype(dtype, copy=False)
+    array = fresh(array.astype(dtype, copy=False))
     if np.ma.isMaskedArray(values) or hasattr(values, "unmasked"):  # NumPy's and astropy's masked arrays
         array = np.where(values.mask, np.nan, array)
     return array

@@ -18,6 +18,16 @@ def static(**options: Any) -> Any:
     return dataclasses.field(metadata={"static": True}, **options)
 
 
+def fresh(value: Any) -> Any:
+    """New views of any NumPy arrays in a value.
+
+    JAX remembers, by an array's identity, the precision in which it last saw it, and then fails in the other.
+    """
+    if type(value) in (tuple, list):
+        return type(value)(map(fresh, value))
+    return value.view() if isinstance(value, np.ndarray) else value
+
+
 @dataclass_transform(frozen_default=True, eq_default=False, field_specifiers=(static, dataclasses.field))
 class Pytree:
     """Subclasses are frozen dataclasses and JAX pytrees.
@@ -33,7 +43,9 @@ class Pytree:
         traced = tuple(field.name for field in fields if field.name not in fixed)
 
         def flatten(tree: Any) -> tuple[list[Any], tuple[Any, ...]]:
-            return [getattr(tree, name) for name in traced], tuple(getattr(tree, name) for name in fixed)
+            return [fresh(getattr(tree, name)) for name in traced], tuple(
+                getattr(tree, name) for name in fixed
+            )
 
         def flatten_with_keys(tree: Any) -> tuple[list[Any], tuple[Any, ...]]:
             children, metadata = flatten(tree)

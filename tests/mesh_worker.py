@@ -1,0 +1,44 @@
+"""Run as a script: prints, as JSON, how far results over a mesh are from those on one device."""
+
+import functools
+import json
+import sys
+
+import jax
+import numpy as np
+from jaxlib import _jax
+
+import jaxspec as js
+
+jax.config.update("jax_enable_x64", True)
+jax.config.update("jax_num_cpu_devices", 3 if len(sys.argv) == 1 else 1)
+if len(sys.argv) > 1:
+    # Gloo would listen on whatever address the host's name has, and JAX has no option for that.
+    _jax.make_gloo_tcp_collectives = functools.partial(_jax.make_gloo_tcp_collectives, hostname="127.0.0.1")
+    jax.distributed.initialize(sys.argv[1], 2, int(sys.argv[2]), coordinator_bind_address=sys.argv[1])
+
+grid, key = js.Grid((16, 20), 1.0), jax.random.key(0)
+estimator = js.Estimator(grid, [0.5, 1.5, 3.0], tapers=js.Boxcar(), prewhitener=js.DiscDifference(0.4, 0.3))
+
+
+def spectrum(k):
+    return 1 / (0.1 + k**2)
+
+
+def results(mesh):
+    maps = js.simulate(jax.random.split(key, 7), grid, spectrum, mesh=mesh)
+    values = [maps, estimator(maps, mesh=mesh), estimator.covariance(spectrum, key, precision=0.1, mesh=mesh)]
+    if len(sys.argv) == 1:
+        values.append(
+            js.tune(estimator, spectrum, key, steps=2, freeze=("tapers", "support"), mesh=mesh).history[
+                "loss"
+            ]
+        )
+    return values
+
+
+mesh = jax.make_mesh((jax.device_count(),), ("maps",))
+differences = [
+    float(np.abs(a - b).max() / np.abs(b).max()) for a, b in zip(results(mesh), results(None), strict=True)
+]
+print(json.dumps({"devices": mesh.size, "differences": differences}))

@@ -1,0 +1,265 @@
+"""The command, in this process where that suffices and in its own where not."""
+
+import os
+import signal
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import numpy as np
+import pytest
+import reference
+from astropy.io import fits
+from astropy.table import Table
+from click.testing import CliRunner
+
+import jaxspec as js
+from jaxspec.cli.main import main
+from jaxspec.inference import survey
+
+GRID, CMB = js.Grid((48, 48), 2 * js.ARCMIN), js.cmb_spectrum()
+HEADER = {
+    "CTYPE1": "RA---TAN",
+    "CTYPE2": "DEC--TAN",
+    "CRPIX1": 24.5,
+    "CRPIX2": 24.5,
+    "CRVAL1": 10.0,
+    "CRVAL2": 60.0,
+    "BUNIT": "uK",
+}
+BINS, EDGES = ("--bins", "600:3600:1000"), np.arange(600, 3601, 1000)
+COMMAND = [sys.executable, "-m", "jaxspec"]
+
+
+def run(*arguments):
+    result = CliRunner().invoke(main, [*map(str, arguments), "--no-cache"], catch_exceptions=False)
+    return result.exit_code, result.stdout, result.stderr
+
+
+def measured(*arguments):
+    status, _, notes = run("estimate", *arguments, "-o", "table.ecsv", "--overwrite")
+    assert status == 0, notes
+    return Table.read("table.ecsv"), notes
+
+
+def write(name, data, matrix=((-1, 0), (0, 1)), **cards):
+    steps = {f"CD{i + 1}_{j + 1}": matrix[i][j] * 2 / 60 for i in range(2) for j in range(2)}
+    fits.PrimaryHDU(data, fits.Header({**HEADER, **steps, **cards})).writeto(name)
+    return name
+
+
+@pytest.fixture(autouse=True)
+def _in_an_empty_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+def test_planck_agrees_with_namaster(data):
+    table, _ = measured(
+        data / "planck/planck143_clean_tan_2arcmin.fits", "--bins", "400:3100:300", "--plot", "out.png"
+    )
+    _, _, power, error = np.loadtxt(data / "planck/planck143_clean_namaster.txt")[1:].T
+    assert np.sqrt(np.mean(((table["power"] - power) / error) ** 2)) < 1.5
+    assert Path("out.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_beam_noise_theory_splits_and_planes():
+    beam, random = js.GaussianBeam(3 * js.ARCMIN), np.random.default_rng(0)
+    splits = reference.skies(0, 1, GRID, lambda k: CMB(k) * beam(k) ** 2) + 5 * random.normal(
+        size=(2, 48, 48)
+    )
+    np.savetxt("theory.txt", np.c_[CMB.k, CMB.power * 1e-12], header="ell C_ell[K^2]")
+    truth, options = (
+        reference.bin_means(CMB, GRID, EDGES),
+        (*BINS, "--beam", "3arcmin", "--theory", "theory.txt"),
+    )
+    single, _ = measured(
+        write("a.fits", splits[0]),
+        *options,
+        "--noise",
+        "0.01mK-arcmin",
+        "--plot",
+        "a.pdf",
+        "--save",
+        "a.saved",
+    )
+    direct = js.estimate(
+        splits[0], GRID, edges=EDGES, beam=beam, noise=25.0, theory=js.read_spectrum("theory.txt")
+    )
+    np.testing.assert_allclose([single["power"], js.load("a.saved").power], [direct.power] * 2, rtol=1e-5)
+    crossed, notes = measured("a.fits", write("b.fits", splits[1]), *options)
+    assert "splits" in notes
+    planes, _ = measured(
+        write("cube.fits", np.stack([0 * splits[0], *splits])), *options, "--noise", "25", "--plane", "all"
+    )
+    assert planes["plane"].tolist() == [1, 1, 1, 2, 2, 2]
+    np.testing.assert_allclose(planes["power"][:3], single["power"], rtol=1e-5)
+    for table in (single, crossed):
+        assert np.all(np.abs(table["power"] - truth) < 3.5 * table["error"])
+
+
+def test_polarisation_follows_the_sky_not_the_storage():
+    # A pure E field: its polarisation is tangential around hot spots. With x to the west and y to the north,
+    # its IAU Q and U are these derivatives of a potential.
+    ky, kx = reference.wavevectors((96, 96), GRID.spacing)
+    k2 = np.maximum(kx**2 + ky**2, 1)
+    modes = np.fft.fft2(np.random.default_rng(0).normal(size=(96, 96))) * np.sqrt(
+        js.cmb_spectrum("EE")(k2**0.5) / GRID.pixel_volume
+    )
+    e, q, u = np.fft.ifft2([modes, modes * (ky**2 - kx**2) / k2, modes * -2 * kx * ky / k2]).real[:, :48, :48]
+    # Turning every angle by 0.1 rad from north through east makes TB and EB of known sign.
+    q, u = q * np.cos(0.2) - u * np.sin(0.2), q * np.sin(0.2) + u * np.cos(0.2)
+    maps, options = (
+        np.stack([e + 0.1 * np.random.default_rng(1).normal(size=e.shape), q, u]),
+        (*BINS, "--precision", "0.2"),
+    )
+    table, notes = measured(
+        write("cube.fits", maps, CTYPE3="STOKES", CRVAL2=0.0), *options, "--plot", "all.png"
+    )
+    assert "IAU convention" in notes
+    np.testing.assert_allclose(table["TE"] / table["TT"], np.cos(0.2), rtol=0.1)
+    np.testing.assert_allclose(table["EB"] / table["EE"], -np.tan(0.2), atol=0.06)
+    forms = [
+        [write("flipped.fits", maps[..., ::-1], np.eye(2), CRVAL2=0.0), "--components", "TQU"],
+        [
+            write("turned.fits", np.rot90(maps, 1, (1, 2)), ((0, 1), (1, 0)), CRVAL2=0.0),
+            "--components",
+            "TQU",
+        ],
+        [
+            write(f"sky_{name}.fits", plane, POLCCONV="COSMO", CRVAL2=0.0)
+            for name, plane in zip("IQU", maps * [[[1]], [[1]], [[-1]]], strict=True)
+        ],
+    ]
+    for form in forms:
+        other, _ = measured(*form, *options)
+        for name in ("TE", "TB", "EE", "EB", "BB"):
+            assert np.all(np.abs(other[name] - table[name]) < 0.1 * table[f"{name}_error"])
+
+
+def test_a_survey_is_unbiased_and_resumes(monkeypatch):
+    grid = js.Grid((90, 230), GRID.spacing)
+    mask = reference.holes(0, grid.shape, 12, 2.0) * (np.arange(230) >= 48)
+    np.save("sky.npy", reference.skies(0, 1, grid, CMB)[0])
+    np.save("mask.npy", mask > 0)
+    arguments = ("sky.npy", "--mask", "mask.npy", "--pixel", "2arcmin", "--patch", 48, *BINS)
+    table, _ = measured(*arguments)
+    assert (table.meta["patches"], table.meta["skipped_patches"]) == (8, 2)
+    assert np.all(np.abs(table["power"] - reference.bin_means(CMB, GRID, EDGES)) < 3.5 * table["error"])
+
+    original, calls = survey._measure_patch, []
+
+    def stop_at_the_fourth(*inputs):
+        calls.append(1)
+        if len(calls) == 4:
+            raise KeyboardInterrupt
+        return original(*inputs)
+
+    monkeypatch.setattr(survey, "_measure_patch", stop_at_the_fourth)
+    os.remove("table.ecsv")
+    assert run("estimate", *arguments, "-o", "table.ecsv")[0] != 0
+    resumed, notes = measured(*arguments)
+    assert ("resumed with 3" in notes, len(calls), os.path.exists("table.ecsv.parts")) == (True, 9, False)
+    np.testing.assert_array_equal(resumed["power"], table["power"])
+
+
+def test_tune_shows_a_gain():
+    status, output, _ = run(
+        "tune",
+        write("a.fits", reference.skies(0, 1, GRID, CMB)[0]),
+        *BINS,
+        "--steps",
+        0,
+        "--save",
+        "tuned",
+        "--plot",
+        "a.png",
+    )
+    _, before, after = np.loadtxt(output.splitlines()[3:]).T
+    assert (status, js.load("tuned").grid.shape) == (0, (48, 48))
+    assert np.sum(after**2) < np.sum(before**2)
+
+
+def test_psd_takes_the_sampling_from_the_times(data):
+    assert run("psd", data / "series/Willamette_River_395.txt", "-o", "out.csv", "--plot", "out.svg")[0] == 0
+    table = Table.read("out.csv")
+    assert table["frequency"][np.argmax(table["power"])] == pytest.approx(1, abs=0.13)  # the yearly flood
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ("missing.fits", "does not exist"),
+        ("nan.fits", "NaN"),
+        ("constant.fits", "constant"),
+        ("a.fits --mask small.fits", "shape"),
+        ("a.fits --mask moved.fits", "by up to 3 pixels"),
+        ("a.fits --bins 9000:12000:1000", "is empty"),
+        ("a.fits --bins 400:300:10", "makes no bins"),
+        ("a.fits --bins 0:1e9:1e-3", "limit"),
+        ("a.fits --beam 7", "such as 7.3arcmin"),
+        ("a.fits --pixel 2furlongs", "unit"),
+        ("a.fits a.fits", "twice"),
+        ("a.fits --save a.fits --overwrite", "never replaced"),
+        ("a.fits --save nan.fits", "--overwrite"),
+        ("a.fits --plot nowhere/a.png", "folder"),
+        ("a.fits --plot a.xyz", "format"),
+    ],
+)
+def test_bad_input_ends_in_one_line_and_no_file(arguments, message):
+    pixels = np.random.default_rng(0).normal(size=(48, 48))
+    for name, content in {
+        "a": pixels,
+        "nan": pixels * np.nan,
+        "constant": pixels * 0 + 2.7,
+        "small": pixels[1:] ** 2,
+    }.items():
+        write(f"{name}.fits", content)
+    write("moved.fits", pixels**2, CRPIX1=27.5)
+    before = sorted(os.listdir())
+    status, output, error = run("estimate", *arguments.split(), "-o", "out.ecsv")
+    assert (status, output, error.count("\n"), sorted(os.listdir())) == (1, "", 1, before)
+    assert message in error
+
+
+def test_help_does_not_import_jax():
+    result = subprocess.run(
+        [sys.executable, "-X", "importtime", "-m", "jaxspec", "estimate", "--help"],
+        capture_output=True,
+        text=True,
+        check=True,
+    )
+    assert "--bins" in result.stdout
+    assert not {"jax", "numpy"} & {line.split("|")[-1].strip() for line in result.stderr.splitlines()}
+
+
+def test_ctrl_c_ends_cleanly_and_the_cache_fills(tmp_path):
+    write("a.fits", np.random.default_rng(0).normal(size=(48, 48)))
+    environment = {**os.environ, "JAXSPEC_CACHE": str(tmp_path / "cache")}
+    with subprocess.Popen(
+        [*COMMAND, "estimate", "a.fits", "-o", "out.ecsv"], stderr=subprocess.PIPE, text=True, env=environment
+    ) as process:
+        while process.poll() is None and not list(tmp_path.glob("cache/*-cache")):
+            time.sleep(0.1)
+        process.send_signal(signal.SIGINT)
+        error = process.communicate()[1]
+    assert (process.returncode, error.strip(), sorted(os.listdir())) == (
+        130,
+        "Interrupted.",
+        ["a.fits", "cache"],
+    )
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="only Linux enforces the cap")
+def test_a_plan_too_large_for_a_memory_cap_is_refused_at_once():
+    np.lib.format.open_memmap("large.npy", "w+", np.float32, (8000, 8000))
+    capped = (
+        "import resource as r, runpy; r.setrlimit(r.RLIMIT_AS, (2**33, 2**33)); runpy.run_module('jaxspec')"
+    )
+    result = subprocess.run(
+        [sys.executable, "-c", capped, "estimate", "large.npy", "--pixel", "1m"],
+        capture_output=True,
+        text=True,
+    )
+    assert (result.returncode, result.stderr.count("\n")) == (1, 1)
+    assert "GiB" in result.stderr

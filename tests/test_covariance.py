@@ -1,0 +1,88 @@
+"""Error bars, against the scatter of independent simulations."""
+
+import jax
+import numpy as np
+import pytest
+import reference
+
+import jaxspec as js
+
+GRID, CMB = js.Grid((40, 48), 2 * js.ARCMIN), js.cmb_spectrum()
+EDGES, MASK = np.arange(600, 4300, 1200), reference.holes(0, GRID.shape, 4, 2.0)
+DISCS, KEY = js.DiscDifference(js.ARCMIN, 0.02), jax.random.key(0)
+SINGLE = {"mask": MASK, "tapers": js.Boxcar(), "prewhitener": DISCS, "fiducial": CMB}
+
+
+def assert_describes(covariance, samples):
+    errors = np.sqrt(np.diag(covariance))
+    np.testing.assert_allclose(errors, np.std(samples, 0), rtol=0.05)
+    np.testing.assert_allclose(
+        covariance / errors / errors[:, None], np.corrcoef(np.transpose(samples)), atol=0.1
+    )
+
+
+def assert_centred(samples, expected):
+    assert np.all(
+        np.abs(np.mean(samples, 0) - expected) < (0.1 + 3 / np.sqrt(len(samples))) * np.std(samples, 0)
+    )
+
+
+@pytest.fixture(scope="module")
+def skies():
+    return reference.skies(0, 4000, GRID, CMB)
+
+
+@pytest.mark.parametrize(
+    "options", [{"tapers": js.Slepian(2.0, 3)}, {"prewhitener": None}], ids=["multitaper", "leaky"]
+)
+def test_errors_and_correlations(skies, options):
+    estimator = js.Estimator(GRID, EDGES, **{**SINGLE, **options})
+    assert_describes(estimator.covariance(CMB, KEY), estimator(skies))
+
+
+def test_precision_and_tracing():
+    estimator = js.Estimator(GRID, EDGES, **SINGLE)
+    variances = [
+        np.diag(estimator.covariance(CMB, jax.random.key(seed), precision=0.003)) for seed in range(8)
+    ]
+    assert np.all(np.std(variances, 0) / np.mean(variances, 0) / 2 < 0.006)
+
+    def total(amplitude):
+        return estimator.covariance(lambda k: amplitude * CMB(k), KEY).trace()
+
+    value, slope = jax.jit(jax.value_and_grad(total))(1.0)
+    assert (value, slope) == (pytest.approx(float(total(1.0))), pytest.approx(2 * float(value)))
+
+
+def test_a_variance_map_with_inverse_variance_weights(skies):
+    variance = np.broadcast_to(np.geomspace(50, 2000, 48), GRID.shape)
+    estimator = js.Estimator(GRID, EDGES, **{**SINGLE, "mask": MASK / variance, "noise": variance})
+    powers = estimator(skies + np.sqrt(variance) * np.random.default_rng(1).normal(size=skies.shape))
+    assert_centred(powers, estimator.predict(CMB))
+    assert_describes(estimator.covariance(CMB, KEY), powers)
+
+
+def test_splits(skies):
+    estimator = js.Estimator(GRID, EDGES, **SINGLE, noise=400.0)
+    splits = skies[:, None] + 20 * np.random.default_rng(1).normal(size=(len(skies), 3, *GRID.shape))
+    power, noise = estimator.splits(splits)
+    pairs = estimator.cross(splits[0, [0, 0, 1]], splits[0, [1, 2, 2]])
+    np.testing.assert_allclose(power[0], pairs.mean(0), rtol=1e-10)
+    assert_centred(power, estimator.predict(CMB))
+    assert_centred(noise, estimator.noise_bias)
+    assert_describes(estimator.covariance(CMB, KEY, splits=3), power)
+
+
+def test_cross_covariance_of_two_fields(skies):
+    estimator = js.Estimator(GRID, EDGES, **SINGLE, second_mask=reference.holes(1, GRID.shape, 3, 2.0))
+    powers = estimator.cross(skies, 0.6 * skies + 0.8 * np.roll(skies, 1, 0))
+    assert_describes(estimator.cross_covariance(lambda k: 0.6 * CMB(k), KEY, autos=(CMB, CMB)), powers)
+
+
+def test_coherence_and_phase_of_a_delayed_series():
+    grid, edges = js.Grid(4096, 1.0), np.linspace(0.2, 1.0, 5)
+    series, other = np.random.default_rng(0).normal(size=(2, 4096))
+    estimator = js.Estimator(grid, edges, tapers=js.Apodized(50.0))
+    coherence, phase = estimator.coherence(series, np.roll(series, 2) + 0.5 * other)
+    np.testing.assert_allclose(coherence, 0.8, atol=0.08)
+    np.testing.assert_allclose(phase, -2 * estimator.k, atol=0.12)

@@ -1,0 +1,113 @@
+"""`estimate`, with nothing told to it."""
+
+import astropy.units as u
+import jax
+import numpy as np
+import pytest
+import reference
+
+import jaxspec as js
+
+GRID, EDGES = js.Grid((96, 96), 1.0), np.linspace(0.2, 3.0, 8)
+
+
+def beamed(k):
+    return np.exp(-((2 * k) ** 2)) / (0.01 + k**2) + 1e-4
+
+
+@pytest.mark.parametrize(
+    "spectrum",
+    [np.ones_like, np.square, lambda k: k ** (-11 / 3), beamed],
+    ids=["white", "blue", "steep", "beamed"],
+)
+def test_pulls_are_standard(spectrum):
+    truth, pulls = reference.bin_means(spectrum, GRID, EDGES), []
+    for seed, sky in enumerate(reference.skies(0, 20, GRID, spectrum, factor=3)):
+        result = js.estimate(
+            np.where(reference.holes(seed, GRID.shape, 6, 3.0) > 0, sky + 50, np.nan), 1.0, edges=EDGES
+        )
+        pulls.append((result.power - truth) / result.error)
+    assert abs(np.mean(pulls)) < 0.3
+    assert 0.8 < np.std(pulls) < 1.25
+
+
+def test_a_run_repeats_scales_and_compiles_nothing_new(compilations):
+    sky = reference.skies(0, 1, GRID, beamed)[0]
+    first = js.estimate(sky, 1.0, edges=EDGES)
+    np.testing.assert_allclose(first.estimator(sky), first.power, rtol=1e-10)
+    rebuilt = js.Estimator(
+        GRID,
+        EDGES,
+        **{name: getattr(first.estimator, name) for name in ("tapers", "prewhitener", "fiducial")},
+    )
+    np.testing.assert_allclose(rebuilt(sky), first.power, rtol=1e-10)
+    compilations.clear()
+    for scale in (1e-12, 1e12):
+        scaled = js.estimate(sky * scale * u.K, 1 * u.km, edges=EDGES)
+        np.testing.assert_allclose(
+            [scaled.power, scaled.error], np.array([first.power, first.error]) * scale**2, rtol=1e-5
+        )
+    js.estimate(
+        np.random.default_rng(0).normal(size=GRID.shape), 0.9, reference.holes(0, GRID.shape, 9, 4.0), EDGES
+    )
+    assert not compilations
+    assert (scaled.unit, scaled.spacing_unit) == ("K", "km")
+    assert f"{first.power[3]:.5g}" in repr(first)
+    assert f"<td>{first.power[3]:.5g}</td>" in first._repr_html_()
+
+
+def test_compiled_code_does_not_depend_on_the_first_map(compilations):
+    js.estimate(np.random.default_rng(0).normal(size=(40, 44)), 1.0)
+    compilations.clear()
+    grid = js.Grid((40, 44), 1.0)
+    js.estimate(
+        reference.skies(0, 1, grid, lambda k: np.exp(-3 * k**2))[0],
+        1.0,
+        reference.holes(0, grid.shape, 2, 2.0),
+    )
+    assert not compilations
+
+
+def test_splits_with_a_beam():
+    sky = reference.skies(1, 1, GRID, lambda k: beamed(k) - 1e-4)
+    splits = sky + 0.1 * np.random.default_rng(0).normal(size=(4, *GRID.shape))
+    result = js.estimate(
+        splits,
+        1.0,
+        edges=np.linspace(0.2, 1.4, 5),
+        splits=True,
+        beam=js.GaussianBeam(2 * np.sqrt(8 * np.log(2))),
+    )
+    assert np.all(
+        np.abs(result.power - reference.bin_means(lambda k: 1 / (0.01 + k**2), GRID, result.edges))
+        < 3.5 * result.error
+    )
+    expected = result.estimator.replace(noise=0.1**2)
+    scatter = np.sqrt(np.diag(expected.covariance(lambda k: 0.0, jax.random.key(0))) / 3)
+    assert np.all(np.abs(result.noise - expected.noise_bias) < 3.5 * scatter)
+
+
+@pytest.mark.parametrize("shape", [(3001,), (24, 20, 28)])
+def test_series_with_gaps_and_cubes(shape):
+    grid = js.Grid(shape, 0.5)
+    data = reference.skies(0, 1, grid, lambda k: k**-3)[0]
+    result = js.estimate(np.where(reference.holes(0, shape, 5, 3.0) > 0, data, np.nan), 0.5)
+    assert np.all(
+        np.abs(result.power - reference.bin_means(lambda k: k**-3, grid, result.edges)) < 3.5 * result.error
+    )
+    window = np.asarray(result.estimator.window)
+    independent = result.estimator.modes * np.sum(window**2) ** 2 / np.sum(window**4) / window.size
+    assert np.median(result.error / result.power / np.sqrt(2 / independent)) < 1.3
+
+
+@pytest.mark.parametrize(
+    ("data", "message"),
+    [
+        (np.full((20, 20), np.nan), "NaN"),
+        (np.full((20, 20), 2.7), "constant"),
+        (np.ones((3, 4, 5, 6)), "1 to 3 axes"),
+    ],
+)
+def test_maps_without_a_spectrum(data, message):
+    with pytest.raises(ValueError, match=message):
+        js.estimate(data, 1.0)

@@ -1,0 +1,212 @@
+"""The estimator under JAX's transformations, in both precisions, and with bad input."""
+
+import re
+import subprocess
+import sys
+
+import astropy.units as u
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pixell.enmap
+import pytest
+import reference
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import jaxspec as js
+
+GRID, CMB = js.Grid((36, 36), (2 * js.ARCMIN, 2.4 * js.ARCMIN)), js.cmb_spectrum()
+EDGES = [500.0, 1900.0, 3300.0]
+MASK = reference.holes(0, GRID.shape, 3, 1.5)
+SKIES = reference.skies(0, 3, GRID, CMB)
+SKY = SKIES[0]
+
+
+def build(radius=1.0, alpha=0.05, nw=2.0, smoothing=1.5, grid=GRID, **options):
+    prewhitener = js.DiscDifference(radius * js.ARCMIN, alpha, smoothing=smoothing * js.ARCMIN, support=2)
+    return js.Estimator(
+        grid,
+        EDGES,
+        **{"mask": MASK, "tapers": js.Slepian(nw, 2), "prewhitener": prewhitener, "fiducial": CMB, **options},
+    )
+
+
+@pytest.fixture(scope="module")
+def estimator():
+    return build()
+
+
+def test_derivatives_match_finite_differences():
+    direction = np.random.default_rng(1).normal(size=GRID.shape)
+
+    def summary(x):
+        def tilted(k):
+            return CMB(k) * (k / 1000) ** x[5]
+
+        estimator = build(*x[:4], fiducial=tilted)
+        return jnp.log(
+            estimator(np.where(MASK > 0, SKY, np.nan) + x[4] * direction) * estimator.predict(tilted)
+        ).sum()
+
+    x = np.array([1.0, 0.05, 2.0, 1.5, 0.0, 0.1])
+    differences = [
+        reference.central_difference(lambda t, unit=unit: summary(x + t * unit), 0.0, 1e-4)
+        for unit in np.eye(6)
+    ]
+    np.testing.assert_allclose(jax.jit(jax.grad(summary))(x), differences, rtol=1e-5)
+
+
+def test_masked_values_reach_neither_the_result_nor_its_gradient(estimator):
+    value_and_grad = jax.jit(jax.value_and_grad(lambda pixels: estimator(pixels).sum()))
+    clean = value_and_grad(SKY)
+    for junk in (np.nan, np.inf, 1e30):
+        for ours, expected in zip(value_and_grad(np.where(MASK > 0, SKY, junk)), clean, strict=True):
+            np.testing.assert_array_equal(ours, expected)
+    assert not clean[1][MASK == 0].any()
+
+
+def test_batches_streams_and_transformations_agree(estimator, tmp_path, monkeypatch):
+    expected = np.array([estimator(sky) for sky in SKIES])
+    np.save(tmp_path / "stack.npy", np.tile(SKIES, (3, 1, 1))[:7].astype(">f8"))
+    monkeypatch.setattr("jaxspec.runtime.batching._CHUNK_SIZE", 3 * GRID.size)
+    streamed = estimator(np.load(tmp_path / "stack.npy", mmap_mode="r"))
+    as_argument = jax.jit(lambda estimator, maps: jax.vmap(estimator)(maps))(estimator, SKIES)
+    for ours in (
+        estimator(SKIES),
+        estimator(iter(SKIES)),
+        streamed[:3],
+        streamed[4:][np.array([2, 0, 1])],
+        as_argument,
+    ):
+        np.testing.assert_allclose(ours, expected, rtol=1e-11)
+    np.testing.assert_allclose(estimator.cross(SKY, SKY), expected[0], rtol=1e-11)
+
+
+def test_new_values_compile_nothing(estimator, compilations):
+    estimator(SKY), estimator.predict(CMB)
+    compilations.clear()
+    other = build(1.2, 0.1, 2.3, 0.0, mask=reference.holes(4, GRID.shape, 5, 2.0))
+    other(SKIES[1]), other.predict(lambda k: CMB(np.asarray(k)))
+    assert not compilations
+
+
+def test_the_coupled_spectrum_of_one_boxcar_is_the_periodogram():
+    periodogram = np.abs(np.fft.rfft2(SKY - SKY.mean())) ** 2 * GRID.pixel_volume / GRID.size
+    coupled = js.Estimator(GRID, EDGES, tapers=js.Boxcar()).coupled(SKY)
+    np.testing.assert_allclose(coupled, js.bin_average(periodogram, GRID, EDGES), rtol=1e-11)
+
+
+def test_adaptive_weights_are_nearly_unbiased_and_differentiable():
+    estimator = build(weighting="adaptive")
+    powers = estimator(reference.skies(5, 300, GRID, CMB))
+    assert np.all(np.abs(powers.mean(0) - reference.bin_means(CMB, GRID, EDGES)) < 0.35 * powers.std(0))
+    slope = jax.jit(jax.grad(lambda scale: estimator(scale * SKY).sum()))(1.0)
+    assert slope == pytest.approx(2 * float(estimator(SKY).sum()), rel=1e-6)
+
+
+def test_importing_changes_no_setting():
+    code = "import jax; a = dict(jax.config.values); import jaxspec as js; [getattr(js, n) for n in dir(js)]; assert a == jax.config.values"
+    subprocess.run([sys.executable, "-c", code], check=True)
+
+
+def test_float32_mode(estimator):
+    expected, error = (
+        np.asarray(estimator(SKY)),
+        np.sqrt(2 / estimator.modes) * np.asarray(estimator.predict(CMB)),
+    )
+    with jax.enable_x64(False):
+        single = build()
+        for scale in (1.0, 1e-12, 1e12):
+            for power in (single(jnp.asarray(SKY * scale)), jax.jit(single)(SKY * scale)):
+                assert power.dtype == np.float32
+                assert np.all(np.abs(np.asarray(power, float) / scale**2 - expected) < 0.002 * error)
+        # JAX remembers the precision of arrays that a live float32 program closes over.
+        alive = jax.jit(lambda x: single(x * SKY))
+        assert alive(1.0).dtype == np.float32
+        np.testing.assert_allclose(single(SKY), expected, rtol=1e-11)
+        slope = jax.grad(lambda amplitude: single.predict(lambda k: amplitude * CMB(k))[1])(1.0)
+        assert slope == pytest.approx(single.predict(CMB)[1], rel=1e-4)
+        with pytest.raises(ValueError, match="jax_enable_x64"):
+            jax.grad(lambda alpha: build(alpha=alpha)(SKY).sum())(0.05)
+
+
+def test_arrays_as_people_have_them(estimator):
+    pixels = np.round(SKY)
+    expected, wide = estimator(pixels), np.repeat(pixels, 2, 1)
+    forms = [
+        pixels.astype(">f8"),
+        pixels.astype(">i2"),
+        wide[:, ::2],
+        np.asfortranarray(pixels),
+        pixels * u.uK,
+        pixels.tolist(),
+    ]
+    for form in [*forms, np.ma.array(pixels, mask=MASK == 0), pixell.enmap.enmap(pixels)]:
+        before = np.array(form)
+        np.testing.assert_allclose(estimator(form), expected, rtol=1e-11)
+        np.testing.assert_array_equal(np.array(form), before)
+    np.testing.assert_allclose(
+        build(mask=MASK > 0, grid=js.Grid(GRID.shape, [2, 2.4] * u.arcmin))(pixels), expected, rtol=1e-9
+    )
+
+
+@settings(max_examples=8, deadline=None, derandomize=True, database=None)
+@given(
+    seed=st.integers(0, 1000),
+    exponent=st.integers(-12, 12),
+    offset=st.floats(-3e6, 3e6),
+    axis=st.sampled_from([0, 1]),
+)
+def test_symmetries(seed, exponent, offset, axis):
+    sky, mask = reference.skies(seed, 1, GRID, CMB)[0], reference.holes(seed, GRID.shape, 3, 1.5)
+    estimator = build(mask=mask)
+    expected = estimator(sky)
+    np.testing.assert_allclose(
+        estimator((sky + offset) * 10.0**exponent), expected * 100.0**exponent, rtol=1e-8
+    )
+    np.testing.assert_allclose(build(mask=np.flip(mask, axis))(np.flip(sky, axis)), expected, rtol=1e-8)
+    np.testing.assert_allclose(
+        build(mask=mask.T, grid=js.Grid(GRID.shape, GRID.spacing[::-1]))(sky.T), expected, rtol=1e-8
+    )
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"mask": np.ones((36, 35))}, "shape"),
+        ({"mask": 0 * MASK}, "empty"),
+        ({"mask": np.indices(GRID.shape).sum(0) % 2}, "empty after shrinking"),
+        ({"mask": -MASK}, "negative"),
+        ({"edges": [900, 500, 2000]}, "increasing"),
+        ({"edges": [500, 9000, 9900]}, r"\[9000, 9900\) is empty"),
+        ({"edges": np.arange(5000.0)}, "limit of 4,096"),
+        ({"tapers": js.Slepian(17.0, 2)}, "too wide"),
+        ({"fiducial": lambda k: 1000 - k}, "non-negative"),
+        ({"noise": -MASK}, "negative"),
+        ({"beam": js.GaussianBeam(5.0)}, "leaves no signal"),
+        ({"weighting": "best"}, "one of"),
+    ],
+)
+def test_bad_settings_are_named(estimator, options, message):
+    with pytest.raises(ValueError, match=message):
+        estimator.replace(**options)
+
+
+def test_bad_maps_are_named(estimator):
+    with pytest.raises(ValueError, match=r"must be \(36, 36\)"):
+        estimator(SKY[1:])
+    with pytest.raises(ValueError, match=r"map \(1,\) has 36 NaN"):
+        build(mask=None)(np.where(np.arange(3 * 36).reshape(3, 36, 1) == 50, np.nan, SKIES))
+    with pytest.raises(MemoryError, match="GiB"):
+        js.Estimator(js.Grid((40_000, 40_000), 1.0), [0.1, 1.0])
+
+
+@pytest.mark.parametrize("side", [96, 30])
+def test_the_width_named_for_narrow_bins_works(side):
+    grid, mask = js.Grid((96, 96), 1.0), np.pad(np.ones((side, side)), (96 - side) // 2)
+    with pytest.raises(ValueError, match="too narrow") as caught:
+        js.Estimator(grid, 0.3 + 0.06 * np.arange(4), mask=mask, tapers=js.Slepian(3.0, 3))
+    width = float(re.search(r"at least ([\d.]+) wide", str(caught.value))[1])
+    estimator = js.Estimator(grid, 0.3 + width * np.arange(4), mask=mask, tapers=js.Slepian(3.0, 3))
+    np.testing.assert_allclose(estimator.predict(lambda k: 1.0), 1)

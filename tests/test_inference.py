@@ -1,0 +1,163 @@
+"""Tuning and likelihoods."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+import reference
+import scipy.stats
+
+import jaxspec as js
+
+GRID, CMB = js.Grid((64, 64), 1.5 * js.ARCMIN), js.cmb_spectrum()
+EDGES, MASK, KEY = np.arange(700, 5000, 850), reference.holes(0, GRID.shape, 4, 2.5), jax.random.key(0)
+
+
+def start(radius=0.5, alpha=0.005, **options):
+    prewhitener = js.DiscDifference(radius * js.ARCMIN, alpha, support=1)
+    return js.Estimator(
+        GRID,
+        EDGES,
+        **{"mask": MASK, "tapers": js.Boxcar(), "prewhitener": prewhitener, "fiducial": CMB, **options},
+    )
+
+
+def rms(tuning, name):
+    return np.sqrt(np.mean(tuning.columns()[name] ** 2))
+
+
+def model(x):
+    return lambda k: x[0] * CMB(k) * (k / 2500) ** x[1]
+
+
+@pytest.fixture(scope="module")
+def skies():
+    return reference.skies(0, 2000, GRID, CMB)
+
+
+@pytest.fixture(scope="module")
+def measured(skies):
+    estimator = start()
+    return estimator, estimator(skies), estimator.covariance(CMB, KEY)
+
+
+def test_poor_starts_end_at_the_same_errors(skies):
+    tunings = [js.tune(start(*poor), CMB, KEY, steps=6) for poor in ((3.0, 0.02), (1.0, 0.5))]
+    for tuning in tunings:
+        assert rms(tuning, "after") < 0.85 * rms(tuning, "before")
+        assert len(tuning.history["loss"]) == len(tuning.history["alpha"]) == 6
+    assert rms(tunings[0], "after") == pytest.approx(rms(tunings[1], "after"), rel=0.03)
+    np.testing.assert_allclose(tunings[0].errors_after, np.std(tunings[0].estimator(skies), 0), rtol=0.06)
+    k, weights = tunings[0].estimator.windows()
+    own = (k >= EDGES[:-1, None]) & (k < EDGES[1:, None])
+    assert np.all(np.sum(own * weights * CMB(k), 1) > 0.9 * (weights @ CMB(k)))
+
+
+def test_frozen_parameters_stay_and_a_wild_optimizer_does_no_harm():
+    tuning = js.tune(
+        start(),
+        CMB,
+        KEY,
+        steps=3,
+        freeze=("tapers", "radius", "support"),
+        optimizer=optax.sgd(-1e3),
+        bin_weights=[0, 0, 1, 1, 1],
+    )
+    assert (type(tuning.estimator.tapers), tuning.estimator.prewhitener.radius) == (
+        js.Boxcar,
+        0.5 * js.ARCMIN,
+    )
+    assert np.sum(tuning.columns()["after"][2:] ** 2) <= np.sum(tuning.columns()["before"][2:] ** 2)
+    with pytest.raises(ValueError, match="freeze"):
+        js.tune(start(), CMB, KEY, freeze=("R",))
+
+
+def test_flatness_fits_a_free_stencil_and_a_custom_loss_is_followed():
+    flattened = js.tune(start(prewhitener=js.Stencil(np.pad([[1.0]], 1))), CMB, KEY, loss="flatness", steps=3)
+    assert rms(flattened, "after") < 1.4 < rms(flattened, "before")
+    custom = js.tune(
+        start(),
+        CMB,
+        KEY,
+        loss=lambda trial: jnp.log(trial.prewhitener.alpha / 0.1) ** 2,
+        freeze=("tapers", "support"),
+        steps=25,
+    )
+    assert custom.estimator.prewhitener.alpha == pytest.approx(0.1, rel=0.1)
+
+
+def test_the_two_forms_equal_their_densities(measured):
+    estimator, powers, covariance = measured
+    trial = model([1.1, 0.2])
+    mean = np.asarray(estimator.predict(trial))
+    expected = (
+        scipy.stats.multivariate_normal.logpdf(
+            powers[0] / mean, mean / mean, covariance / np.outer(mean, mean)
+        )
+        - np.log(mean).sum()
+    )
+    assert js.BandpowerLikelihood(estimator, powers[0], covariance)(trial) == pytest.approx(
+        expected, rel=1e-9
+    )
+    chi2 = js.BandpowerLikelihood(estimator, powers[0], np.diag(np.diag(covariance)), form="chi2")
+    dof = 2 * estimator.predict(CMB) ** 2 / np.diag(covariance)
+    densities = [
+        scipy.stats.chi2.logpdf(powers[0], dof, scale=estimator.predict(spectrum) / dof).sum()
+        for spectrum in (trial, CMB)
+    ]
+    assert chi2(trial) - chi2(CMB) == pytest.approx(densities[0] - densities[1], rel=1e-8)
+
+
+@pytest.mark.parametrize("form", ["gaussian", "chi2", "whittle"])
+def test_fits_are_unbiased_with_the_right_errors(measured, skies, form):
+    estimator, powers, covariance = measured
+
+    def fit(data):
+        likelihood = (
+            js.WhittleLikelihood(estimator, data)
+            if form == "whittle"
+            else js.BandpowerLikelihood(estimator, data, covariance, form=form)
+        )
+
+        def newton(x, _):
+            curvature = -jax.hessian(lambda x: likelihood(model(x)))(x)
+            return x + jnp.linalg.solve(curvature, jax.grad(lambda x: likelihood(model(x)))(x)), curvature
+
+        x, curvatures = jax.lax.scan(newton, jnp.array([0.95, 0.0]), length=5)
+        return x, jnp.sqrt(jnp.diag(jnp.linalg.inv(curvatures[-1])))
+
+    fits, errors = jax.jit(lambda data: jax.lax.map(fit, data, batch_size=4))(
+        (skies if form == "whittle" else powers)[:300]
+    )
+    assert np.all(np.abs(fits.mean(0) - np.array([1, 0])) < 0.25 * fits.std(0))
+    np.testing.assert_allclose(errors.mean(0), fits.std(0), rtol=0.15)
+
+
+def test_invalid_models_and_covariances(measured, skies):
+    estimator, powers, covariance = measured
+    likelihoods = [
+        js.BandpowerLikelihood(estimator, powers[0], covariance, form=form) for form in ("gaussian", "chi2")
+    ]
+    for likelihood in [*likelihoods, js.WhittleLikelihood(estimator, skies[0])]:
+        traced = jax.jit(lambda likelihood, x: likelihood(model(x)))
+        assert likelihood(lambda k: CMB(k) - 1e-7) == traced(likelihood, jnp.array([jnp.nan, 0])) == -np.inf
+        assert traced(likelihood, jnp.array([1.0, 0])) == pytest.approx(float(likelihood(CMB)))
+    assert "fft" not in str(jax.make_jaxpr(lambda x: likelihoods[1](model(x)))(jnp.ones(2)))
+    for bad in (np.ones((5, 5)), -covariance, covariance + np.triu(covariance, 1)):
+        with pytest.raises(ValueError, match="positive definite"):
+            js.BandpowerLikelihood(estimator, powers[0], bad)
+
+
+def test_a_likelihood_works_in_float32_mode_for_any_unit(measured):
+    _, powers, covariance = measured
+    expected = jax.grad(lambda x: js.BandpowerLikelihood(start(), powers[0], covariance)(model(x)))(
+        jnp.array([1.0, 0.1])
+    )
+    power, covariance = np.asarray(powers[0]) * 1e-24, np.asarray(covariance) * 1e-48
+    with jax.enable_x64(False):
+        likelihood = js.BandpowerLikelihood(start(), power, covariance)
+        gradient = jax.jit(jax.grad(lambda x: likelihood(lambda k: 1e-24 * model(x)(k))))(
+            jnp.array([1.0, 0.1])
+        )
+    np.testing.assert_allclose(gradient, expected, rtol=1e-3)

@@ -1,0 +1,170 @@
+"""Tables, archives and plots."""
+
+import csv
+import dataclasses
+import json
+from pathlib import Path
+
+import jax
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+import reference
+import sacc
+from astropy.io import fits
+from astropy.table import Table
+
+import jaxspec as js
+from jaxspec.inference.result import Tuning
+
+GRID, CMB, EDGES = js.Grid((24, 24), 3 * js.ARCMIN), js.cmb_spectrum(), np.array([500.0, 1800, 3100])
+SKY = reference.skies(0, 1, GRID, CMB)[0]
+VERSION_1 = Path(__file__).with_name("result_v1.jaxspec")
+
+
+def measure(estimator, maps, spectrum):
+    covariance = estimator.covariance(spectrum, jax.random.key(0), draws=2)
+    return js.Result(
+        estimator.k, EDGES, estimator(maps), covariance, estimator, unit="uK_CMB", spacing_unit="rad"
+    )
+
+
+@pytest.fixture(scope="module")
+def result():
+    options = {
+        "prewhitener": js.DiscDifference(js.ARCMIN),
+        "fiducial": lambda k: CMB(k),
+        "beam": js.GaussianBeam(js.ARCMIN),
+    }
+    estimator = js.Estimator(
+        GRID, EDGES, tapers=js.Apodized(9 * js.ARCMIN), cut=js.Stripes(kx=10), noise=2.0, **options
+    )
+    return measure(estimator, SKY, CMB)
+
+
+@pytest.mark.parametrize("suffix", ["ecsv", "csv", "fits"])
+def test_tables_hold_values_units_and_settings(result, tmp_path, suffix):
+    js.write_table(result, path := tmp_path / f"out.{suffix}")
+    table = Table.read(path, hdu=1) if suffix == "fits" else Table.read(path)
+    np.testing.assert_array_equal([table["power"], table["error"]], [result.power, result.error])
+    if suffix == "csv":
+        assert json.loads(table["units"][0])["power"] == "uK2 sr"
+    else:
+        assert table["power"].unit == "uK2 sr"
+        np.testing.assert_array_equal(
+            fits.getdata(path, "COVARIANCE") if suffix == "fits" else table.meta["covariance"],
+            result.covariance,
+        )
+    settings = (
+        table.meta
+        if suffix == "ecsv"
+        else json.loads(table["settings"][0] if suffix == "csv" else table.meta["SETTINGS"])
+    )
+    assert settings["tapers"] == repr(result.estimator.tapers)
+
+
+def test_header_text_stays_text(result, tmp_path):
+    hostile = dataclasses.replace(result, unit="=1+1 $\\frac{$ <b>")
+    for suffix in ("ecsv", "fits", "csv"):
+        js.write_table(hostile, tmp_path / f"out.{suffix}")
+    assert Table.read(tmp_path / "out.ecsv").meta["map_unit"] == hostile.unit
+    assert not any(
+        cell.startswith("=")
+        for row in csv.reader((tmp_path / "out.csv").read_text().splitlines())
+        for cell in row
+    )
+    assert "<b>" not in hostile._repr_html_()
+    js.plot.bandpowers(hostile).figure.savefig(tmp_path / "out.png")
+    plt.close("all")
+
+
+def test_sacc_reads_back_with_windows(tmp_path):
+    spectra = {name: js.cmb_spectrum(name) for name in ("EE", "BB")}
+    estimator = js.PolarizedEstimator(GRID, EDGES, components="QU", tapers=js.Boxcar(), fiducial=spectra)
+    result = measure(estimator, reference.polarized_skies(0, 1, GRID, spectra)[0, 1:], spectra)
+    js.write_table(result, tmp_path / "out.sacc")
+    stored = sacc.Sacc.load_fits(str(tmp_path / "out.sacc"))
+    _, power, covariance, rows = stored.get_ell_cl(
+        "cl_bb", "polarization", "polarization", return_cov=True, return_ind=True
+    )
+    np.testing.assert_array_equal(power, result.power["BB"])
+    np.testing.assert_array_equal(covariance, result.covariance[4:, 4:])
+    windows = stored.get_bandpower_windows(rows)
+    np.testing.assert_allclose(
+        spectra["BB"](windows.values) @ windows.weight,
+        estimator.predict({"BB": spectra["BB"]})["BB"],
+        rtol=1e-9,
+    )
+    js.save(result, tmp_path / "saved")
+    np.testing.assert_allclose(
+        js.load(tmp_path / "saved").estimator.predict(spectra)["EE"],
+        estimator.predict(spectra)["EE"],
+        rtol=1e-12,
+    )
+
+
+def test_a_result_is_saved_whole_and_never_replaced_unasked(result, tmp_path, monkeypatch):
+    js.save(result, path := tmp_path / "saved.jaxspec")
+    loaded = js.load(path)
+    assert (repr(loaded), loaded.settings) == (repr(result), result.settings)
+    np.testing.assert_allclose(loaded.estimator(SKY), result.power, rtol=1e-12)
+    before = path.read_bytes()
+    with pytest.raises(FileExistsError):
+        js.save(result.estimator, path)
+
+    def fail(file, **_):
+        file.write(b"half")
+        raise OSError("the disk is full")
+
+    monkeypatch.setattr(np, "savez_compressed", fail)
+    with pytest.raises(OSError, match="full"):
+        js.save(result, path, overwrite=True)
+    assert (path.read_bytes(), list(tmp_path.iterdir())) == (before, [path])
+
+
+def test_version_1_opens_and_newer_versions_do_not(tmp_path):
+    loaded = js.load(VERSION_1)
+    pixels = np.sin(np.arange(24 * 24.0) ** 2).reshape(24, 24)
+    np.testing.assert_allclose(loaded.estimator(pixels), loaded.power, rtol=1e-9)
+    assert (loaded.unit, loaded.covariance.shape, loaded.estimator.tapers.count) == ("uK", (2, 2), 2)
+    with (tmp_path / "newer").open("wb") as file:
+        np.savez(file, description=np.frombuffer(b'{"version": 2}', np.uint8))
+    with pytest.raises(ValueError, match="upgrade jaxspec"):
+        js.load(tmp_path / "newer")
+    (tmp_path / "cut").write_bytes(VERSION_1.read_bytes()[:900])
+    with pytest.raises(ValueError, match="truncated"):
+        js.load(tmp_path / "cut")
+
+
+def test_plots_draw_their_data_on_the_given_axes(result, tmp_path):
+    figure, axes = plt.subplots(8)
+    tuning = Tuning(
+        result.estimator,
+        {"loss": np.array([2.0, 1]), "alpha": np.array([0.1, 0.2])},
+        result.error,
+        result.error,
+        result.error,
+    )
+    js.save(tuning, tmp_path / "tuning")
+    drawn = [
+        js.plot.bandpowers(result, theory=CMB, dl=True, ax=axes[0]),
+        js.plot.residuals(result, CMB, ax=axes[1]),
+        js.plot.patch(SKY, GRID, mask=SKY > 0, ax=axes[2]),
+        js.plot.tapers(50, 3.0, 4, spectral=True, ax=axes[3]),
+        js.plot.windows(result.estimator, ax=axes[4]),
+        js.plot.coupling(result.estimator, ax=axes[5]),
+        js.plot.correlation(result.covariance, ax=axes[6]),
+        js.plot.history(js.load(tmp_path / "tuning"), ax=axes[7]),
+    ]
+    assert drawn == list(axes)
+    np.testing.assert_allclose(
+        axes[0].containers[0][0].get_ydata().astype(float),
+        result.power * result.k * (result.k + 1) / (2 * np.pi),
+    )
+    np.testing.assert_allclose(
+        axes[1].lines[-1].get_ydata(), (result.power - reference.bin_means(CMB, GRID, EDGES)) / result.error
+    )
+    np.testing.assert_array_equal(axes[2].images[0].get_array().mask, SKY <= 0)
+    np.testing.assert_allclose(np.diag(axes[6].images[0].get_array()), 1)
+    assert axes[7].lines[0].get_ydata().tolist() == [2, 1]
+    plt.close(figure)
