@@ -1,0 +1,63 @@
+"""Time and memory against the size of the map and the length of the batch. Each row runs in its own process."""
+
+import argparse
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+import numpy as np
+from scene import CMB, PAPER, one_fft, peak_gib, seconds
+
+import jaxspec as js
+
+
+def one_map(side):
+    grid = js.Grid((side, side), 1.25 * js.ARCMIN)
+    random = np.random.default_rng(0)
+    mask, pixels = random.uniform(size=grid.shape) > 1e-3, random.normal(size=grid.shape)
+    planned = []
+
+    def plan():
+        planned[:] = [js.Estimator(grid, np.linspace(100, 11_700, 41), mask=mask, **PAPER)]
+        return planned
+
+    # Compiling is a small part of planning the largest maps, which are not worth planning twice.
+    planning = min(seconds(plan) for _ in range(2 if side <= 1100 else 1))
+    applying = min(seconds(lambda: planned[0](pixels)) for _ in range(3))
+    work = 1e-9 * grid.size * np.log2(grid.size)
+    print(f"{side:6}{planning:9.1f}{planning / work:10.0f}{applying:9.3f}{applying / work:10.1f}{applying / one_fft(grid.shape):8.0f}{peak_gib():7.2f}")
+
+
+def stack(count):
+    grid = js.Grid((256, 256), 1.25 * js.ARCMIN)
+    estimator = js.Estimator(grid, np.arange(300, 4000, 400), tapers=js.Boxcar(), fiducial=CMB)
+    pixels = np.random.default_rng(0).normal(size=grid.shape).astype(np.float32)
+    with tempfile.TemporaryDirectory() as folder:
+        with (path := Path(folder, "maps")).open("wb") as file:
+            for _ in range(count):
+                file.write(pixels.tobytes())
+        estimator(np.memmap(path, np.float32, "r", shape=(count, *grid.shape)))
+    estimator(pixels for _ in range(count))
+    print(f"{count:6} maps of 256^2, from a memory map and from an iterator: {peak_gib():.2f} GiB")
+
+
+def series(count):
+    x = np.random.default_rng(0).normal(size=(count, 100_000))
+    result = js.psd(x)
+    held = (x.nbytes + result.power.nbytes + result.dof.nbytes) / 2**30
+    print(f"{count:6} series of 100,000 samples: {peak_gib() - held:.2f} GiB beyond input and output, JAX included")
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--largest", type=int, default=4096, help="the longest side of a map")
+    parser.add_argument("--row", nargs=2, help=argparse.SUPPRESS)
+    options = parser.parse_args()
+    if options.row:
+        globals()[options.row[0]](int(options.row[1]))
+    else:
+        print("25 tapers, 40 bins. Times in seconds, and in ns per N log2 N.\n  side     plan  per NlogN    apply  per NlogN    FFTs    GiB", flush=True)
+        rows = [("one_map", side) for side in (256, 509, 512, 1024, 2048, 4096) if side <= options.largest]
+        for name, size in [*rows, ("stack", 1000), ("stack", 10_000), ("series", 1000)]:
+            subprocess.run([sys.executable, __file__, "--row", name, str(size)], check=True)
