@@ -24,9 +24,7 @@ options = parser.parse_args()
 jax.config.update("jax_enable_x64", True)
 grid = js.Grid(options.shape, 1.0)
 
-print(
-    f"{'spectrum':16}{'mean':>7}{'width':>7}{'worst bin: mean':>17}{'width':>7}{'error / mode counting':>23}"
-)
+print(f"{'spectrum':16}{'mean':>7}{'width':>7}{'worst bin: mean':>17}{'width':>7}{'error / mode counting':>23}")
 for name, spectrum in SPECTRA.items():
     pulls, ratios = [], []
     for sky in range(options.skies):

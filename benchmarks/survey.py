@@ -27,20 +27,50 @@ if options.simulate:  # in a process of its own, so that its memory is not count
     modes = scipy.fft.rfft2(np.random.default_rng(0).normal(size=wide)) * np.sqrt(CMB(k) / grid.pixel_volume)
     sky = scipy.fft.irfft2(modes, wide)[: grid.shape[0], : grid.shape[1]]
     header = fits.getheader(options.masks[0])
-    fits.writeto(options.simulate, sky.astype(np.float32), fits.Header([card for card in header.cards if card.keyword[:2] in ("CT", "CR", "CD", "CU", "PC", "PV")]))
+    fits.writeto(
+        options.simulate,
+        sky.astype(np.float32),
+        fits.Header([card for card in header.cards if card.keyword[:2] in ("CT", "CR", "CD", "CU", "PC", "PV")]),
+    )
     sys.exit()
 
 with tempfile.TemporaryDirectory() as folder:
     sky, output = f"{folder}/sky.fits", f"{folder}/out.ecsv"
     subprocess.run([sys.executable, *sys.argv, "--simulate", sky], check=True)
-    arguments = ["estimate", sky, *(f"--mask={mask}" for mask in options.masks), "--patch", options.patch, "--bins", "300:6300:400", "-o", output]
-    report = "import atexit, resource, runpy; atexit.register(lambda: print(resource.getrusage(0).ru_maxrss)); runpy.run_module('jaxspec')"
+    arguments = [
+        "estimate",
+        sky,
+        *(f"--mask={mask}" for mask in options.masks),
+        "--patch",
+        options.patch,
+        "--bins",
+        "300:6300:400",
+        "-o",
+        output,
+    ]
+    report = (
+        "import atexit, resource, runpy; atexit.register(lambda: print(resource.getrusage(0).ru_maxrss)); "
+        "runpy.run_module('jaxspec')"
+    )
     runs = []
-    time = seconds(lambda: runs.append(subprocess.run([sys.executable, "-c", report, *arguments], check=True, stdout=subprocess.PIPE, text=True)))
+    time = seconds(
+        lambda: runs.append(
+            subprocess.run([sys.executable, "-c", report, *arguments], check=True, stdout=subprocess.PIPE, text=True)
+        )
+    )
     table = Table.read(output)
 
 grid = js.Grid(table.meta["shape"], js.read_map(options.masks[0]).grid.spacing)
 pulls = (table["power"] - js.bin_average(CMB, grid, [*table["low"], table["high"][-1]])) / table["error"]
-print(f"{table.meta['patches']} patches, {table.meta['skipped_patches']} skipped; {time:.0f} s, {int(runs[0].stdout.split()[-1]) / 2**20:.2f} GiB")
-print(f"(estimate - truth) / error: mean {pulls.mean():.2f}, rms {np.sqrt(np.mean(pulls**2)):.2f}; by bin {np.round(pulls.data, 1)}")
-print(f"median error {np.median(table['error'] / table['power']):.2%}; patches scatter by {table.meta['scatter_over_errors']:.2f} times theirs")
+print(
+    f"{table.meta['patches']} patches, {table.meta['skipped_patches']} skipped; {time:.0f} s, "
+    f"{int(runs[0].stdout.split()[-1]) / 2**20:.2f} GiB"
+)
+print(
+    f"(estimate - truth) / error: mean {pulls.mean():.2f}, rms {np.sqrt(np.mean(pulls**2)):.2f}; by bin "
+    f"{np.round(pulls.data, 1)}"
+)
+print(
+    f"median error {np.median(table['error'] / table['power']):.2%}; patches scatter by "
+    f"{table.meta['scatter_over_errors']:.2f} times theirs"
+)

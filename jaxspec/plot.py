@@ -15,6 +15,13 @@ __all__ = ["bandpowers", "correlation", "coupling", "history", "patch", "residua
 Axes = Any
 
 
+def _new_figure(width: float, height: float) -> Any:
+    """A figure that needs no display."""
+    from matplotlib.figure import Figure
+
+    return Figure(figsize=(width, height), dpi=140, layout="constrained")
+
+
 def _axes(ax: Axes) -> Axes:
     if ax is not None:
         return ax
@@ -102,9 +109,7 @@ def bandpowers(
         zip(power.reshape(len(k), -1).T, error.reshape(len(k), -1).T, strict=True)
     ):
         text = label if sectors == 1 else f"{sector * 180 / sectors:.0f}\u00b0"
-        ax.errorbar(
-            k, factor(k) * values, factor(k) * errors, fmt="o", markersize=4, capsize=2, label=_literal(text)
-        )
+        ax.errorbar(k, factor(k) * values, factor(k) * errors, fmt="o", markersize=4, capsize=2, label=_literal(text))
     scaled, floor = (np.abs(factor(k) * values.T).T for values in (power, error))
     if (power > 0).all() and scaled.max() > 30 * scaled.min():
         ax.set_yscale("log")
@@ -116,9 +121,7 @@ def bandpowers(
     unit = _literal(result.unit.replace("uK", "\u00b5K").removesuffix("_CMB"))
     unit = f"({unit})" if unit and not unit.isalpha() else unit
     volume = " sr" if _on_sky(result) and not dl else "" if dl else " \u00d7 volume"
-    ax.set_ylabel(
-        f"${symbol}{f'^{{{name}}}' if name else ''}$" + (f" [{unit}\u00b2{volume}]" if unit else "")
-    )
+    ax.set_ylabel(f"${symbol}{f'^{{{name}}}' if name else ''}$" + (f" [{unit}\u00b2{volume}]" if unit else ""))
     _wavenumber_axis(ax, result)
     if 1 < len(ax.get_legend_handles_labels()[0]) <= 10:
         ax.legend(frameon=False)
@@ -141,9 +144,7 @@ def patch(data: Any, grid: Grid | None = None, *, mask: Any = None, ax: Axes = N
     ax, pixels = _axes(ax), concrete(data, "the map")
     if pixels.ndim != 2:
         raise ValueError(f"a map to plot has two axes, not the shape {pixels.shape}.")
-    pixels = np.ma.masked_invalid(
-        pixels if mask is None else np.where(concrete(mask, "the mask") > 0, pixels, np.nan)
-    )
+    pixels = np.ma.masked_invalid(pixels if mask is None else np.where(concrete(mask, "the mask") > 0, pixels, np.nan))
     height, width = pixels.shape if grid is None else np.multiply(grid.shape, grid.spacing) / DEGREE
     low, high = np.percentile(pixels.compressed(), [0.5, 99.5])
     ax.set_facecolor("0.35")
@@ -213,9 +214,7 @@ def coupling(estimator: Estimator, *, ax: Axes = None) -> Axes:
 def correlation(covariance: Any, *, ax: Axes = None) -> Axes:
     """The correlation matrix of a covariance."""
     errors = np.sqrt(np.diag(covariance))
-    return _matrix(
-        ax, np.asarray(covariance) / errors / errors[:, None], "correlation", cmap="RdBu_r", vmin=-1, vmax=1
-    )
+    return _matrix(ax, np.asarray(covariance) / errors / errors[:, None], "correlation", cmap="RdBu_r", vmin=-1, vmax=1)
 
 
 def history(tuning: Tuning, *, ax: Axes = None) -> Axes:

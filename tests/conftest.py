@@ -7,14 +7,7 @@ import pytest
 
 jax.config.update("jax_enable_x64", True)
 matplotlib.use("Agg")
-
-
-@pytest.fixture(scope="session", autouse=True)
-def _shared_compilation_cache(tmp_path_factory):
-    """Most of the suite's time is compiling, so the workers and the commands that they start share a cache."""
-    folder = tmp_path_factory.getbasetemp()
-    folder = (folder.parent if "PYTEST_XDIST_WORKER" in os.environ else folder) / "cache"
-    os.environ["JAXSPEC_CACHE"] = str(folder)
+os.environ["JAXSPEC_CACHE"] = "off"  # commands started by tests leave the user's cache alone
 
 
 @pytest.fixture(scope="session")

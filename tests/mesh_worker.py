@@ -30,15 +30,11 @@ def results(mesh):
     values = [maps, estimator(maps, mesh=mesh), estimator.covariance(spectrum, key, precision=0.1, mesh=mesh)]
     if len(sys.argv) == 1:
         values.append(
-            js.tune(estimator, spectrum, key, steps=2, freeze=("tapers", "support"), mesh=mesh).history[
-                "loss"
-            ]
+            js.tune(estimator, spectrum, key, steps=2, freeze=("tapers", "support"), mesh=mesh).history["loss"]
         )
     return values
 
 
 mesh = jax.make_mesh((jax.device_count(),), ("maps",))
-differences = [
-    float(np.abs(a - b).max() / np.abs(b).max()) for a, b in zip(results(mesh), results(None), strict=True)
-]
+differences = [float(np.abs(a - b).max() / np.abs(b).max()) for a, b in zip(results(mesh), results(None), strict=True)]
 print(json.dumps({"devices": mesh.size, "differences": differences}))

@@ -1,5 +1,7 @@
 """Slow, obvious NumPy calculations that share no code with the package."""
 
+import itertools
+
 import numpy as np
 import scipy.fft
 import scipy.signal
@@ -7,9 +9,7 @@ import scipy.signal
 
 def wavevectors(shape, spacing):
     spacing = np.broadcast_to(spacing, len(shape))
-    return np.meshgrid(
-        *(2 * np.pi * np.fft.fftfreq(n, d) for n, d in zip(shape, spacing, strict=True)), indexing="ij"
-    )
+    return np.meshgrid(*(2 * np.pi * np.fft.fftfreq(n, d) for n, d in zip(shape, spacing, strict=True)), indexing="ij")
 
 
 def radii(shape, spacing):
@@ -22,26 +22,16 @@ def on_modes(spectrum, k):
 
 def bin_means(spectrum, grid, edges):
     k = radii(grid.shape, grid.spacing)
-    return np.array(
-        [
-            on_modes(spectrum, k)[(k >= a) & (k < b) & (k > 0)].mean()
-            for a, b in zip(edges, edges[1:], strict=False)
-        ]
-    )
+    return np.array([on_modes(spectrum, k)[(k >= a) & (k < b) & (k > 0)].mean() for a, b in itertools.pairwise(edges)])
 
 
 def skies(seed, count, grid, spectrum, factor=2):
     """Patches cut from periodic fields `factor` times as wide."""
     wide = tuple(factor * n for n in grid.shape)
-    amplitude = np.sqrt(on_modes(spectrum, radii(wide, grid.spacing)) / grid.pixel_volume)[
-        ..., : wide[-1] // 2 + 1
-    ]
+    amplitude = np.sqrt(on_modes(spectrum, radii(wide, grid.spacing)) / grid.pixel_volume)[..., : wide[-1] // 2 + 1]
     random, patch = np.random.default_rng(seed), tuple(slice(n) for n in grid.shape)
     return np.array(
-        [
-            scipy.fft.irfftn(scipy.fft.rfftn(random.normal(size=wide)) * amplitude, wide)[patch]
-            for _ in range(count)
-        ]
+        [scipy.fft.irfftn(scipy.fft.rfftn(random.normal(size=wide)) * amplitude, wide)[patch] for _ in range(count)]
     )
 
 
@@ -82,10 +72,7 @@ def square_root(covariance):
 def holes(seed, shape, count, radius):
     random, mask = np.random.default_rng(seed), np.ones(shape)
     for centre in random.uniform(0, shape, (count, len(shape))):
-        mask[
-            sum((axis - middle) ** 2 for axis, middle in zip(np.indices(shape), centre, strict=True))
-            <= radius**2
-        ] = 0
+        mask[sum((axis - middle) ** 2 for axis, middle in zip(np.indices(shape), centre, strict=True)) <= radius**2] = 0
     return mask
 
 
@@ -110,6 +97,6 @@ def adaptive(spectra, eigenvalues, variance, steps=3000):
 
 
 def central_difference(function, x, step):
-    return (
-        8 * (function(x + step) - function(x - step)) - (function(x + 2 * step) - function(x - 2 * step))
-    ) / (12 * step)
+    return (8 * (function(x + step) - function(x - step)) - (function(x + 2 * step) - function(x - 2 * step))) / (
+        12 * step
+    )

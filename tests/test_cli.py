@@ -55,9 +55,7 @@ def _in_an_empty_folder(tmp_path, monkeypatch):
 
 
 def test_planck_agrees_with_namaster(data):
-    table, _ = measured(
-        data / "planck/planck143_clean_tan_2arcmin.fits", "--bins", "400:3100:300", "--plot", "out.png"
-    )
+    table, _ = measured(data / "planck/planck143_clean_tan_2arcmin.fits", "--bins", "400:3100:300", "--plot", "out.png")
     _, _, power, error = np.loadtxt(data / "planck/planck143_clean_namaster.txt")[1:].T
     assert np.sqrt(np.mean(((table["power"] - power) / error) ** 2)) < 1.5
     assert Path("out.png").read_bytes().startswith(b"\x89PNG")
@@ -65,9 +63,7 @@ def test_planck_agrees_with_namaster(data):
 
 def test_beam_noise_theory_splits_and_planes():
     beam, random = js.GaussianBeam(3 * js.ARCMIN), np.random.default_rng(0)
-    splits = reference.skies(0, 1, GRID, lambda k: CMB(k) * beam(k) ** 2) + 5 * random.normal(
-        size=(2, 48, 48)
-    )
+    splits = reference.skies(0, 1, GRID, lambda k: CMB(k) * beam(k) ** 2) + 5 * random.normal(size=(2, 48, 48))
     np.savetxt("theory.txt", np.c_[CMB.k, CMB.power * 1e-12], header="ell C_ell[K^2]")
     truth, options = (
         reference.bin_means(CMB, GRID, EDGES),
@@ -83,9 +79,7 @@ def test_beam_noise_theory_splits_and_planes():
         "--save",
         "a.saved",
     )
-    direct = js.estimate(
-        splits[0], GRID, edges=EDGES, beam=beam, noise=25.0, theory=js.read_spectrum("theory.txt")
-    )
+    direct = js.estimate(splits[0], GRID, edges=EDGES, beam=beam, noise=25.0, theory=js.read_spectrum("theory.txt"))
     np.testing.assert_allclose([single["power"], js.load("a.saved").power], [direct.power] * 2, rtol=1e-5)
     crossed, notes = measured("a.fits", write("b.fits", splits[1]), *options)
     assert "splits" in notes
@@ -113,9 +107,7 @@ def test_polarisation_follows_the_sky_not_the_storage():
         np.stack([e + 0.1 * np.random.default_rng(1).normal(size=e.shape), q, u]),
         (*BINS, "--precision", "0.2"),
     )
-    table, notes = measured(
-        write("cube.fits", maps, CTYPE3="STOKES", CRVAL2=0.0), *options, "--plot", "all.png"
-    )
+    table, notes = measured(write("cube.fits", maps, CTYPE3="STOKES", CRVAL2=0.0), *options, "--plot", "all.png")
     assert "IAU convention" in notes
     np.testing.assert_allclose(table["TE"] / table["TT"], np.cos(0.2), rtol=0.1)
     np.testing.assert_allclose(table["EB"] / table["EE"], -np.tan(0.2), atol=0.06)
@@ -253,9 +245,7 @@ def test_ctrl_c_ends_cleanly_and_the_cache_fills(tmp_path):
 @pytest.mark.skipif(sys.platform != "linux", reason="only Linux enforces the cap")
 def test_a_plan_too_large_for_a_memory_cap_is_refused_at_once():
     np.lib.format.open_memmap("large.npy", "w+", np.float32, (8000, 8000))
-    capped = (
-        "import resource as r, runpy; r.setrlimit(r.RLIMIT_AS, (2**33, 2**33)); runpy.run_module('jaxspec')"
-    )
+    capped = "import resource as r, runpy; r.setrlimit(r.RLIMIT_AS, (2**33, 2**33)); runpy.run_module('jaxspec')"
     result = subprocess.run(
         [sys.executable, "-c", capped, "estimate", "large.npy", "--pixel", "1m"],
         capture_output=True,

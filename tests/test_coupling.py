@@ -52,16 +52,10 @@ def test_predict_and_windows_equal_the_dense_mean(grid, options):
 
 
 def test_the_fiducial_is_recovered_as_its_plain_bin_mean():
-    estimator = js.Estimator(
-        GRID, EDGES, mask=MASK, tapers=js.Slepian(1.5, 2), prewhitener=DISCS, fiducial=fiducial
-    )
-    np.testing.assert_allclose(
-        estimator.predict(fiducial), reference.bin_means(fiducial, GRID, EDGES), rtol=1e-10
-    )
+    estimator = js.Estimator(GRID, EDGES, mask=MASK, tapers=js.Slepian(1.5, 2), prewhitener=DISCS, fiducial=fiducial)
+    np.testing.assert_allclose(estimator.predict(fiducial), reference.bin_means(fiducial, GRID, EDGES), rtol=1e-10)
     table = js.Spectrum([0.2, 1.0, 2.0, 4.0], [5.0, 1.0, 2.0, 0.5], beyond="constant")
-    np.testing.assert_allclose(
-        estimator.windows(table.k).weights @ table.power, estimator.predict(table), rtol=1e-10
-    )
+    np.testing.assert_allclose(estimator.windows(table.k).weights @ table.power, estimator.predict(table), rtol=1e-10)
 
 
 def test_distant_modes_measured_with_one_taper_stay_exact():
@@ -71,9 +65,7 @@ def test_distant_modes_measured_with_one_taper_stay_exact():
     np.testing.assert_allclose(
         estimator.predict(truth), estimator(dense_rows(grid, isotropic(truth))).sum(0), rtol=1e-10
     )
-    np.testing.assert_allclose(
-        estimator.predict(fiducial), reference.bin_means(fiducial, grid, [0.3, 1.0]), rtol=1e-10
-    )
+    np.testing.assert_allclose(estimator.predict(fiducial), reference.bin_means(fiducial, grid, [0.3, 1.0]), rtol=1e-10)
 
 
 def test_beam_pixel_window_and_transfer_are_divided_out():
@@ -137,9 +129,7 @@ def test_noise_bias_is_subtracted_exactly(kind):
         fiducial=fiducial,
     )
     rows = rows.reshape(-1, *GRID.shape)
-    np.testing.assert_allclose(
-        -estimator(np.zeros(GRID.shape)), estimator.cross(rows, rows).sum(0), rtol=1e-10
-    )
+    np.testing.assert_allclose(-estimator(np.zeros(GRID.shape)), estimator.cross(rows, rows).sum(0), rtol=1e-10)
 
 
 def test_simulations_with_nan_and_an_offset_average_to_predict():

@@ -16,15 +16,11 @@ SINGLE = {"mask": MASK, "tapers": js.Boxcar(), "prewhitener": DISCS, "fiducial":
 def assert_describes(covariance, samples):
     errors = np.sqrt(np.diag(covariance))
     np.testing.assert_allclose(errors, np.std(samples, 0), rtol=0.05)
-    np.testing.assert_allclose(
-        covariance / errors / errors[:, None], np.corrcoef(np.transpose(samples)), atol=0.1
-    )
+    np.testing.assert_allclose(covariance / errors / errors[:, None], np.corrcoef(np.transpose(samples)), atol=0.1)
 
 
 def assert_centred(samples, expected):
-    assert np.all(
-        np.abs(np.mean(samples, 0) - expected) < (0.1 + 3 / np.sqrt(len(samples))) * np.std(samples, 0)
-    )
+    assert np.all(np.abs(np.mean(samples, 0) - expected) < (0.1 + 3 / np.sqrt(len(samples))) * np.std(samples, 0))
 
 
 @pytest.fixture(scope="module")
@@ -42,9 +38,7 @@ def test_errors_and_correlations(skies, options):
 
 def test_precision_and_tracing():
     estimator = js.Estimator(GRID, EDGES, **SINGLE)
-    variances = [
-        np.diag(estimator.covariance(CMB, jax.random.key(seed), precision=0.003)) for seed in range(8)
-    ]
+    variances = [np.diag(estimator.covariance(CMB, jax.random.key(seed), precision=0.003)) for seed in range(8)]
     assert np.all(np.std(variances, 0) / np.mean(variances, 0) / 2 < 0.006)
 
     def total(amplitude):

@@ -47,9 +47,7 @@ def test_a_run_repeats_scales_and_compiles_nothing_new(compilations):
         np.testing.assert_allclose(
             [scaled.power, scaled.error], np.array([first.power, first.error]) * scale**2, rtol=1e-5
         )
-    js.estimate(
-        np.random.default_rng(0).normal(size=GRID.shape), 0.9, reference.holes(0, GRID.shape, 9, 4.0), EDGES
-    )
+    js.estimate(np.random.default_rng(0).normal(size=GRID.shape), 0.9, reference.holes(0, GRID.shape, 9, 4.0), EDGES)
     assert not compilations
     assert (scaled.unit, scaled.spacing_unit) == ("K", "km")
     assert f"{first.power[3]:.5g}" in repr(first)
@@ -79,8 +77,7 @@ def test_splits_with_a_beam():
         beam=js.GaussianBeam(2 * np.sqrt(8 * np.log(2))),
     )
     assert np.all(
-        np.abs(result.power - reference.bin_means(lambda k: 1 / (0.01 + k**2), GRID, result.edges))
-        < 3.5 * result.error
+        np.abs(result.power - reference.bin_means(lambda k: 1 / (0.01 + k**2), GRID, result.edges)) < 3.5 * result.error
     )
     expected = result.estimator.replace(noise=0.1**2)
     scatter = np.sqrt(np.diag(expected.covariance(lambda k: 0.0, jax.random.key(0))) / 3)
@@ -92,9 +89,7 @@ def test_series_with_gaps_and_cubes(shape):
     grid = js.Grid(shape, 0.5)
     data = reference.skies(0, 1, grid, lambda k: k**-3)[0]
     result = js.estimate(np.where(reference.holes(0, shape, 5, 3.0) > 0, data, np.nan), 0.5)
-    assert np.all(
-        np.abs(result.power - reference.bin_means(lambda k: k**-3, grid, result.edges)) < 3.5 * result.error
-    )
+    assert np.all(np.abs(result.power - reference.bin_means(lambda k: k**-3, grid, result.edges)) < 3.5 * result.error)
     window = np.asarray(result.estimator.window)
     independent = result.estimator.modes * np.sum(window**2) ** 2 / np.sum(window**4) / window.size
     assert np.median(result.error / result.power / np.sqrt(2 / independent)) < 1.3

@@ -45,14 +45,11 @@ def test_derivatives_match_finite_differences():
             return CMB(k) * (k / 1000) ** x[5]
 
         estimator = build(*x[:4], fiducial=tilted)
-        return jnp.log(
-            estimator(np.where(MASK > 0, SKY, np.nan) + x[4] * direction) * estimator.predict(tilted)
-        ).sum()
+        return jnp.log(estimator(np.where(MASK > 0, SKY, np.nan) + x[4] * direction) * estimator.predict(tilted)).sum()
 
     x = np.array([1.0, 0.05, 2.0, 1.5, 0.0, 0.1])
     differences = [
-        reference.central_difference(lambda t, unit=unit: summary(x + t * unit), 0.0, 1e-4)
-        for unit in np.eye(6)
+        reference.central_difference(lambda t, unit=unit: summary(x + t * unit), 0.0, 1e-4) for unit in np.eye(6)
     ]
     np.testing.assert_allclose(jax.jit(jax.grad(summary))(x), differences, rtol=1e-5)
 
@@ -106,7 +103,10 @@ def test_adaptive_weights_are_nearly_unbiased_and_differentiable():
 
 
 def test_importing_changes_no_setting():
-    code = "import jax; a = dict(jax.config.values); import jaxspec as js; [getattr(js, n) for n in dir(js)]; assert a == jax.config.values"
+    code = (
+        "import jax; a = dict(jax.config.values); import jaxspec as js; [getattr(js, n) for n in dir(js)]; assert a "
+        "== jax.config.values"
+    )
     subprocess.run([sys.executable, "-c", code], check=True)
 
 
@@ -162,9 +162,7 @@ def test_symmetries(seed, exponent, offset, axis):
     sky, mask = reference.skies(seed, 1, GRID, CMB)[0], reference.holes(seed, GRID.shape, 3, 1.5)
     estimator = build(mask=mask)
     expected = estimator(sky)
-    np.testing.assert_allclose(
-        estimator((sky + offset) * 10.0**exponent), expected * 100.0**exponent, rtol=1e-8
-    )
+    np.testing.assert_allclose(estimator((sky + offset) * 10.0**exponent), expected * 100.0**exponent, rtol=1e-8)
     np.testing.assert_allclose(build(mask=np.flip(mask, axis))(np.flip(sky, axis)), expected, rtol=1e-8)
     np.testing.assert_allclose(
         build(mask=mask.T, grid=js.Grid(GRID.shape, GRID.spacing[::-1]))(sky.T), expected, rtol=1e-8

@@ -25,17 +25,13 @@ def test_dpss_equals_scipy(n, nw, count):
 
 
 def test_dpss_equals_matlab(data):
-    np.testing.assert_allclose(
-        js.dpss(100, 2.0, 4)[0].T, np.loadtxt(data / "series/dpss_matlab.txt"), atol=1e-7
-    )
+    np.testing.assert_allclose(js.dpss(100, 2.0, 4)[0].T, np.loadtxt(data / "series/dpss_matlab.txt"), atol=1e-7)
 
 
 def test_leakage_stays_accurate_below_rounding():
     with mpmath.workdps(50):
         band = mpmath.mpf(7) / 32
-        kernel = mpmath.matrix(
-            [[2 * band * mpmath.sincpi(2 * band * (i - j)) for j in range(32)] for i in range(32)]
-        )
+        kernel = mpmath.matrix([[2 * band * mpmath.sincpi(2 * band * (i - j)) for j in range(32)] for i in range(32)])
         expected = sorted(float(1 - value) for value in mpmath.eigsy(kernel, eigvals_only=True))[:3]
     assert expected[0] < 1e-18
     np.testing.assert_allclose(slepian_basis(32, 7.0, 3)[1], expected, rtol=1e-3)
@@ -106,10 +102,7 @@ def test_isotropic_coupling_equals_the_closed_form_for_a_gaussian_window():
         )
 
     expected = [
-        [
-            scipy.integrate.dblquad(kernel, *edges[b : b + 2], *edges[c : c + 2])[0] / np.diff(edges)[b]
-            for c in range(2)
-        ]
+        [scipy.integrate.dblquad(kernel, *edges[b : b + 2], *edges[c : c + 2])[0] / np.diff(edges)[b] for c in range(2)]
         for b in range(2)
     ]
     matrix = js.isotropic_coupling(

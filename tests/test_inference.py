@@ -92,14 +92,10 @@ def test_the_two_forms_equal_their_densities(measured):
     trial = model([1.1, 0.2])
     mean = np.asarray(estimator.predict(trial))
     expected = (
-        scipy.stats.multivariate_normal.logpdf(
-            powers[0] / mean, mean / mean, covariance / np.outer(mean, mean)
-        )
+        scipy.stats.multivariate_normal.logpdf(powers[0] / mean, mean / mean, covariance / np.outer(mean, mean))
         - np.log(mean).sum()
     )
-    assert js.BandpowerLikelihood(estimator, powers[0], covariance)(trial) == pytest.approx(
-        expected, rel=1e-9
-    )
+    assert js.BandpowerLikelihood(estimator, powers[0], covariance)(trial) == pytest.approx(expected, rel=1e-9)
     chi2 = js.BandpowerLikelihood(estimator, powers[0], np.diag(np.diag(covariance)), form="chi2")
     dof = 2 * estimator.predict(CMB) ** 2 / np.diag(covariance)
     densities = [
@@ -136,9 +132,7 @@ def test_fits_are_unbiased_with_the_right_errors(measured, skies, form):
 
 def test_invalid_models_and_covariances(measured, skies):
     estimator, powers, covariance = measured
-    likelihoods = [
-        js.BandpowerLikelihood(estimator, powers[0], covariance, form=form) for form in ("gaussian", "chi2")
-    ]
+    likelihoods = [js.BandpowerLikelihood(estimator, powers[0], covariance, form=form) for form in ("gaussian", "chi2")]
     for likelihood in [*likelihoods, js.WhittleLikelihood(estimator, skies[0])]:
         traced = jax.jit(lambda likelihood, x: likelihood(model(x)))
         assert likelihood(lambda k: CMB(k) - 1e-7) == traced(likelihood, jnp.array([jnp.nan, 0])) == -np.inf
@@ -157,7 +151,5 @@ def test_a_likelihood_works_in_float32_mode_for_any_unit(measured):
     power, covariance = np.asarray(powers[0]) * 1e-24, np.asarray(covariance) * 1e-48
     with jax.enable_x64(False):
         likelihood = js.BandpowerLikelihood(start(), power, covariance)
-        gradient = jax.jit(jax.grad(lambda x: likelihood(lambda k: 1e-24 * model(x)(k))))(
-            jnp.array([1.0, 0.1])
-        )
+        gradient = jax.jit(jax.grad(lambda x: likelihood(lambda k: 1e-24 * model(x)(k))))(jnp.array([1.0, 0.1]))
     np.testing.assert_allclose(gradient, expected, rtol=1e-3)

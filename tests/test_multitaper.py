@@ -59,8 +59,7 @@ def test_implicit_derivatives_match_unrolled_ones_and_differences():
     gradient, value = jax.jit(jax.grad(implicit))(x), jax.jit(implicit)
     np.testing.assert_allclose(gradient, jax.jit(jax.jacfwd(unrolled))(x), rtol=1e-6)
     differences = [
-        reference.central_difference(lambda t, unit=unit: value(x + t * unit), 0.0, 1e-5)
-        for unit in np.eye(2)
+        reference.central_difference(lambda t, unit=unit: value(x + t * unit), 0.0, 1e-5) for unit in np.eye(2)
     ]
     np.testing.assert_allclose(gradient, differences, rtol=1e-4)
 
@@ -97,6 +96,4 @@ def test_simulation_is_differentiable_in_a_power_law():
 
 
 def test_source_mask_covers_the_fraction_asked_for():
-    assert (
-        0.05 <= 1 - js.source_mask(jax.random.key(0), js.Grid((300, 200), 1.0), fraction=0.05).mean() < 0.053
-    )
+    assert 0.05 <= 1 - js.source_mask(jax.random.key(0), js.Grid((300, 200), 1.0), fraction=0.05).mean() < 0.053

@@ -49,17 +49,13 @@ def test_q_and_u_alone_with_noise_and_the_likelihood():
         GRID, EDGES, components="QU", mask=MASK, tapers=js.Boxcar(), noise=noise, fiducial=SPECTRA
     )
     maps = reference.polarized_skies(2, 2000, GRID, SPECTRA)[:, 1:]
-    powers = estimator(
-        maps + np.sqrt([2, 3])[:, None, None] * np.random.default_rng(0).normal(size=maps.shape)
-    )
+    powers = estimator(maps + np.sqrt([2, 3])[:, None, None] * np.random.default_rng(0).normal(size=maps.shape))
     assert list(powers) == ["EE", "EB", "BB"]
     assert_centred(rows(estimator, powers), rows(estimator, estimator.predict(SPECTRA)))
     covariance = estimator.covariance(SPECTRA, KEY)
     likelihood = js.BandpowerLikelihood(estimator, estimator.predict(SPECTRA), covariance)
     change = rows(estimator, estimator.predict({"BB": SPECTRA["BB"]}))
-    assert likelihood(SPECTRA) - likelihood(NO_B) == pytest.approx(
-        change @ np.linalg.solve(covariance, change) / 2
-    )
+    assert likelihood(SPECTRA) - likelihood(NO_B) == pytest.approx(change @ np.linalg.solve(covariance, change) / 2)
     assert likelihood({**SPECTRA, "EB": SPECTRA["EE"]}) == -np.inf
     tuning = js.tune(estimator, NO_B, KEY, steps=0, freeze=("prewhitener",))
     assert np.sum(tuning.columns()["after"] ** 2) <= np.sum(tuning.columns()["before"] ** 2)

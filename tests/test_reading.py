@@ -91,9 +91,7 @@ def test_cubes_keep_the_sky_on_the_last_axes(tmp_path):
     np.testing.assert_array_equal(js.read_map(path).data, cube)
     np.testing.assert_array_equal(js.read_map(path, plane=2).data, cube[2])
     shifted = {key[:-1] + str(int(key[-1]) + 1): value for key, value in {**CENTRE, **STEPS}.items()}
-    fits.PrimaryHDU(cube.transpose(1, 2, 0), fits.Header({"CTYPE1": "VRAD", **shifted})).writeto(
-        tmp_path / "b.fits"
-    )
+    fits.PrimaryHDU(cube.transpose(1, 2, 0), fits.Header({"CTYPE1": "VRAD", **shifted})).writeto(tmp_path / "b.fits")
     moved = js.read_map(tmp_path / "b.fits")
     np.testing.assert_array_equal(moved.data, cube)
     np.testing.assert_allclose(moved.grid.spacing, js.read_map(path).grid.spacing)
@@ -165,9 +163,7 @@ def test_public_maps(data, name, shape, arcmin, warning):
 @quick
 @given(
     rows=st.lists(st.lists(st.floats(-1e30, 1e30), min_size=3, max_size=3), min_size=2, max_size=6),
-    dialect=st.sampled_from(
-        [(" ", "."), ("\t", "."), (",", "."), (", ", "."), (";", ","), (";", "."), ("\t", ",")]
-    ),
+    dialect=st.sampled_from([(" ", "."), ("\t", "."), (",", "."), (", ", "."), (";", ","), (";", "."), ("\t", ",")]),
     exponent=st.sampled_from("eED"),
     ending=st.sampled_from(["\n", "\r", "\r\n", "\n\n"]),
     encoding=st.sampled_from(["utf-8", "utf-8-sig", "utf-16", "utf-16-be"]),
@@ -177,13 +173,10 @@ def test_public_maps(data, name, shape, arcmin, warning):
 def test_text_dialects(tmp_path_factory, rows, dialect, exponent, ending, encoding, title, comment):
     separator, decimal = dialect
     lines = [
-        separator.join(f"{value:.17e}".replace("e", exponent).replace(".", decimal) for value in row)
-        for row in rows
+        separator.join(f"{value:.17e}".replace("e", exponent).replace(".", decimal) for value in row) for row in rows
     ]
     path = tmp_path_factory.getbasetemp() / "dialect.txt"
-    path.write_bytes(
-        ending.join([*title, comment + separator.join(["L", "TT", "EE"]), *lines]).encode(encoding)
-    )
+    path.write_bytes(ending.join([*title, comment + separator.join(["L", "TT", "EE"]), *lines]).encode(encoding))
     table = read_table(path)
     np.testing.assert_array_equal(table.values, rows)
     assert table.names == ["L", "TT", "EE"]
@@ -235,18 +228,14 @@ def test_forms_and_units_are_never_guessed_silently(tmp_path):
     with pytest.raises(ValueError, match="Jy/beam"):
         js.read_spectrum(path, map_unit="Jy/beam")
     with pytest.warns(UserWarning, match="ends at k = 1999"):
-        js.Estimator(
-            js.Grid((16, 16), js.ARCMIN), [2000, 9000], tapers=js.Boxcar(), fiducial=js.read_spectrum(path)
-        )
+        js.Estimator(js.Grid((16, 16), js.ARCMIN), [2000, 9000], tapers=js.Boxcar(), fiducial=js.read_spectrum(path))
     np.savetxt(path, np.c_[ell, tt * 1e-12])
     with pytest.warns(js.AssumptionWarning, match="C_ell in K2"):
         np.testing.assert_allclose(js.read_spectrum(path).power, tt)
     np.savetxt(path, np.c_[ell, ell**-2])
     with pytest.raises(ValueError, match="C_ell or D_ell"):
         js.read_spectrum(path)
-    np.testing.assert_allclose(
-        js.read_spectrum(path, form="dl", unit="map").power, 2 * np.pi / ell**3 / (ell + 1)
-    )
+    np.testing.assert_allclose(js.read_spectrum(path, form="dl", unit="map").power, 2 * np.pi / ell**3 / (ell + 1))
 
 
 def test_beams(tmp_path):
@@ -262,9 +251,7 @@ def test_beams(tmp_path):
 @pytest.mark.filterwarnings("ignore::jaxspec.AssumptionWarning")
 def test_series(tmp_path):
     path = tmp_path / "series.csv"
-    path.write_text(
-        "date,level,flow\n" + "".join(f"2020-01-01T00:0{n}:00,{n % 3},{n % 2}.5\n" for n in range(8))
-    )
+    path.write_text("date,level,flow\n" + "".join(f"2020-01-01T00:0{n}:00,{n % 3},{n % 2}.5\n" for n in range(8)))
     with pytest.raises(ValueError, match="--column"):
         read_series(path)
     values, fs = read_series(path, "flow")

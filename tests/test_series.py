@@ -39,10 +39,7 @@ def test_conventions_are_those_of_scipy(n, nfft, detrend, imaginary):
     tapers, eigenvalues = scipy.signal.windows.dpss(n, 4.0, 7, return_ratios=True)
     options = {"fs": 3.0, "nfft": nfft, "detrend": detrend, "axis": 0}
     frequencies, spectra = zip(
-        *(
-            scipy.signal.periodogram(x, window=taper, return_onesided=not imaginary, **options)
-            for taper in tapers
-        ),
+        *(scipy.signal.periodogram(x, window=taper, return_onesided=not imaginary, **options) for taper in tapers),
         strict=True,
     )
     result = js.psd(x, weighting="eigenvalue", **options)
@@ -76,9 +73,7 @@ def test_cross_spectra_follow_scipy():
 
     result = js.csd(x, y, 2.0, weighting="eigenvalue")
     np.testing.assert_allclose(result.power, mean(x, y), rtol=1e-9)
-    np.testing.assert_allclose(
-        result.coherence, np.abs(mean(x, y)) ** 2 / (mean(x, x) * mean(y, y)).real, rtol=1e-9
-    )
+    np.testing.assert_allclose(result.coherence, np.abs(mean(x, y)) ** 2 / (mean(x, x) * mean(y, y)).real, rtol=1e-9)
     np.testing.assert_allclose(np.exp(1j * result.phase), np.exp(1j * np.angle(mean(x, y))), atol=1e-9)
     np.testing.assert_allclose(js.csd(x, x).power, js.psd(x).power, rtol=1e-5)
 

@@ -24,9 +24,7 @@ VERSION_1 = Path(__file__).with_name("result_v1.jaxspec")
 
 def measure(estimator, maps, spectrum):
     covariance = estimator.covariance(spectrum, jax.random.key(0), draws=2)
-    return js.Result(
-        estimator.k, EDGES, estimator(maps), covariance, estimator, unit="uK_CMB", spacing_unit="rad"
-    )
+    return js.Result(estimator.k, EDGES, estimator(maps), covariance, estimator, unit="uK_CMB", spacing_unit="rad")
 
 
 @pytest.fixture(scope="module")
@@ -69,9 +67,7 @@ def test_header_text_stays_text(result, tmp_path):
         js.write_table(hostile, tmp_path / f"out.{suffix}")
     assert Table.read(tmp_path / "out.ecsv").meta["map_unit"] == hostile.unit
     assert not any(
-        cell.startswith("=")
-        for row in csv.reader((tmp_path / "out.csv").read_text().splitlines())
-        for cell in row
+        cell.startswith("=") for row in csv.reader((tmp_path / "out.csv").read_text().splitlines()) for cell in row
     )
     assert "<b>" not in hostile._repr_html_()
     js.plot.bandpowers(hostile).figure.savefig(tmp_path / "out.png")

@@ -24,9 +24,7 @@ def parse_bins(text: str | None) -> np.ndarray | None:
     except ValueError:
         numbers = [np.nan]
     if not np.isfinite(numbers).all() or (":" in text and len(numbers) != 3):
-        raise ValueError(
-            f"--bins must be LOW:HIGH:STEP, such as 400:3100:300, or a list of edges; not {text!r}."
-        )
+        raise ValueError(f"--bins must be LOW:HIGH:STEP, such as 400:3100:300, or a list of edges; not {text!r}.")
     if ":" not in text:
         return check_edges(numbers)
     low, high, step = numbers
@@ -35,9 +33,7 @@ def parse_bins(text: str | None) -> np.ndarray | None:
     count = min((high - low) / step, 1e18)
     check_limit("bins", round(count), MAX_BINS, "use a larger STEP in --bins")
     if abs(count - round(count)) > 1e-6:
-        say(
-            f"STEP does not divide HIGH - LOW in --bins, so the last bin has another width, to end at {high:g}."
-        )
+        say(f"STEP does not divide HIGH - LOW in --bins, so the last bin has another width, to end at {high:g}.")
     return np.append(low + step * np.arange(max(round(count), 1)), high)
 
 
@@ -66,16 +62,15 @@ def parse_beam(text: str | None, spacing_unit: str, reach: float) -> Any:
     given, wanted = parse_unit(unit), parse_unit(spacing_unit)
     if len(widths) != 1 or not given.is_equivalent(wanted):
         raise ValueError(
-            f"--beam must be a file, or one width in the pixels' kind of unit ({spacing_unit or 'none'}), such as 7.3arcmin."
+            f"--beam must be a file, or one width in the pixels' kind of unit ({spacing_unit or 'none'}), such as "
+            "7.3arcmin."
         )
     return GaussianBeam(widths[0] * given.to(wanted))
 
 
 def white_noise(text: str, map_unit: str, spacing_unit: str, spacing: tuple[float, ...]) -> float:
     """The variance of a pixel, from that number itself or from a level such as `50uK-arcmin`."""
-    parts = re.fullmatch(
-        r"(\+?[\d.]+(?:[eE][-+]?\d+)?)\s*(?:(.*?)[-*. \u00b7]?(arcmin|arcsec|deg|rad))?", text.strip()
-    )
+    parts = re.fullmatch(r"(\+?[\d.]+(?:[eE][-+]?\d+)?)\s*(?:(.*?)[-*. \u00b7]?(arcmin|arcsec|deg|rad))?", text.strip())
     if parts is None or (parts[3] and (spacing_unit, len(spacing)) != ("rad", 2)):
         raise ValueError(
             f"--noise must be a level such as 50uK-arcmin (on the sky), a pixel's variance or a file; not {text!r}."
@@ -88,7 +83,8 @@ def white_noise(text: str, map_unit: str, spacing_unit: str, spacing: tuple[floa
         given, wanted = kelvin_per(parts[2]), kelvin_per(map_unit)
         if given is None or (wanted is None and map_unit):
             raise ValueError(
-                f"--noise in {parts[2]} cannot be converted to the map's unit {map_unit!r}; write {parts[1]}{parts[3]} for the map's own."
+                f"--noise in {parts[2]} cannot be converted to the map's unit {map_unit!r}; write {parts[1]}"
+                f"{parts[3]} for the map's own."
             )
         if wanted is None:
             say(f"the map does not give its unit; it is taken to be {parts[2]}, as in --noise.")
@@ -97,15 +93,11 @@ def white_noise(text: str, map_unit: str, spacing_unit: str, spacing: tuple[floa
 
 
 def noise_spectrum(path: str, map_unit: str) -> Spectrum:
-    say(
-        f"{path} is read as N_ell (not D_ell) in the square of the map's unit, and held constant beyond its ends."
-    )
+    say(f"{path} is read as N_ell (not D_ell) in the square of the map's unit, and held constant beyond its ends.")
     return read_spectrum(path, form="cl", unit="map", map_unit=map_unit, beyond="constant")
 
 
-def parse_theory(
-    path: Path | None, form: str | None, unit: str | None, map_unit: str, names: list[str]
-) -> Any:
+def parse_theory(path: Path | None, form: str | None, unit: str | None, map_unit: str, names: list[str]) -> Any:
     """One spectrum or, for polarisation, a dict of those that the table has."""
     if path is None:
         return None

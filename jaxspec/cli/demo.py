@@ -9,15 +9,13 @@ import numpy as np
 
 import jaxspec as js
 from jaxspec import plot as plots
-from jaxspec.cli.outputs import Outputs, new_figure
+from jaxspec.cli.outputs import Outputs
 from jaxspec.inference.result import format_columns
 
 
 def run(*, plot: Path | None, overwrite: bool) -> None:
     names = (Path(f"jaxspec-demo{f'-{number}' * (number > 1)}.png") for number in itertools.count(1))
-    outputs = Outputs(
-        [], overwrite, plot=plot or next(name for name in names if overwrite or not name.exists())
-    )
+    outputs = Outputs([], overwrite, plot=plot or next(name for name in names if overwrite or not name.exists()))
     sky_key, mask_key, error_key = jax.random.split(jax.random.key(0), 3)
     grid, edges, theory = js.Grid((192, 192), 1.25 * js.ARCMIN), np.arange(300, 4801, 500), js.cmb_spectrum()
     sky, mask = js.simulate(sky_key, grid, theory), js.source_mask(mask_key, grid)
@@ -27,12 +25,10 @@ def run(*, plot: Path | None, overwrite: bool) -> None:
         grid, edges, mask=mask, tapers=js.Slepian(3.0, 5), prewhitener=prewhitener, fiducial=theory
     )
     covariance = estimator.covariance(theory, error_key, precision=0.03)
-    result = js.Result(
-        estimator.k, edges, np.asarray(estimator(sky)), np.asarray(covariance), estimator, unit="uK"
-    )
+    result = js.Result(estimator.k, edges, np.asarray(estimator(sky)), np.asarray(covariance), estimator, unit="uK")
 
     def draw(path: Path) -> None:
-        figure = new_figure(10.5, 4.2)
+        figure = plots._new_figure(10.5, 4.2)
         left, right = figure.subplots(1, 2, width_ratios=[1, 1.15])
         plots.patch(sky, grid, mask=mask, ax=left).set_title("A simulated CMB patch [\u00b5K], 2% masked")
         factor = result.k * (result.k + 1) / (2 * np.pi)
@@ -48,8 +44,6 @@ def run(*, plot: Path | None, overwrite: bool) -> None:
     }
     click.echo("Measured over true power, on a simulated 4 x 4 degree CMB patch with 2% of it masked:")
     click.echo(
-        format_columns(
-            {"ell": result.k.round(), **{name: np.round(values, 2) for name, values in ratios.items()}}
-        )
+        format_columns({"ell": result.k.round(), **{name: np.round(values, 2) for name, values in ratios.items()}})
     )
     outputs.write(plot=draw)

@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxspec import plot
 from jaxspec.cli.inputs import Inputs, input_files, open_inputs
-from jaxspec.cli.outputs import Outputs, new_figure
+from jaxspec.cli.outputs import Outputs
 from jaxspec.cli.session import plain, say
 from jaxspec.estimators.plan import check_size
 from jaxspec.inference.estimate import estimate
@@ -25,15 +25,8 @@ _ONLY_OUTPUT = ("output", "plot", "save", "dl", "overwrite")
 
 
 def _survey(inputs: Inputs, size: int, checkpoints: Checkpoints) -> Result:
-    if (
-        len(inputs.images) > 1
-        or len(inputs.components) > 1
-        or inputs.grid.ndim != 2
-        or len(inputs.planes()) > 1
-    ):
-        raise ValueError(
-            "--patch works on one scalar 2-D map; leave out other maps, --components and --plane all."
-        )
+    if len(inputs.images) > 1 or len(inputs.components) > 1 or inputs.grid.ndim != 2 or len(inputs.planes()) > 1:
+        raise ValueError("--patch works on one scalar 2-D map; leave out other maps, --components and --plane all.")
     parts = tiles(inputs.grid.shape, size)
     check_size(tuple(part.stop - part.start for part in parts[0].box))
     result, refused = survey(
@@ -46,18 +39,18 @@ def _survey(inputs: Inputs, size: int, checkpoints: Checkpoints) -> Result:
     )
     if (geometry := inputs.first.geometry) is not None:
         on_sky = [
-            part
-            for part in parts
-            if np.isfinite(geometry.steps(*(np.mean([p.start, p.stop]) for p in part.box))).all()
+            part for part in parts if np.isfinite(geometry.steps(*(np.mean([p.start, p.stop]) for p in part.box))).all()
         ]
-        warn_of_strain(*np.max([geometry.strain(part.box) for part in on_sky], 0), "some patches")
+        shear, change = np.max([geometry.strain(part.box) for part in on_sky], 0)
+        warn_of_strain(shear, change, "some patches")
     if checkpoints.reused:
         say(f"resumed with {checkpoints.reused - 1} patches already done.")
     if refused:
         say(f"{len(refused)} patches with data were left out, such as {refused[0]}")
     if (scatter := result.settings["scatter_over_errors"]) > 1.5:
         say(
-            f"the patches differ by {scatter:.1f} times their errors, so the field is not uniform; the errors assume that it is."
+            f"the patches differ by {scatter:.1f} times their errors, so the field is not uniform; the errors "
+            "assume that it is."
         )
     return result
 
@@ -66,19 +59,15 @@ def _draw(results: list[Result], theory: Any, dl: bool, path: Path) -> None:
     first = results[0]
     if isinstance(first.power, dict):
         names = spectrum_names(first.power)
-        figure = new_figure(12, 3.6 * len(names) / 3)
+        figure = plot._new_figure(12, 3.6 * len(names) / 3)
         for name, ax in zip(names, figure.subplots(len(names) // 3, 3).flat, strict=True):
             plot.bandpowers(first, theory=(theory or {}).get(name), dl=dl, name=name, ax=ax)
     else:
-        figure = new_figure(6.4, 4.6 if theory is None else 5.6)
-        axes = (
-            [figure.subplots()] if theory is None else figure.subplots(2, sharex=True, height_ratios=[3, 1])
-        )
+        figure = plot._new_figure(6.4, 4.6 if theory is None else 5.6)
+        axes = [figure.subplots()] if theory is None else figure.subplots(2, sharex=True, height_ratios=[3, 1])
         for result in results:
             label = f"plane {result.settings['plane']}" if len(results) > 1 else "measured"
-            plot.bandpowers(
-                result, theory=theory if result is first else None, dl=dl, label=label, ax=axes[0]
-            )
+            plot.bandpowers(result, theory=theory if result is first else None, dl=dl, label=label, ax=axes[0])
             if theory is not None:
                 plot.residuals(result, theory, ax=axes[1])
         axes[0].label_outer()
@@ -87,9 +76,7 @@ def _draw(results: list[Result], theory: Any, dl: bool, path: Path) -> None:
 
 def run(**options: Any) -> None:
     files = input_files(options)
-    outputs = Outputs(
-        files, options["overwrite"], table=options["output"], plot=options["plot"], save=options["save"]
-    )
+    outputs = Outputs(files, options["overwrite"], table=options["output"], plot=options["plot"], save=options["save"])
     kind = options["output"] and table_format(options["output"])
     if (kind == "sacc" and (options["patch"] or options["plane"] == "all")) or (
         options["save"] and options["plane"] == "all"

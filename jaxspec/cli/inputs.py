@@ -50,9 +50,7 @@ class Inputs:
         if len(self.components) > 1 and first.others and len(first.shape) == 2 and options["hdu"] is None:
             count = len(self.components)
             self.images = [
-                opened(image.path, part)
-                for image in self.images
-                for part in (None, *image.others)[:3][-count:]
+                opened(image.path, part) for image in self.images for part in (None, *image.others)[:3][-count:]
             ]
         elif options["hdu"] is None:
             note_other_images(first)
@@ -71,9 +69,7 @@ class Inputs:
             for image in images:
                 check_aligned(first, image, self.grid.ndim, what)
         if len(units := {image.unit for image in self.images if image.unit}) > 1:
-            raise ValueError(
-                f"the maps are in different units ({', '.join(sorted(units))}); convert them to one."
-            )
+            raise ValueError(f"the maps are in different units ({', '.join(sorted(units))}); convert them to one.")
         self.beam = arguments.parse_beam(
             options["beam"], self.spacing_unit, 0 if self.edges is None else self.edges[-1]
         )
@@ -88,7 +84,8 @@ class Inputs:
         found = self.first.stokes.removesuffix("V") or _stokes_in_names(self.options["maps"])
         if found in ("QU", "TQU"):
             say(
-                f"the maps are taken as {', '.join(found)}, as their {'header says' if self.first.stokes else 'names say'}."
+                f"the maps are taken as {', '.join(found)}, as their "
+                f"{'header says' if self.first.stokes else 'names say'}."
             )
             return found
         if set(found) >= {"Q", "U"}:
@@ -106,7 +103,8 @@ class Inputs:
             raise ValueError("--plane must be a number or all, and applies to scalar 2-D planes.")
         if plane is None and count > 1 and len(self.components) == 1:
             raise ValueError(
-                f"{self.first.path} holds {count} planes; give --plane N or --plane all, --components if they are Stokes "
+                f"{self.first.path} holds {count} planes; give --plane N or --plane all, --components if they are "
+                "Stokes "
                 "maps, or three sizes in --pixel for a 3-D spectrum."
             )
         return [None] if plane is None else list(range(count)) if plane == "all" else [int(plane)]
@@ -115,10 +113,11 @@ class Inputs:
         mask = np.ones(shape)
         for image in self.masks:
             weights = np.nan_to_num(image.read(box=box), posinf=np.inf)
-            mask *= (
-                check_mask(weights, shape, f"the mask {image.path}") if box is None or weights.any() else 0
-            )
+            mask *= check_mask(weights, shape, f"the mask {image.path}") if box is None or weights.any() else 0
         return mask
+
+    def _variance(self, box: Box | None) -> np.ndarray | None:
+        return None if self.variance is None else self.variance.read(box=box)
 
     def _settings(self, grid: Grid, variance: np.ndarray | None) -> dict[str, Any]:
         text, unit = self.options["noise"], self.first.unit
@@ -154,9 +153,7 @@ class Inputs:
         arrays = [image.read(plane).reshape(-1, *shape) for image in self.images]
         if count > 1 and self.first.stokes:
             if not set(self.components) <= set(self.first.stokes):
-                raise ValueError(
-                    f"{self.first.path} holds the Stokes maps {self.first.stokes}, not {self.components}."
-                )
+                raise ValueError(f"{self.first.path} holds the Stokes maps {self.first.stokes}, not {self.components}.")
             arrays = [array[[self.first.stokes.index(name) for name in self.components]] for array in arrays]
         elif count > 1 and len(arrays[0]) == 3:
             arrays = [array[-count:] for array in arrays]
@@ -165,7 +162,7 @@ class Inputs:
                 f"--components {self.components} needs {count} maps for each split, not {sum(map(len, arrays))} in all."
             )
         data, mask = np.concatenate(arrays).reshape(-1, count, *shape), self._mask(shape, None)
-        variance = self.variance and self.variance.read()
+        variance = self._variance(None)
         notes: dict[str, Any] = {} if plane is None else {"plane": plane}
         if count > 1:
             notes["convention"] = choose_convention(self.first, self.options["convention"])
@@ -204,9 +201,7 @@ class Inputs:
         if np.mean(mask > 0) < LEAST_COVERAGE or np.ptp(data[mask > 0]) == 0:
             return None
         grid = grid_of(self.first, self.options["pixel"], tile.box)[0]
-        return Patch(
-            data, grid, mask, self._settings(grid, self.variance and self.variance.read(box=tile.box))
-        )
+        return Patch(data, grid, mask, self._settings(grid, self._variance(tile.box)))
 
 
 @contextlib.contextmanager

@@ -26,9 +26,7 @@ def _options(*decorators: Decorator) -> Decorator:
 _running = _options(
     click.option("--plot", type=_FILE, help="Draw the result in this .png, .pdf or .svg file."),
     click.option("--overwrite", is_flag=True, help="Replace existing outputs."),
-    click.option(
-        "--no-cache", is_flag=True, help="Keep no compiled code on disk (or set JAXSPEC_CACHE=off)."
-    ),
+    click.option("--no-cache", is_flag=True, help="Keep no compiled code on disk (or set JAXSPEC_CACHE=off)."),
 )
 _maps = _options(
     click.argument("maps", nargs=-1, required=True, type=_FILE),
@@ -39,9 +37,7 @@ _maps = _options(
         type=_FILE,
         help="Weights, 0 where unusable. Several are multiplied.",
     ),
-    click.option(
-        "--pixel", metavar="SIZE", help="The pixel size, such as 2arcmin or 93m,74m (in array order)."
-    ),
+    click.option("--pixel", metavar="SIZE", help="The pixel size, such as 2arcmin or 93m,74m (in array order)."),
     click.option(
         "--bins",
         metavar="LOW:HIGH:STEP",
@@ -55,18 +51,15 @@ _maps = _options(
     click.option(
         "--noise",
         metavar="LEVEL|FILE",
-        help="Subtract white noise, such as 50uK-arcmin; a plain number is the variance of a pixel. Or a variance map, or a table of N_ell.",
+        help=(
+            "Subtract white noise, such as 50uK-arcmin; a plain number is the variance of a pixel. Or a variance "
+            "map, or a table of N_ell."
+        ),
     ),
     click.option("--pixel-window", is_flag=True, help="Divide out the averaging over pixels."),
-    click.option(
-        "--theory", type=_FILE, help="A CAMB, CLASS or Planck table, to guide the weights and to plot."
-    ),
-    click.option(
-        "--theory-form", type=click.Choice(["cl", "dl"], case_sensitive=False), help="What that table holds."
-    ),
-    click.option(
-        "--theory-unit", type=click.Choice(["uK2", "mK2", "K2", "dimensionless", "map"]), help="Its unit."
-    ),
+    click.option("--theory", type=_FILE, help="A CAMB, CLASS or Planck table, to guide the weights and to plot."),
+    click.option("--theory-form", type=click.Choice(["cl", "dl"], case_sensitive=False), help="What that table holds."),
+    click.option("--theory-unit", type=click.Choice(["uK2", "mK2", "K2", "dimensionless", "map"]), help="Its unit."),
     click.option(
         "--components",
         type=click.Choice(["T", "QU", "TQU"]),
@@ -124,9 +117,7 @@ def estimate(**options: Any) -> None:
 
 @main.command()
 @_maps
-@click.option(
-    "--steps", type=click.IntRange(min=0), default=15, show_default=True, help="Steps of gradient descent."
-)
+@click.option("--steps", type=click.IntRange(min=0), default=15, show_default=True, help="Steps of gradient descent.")
 @click.option("--save", type=_FILE, help="Save the tuned estimator, for jaxspec.load.")
 @_running
 def tune(**options: Any) -> None:
@@ -136,15 +127,11 @@ def tune(**options: Any) -> None:
 
 @main.command()
 @click.argument("series", type=_FILE)
-@click.option(
-    "--fs", type=float, help="The sampling frequency. By default it follows from a column of times, or is 1."
-)
+@click.option("--fs", type=float, help="The sampling frequency. By default it follows from a column of times, or is 1.")
 @click.option("--column", metavar="NAME|N", help="The column of the series, counted from 0.")
 @click.option("--nw", type=float, default=4.0, show_default=True, help="The time-bandwidth product.")
 @click.option("--count", type=int, help="The number of tapers.  [default: 2 NW - 1]")
-@click.option(
-    "--detrend", type=click.Choice(["constant", "linear", "none"]), default="constant", show_default=True
-)
+@click.option("--detrend", type=click.Choice(["constant", "linear", "none"]), default="constant", show_default=True)
 @click.option("--nfft", type=int, help="Pad with zeros to this length.")
 @click.option("-o", "--output", type=_FILE, help="Write a table: .ecsv, .csv or .fits.")
 @_running

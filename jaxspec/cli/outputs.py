@@ -14,9 +14,7 @@ _PLOT_FORMATS = (".png", ".pdf", ".svg", ".jpg", ".eps")
 class Outputs:
     def __init__(self, inputs: Iterable[Path], overwrite: bool, **paths: Path | None) -> None:
         self.overwrite, inputs = overwrite, list(inputs)
-        self.paths = {
-            role: check_output(path, overwrite, inputs) for role, path in paths.items() if path is not None
-        }
+        self.paths = {role: check_output(path, overwrite, inputs) for role, path in paths.items() if path is not None}
         if len({path.resolve() for path in self.paths.values()}) < len(self.paths):
             raise ValueError("two outputs have the same name; give each its own.")
         if "plot" in self.paths and self.paths["plot"].suffix.lower() not in _PLOT_FORMATS:
@@ -30,10 +28,3 @@ class Outputs:
                 writers[role](stack.enter_context(writing(path, self.overwrite)))
         if self.paths:
             say(f"wrote {', '.join(map(str, self.paths.values()))}")
-
-
-def new_figure(width: float, height: float) -> Any:
-    """A figure that needs no display."""
-    from matplotlib.figure import Figure
-
-    return Figure(figsize=(width, height), dpi=140, layout="constrained")

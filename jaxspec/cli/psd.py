@@ -6,7 +6,8 @@ from typing import Any
 import click
 import numpy as np
 
-from jaxspec.cli.outputs import Outputs, new_figure
+from jaxspec import plot
+from jaxspec.cli.outputs import Outputs
 from jaxspec.cli.session import say
 from jaxspec.estimators.series import psd
 from jaxspec.filters.tapers import Slepian
@@ -18,7 +19,7 @@ _SHOWN_ROWS = 16
 
 
 def _draw(columns: dict[str, np.ndarray], path: Path) -> None:
-    figure = new_figure(6.4, 4.2)
+    figure = plot._new_figure(6.4, 4.2)
     ax, frequency = figure.subplots(), columns["frequency"]
     ax.fill_between(frequency, columns["low"], columns["high"], alpha=0.25, linewidth=0, label="95% interval")
     ax.semilogy(frequency, columns["power"], linewidth=0.9, label="adaptive multitaper")
@@ -64,15 +65,12 @@ def run(
         "dof": np.asarray(result.dof),
     }
     outputs.write(
-        table=lambda path: write_columns(
-            path, columns, {}, {**settings, "file": series.name}, overwrite=False
-        ),
+        table=lambda path: write_columns(path, columns, {}, {**settings, "file": series.name}, overwrite=False),
         plot=lambda path: _draw(columns, path),
     )
     step = -(-len(low) // _SHOWN_ROWS)
     peak = result.frequency[np.argmax(columns["power"])]
     click.echo(
-        f"{len(values)} samples at fs = {fs:.6g}; the peak is at {peak:.5g}."
-        + f" One row in {step}:" * (step > 1)
+        f"{len(values)} samples at fs = {fs:.6g}; the peak is at {peak:.5g}." + f" One row in {step}:" * (step > 1)
     )
     click.echo(format_columns({name: entries[::step] for name, entries in columns.items()}))

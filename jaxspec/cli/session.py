@@ -77,9 +77,7 @@ def session(*, cache: bool) -> Iterator[None]:
                     raise
                 raise MemoryError from error
     except MemoryError as error:
-        raise click.ClickException(
-            plain(error) or "there is not enough memory; use --patch, or fewer bins."
-        ) from error
+        raise click.ClickException(plain(error) or "there is not enough memory; use --patch, or fewer bins.") from error
     except BrokenPipeError:
         raise
     except (ValueError, OSError) as error:

@@ -8,7 +8,7 @@ import jax
 
 from jaxspec import plot
 from jaxspec.cli.inputs import input_files, open_inputs
-from jaxspec.cli.outputs import Outputs, new_figure
+from jaxspec.cli.outputs import Outputs
 from jaxspec.inference.estimate import paper_estimator
 from jaxspec.inference.result import Tuning
 from jaxspec.inference.tune import tune
@@ -16,7 +16,7 @@ from jaxspec.io.archive import save
 
 
 def _draw(tuning: Tuning, path: Path) -> None:
-    figure = new_figure(10, 4)
+    figure = plot._new_figure(10, 4)
     left, right = figure.subplots(1, 2)
     columns = tuning.columns()
     for name in ("before", "after"):

@@ -78,11 +78,7 @@ def _iterate(
     if room == 0:
         return power, ~jnp.any(unsettled), step
     places = jnp.where(unsettled, jnp.cumsum(unsettled, dtype=jnp.int32) - 1, room)
-    chosen = (
-        jnp.full(room, len(power), jnp.int32)
-        .at[places]
-        .set(jnp.arange(len(power), dtype=jnp.int32), mode="drop")
-    )
+    chosen = jnp.full(room, len(power), jnp.int32).at[places].set(jnp.arange(len(power), dtype=jnp.int32), mode="drop")
     part, before, rows = (jnp.take(values, chosen, -1, fill_value=1) for values in (power, previous, spectra))
     part, converged, step = _iterate(part, before, step, rows, leakage, tol, max_iter)
     return power.at[chosen].set(part, mode="drop"), converged, step

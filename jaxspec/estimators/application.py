@@ -26,9 +26,7 @@ def in_precision(tree: Any, dtype: Any) -> Any:
     """A pytree with its floats cast to `dtype`."""
     leaves, structure = jax.tree.flatten(tree)
     wanted = [i for i, leaf in enumerate(leaves) if leaf.dtype.kind == "f" and leaf.dtype != dtype]
-    for position, leaf in zip(
-        wanted, _cast([leaves[i] for i in wanted], dtype) if wanted else [], strict=True
-    ):
+    for position, leaf in zip(wanted, _cast([leaves[i] for i in wanted], dtype) if wanted else [], strict=True):
         leaves[position] = leaf
     return jax.tree.unflatten(structure, leaves)
 
@@ -53,16 +51,12 @@ def apply_plan(
     for array in arrays:
         check_shape(array.shape, item, "the map")
     if len({array.shape for array in arrays}) > 1:
-        raise ValueError(
-            f"the two fields have shapes {arrays[0].shape} and {arrays[1].shape}; they must match."
-        )
+        raise ValueError(f"the two fields have shapes {arrays[0].shape} and {arrays[1].shape}; they must match.")
     with float64(plan, arrays) as deliver:
         dtype = jax.dtypes.canonicalize_dtype(np.result_type(*map(float_type, arrays)))
         if len({float_type(array) for array in arrays}) > 1:
             arrays = [array.astype(dtype) for array in arrays]
-        result, converged = map_batch(
-            function, in_precision(plan, dtype), *arrays, item_ndim=len(item), mesh=mesh
-        )
+        result, converged = map_batch(function, in_precision(plan, dtype), *arrays, item_ndim=len(item), mesh=mesh)
         if not is_traced(result) and not np.isfinite(result).all():
             batch = arrays[0].shape[: -len(item)]
             _explain(

@@ -85,9 +85,7 @@ def expectation(form: QuadraticForm, planes: Array, noise: PixelNoise | None = N
 
 def expected_products(form: QuadraticForm, planes: Array, noise: PixelNoise | None = None) -> Array:
     """The mean of `form.planes`."""
-    of_taper = eigenspectrum_mean(
-        form.lattice, form.first, form.second, planes, noise, tuple(form.stokes.autos)
-    )
+    of_taper = eigenspectrum_mean(form.lattice, form.first, form.second, planes, noise, tuple(form.stokes.autos))
     weights = form.taper_weights[np.array(form.stokes.group_of)]
 
     @jax.checkpoint
@@ -104,9 +102,7 @@ def _blocks(count: int, largest: int) -> np.ndarray:
     return np.minimum(np.arange(rows * math.ceil(count / rows)), count).reshape(rows, -1)
 
 
-def _map_autocorrelations(
-    form: QuadraticForm, weights: Array, visit: Callable[[Array, Array], Array]
-) -> Array:
+def _map_autocorrelations(form: QuadraticForm, weights: Array, visit: Callable[[Array, Array], Array]) -> Array:
     """Stack `visit(slot, A)` over the slots, where A is the weighted sum of the tapers' autocorrelations."""
     lattice, slots = form.lattice, form.binning.slots
     power = functools.partial(_window_power, lattice, form.first, form.second)
@@ -132,9 +128,7 @@ def _mean_terms(form: QuadraticForm, weights: Array) -> Callable[[Array], Array]
     """What removing the mean takes from the response on the fine modes, given weights on the native ones."""
     lattice, ones = form.lattice, jnp.ones((1, *form.lattice.shape))
 
-    def side(
-        products: Callable[[Array], Array], own: Aperture, opposite: Aperture
-    ) -> Callable[[Array], Array]:
+    def side(products: Callable[[Array], Array], own: Aperture, opposite: Aperture) -> Callable[[Array], Array]:
         transpose, mean = jax.vjp(products, ones)[1], lattice.to_fine(opposite.mean_weights)
 
         def term(mode_weights: Array) -> Array:
@@ -166,9 +160,7 @@ def _group_responses(form: QuadraticForm, group: int, factors: Array, index: Arr
     def of_slot(slot: Array, autocorrelation: Array) -> Array:
         def of_harmonic(weights: Array) -> Array:
             weights = jnp.where(form.binning.index == slot, weights, 0)
-            lags = jnp.fft.irfftn(
-                weights * (math.prod(lattice.shape) / multiplicity(lattice.shape)), lattice.shape
-            )
+            lags = jnp.fft.irfftn(weights * (math.prod(lattice.shape) / multiplicity(lattice.shape)), lattice.shape)
             response = jnp.fft.rfftn(autocorrelation * lattice.repeat_lags(lags)).real
             response = scale * (response if mean_terms is None else response - mean_terms(weights))
             return jnp.stack([sum_by_index(response * fine[h] * factors, index, length) for h in used])

@@ -34,9 +34,7 @@ def covariance_draw(problem: Problem, key: Array) -> Array:
     maps = distribution.draw(key)
     estimate, linear = jax.linearize(_estimate_of(plan, maps), maps)
     transpose = jax.linear_transpose(linear, maps)
-    columns = jax.lax.map(
-        lambda unit: linear(distribution.covariance_times(*transpose(unit))), jnp.eye(len(estimate))
-    )
+    columns = jax.lax.map(lambda unit: linear(distribution.covariance_times(*transpose(unit))), jnp.eye(len(estimate)))
     return (columns + columns.T) / 4
 
 
@@ -90,9 +88,7 @@ def average_covariance(problem: Problem, key: Array, precision: float, draws: in
     together = 1 if mesh is None else mesh.size
     for number in track(range(draws or MAX_DRAWS), "covariance"):
         if number % together == 0:
-            batch = np.asarray(
-                map_items(_numbered_draw, (problem, key), number + np.arange(together), mesh=mesh)
-            )
+            batch = np.asarray(map_items(_numbered_draw, (problem, key), number + np.arange(together), mesh=mesh))
         sums = _add(sums, batch[number % together])
         if _enough(sums, least, precision):
             break

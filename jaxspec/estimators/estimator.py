@@ -121,9 +121,7 @@ class Estimator(Pytree):
     def _prepare(self, settings: Settings, stokes: Stokes) -> None:
         settings.check_types()
         count = getattr(settings.tapers, "count", 1)
-        check_size(
-            settings.grid.shape, components=len(stokes.components), slots=np.size(settings.edges), count=count
-        )
+        check_size(settings.grid.shape, components=len(stokes.components), slots=np.size(settings.edges), count=count)
         with float64(settings.traceable, needed_by="Building an estimator") as deliver:
             settings = settings.checked(stokes)
             plan, instrument = deliver(make_plan(settings, stokes))
@@ -195,9 +193,7 @@ class Estimator(Pytree):
 
     def _apply(self, function: Callable[..., Any], *maps: Any, mesh: Mesh | None, splits: int = 0) -> Array:
         if self._settings.two_fields and len(maps) == 1:
-            raise ValueError(
-                "this estimator has a second mask or beam, so it measures only cross(first, second)."
-            )
+            raise ValueError("this estimator has a second mask or beam, so it measures only cross(first, second).")
         return apply_plan(function, self._plan, maps, (splits, *self._item) if splits else self._item, mesh)
 
     def __call__(self, maps: Any, *, mesh: Mesh | None = None) -> Any:
@@ -308,9 +304,9 @@ class Estimator(Pytree):
             maps = self._instrument.maps(self._tabulate(spectrum), 1 / count)
             covariance = self._average(maps, key, precision, draws, mesh)
             if count > 1 and self._settings.noise is not None:
-                covariance += self._average(
-                    self._instrument.maps(None, 1 / count), key, precision, draws, mesh
-                ) / (count - 1)
+                covariance += self._average(self._instrument.maps(None, 1 / count), key, precision, draws, mesh) / (
+                    count - 1
+                )
             return deliver(covariance)
 
     def cross_covariance(
@@ -338,13 +334,9 @@ class Estimator(Pytree):
             check_correlations(spectra, [(0, 0), (0, 1), (1, 1)], ["the cross-spectrum"] * 3)
             return deliver(self._average(self._instrument.two_maps(*spectra), key, precision, draws, mesh))
 
-    def _average(
-        self, maps: Any, key: Array, precision: float, draws: int | None, mesh: Mesh | None
-    ) -> Array:
+    def _average(self, maps: Any, key: Array, precision: float, draws: int | None, mesh: Mesh | None) -> Array:
         draws = None if draws is None else whole_number(draws, "draws")
-        return average_covariance(
-            (self._plan, maps), as_keys(key), parameter(precision, "precision"), draws, mesh
-        )
+        return average_covariance((self._plan, maps), as_keys(key), parameter(precision, "precision"), draws, mesh)
 
 
 def _entries(spectrum: Any) -> list[Any]:

@@ -54,18 +54,13 @@ class Instrument(Pytree):
             spectra = [entry.unfolded(self.lattice) * gain for entry in signal]
         if noise is not None and self.noise is not None:
             whitening = whitening * Sampled.constant(noise)
-            spectra = [
-                a + b.unfolded(self.lattice) * whitening for a, b in zip(spectra, self.noise, strict=True)
-            ]
+            spectra = [a + b.unfolded(self.lattice) * whitening for a, b in zip(spectra, self.noise, strict=True)]
         return spectra
 
     @jax.jit
     def planes(self, signal: list[Sampled] | None, noise: Array | None = None) -> Array:
         """Cross-spectra of the prewhitened maps in units of pixel variance, with `noise` times the noise spectra."""
-        return (
-            map_products(self.stokes, self.lattice, self._prewhitened(signal, noise))
-            / self.lattice.pixel_volume
-        )
+        return map_products(self.stokes, self.lattice, self._prewhitened(signal, noise)) / self.lattice.pixel_volume
 
     @jax.jit
     def maps(self, signal: list[Sampled] | None, noise: Array) -> PrewhitenedMaps:
@@ -94,6 +89,4 @@ class Instrument(Pytree):
             return totals
         levels = jnp.sum(self.pixel_noise.variance * window**2, self.lattice.axes) * self.lattice.pixel_volume
         whitening = (self.stencil * self.stencil).unfolded(self.lattice)
-        return [
-            total + whitening * Sampled.constant(level) for total, level in zip(totals, levels, strict=True)
-        ]
+        return [total + whitening * Sampled.constant(level) for total, level in zip(totals, levels, strict=True)]

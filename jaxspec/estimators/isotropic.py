@@ -28,9 +28,7 @@ def triangle_kernel(k1: Array, k2: Array, k3: Array) -> Array:
     return ratio(2 / jnp.pi, root(jnp.maximum(sixteen_areas_squared, 0)))
 
 
-def isotropic_coupling(
-    window: Callable[[Array], Array], edges: Any, *, slope: Any = 0.0, nodes: int = 32
-) -> Array:
+def isotropic_coupling(window: Callable[[Array], Array], edges: Any, *, slope: Any = 0.0, nodes: int = 32) -> Array:
     """The binned coupling matrix B M U, with M(k1, k2) = k2 / (2 pi) * integral of k3 W(k3) J(k1, k2, k3) dk3.
 
     Args:

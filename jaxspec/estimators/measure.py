@@ -17,9 +17,7 @@ _ADAPTIVE_TOL, _ADAPTIVE_STEPS = 1e-8, 10_000
 def _inverse(coupling: Array, binning: Binning) -> Array:
     """[spectrum, slot, spectrum, slot]. Slots without modes neither give nor take."""
     live = jnp.tile(binning.live, len(coupling))
-    matrix = jnp.where(
-        live[:, None] & live, coupling.reshape(len(live), -1), jnp.eye(len(live), dtype=coupling.dtype)
-    )
+    matrix = jnp.where(live[:, None] & live, coupling.reshape(len(live), -1), jnp.eye(len(live), dtype=coupling.dtype))
     return jnp.linalg.inv(matrix).reshape(coupling.shape)
 
 
@@ -41,9 +39,7 @@ class Decoupler(Pytree):
             scales[:, reported] * form.lattice.pixel_volume,
         )
         # Each row is measured against its own gain, so that a mask or a cut that only dims a bin passes.
-        amplification = jnp.einsum(
-            "xbys,ys->xb", jnp.abs(rows), jnp.abs(coupling).sum((2, 3)) * form.binning.live
-        )
+        amplification = jnp.einsum("xbys,ys->xb", jnp.abs(rows), jnp.abs(coupling).sum((2, 3)) * form.binning.live)
         return Decoupler(coupling, scales, scales[:, :, None, None] * rows, bias), amplification
 
     def __call__(self, pseudo: Array) -> Array:
@@ -84,9 +80,7 @@ def bandpowers(plan: Plan, first: Array, second: Array | None = None) -> tuple[A
     return plan.decoupler(plan.form(*maps) - (plan.decoupler.bias if second is None else 0)), jnp.array(True)
 
 
-def _adaptive_bandpowers(
-    plan: Plan, tables: TaperTables, first: Array, second: Array | None
-) -> tuple[Array, Array]:
+def _adaptive_bandpowers(plan: Plan, tables: TaperTables, first: Array, second: Array | None) -> tuple[Array, Array]:
     form, binning = plan.form, plan.form.binning
     modes, weights, converged = [], 0.0, True
     for aperture, maps in [(form.first, first)] + ([] if second is None else [(form.other, second)]):
@@ -108,9 +102,7 @@ def _adaptive_bandpowers(
 
 def pseudo_spectrum(plan: Plan, first: Array, second: Array | None = None) -> tuple[Array, Array]:
     form = plan.form
-    return form(*plan.prewhiten(first, second))[
-        :, form.binning.reported
-    ] * form.lattice.pixel_volume, jnp.array(True)
+    return form(*plan.prewhiten(first, second))[:, form.binning.reported] * form.lattice.pixel_volume, jnp.array(True)
 
 
 def split_bandpowers(plan: Plan, splits: Array) -> tuple[Array, Array]:
@@ -122,9 +114,7 @@ def split_bandpowers(plan: Plan, splits: Array) -> tuple[Array, Array]:
     count = len(splits)
     mixing = jnp.asarray(scipy.linalg.helmert(count, full=True), splits.dtype)
     prewhitened = jax.lax.map(lambda split: plan.prewhiten(split)[0], splits)
-    pseudo = jax.lax.map(
-        lambda row: plan.form(jnp.tensordot(row, prewhitened, 1, precision="highest")), mixing
-    )
+    pseudo = jax.lax.map(lambda row: plan.form(jnp.tensordot(row, prewhitened, 1, precision="highest")), mixing)
     noise = jnp.mean(pseudo[1:], 0)
     return jnp.stack([plan.decoupler((pseudo[0] - noise) / count), plan.decoupler(noise)]), jnp.array(True)
 

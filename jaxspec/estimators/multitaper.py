@@ -50,16 +50,12 @@ class _Setup(NamedTuple):
 
 
 @functools.partial(jax.jit, static_argnums=3)
-def _aperture(
-    mask: Array, axes: tuple[Array, ...], leakage: Array, remove_mean: bool
-) -> tuple[Aperture, Array, Array]:
+def _aperture(mask: Array, axes: tuple[Array, ...], leakage: Array, remove_mean: bool) -> tuple[Aperture, Array, Array]:
     aperture = Aperture.of(mask, axes, remove_mean)
     return aperture, leakage.ravel(), aperture.overlaps(aperture)
 
 
-def _setup(
-    data: Array, grid: Grid, tapers: Slepian, mask: Any, remove_mean: bool, tol: float, max_iter: int
-) -> _Setup:
+def _setup(data: Array, grid: Grid, tapers: Slepian, mask: Any, remove_mean: bool, tol: float, max_iter: int) -> _Setup:
     check_shape(data.shape, grid.shape, "the data")
     check_memory(
         f"Holding {tapers.count**grid.ndim} eigenspectra",
@@ -71,9 +67,11 @@ def _setup(
     check_finite(data, valid, "the data")
     with float64(tapers, needed_by="Computing Slepian tapers") as deliver:
         basis = tapers._build(grid, valid, (0,) * grid.ndim, False)
-        parts = deliver(_aperture(mask, basis.axes, basis.leakage, remove_mean))
+        aperture, leakage, norms = deliver(_aperture(mask, basis.axes, basis.leakage, remove_mean))
     prefilter = Prefilter(valid, None, np.int32(np.argmax(valid)) if remove_mean else None, False)
-    setup = _Setup(prefilter, *parts, np.float64(grid.pixel_volume), np.float64(tol), np.int32(max_iter))
+    setup = _Setup(
+        prefilter, aperture, leakage, norms, np.float64(grid.pixel_volume), np.float64(tol), np.int32(max_iter)
+    )
     return in_precision(setup, jax.dtypes.canonicalize_dtype(data.dtype))
 
 
@@ -86,9 +84,7 @@ def _scaled_eigenspectra(setup: _Setup, data: Array) -> tuple[Array, Array]:
 
     def group(last: Array) -> Array:
         modes = aperture.transform_group(windowed, last, data.shape[-1] // 2 + 1)
-        return jnp.concatenate(
-            [real_product(row, row) * scales[last, taper] for taper, row in enumerate(modes)]
-        )
+        return jnp.concatenate([real_product(row, row) * scales[last, taper] for taper, row in enumerate(modes)])
 
     return jax.lax.map(group, jnp.arange(aperture.counts[-1])), variance * setup.pixel_volume
 
@@ -117,9 +113,7 @@ def _combined(setup: _Setup, data: Array, adaptive: bool) -> Multitaper:
     return Multitaper(power, dof, converged, steps)
 
 
-_COMBINE = {
-    name: functools.partial(_combined, adaptive=name == "adaptive") for name in ("adaptive", "eigenvalue")
-}
+_COMBINE = {name: functools.partial(_combined, adaptive=name == "adaptive") for name in ("adaptive", "eigenvalue")}
 
 
 def multitaper(
@@ -199,16 +193,12 @@ def binned_dof(dof: Array, grid: Grid, edges: Any, *, nw: float) -> Array:
     the tapers' band, and overstates the precision of wider ones. Take errors from `Estimator.covariance`.
     """
     edges, k = check_edges(edges), grid.k
-    modes = np.bincount(
-        ring_of(k, edges).ravel() + 1, ((k > 0) * multiplicity(grid.shape)).ravel(), len(edges) + 1
-    )
+    modes = np.bincount(ring_of(k, edges).ravel() + 1, ((k > 0) * multiplicity(grid.shape)).ravel(), len(edges) + 1)
     return modes[1:-1] / (2 * nw**2 * bin_average(1 / dof, grid, edges))
 
 
 def rough_spectrum(data: np.ndarray, grid: Grid, mask: np.ndarray) -> Array:
     """A quick adaptive spectrum with few tapers, for any grid. Modes that settle slowly are left unsettled."""
     nw = min(2.5, min(grid.shape) / 4)
-    setup = _setup(
-        data, grid, Slepian(nw, min({1: 4, 2: 2, 3: 2}[grid.ndim], int(2 * nw))), mask, True, 1e-2, 30
-    )
+    setup = _setup(data, grid, Slepian(nw, min({1: 4, 2: 2, 3: 2}[grid.ndim], int(2 * nw))), mask, True, 1e-2, 30)
     return map_batch(_COMBINE["adaptive"], setup, data, item_ndim=grid.ndim).power

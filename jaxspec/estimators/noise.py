@@ -32,9 +32,7 @@ class PixelNoise(Pytree):
         return convolve(root(self.variance) * signs, self.kernel, self.periodic)
 
     def covariance_times(self, pixels: Array) -> Array:
-        return convolve(
-            self.variance * convolve(pixels, self.kernel, self.periodic), self.kernel, self.periodic
-        )
+        return convolve(self.variance * convolve(pixels, self.kernel, self.periodic), self.kernel, self.periodic)
 
     @property
     def lags(self) -> np.ndarray:
@@ -49,9 +47,7 @@ class PixelNoise(Pytree):
         def at(lag: Array) -> Array:
             shifted = jax.lax.dynamic_slice(padded, lag + np.array(self.kernel.shape) - 1, self.kernel.shape)
             covariance = convolve(self.variance, self.kernel * shifted, self.periodic, even=False)
-            factors = aperture.axes and tuple(
-                jnp.roll(rows, lag[a], 1) for a, rows in enumerate(aperture.axes)
-            )
+            factors = aperture.axes and tuple(jnp.roll(rows, lag[a], 1) for a, rows in enumerate(aperture.axes))
             moved = evolve(aperture, window=jnp.roll(aperture.window, lag, axes), axes=factors)
             return jnp.stack([aperture.overlaps(moved, plane) for plane in covariance], 1)
 
@@ -83,13 +79,9 @@ def split_noise(
         if callable(noise):
             return tabulate_all(noise, stokes, grid, periodic, "the noise", origin=origin), None
         if np.ndim(noise) == 0:
-            return [
-                Sampled.constant(parameter(noise, "the noise variance", allow_zero=True) * grid.pixel_volume)
-            ], None
+            return [Sampled.constant(parameter(noise, "the noise variance", allow_zero=True) * grid.pixel_volume)], None
         return None, _variance_map(noise, valid, "the noise")[None]
-    if not isinstance(noise, Mapping) or any(
-        callable(value) == (key in "TQU") for key, value in noise.items()
-    ):
+    if not isinstance(noise, Mapping) or any(callable(value) == (key in "TQU") for key, value in noise.items()):
         raise ValueError(
             "for polarisation, noise is a dict of pixel variances under 'T', 'Q' and 'U', or of spectra "
             "(functions of |k|) under 'TT', 'EE' and 'BB'."

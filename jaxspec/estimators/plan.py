@@ -40,9 +40,7 @@ def check_size(shape: tuple[int, ...], *, components: int = 1, slots: int = 0, c
     check_memory(f"Planning a map of shape {shape}", size, "cut the map into patches, or use fewer tapers")
 
 
-def make_aperture(
-    settings: Settings, mask: np.ndarray, kernel: Array | None
-) -> tuple[Prefilter, Aperture, Array]:
+def make_aperture(settings: Settings, mask: np.ndarray, kernel: Array | None) -> tuple[Prefilter, Aperture, Array]:
     valid = usable = mask > 0
     margins = (0,) * mask.ndim
     if settings.prewhitener is not None and kernel is not None:
@@ -56,9 +54,7 @@ def make_aperture(
             )
     tapers = settings.tapers._build(settings.grid, usable, margins, settings.periodic)
     anchor = np.int32(np.argmax(usable)) if settings.remove_mean else None
-    aperture = _normalised_aperture(
-        np.where(usable, mask, 0), tapers.envelope, tapers.axes, settings.remove_mean
-    )
+    aperture = _normalised_aperture(np.where(usable, mask, 0), tapers.envelope, tapers.axes, settings.remove_mean)
     return Prefilter(valid, kernel, anchor, settings.periodic), aperture, tapers.leakage
 
 
@@ -74,22 +70,16 @@ def resolution(settings: Settings) -> float:
     common = settings.mask if settings.second_mask is None else settings.mask * settings.second_mask
     if not common.any():
         raise ValueError("the two masks have no pixel in common, so there is no cross-spectrum to measure.")
-    return max(
-        settings.tapers._resolution() * settings.grid.fundamental, 4 * math.pi / extent(common, settings.grid)
-    )
+    return max(settings.tapers._resolution() * settings.grid.fundamental, 4 * math.pi / extent(common, settings.grid))
 
 
 def make_instrument(settings: Settings, stokes: Stokes, lattice: Lattice, kernel: Array | None) -> Instrument:
     grid, periodic = settings.grid, settings.periodic
     beams = [
-        Sampled.constant(1.0)
-        if beam is None
-        else tabulate(beam, grid, periodic, "the beam", origin=True, signed=True)
+        Sampled.constant(1.0) if beam is None else tabulate(beam, grid, periodic, "the beam", origin=True, signed=True)
         for beam in (settings.beam, settings.beam if settings.second_beam is None else settings.second_beam)
     ]
-    spectra, variance = split_noise(
-        settings.noise, stokes, grid, settings.mask > 0, periodic, not settings.remove_mean
-    )
+    spectra, variance = split_noise(settings.noise, stokes, grid, settings.mask > 0, periodic, not settings.remove_mean)
     return Instrument(
         lattice=lattice,
         stencil=Sampled.constant(1.0) if kernel is None else sample_response(kernel, lattice),
@@ -110,14 +100,12 @@ def _shapes(settings: Settings, stokes: Stokes) -> tuple[list[Sampled], list[Sam
     """For each field, the shape of its spectrum inside the bins, and its fiducial if there is one."""
     grid, origin, fiducial = settings.grid, not settings.remove_mean, None
     if settings.fiducial is not None:
-        spectra = tabulate_all(
-            settings.fiducial, stokes, grid, settings.periodic, "the fiducial", origin=origin
-        )
+        spectra = tabulate_all(settings.fiducial, stokes, grid, settings.periodic, "the fiducial", origin=origin)
         fiducial = [Sampled(spectra[position].native, spectra[position].fine) for position in stokes.autos]
-    if settings.slope is None:
+    if (slope := settings.slope) is None:
         return fiducial or [Sampled.constant(1.0)] * len(stokes.autos), fiducial
     law = tabulate(
-        lambda k: (k / grid.nyquist) ** -settings.slope,
+        lambda k: (k / grid.nyquist) ** -slope,
         grid,
         settings.periodic,
         "the power law",
@@ -217,9 +205,7 @@ def make_plan(settings: Settings, stokes: Stokes) -> tuple[Plan, Instrument]:
     return Plan(prefilter, other, form, decoupler, tables), instrument
 
 
-def _check_decoupling(
-    settings: Settings, scales: Array, amplification: Array, binning: Binning, width: float
-) -> None:
+def _check_decoupling(settings: Settings, scales: Array, amplification: Array, binning: Binning, width: float) -> None:
     if is_traced(amplification):
         return
     edges = settings.edges

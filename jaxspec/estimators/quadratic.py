@@ -40,9 +40,7 @@ class QuadraticForm(Pytree):
     def other(self) -> Aperture:
         return self.first if self.second is None else self.second
 
-    def __call__(
-        self, first: Array, second: Array | None = None, *, product: Product = real_product
-    ) -> Array:
+    def __call__(self, first: Array, second: Array | None = None, *, product: Product = real_product) -> Array:
         """[spectrum, slot] from maps [component, ...]. Without `second` it is the auto-spectrum."""
         return self.bin(self.planes(first, second, product))
 
@@ -79,14 +77,10 @@ class QuadraticForm(Pytree):
 
         def under_first_taper() -> list[Array]:
             right = None if second is None else jnp.fft.rfftn(second * self.other.taper(0), axes=axes)
-            return _pair_products(
-                stokes, product, jnp.fft.rfftn(first * self.first.taper(0), axes=axes), right
-            )
+            return _pair_products(stokes, product, jnp.fft.rfftn(first * self.first.taper(0), axes=axes), right)
 
         if self.first.count == 1:  # the weight is then the same in every slot
-            return jnp.stack(
-                [p * weights[g, 0, 0] for p, g in zip(under_first_taper(), stokes.group_of, strict=True)]
-            )
+            return jnp.stack([p * weights[g, 0, 0] for p, g in zip(under_first_taper(), stokes.group_of, strict=True)])
 
         near = jnp.moveaxis(index[..., : self.reach], -1, 0)
         tables = weights.reshape(len(weights), -1, self.first.counts[-1], self.binning.slots)
@@ -99,9 +93,7 @@ class QuadraticForm(Pytree):
                 rights = self.other.transform_group(second * self.other.window, last, self.reach)
             for taper, (left, right) in enumerate(zip(lefts, rights, strict=True)):
                 planes = zip(_pair_products(stokes, product, left, right), stokes.group_of, strict=True)
-                total += jnp.stack(
-                    [lookup(tables[group, taper, last], near) * plane for plane, group in planes]
-                )
+                total += jnp.stack([lookup(tables[group, taper, last], near) * plane for plane, group in planes])
             return total, None
 
         start = jnp.zeros((len(stokes.pairs), *near.shape), first.dtype)

@@ -49,9 +49,7 @@ class PowerSpectralDensity(Pytree):
             raise ValueError(f"level is a probability such as 0.95, not {level}.")
         power, dof, tail = np.asarray(self.power), np.asarray(self.dof), (1 - level) / 2
         if method == "chi2":
-            return power * dof / scipy.stats.chi2.isf(tail, dof), power * dof / scipy.stats.chi2.ppf(
-                tail, dof
-            )
+            return power * dof / scipy.stats.chi2.isf(tail, dof), power * dof / scipy.stats.chi2.ppf(tail, dof)
         if self.log_variance is None:
             raise ValueError("a jackknife interval needs psd(..., jackknife=True).")
         factor = np.exp(scipy.stats.t.isf(tail, self._count - 1) * np.sqrt(np.asarray(self.log_variance)))
@@ -130,13 +128,9 @@ class _Density:
         modes, variance = setup.modes(series)
         spectra = real_product(modes, modes)
         power, weights, converged, steps = setup.combine(spectra)
-        dof = (
-            degrees_of_freedom(power, setup.leakage)
-            if setup.adaptive
-            else 2 / jnp.sum(weights**2) + 0 * power
-        )
+        dof = degrees_of_freedom(power, setup.leakage) if setup.adaptive else 2 / jnp.sum(weights**2) + 0 * power
         # Real modes have one degree of freedom each, not two.
-        results = (
+        results: tuple[Array, ...] = (
             power * (variance * setup.density) * setup.sides,
             dof * (setup.sides / 2 if setup.one_sided else 1),
         )
@@ -152,7 +146,7 @@ def _cross(setup: _Setup, x: Array, y: Array) -> tuple[tuple[Array, ...], Array,
     weighted, powers, scale, converged = [], [], setup.density * setup.sides, True
     for series in (x, y):
         modes, variance = setup.modes(series)
-        power, weights, settled, steps = setup.combine(real_product(modes, modes))
+        _, weights, settled, steps = setup.combine(real_product(modes, modes))
         weighted.append(root(weights) * modes)
         powers.append(jnp.sum(real_product(weighted[-1], weighted[-1]), 0))
         scale, converged = scale * root(variance), converged & settled
@@ -210,15 +204,14 @@ def _run(
     check_limit("samples", nfft, MAX_PIXELS, "lower nfft")
     check_memory(f"Transforming {nfft:,} samples", 64.0 * nfft * tapers.count, "lower nfft or count")
     with float64(tapers, needed_by="Computing Slepian tapers") as deliver:
-        basis = deliver(slepian_basis(length, tapers.nw, tapers.count))
+        rows, leakage = deliver(slepian_basis(length, tapers.nw, tapers.count))
     with float64(arrays, tapers, fs) as deliver:
         dtype = np.result_type(*map(float_type, arrays))
         arrays = [array.astype(dtype) if len(arrays) > 1 else array for array in arrays]
         arrays = [(jnp if isinstance(array, jax.Array) else np).moveaxis(array, axis, -1) for array in arrays]
-        setup = _Setup(
-            *basis, jnp.asarray(1 / fs), np.float64(parameter(tol, "tol", allow_zero=True)), np.int32(whole_number(max_iter, "max_iter")),
-            nfft, detrend, weighting == "adaptive", dtype.kind != "c",
-        )  # fmt: skip
+        tol, max_iter = parameter(tol, "tol", allow_zero=True), whole_number(max_iter, "max_iter")
+        leaves = rows, leakage, jnp.asarray(1 / fs), np.float64(tol), np.int32(max_iter)
+        setup = _Setup(*leaves, nfft, detrend, weighting == "adaptive", dtype.kind != "c")
         setup = in_precision(setup, jax.dtypes.canonicalize_dtype(np.finfo(dtype).dtype))
         results, converged, steps = map_batch(function, setup, *arrays, item_ndim=1, allow_complex=True)
         if not is_traced(results) and not np.isfinite(np.asarray(results[0])[..., 1]).all():
@@ -228,12 +221,9 @@ def _run(
             )
         report_convergence(converged, "raise max_iter or tol")
         results = [
-            result if axis % len(shape) == len(shape) - 1 else jnp.moveaxis(result, -1, axis)
-            for result in results
+            result if axis % len(shape) == len(shape) - 1 else jnp.moveaxis(result, -1, axis) for result in results
         ]
-        return deliver(
-            ((np.fft.rfftfreq if setup.one_sided else np.fft.fftfreq)(nfft) * fs, results, converged, steps)
-        )
+        return deliver(((np.fft.rfftfreq if setup.one_sided else np.fft.fftfreq)(nfft) * fs, results, converged, steps))
 
 
 def _at_least_two(tapers: Slepian, purpose: str) -> Slepian:
@@ -335,10 +325,8 @@ def spectrogram(
         raise ValueError(f"nperseg must exceed noverlap, and fit in a series of shape {x.shape}.")
     starts = np.arange(0, x.shape[axis] - nperseg + 1, step)
     if isinstance(x, jax.Array):
-        segments = jnp.moveaxis(x, axis, -1)[..., starts[:, None] + np.arange(nperseg)]
+        segments: Array = jnp.moveaxis(x, axis, -1)[..., starts[:, None] + np.arange(nperseg)]
     else:
-        segments = np.lib.stride_tricks.sliding_window_view(np.moveaxis(x, axis, -1), nperseg, -1)[
-            ..., ::step, :
-        ]
+        segments = np.lib.stride_tricks.sliding_window_view(np.moveaxis(x, axis, -1), nperseg, -1)[..., ::step, :]
     result = psd(segments, fs, **options)
     return Spectrogram(result.frequency, (starts + nperseg / 2) / fs, result.power.swapaxes(-1, -2))

@@ -73,9 +73,7 @@ class Settings(Pytree):
         if grid.ndim != 2 and (stokes != SCALAR or self.sectors != 1):
             raise ValueError(f"polarisation and sectors need a grid with 2 axes, not {grid.ndim}.")
         if stokes != SCALAR and self.weighting == "adaptive":
-            raise ValueError(
-                "adaptive weights are for scalar fields; for polarisation pass a fiducial instead."
-            )
+            raise ValueError("adaptive weights are for scalar fields; for polarisation pass a fiducial instead.")
         if self.two_fields and self.noise is not None:
             raise ValueError("the cross-spectrum of two fields has no noise bias; leave noise out.")
         if (
@@ -88,9 +86,7 @@ class Settings(Pytree):
             self,
             edges=check_edges(self.edges),
             mask=check_mask(self.mask, grid.shape),
-            second_mask=None
-            if self.second_mask is None
-            else check_mask(self.second_mask, grid.shape, "second_mask"),
+            second_mask=None if self.second_mask is None else check_mask(self.second_mask, grid.shape, "second_mask"),
             prewhitener=self.prewhitener and self.prewhitener._on(grid),
             fiducial=self._frozen(self.fiducial, "the fiducial", origin=not self.remove_mean),
             noise=self._frozen(self.noise, "the noise", origin=not self.remove_mean),
@@ -143,7 +139,5 @@ def _cut_modes(cut: Stripes | Any, grid: Grid) -> np.ndarray:
         cut(*wavenumbers(grid.shape, grid.spacing)) if callable(cut) else on_native_modes(cut, grid, "cut")
     )
     if dropped.dtype != bool:
-        raise ValueError(
-            "cut must be boolean, and True for the modes to drop; pass a filter's gain as transfer=."
-        )
+        raise ValueError("cut must be boolean, and True for the modes to drop; pass a filter's gain as transfer=.")
     return np.array(np.broadcast_to(dropped, half_shape(grid.shape)))

@@ -29,7 +29,7 @@ def _by_group(stokes: Stokes, autos: list[Sampled]) -> list[Sampled]:
         "T": autos[0],
         "P": (autos[-1] + autos[-2]) * Sampled.constant(0.5) if len(autos) > 1 else autos[0],
     }
-    return [_geometric_mean(levels[a], levels[b]) for a, b in stokes.groups]
+    return [_geometric_mean(levels[group[0]], levels[group[1]]) for group in stokes.groups]
 
 
 def _relative(values: Array, binning: Binning, lattice: Lattice) -> Array:
@@ -48,18 +48,13 @@ def templates(
     for a, b in stokes.pairs:
         shape = _geometric_mean(shapes[a], shapes[b])
         plain, seen, flat = (
-            binning.mean(values, lattice.shape)
-            for values in (shape.native, shape.native * gain.native, gain.native)
+            binning.mean(values, lattice.shape) for values in (shape.native, shape.native * gain.native, gain.native)
         )
         # Where the shape vanishes it is taken as flat, and so is the prewhitened power where the gain does.
         visible = jnp.maximum(jnp.finfo(float).tiny ** 0.25, 1e-60 * jnp.max(flat))
         shaped, blind = seen > visible * plain, flat <= visible
-        scale = jnp.where(
-            shaped, ratio(plain, jnp.where(shaped, seen, 0)), ratio(1.0, jnp.where(blind, 0, flat))
-        )
-        table = jnp.stack(
-            [ratio(1.0, jnp.where(shaped, seen, 0)), jnp.where(shaped, 0, scale), ~shaped & blind]
-        )
+        scale = jnp.where(shaped, ratio(plain, jnp.where(shaped, seen, 0)), ratio(1.0, jnp.where(blind, 0, flat)))
+        table = jnp.stack([ratio(1.0, jnp.where(shaped, seen, 0)), jnp.where(shaped, 0, scale), ~shaped & blind])
         of_shape, of_gain, constant = lookup(table, binning.fine_index)
         planes.append((shape.fine * of_shape + of_gain) * gain.fine + constant)
         scales.append(jnp.where(~shaped & blind, jnp.nan, scale))
@@ -104,9 +99,7 @@ def weigh(
     for group, shape in enumerate(shapes):
         if totals is None or blind:
             weights = (
-                relative(gain.native)
-                / (relative(gain.native) + _BLIND_FLOOR) ** 2
-                * ratio(1.0, relative(shape.native))
+                relative(gain.native) / (relative(gain.native) + _BLIND_FLOOR) ** 2 * ratio(1.0, relative(shape.native))
             )
         else:
             # A mode's signal over its variance, which includes what leaks into it.

@@ -46,9 +46,7 @@ def pseudo_windows(form: QuadraticForm, gain: Array, grid: Grid, nodes: np.ndarr
 
 
 @jax.jit
-def _shared_between_nodes(
-    form: QuadraticForm, gain: Array, lower: Array, fraction: Array, nodes: Array
-) -> Array:
+def _shared_between_nodes(form: QuadraticForm, gain: Array, lower: Array, fraction: Array, nodes: Array) -> Array:
     sums = responses(form, jnp.stack([gain * (1 - fraction), gain * fraction], 1), lower, len(nodes))
     return sums[..., 0, :] + jnp.roll(sums[..., 1, :], 1, -1)
 
@@ -57,9 +55,7 @@ def spectra_at(spectra: Any, stokes: Stokes, k: np.ndarray, *, origin: bool) -> 
     """[spectrum, k] for wavenumbers that begin with zero. Absent spectra are zero."""
     entries = [spectra] if stokes == SCALAR else stokes.select(spectra, "the spectra")
     values = [
-        np.zeros(len(k))
-        if entry is None and stokes != SCALAR
-        else evaluate(entry, [k], "the spectrum", origin=origin)
+        np.zeros(len(k)) if entry is None and stokes != SCALAR else evaluate(entry, [k], "the spectrum", origin=origin)
         for entry in entries
     ]
     return jnp.stack(values)

@@ -151,9 +151,7 @@ def sum_by_index(planes: Array, index: Array, length: int) -> Array:
     return jax.vmap(one)(planes.reshape(-1, index.size)).reshape(*leading, length)
 
 
-def check_filled(
-    filled: np.ndarray, edges: np.ndarray, grid: Grid, hint: str = "", width: float = 0.0
-) -> None:
+def check_filled(filled: np.ndarray, edges: np.ndarray, grid: Grid, hint: str = "", width: float = 0.0) -> None:
     """Name the first of the user's bins that holds no modes."""
     if not filled.all():
         first = int(np.argmin(filled.reshape(len(edges) - 1, -1).all(axis=1)))
@@ -184,12 +182,8 @@ def bin_average(values: Array | Callable[..., Array], grid: Grid, edges: Any) ->
     check_filled(counts > 0, edges, grid)
     planes = as_float(values(np.where(k > 0, k, k.flat[1])) if callable(values) else values)
     if planes.shape[-grid.ndim :] != k.shape:
-        raise ValueError(
-            f"the values have shape {planes.shape}, but must end in {half_shape(grid.shape)} (rfftn)."
-        )
+        raise ValueError(f"the values have shape {planes.shape}, but must end in {half_shape(grid.shape)} (rfftn).")
     if isinstance(planes, np.ndarray):
-        sums = [
-            np.bincount(index.ravel(), row, len(edges) + 1) for row in (planes * weights).reshape(-1, k.size)
-        ]
+        sums = [np.bincount(index.ravel(), row, len(edges) + 1) for row in (planes * weights).reshape(-1, k.size)]
         return np.reshape(sums, (*planes.shape[: -grid.ndim], -1))[..., 1:-1] / counts
     return sum_by_index(planes * weights, index, len(edges) + 1)[..., 1:-1] / counts

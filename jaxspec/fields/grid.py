@@ -42,9 +42,7 @@ class Grid:
         if steps.shape not in ((), (len(sizes),)):
             raise ValueError(f"the spacing must be one number or one per axis ({len(sizes)}), not {spacing}.")
         if not np.all(np.isfinite(steps) & (steps > 0)):
-            raise ValueError(
-                f"the spacing must be finite and positive, not {spacing}; drop the sign of CDELT."
-            )
+            raise ValueError(f"the spacing must be finite and positive, not {spacing}; drop the sign of CDELT.")
         object.__setattr__(self, "shape", sizes)
         object.__setattr__(self, "spacing", tuple(np.broadcast_to(steps, len(sizes)).tolist()))
 
@@ -100,9 +98,7 @@ def check_shape(shape: tuple[int, ...], item: tuple[int, ...], name: str) -> Non
     """Require that `shape` ends in `item`; leading axes are a batch."""
     if shape[-len(item) :] != item:
         hint = "; it looks transposed" if shape[-len(item) :] == item[::-1] else ""
-        raise ValueError(
-            f"{name} has shape {shape}, but its last axes must be {item} to match the grid{hint}."
-        )
+        raise ValueError(f"{name} has shape {shape}, but its last axes must be {item} to match the grid{hint}.")
 
 
 def is_sorted(k: np.ndarray) -> bool:

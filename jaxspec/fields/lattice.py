@@ -57,9 +57,7 @@ class Lattice(Pytree):
 
     @classmethod
     def of(cls, grid: Grid, periodic: bool) -> "Lattice":
-        return cls(
-            grid.shape, grid.shape if periodic else tuple(map(_doubled, grid.shape)), np.array(grid.spacing)
-        )
+        return cls(grid.shape, grid.shape if periodic else tuple(map(_doubled, grid.shape)), np.array(grid.spacing))
 
     @property
     def periodic(self) -> bool:
@@ -93,9 +91,7 @@ class Lattice(Pytree):
     def from_columns(self, modes: Array) -> Array:
         if len(self.shape) > 1:
             modes = jnp.fft.ifftn(modes, axes=self.axes[1:])[(..., *map(slice, self.shape[:-1]))]
-        return jnp.fft.irfft(jnp.moveaxis(modes, self.axes[0], -1), self.fine_shape[-1])[
-            ..., : self.shape[-1]
-        ]
+        return jnp.fft.irfft(jnp.moveaxis(modes, self.axes[0], -1), self.fine_shape[-1])[..., : self.shape[-1]]
 
     def to_lags(self, modes: Array) -> Array:
         return jnp.fft.irfftn(modes, self.fine_shape, self.axes)
@@ -136,9 +132,7 @@ class Sampled(Pytree):
 
     def unfolded(self, lattice: Lattice) -> "Sampled":
         native = jnp.broadcast_to(unfold(self.native, lattice.shape), half_shape(lattice.shape))
-        return Sampled(
-            native, jnp.broadcast_to(unfold(self.fine, lattice.fine_shape), half_shape(lattice.fine_shape))
-        )
+        return Sampled(native, jnp.broadcast_to(unfold(self.fine, lattice.fine_shape), half_shape(lattice.fine_shape)))
 
     def __mul__(self, other: "Sampled") -> "Sampled":
         return Sampled(self.native * other.native, self.fine * other.fine)

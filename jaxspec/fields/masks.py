@@ -25,18 +25,12 @@ def check_mask(mask: Any, shape: tuple[int, ...], name: str = "the mask") -> np.
         return np.ones(shape)
     weights = concrete(mask, name)
     if weights.shape != shape:
-        raise ValueError(
-            f"{name} has shape {weights.shape}, but the map's shape is {shape}; they must match."
-        )
+        raise ValueError(f"{name} has shape {weights.shape}, but the map's shape is {shape}; they must match.")
     weights = np.where(np.isnan(weights), 0.0, weights)
     if np.any(weights < 0) or np.isinf(weights).any():
-        raise ValueError(
-            f"{name} has negative or infinite values; use 0 for unusable pixels, and weights above 0."
-        )
+        raise ValueError(f"{name} has negative or infinite values; use 0 for unusable pixels, and weights above 0.")
     if not weights.any():
-        raise ValueError(
-            f"{name} is empty: every pixel is 0. A mask is 0 where the data are unusable, 1 elsewhere."
-        )
+        raise ValueError(f"{name} is empty: every pixel is 0. A mask is 0 where the data are unusable, 1 elsewhere.")
     return weights
 
 
@@ -46,9 +40,7 @@ def shrink(valid: np.ndarray, footprint: np.ndarray, periodic: bool) -> np.ndarr
     padded = np.pad(valid, margins, mode="wrap" if periodic else "constant")
     usable = valid.copy()
     for offset in np.argwhere(footprint):
-        usable &= padded[
-            tuple(slice(start, start + size) for start, size in zip(offset, valid.shape, strict=True))
-        ]
+        usable &= padded[tuple(slice(start, start + size) for start, size in zip(offset, valid.shape, strict=True))]
     return usable
 
 
@@ -86,9 +78,7 @@ def source_mask(key: Array, grid: Grid, *, fraction: float = 0.02, radius: Any =
     if not 0 <= fraction < 1:
         raise ValueError(f"fraction is the part of the map in holes and must lie in [0, 1), not {fraction}.")
     pixel = max(grid.spacing)
-    radii = np.atleast_1d(
-        concrete([1.6 * pixel, 6.4 * pixel] if radius is None else in_radians(radius), "radius")
-    )
+    radii = np.atleast_1d(concrete([1.6 * pixel, 6.4 * pixel] if radius is None else in_radians(radius), "radius"))
     if radii.shape not in ((1,), (2,)) or not 0 < radii[0] <= radii[-1] < np.inf or radii[-1] < pixel / 2:
         raise ValueError(
             f"radius must be a number or an increasing pair, reaching half a pixel ({pixel / 2:.3g}), not {radius}."
@@ -102,10 +92,7 @@ def source_mask(key: Array, grid: Grid, *, fraction: float = 0.02, radius: Any =
             for middle, step, length in zip(centre, grid.spacing, grid.shape, strict=True)
         )
         offsets = np.ix_(*(np.arange(part.start, part.stop) for part in box))
-        hole = (
-            sum(((offsets[axis] - centre[axis]) * grid.spacing[axis]) ** 2 for axis in range(grid.ndim))
-            <= size**2
-        )
+        hole = sum(((offsets[axis] - centre[axis]) * grid.spacing[axis]) ** 2 for axis in range(grid.ndim)) <= size**2
         removed += int(mask[box][hole].sum())
         mask[box][hole] = 0
     return mask

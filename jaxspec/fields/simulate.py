@@ -34,9 +34,7 @@ class GaussianField(Pytree):
     def draw(self, key: Array, *, fixed_amplitudes: bool = False) -> Array:
         """One realisation. With `fixed_amplitudes` only the phases are random: same covariance, less scatter."""
         lattice, dtype = self.lattice, self.power[0][0].dtype
-        white = jnp.fft.rfftn(
-            jax.random.normal(key, (len(self.power), *lattice.fine_shape), dtype), axes=lattice.axes
-        )
+        white = jnp.fft.rfftn(jax.random.normal(key, (len(self.power), *lattice.fine_shape), dtype), axes=lattice.axes)
         if fixed_amplitudes:
             white = white * ratio(lattice.fine_size**0.5, jnp.abs(white))
         return self._mix(self._cholesky(), jnp.moveaxis(white, -1, 1))
@@ -74,9 +72,7 @@ def tabulate_all(
     return [
         Sampled.constant(0.0)
         if entry is None
-        else tabulate(
-            entry, grid, periodic, f"{name} {key}", origin=origin, signed=signed or key[0] != key[1]
-        )
+        else tabulate(entry, grid, periodic, f"{name} {key}", origin=origin, signed=signed or key[0] != key[1])
         for key, entry in zip(stokes.names, stokes.select(spectra, name), strict=True)
     ]
 
@@ -101,10 +97,7 @@ def map_products(stokes: Stokes, lattice: Lattice, spectra: list[Sampled]) -> Ar
         return products
     # Rounding can leave Q or U with slightly negative power in directions where it should have none.
     return jnp.stack(
-        [
-            jnp.maximum(plane, 0) if i == j else plane
-            for plane, (i, j) in zip(products, stokes.pairs, strict=True)
-        ]
+        [jnp.maximum(plane, 0) if i == j else plane for plane, (i, j) in zip(products, stokes.pairs, strict=True)]
     )
 
 
@@ -123,9 +116,7 @@ def as_keys(key: Array) -> Array:
     """Typed keys, from those of `jax.random.key` or `jax.random.PRNGKey`."""
     if not isinstance(key, jax.Array | np.ndarray):
         raise ValueError(f"key must be a JAX random key, such as jax.random.key(0), not {key!r}.")
-    return (
-        key if jnp.issubdtype(key.dtype, jax.dtypes.prng_key) else jax.random.wrap_key_data(jnp.asarray(key))
-    )
+    return key if jnp.issubdtype(key.dtype, jax.dtypes.prng_key) else jax.random.wrap_key_data(jnp.asarray(key))
 
 
 def simulate(
@@ -159,8 +150,6 @@ def simulate(
     with float64(spectrum):
         spectra = tabulate_all(spectrum, stokes, grid, periodic, "the spectrum", origin=True)
         check_correlations(spectra, stokes.pairs, stokes.names)
-        field = _field(
-            stokes, Lattice.of(grid, periodic), [Sampled(0.0, entry.fine) for entry in spectra], dtype
-        )
+        field = _field(stokes, Lattice.of(grid, periodic), [Sampled(0.0, entry.fine) for entry in spectra], dtype)
     maps = map_items(_draw, field, keys.reshape(-1), mesh=mesh)
     return maps.reshape(keys.shape + maps.shape[1:])

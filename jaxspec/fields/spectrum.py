@@ -67,6 +67,14 @@ class Spectrum(Pytree):
         # The margin keeps a grid's last mode inside a table that was built to end on it.
         return xp.where(k > table_k[-1] * (1 + 1e-9), tail, xp.interp(k, table_k, power))
 
+    def _warn_if_short(self, reach: float, name: str) -> None:
+        if self.beyond is None and not is_traced(self) and reach > self.k[-1] * (1 + 1e-9) and self.power[-1] != 0:
+            warnings.warn(
+                f"the table of {name} ends at k = {self.k[-1]:.6g}, but the grid reaches {reach:.6g}; zero is "
+                f"assumed beyond it. Extend the table, or pass beyond= one of {EXTENSIONS} to js.Spectrum.",
+                stacklevel=2,
+            )
+
 
 class Anisotropic(Pytree):
     """A spectrum that depends on direction: `function(ky, kx)`, with the components in array order.
@@ -116,31 +124,25 @@ class Tabulated(Sampled):
 
 
 def evaluate(spectrum: SpectrumLike, components: list[np.ndarray], name: str, *, origin: bool) -> Array:
-    """Values at wavevectors of which only the first may be k = 0. There a divergent spectrum is 0, as is any without `origin`."""
+    """Values at wavevectors of which only the first may be k = 0.
+
+    There a divergent spectrum is taken as zero, and so is any spectrum unless `origin` is set.
+    """
     if not callable(spectrum):
         raise ValueError(f"{name} must be a js.Spectrum or a function of |k|, not {type(spectrum).__name__}.")
     k = magnitude(components)
     at_origin = k == 0
-    if isinstance(spectrum, Spectrum) and spectrum.beyond is None and not is_traced(spectrum):
-        if k.max() > spectrum.k[-1] * (1 + 1e-9) and spectrum.power[-1] != 0:
-            warnings.warn(
-                f"the table of {name} ends at k = {spectrum.k[-1]:.6g}, but the grid reaches {k.max():.6g}; zero "
-                f"is assumed beyond it. Extend the table, or pass beyond= one of {EXTENSIONS} to js.Spectrum.",
-                stacklevel=2,
-            )
+    if isinstance(spectrum, Spectrum):
+        spectrum._warn_if_short(k.max(), name)
 
     def call(*arguments: np.ndarray) -> Array:
-        return spectrum(
-            *(arguments if isinstance(spectrum, Spectrum | Tabulated) else map(jnp.asarray, arguments))
-        )
+        return spectrum(*(arguments if isinstance(spectrum, Spectrum | Tabulated) else map(jnp.asarray, arguments)))
 
     # A power law is never shown k = 0 along with the rest, since its gradient there would be NaN.
     arguments = np.broadcast_arrays(*components) if isinstance(spectrum, Anisotropic) else [k]
     values = call(*(np.where(at_origin, argument.flat[1], argument) for argument in arguments))
     if np.shape(values) not in ((), k.shape):
-        raise ValueError(
-            f"{name} must return one value per wavenumber, not an array of shape {np.shape(values)}."
-        )
+        raise ValueError(f"{name} must return one value per wavenumber, not an array of shape {np.shape(values)}.")
     xp: Any = jnp if is_traced(values) else np
     zero = 0.0
     if origin:
@@ -214,8 +216,6 @@ def cmb_spectrum(name: str = "TT") -> Spectrum:
     """
     columns = ("TT", "EE", "BB", "TE")
     check_choice(name, "the spectrum's name", columns)
-    with importlib.resources.as_file(
-        importlib.resources.files("jaxspec.fields") / "lensed_cl.txt.gz"
-    ) as path:
+    with importlib.resources.as_file(importlib.resources.files("jaxspec.fields") / "lensed_cl.txt.gz") as path:
         ell, power = np.loadtxt(path, usecols=(0, 1 + columns.index(name)), unpack=True)
     return Spectrum(ell, power, beyond="power-law")

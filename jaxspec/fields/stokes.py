@@ -75,9 +75,7 @@ class Stokes:
         keep = ["TQU".index(component) for component in self.components]
         rotation = np.array([[one, zero, zero], [zero, cos, -sin], [zero, sin, cos]])[keep][:, keep]
         r = rotation.swapaxes(0, 1) if transposed else rotation
-        products = [
-            [r[a, i] * r[b, j] + (i != j) * r[a, j] * r[b, i] for i, j in self.pairs] for a, b in self.pairs
-        ]
+        products = [[r[a, i] * r[b, j] + (i != j) * r[a, j] * r[b, i] for i, j in self.pairs] for a, b in self.pairs]
         basis = np.array([one, cos, sin, np.cos(4 * phi), np.sin(4 * phi)])
         return np.round(np.array(products) @ np.linalg.pinv(basis), 12)
 
@@ -88,30 +86,22 @@ class Stokes:
         ky, kx = wavenumbers(shape, spacing)
         cos, sin = ratio(kx**2 - ky**2, kx**2 + ky**2, otherwise=1.0), ratio(2 * kx * ky, kx**2 + ky**2)
         # A Nyquist mode is its own mirror image, so it has no handedness.
-        rows, columns = (
-            2 * np.abs(number) != size for number, size in zip(mode_numbers(shape), shape, strict=True)
-        )
+        rows, columns = (2 * np.abs(number) != size for number, size in zip(mode_numbers(shape), shape, strict=True))
         signed_sin = jnp.where(rows & columns, sin, 0)
         return [1.0, cos, signed_sin, cos**2 - sin**2, 2 * cos * signed_sin]
 
     def by_name(self, autos: Sequence[Any]) -> Any:
         """One auto-spectrum for each field, in the form in which users pass spectra."""
         return (
-            autos[0]
-            if len(autos) == 1
-            else {field * 2: entry for field, entry in zip(self.fields, autos, strict=True)}
+            autos[0] if len(autos) == 1 else {field * 2: entry for field, entry in zip(self.fields, autos, strict=True)}
         )
 
     def select(self, spectra: Mapping[str, Any], name: str) -> list[Any]:
         """The entries of a mapping in the order of `names`; None where absent."""
         if not isinstance(spectra, Mapping):
-            raise ValueError(
-                f"{name} must be a dict such as {{'EE': ..., 'BB': ...}}, not {type(spectra).__name__}."
-            )
+            raise ValueError(f"{name} must be a dict such as {{'EE': ..., 'BB': ...}}, not {type(spectra).__name__}.")
         if unknown := set(spectra) - set(ALL_SPECTRA):
-            raise ValueError(
-                f"{name} has the unknown keys {sorted(unknown)}; the spectra are named {ALL_SPECTRA}."
-            )
+            raise ValueError(f"{name} has the unknown keys {sorted(unknown)}; the spectra are named {ALL_SPECTRA}.")
         return [spectra.get(key) for key in self.names]
 
 

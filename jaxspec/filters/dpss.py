@@ -56,9 +56,9 @@ def _tridiagonal(n: int, nw: Array) -> tuple[Array, Array, Array]:
 
 def _solve(diagonal: Array, off: Array, right: Array) -> Array:
     zero = jnp.zeros(1)
-    return jax.lax.linalg.tridiagonal_solve(
-        jnp.append(zero, off), diagonal, jnp.append(off, zero), right[:, None]
-    )[:, 0]
+    return jax.lax.linalg.tridiagonal_solve(jnp.append(zero, off), diagonal, jnp.append(off, zero), right[:, None])[
+        :, 0
+    ]
 
 
 def _eigenvalues(diagonal: Array, off: Array, count: int) -> Array:
@@ -69,9 +69,7 @@ def _eigenvalues(diagonal: Array, off: Array, count: int) -> Array:
     def bisect(_: int, bounds: tuple[Array, Array]) -> tuple[Array, Array]:
         middle = (bounds[0] + bounds[1]) / 2
 
-        def eliminate(
-            state: tuple[Array, Array], row: tuple[Array, Array]
-        ) -> tuple[tuple[Array, Array], None]:
+        def eliminate(state: tuple[Array, Array], row: tuple[Array, Array]) -> tuple[tuple[Array, Array], None]:
             pivot = row[0] - middle - row[1] / state[0]
             pivot = jnp.where(pivot == 0, -1e-100, pivot)
             return (pivot, state[1] + (pivot < 0)), None
@@ -128,9 +126,7 @@ def _leakage(tapers: Array, nw: Array) -> Array:
 
     nodes, weights = np.polynomial.legendre.leggauss(48)
     frequencies = edge + span * (nodes + 1) / 2
-    near = (
-        span * (weights * (1 - step(frequencies))) @ jax.lax.map(lambda f: _window_at(tapers, f), frequencies)
-    )
+    near = span * (weights * (1 - step(frequencies))) @ jax.lax.map(lambda f: _window_at(tapers, f), frequencies)
     length = 2 ** int(np.ceil(np.log2(3.6 * n)))
     trapezoid = step(jnp.arange(length // 2 + 1) / length).at[-1].multiply(0.5) * 2 / length
     far = jax.lax.map(lambda taper: jnp.abs(jnp.fft.rfft(taper, length)) ** 2 @ trapezoid, tapers)

@@ -67,9 +67,7 @@ class DiscDifference(Prewhitener):
     alpha: Array
     smoothing: Array
 
-    def __init__(
-        self, radius: Any, alpha: Any = 0.02, *, smoothing: Any = 0.0, support: int | None = None
-    ) -> None:
+    def __init__(self, radius: Any, alpha: Any = 0.02, *, smoothing: Any = 0.0, support: int | None = None) -> None:
         assign(
             self,
             radius=parameter(radius, "radius"),
@@ -87,17 +85,13 @@ class DiscDifference(Prewhitener):
         with float64(self, k) as deliver:
             k = jnp.asarray(as_float(k, "k"))
             discs = jinc(k * self.radius) - jinc(3 * k * self.radius)
-            return deliver(
-                (discs + self.alpha) ** 2 * jnp.exp(-k * (k + 1) * (self.smoothing / FWHM_PER_SIGMA) ** 2)
-            )
+            return deliver((discs + self.alpha) ** 2 * jnp.exp(-k * (k + 1) * (self.smoothing / FWHM_PER_SIGMA) ** 2))
 
     def kernel(self, grid: Grid) -> Array:
         """The pixelised stencil. Its discs have soft edges one pixel wide, so it is smooth in the radius."""
         support = self._on(grid).support
         with float64(self) as deliver:
-            return deliver(
-                _disc_kernel(self.radius, self.alpha, self.smoothing, np.array(grid.spacing), support)
-            )
+            return deliver(_disc_kernel(self.radius, self.alpha, self.smoothing, np.array(grid.spacing), support))
 
     def _on(self, grid: Grid) -> "DiscDifference":
         support = self.support
@@ -142,11 +136,7 @@ def _disc_kernel(radius: Array, alpha: Array, smoothing: Array, spacing: Array, 
         weights = weights * round_footprint(support, shape)
         return weights / weights.sum()
 
-    return (
-        smoothed(disc(radius))
-        - smoothed(disc(3 * radius))
-        + alpha * smoothed(jnp.asarray(in_pixels == 0, float))
-    )
+    return smoothed(disc(radius)) - smoothed(disc(3 * radius)) + alpha * smoothed(jnp.asarray(in_pixels == 0, float))
 
 
 class Stencil(Prewhitener):
@@ -196,9 +186,7 @@ class Stencil(Prewhitener):
         if self.weights.ndim != grid.ndim:
             raise ValueError(f"the stencil has {self.weights.ndim} axes, but the grid has {grid.ndim}.")
         reach = max(self.weights.shape) // 2
-        _check_support(
-            reach if self.support is None else min(self.support, reach), grid, "use a smaller stencil"
-        )
+        _check_support(reach if self.support is None else min(self.support, reach), grid, "use a smaller stencil")
         return self
 
 

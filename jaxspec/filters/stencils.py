@@ -64,13 +64,9 @@ def _direct_sum(pixels: Array, kernel: Array, periodic: bool, even: bool = True)
     # Taps that mirror each other share one multiplication.
     shared: dict[tuple[int, ...], list[Array]] = {}
     for tap in itertools.product(*map(range, kernel.shape)):
-        owner = (
-            tuple(min(i, size - 1 - i) for i, size in zip(tap, kernel.shape, strict=True)) if even else tap
-        )
+        owner = tuple(min(i, size - 1 - i) for i, size in zip(tap, kernel.shape, strict=True)) if even else tap
         corner = (0,) * (pixels.ndim - kernel.ndim) + tap
-        shared.setdefault(owner, []).append(
-            jax.lax.slice(padded, corner, np.add(corner, pixels.shape).tolist())
-        )
+        shared.setdefault(owner, []).append(jax.lax.slice(padded, corner, np.add(corner, pixels.shape).tolist()))
     return sum(kernel[tap] * functools.reduce(jax.lax.add, views) for tap, views in shared.items())
 
 
@@ -80,12 +76,8 @@ def _even_sum(pixels: Array, kernel: Array, periodic: bool) -> Array:
 
 
 @_even_sum.defjvp
-def _even_sum_jvp(
-    periodic: bool, primals: tuple[Array, Array], tangents: tuple[Array, Array]
-) -> tuple[Array, Array]:
+def _even_sum_jvp(periodic: bool, primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
     pixels, kernel = primals
     # The sum is its own transpose. Written as a transpose, its reverse mode is the fast form above.
-    (change,) = jax.linear_transpose(lambda values: _direct_sum(values, kernel, periodic), pixels)(
-        tangents[0]
-    )
+    (change,) = jax.linear_transpose(lambda values: _direct_sum(values, kernel, periodic), pixels)(tangents[0])
     return _even_sum(pixels, kernel, periodic), change + _direct_sum(pixels, tangents[1], periodic)

@@ -115,8 +115,7 @@ class Slepian(Tapers):
 @functools.partial(jax.jit, static_argnums=1)
 def _products(bases: list[tuple[Array, Array]], margins: tuple[int, ...]) -> tuple[tuple[Array, ...], Array]:
     axes = tuple(
-        jnp.pad(tapers, ((0, 0), (margin, margin)))
-        for (tapers, _), margin in zip(bases, margins, strict=True)
+        jnp.pad(tapers, ((0, 0), (margin, margin))) for (tapers, _), margin in zip(bases, margins, strict=True)
     )
     leakage = bases[0][1]
     for _, following in bases[1:]:

@@ -57,9 +57,7 @@ def affordable_supports(settings: Settings, kept: float) -> list[int]:
     for support in _SUPPORTS[valid.ndim][1:]:
         if 4 * support + 2 > min(valid.shape):
             break
-        left = shrink(
-            valid, round_footprint(support, (2 * support + 1,) * valid.ndim), settings.periodic
-        ).sum()
+        left = shrink(valid, round_footprint(support, (2 * support + 1,) * valid.ndim), settings.periodic).sum()
         if left < (kept if support > 1 else 0.1) * valid.sum():
             break
         supports.append(support)
@@ -82,7 +80,7 @@ def flatness_target(settings: Settings, stokes: Stokes, spectra: Any) -> Target:
         variance = 0.0 if noise is None else np.median(np.broadcast_to(noise, valid.shape)[valid])
         return power + variance * settings.grid.pixel_volume
 
-    parts = [functools.partial(observed, "T")] if "T" in stokes.fields else []
+    parts: list[Any] = [functools.partial(observed, "T")] if "T" in stokes.fields else []
     if stokes != SCALAR:
         parts.append(lambda k: observed("E", k) + observed("B", k))
     return make_target(settings.grid, settings.edges, parts)
@@ -92,9 +90,7 @@ def flattening_stencil(settings: Settings, stokes: Stokes, spectra: Any, support
     """Its array has one size for each number of axes, so every support runs through the same programs."""
     ndim = settings.grid.ndim
     shape = (2 * _SUPPORTS[ndim][-1] + 1,) * ndim
-    return Stencil(
-        flattest_stencil(flatness_target(settings, stokes, spectra), support, shape)[0], support=support
-    )
+    return Stencil(flattest_stencil(flatness_target(settings, stokes, spectra), support, shape)[0], support=support)
 
 
 def counting_errors(estimator: Estimator, spectrum: Any, noise: float = 1.0) -> np.ndarray:
@@ -105,9 +101,7 @@ def counting_errors(estimator: Estimator, spectrum: Any, noise: float = 1.0) -> 
     return np.sqrt((products + total**2) / estimator.modes.ravel()).ravel()
 
 
-def best_estimator(
-    settings: Settings, stokes: Stokes, key: Array, *, free: set[str], splits: int
-) -> Estimator:
+def best_estimator(settings: Settings, stokes: Stokes, key: Array, *, free: set[str], splits: int) -> Estimator:
     """A greedy search over the stencil's support and the apodisation, for those of the two that are `free`."""
     if not free:
         return estimator_for(settings, stokes)
@@ -128,9 +122,7 @@ def best_estimator(
     scales = np.divide(len(counting) ** -0.5, counting, out=np.zeros_like(counting), where=counting > 0)
 
     def mean_square(estimator: Estimator) -> float:
-        return float(
-            summed_variance((estimator._plan, estimator._instrument.maps(sky, 1 / splits)), scales, key, 4)
-        )
+        return float(summed_variance((estimator._plan, estimator._instrument.maps(sky, 1 / splits)), scales, key, 4))
 
     weights = settings.mask / settings.mask.max()
     good_enough = _GOOD_ENOUGH**2 * weights.size * np.sum(weights**4) / np.sum(weights**2) ** 2

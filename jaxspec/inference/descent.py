@@ -51,9 +51,7 @@ class Coordinates(Pytree):
 
     def start(self) -> Point:
         point = {
-            name: np.interp(
-                np.log(max(getattr(self.origin[owner], name), 1e-300)), self.ranges[name], [0.0, 1.0]
-            )
+            name: np.interp(np.log(max(getattr(self.origin[owner], name), 1e-300)), self.ranges[name], [0.0, 1.0])
             for name, owner in self.owners
         }
         return point if self.directions is None else {**point, "weights": np.zeros(len(self.directions))}
@@ -64,16 +62,12 @@ class Coordinates(Pytree):
             low, high = self.ranges[name]
             parts[owner] = evolve(parts[owner], **{name: jnp.exp(low + (high - low) * point[name])})
         if self.directions is not None:
-            parts[1] = evolve(
-                parts[1], weights=parts[1].weights + jnp.tensordot(point["weights"], self.directions, 1)
-            )
+            parts[1] = evolve(parts[1], weights=parts[1].weights + jnp.tensordot(point["weights"], self.directions, 1))
         return Design(*parts)
 
     def settled(self, point: Point) -> Design:
         """The design at a concrete point, with plain numbers in it."""
-        return jax.tree.map(
-            lambda leaf: np.asarray(leaf) if np.ndim(leaf) else float(leaf), self.design(point)
-        )
+        return jax.tree.map(lambda leaf: np.asarray(leaf) if np.ndim(leaf) else float(leaf), self.design(point))
 
 
 @functools.cache
@@ -82,14 +76,10 @@ def default_optimizer(steps: int) -> optax.GradientTransformation:
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def _advance(
-    optimizer: optax.GradientTransformation, point: Point, gradient: Point, state: Any
-) -> tuple[Point, Any]:
+def _advance(optimizer: optax.GradientTransformation, point: Point, gradient: Point, state: Any) -> tuple[Point, Any]:
     updates, state = optimizer.update(gradient, state, point)
     point = optax.apply_updates(point, updates)
-    return {
-        name: value if name == "weights" else jnp.clip(value, 0, 1) for name, value in point.items()
-    }, state
+    return {name: value if name == "weights" else jnp.clip(value, 0, 1) for name, value in point.items()}, state
 
 
 def descend(

@@ -44,9 +44,7 @@ def prepare(
     present = ~is_missing(maps).any(axis=(0, 1))
     mask = check_mask(mask, grid.shape) * present
     if not mask.any():
-        raise ValueError(
-            "every unmasked pixel of the map is NaN or infinite, so there is nothing to measure."
-        )
+        raise ValueError("every unmasked pixel of the map is NaN or infinite, so there is nothing to measure.")
     if np.any(np.ptp(maps[..., mask > 0], axis=-1).max(axis=0) == 0):
         raise ValueError(
             "the map is constant where it is not masked, so it has no spectrum; check the file and the mask."
@@ -61,25 +59,17 @@ def prepare(
     return np.where(mask > 0, maps, 0), settings
 
 
-def with_pilot(
-    settings: Settings, stokes: Stokes, maps: np.ndarray, theory: Any
-) -> tuple[Settings, list[Pilot]]:
+def with_pilot(settings: Settings, stokes: Stokes, maps: np.ndarray, theory: Any) -> tuple[Settings, list[Pilot]]:
     """Settings completed from the data: the fiducial and, from the differences of splits, the noise."""
     if len(maps) > 1 and settings.noise is None:
         differences = np.tensordot(scipy.linalg.helmert(len(maps)), maps, 1)
         if not differences.any():
-            raise ValueError(
-                "the splits are identical, so their noise is not independent; pass one of them alone."
-            )
+            raise ValueError("the splits are identical, so their noise is not independent; pass one of them alone.")
         bare = evolve(settings, beam=None, transfer=None, pixel_window=False)
-        settings = evolve(
-            settings, noise=stokes.by_name([p.spectrum for p in find_pilot(bare, stokes, differences)])
-        )
+        settings = evolve(settings, noise=stokes.by_name([p.spectrum for p in find_pilot(bare, stokes, differences)]))
     if settings.fiducial is not None:
         return settings, []
-    pilots = find_pilot(
-        settings, stokes, maps.mean(0, keepdims=True), theory=theory, noise_scale=1 / len(maps)
-    )
+    pilots = find_pilot(settings, stokes, maps.mean(0, keepdims=True), theory=theory, noise_scale=1 / len(maps))
     return evolve(settings, fiducial=stokes.by_name([pilot.spectrum for pilot in pilots])), pilots
 
 
@@ -96,10 +86,7 @@ def _with_correlations(estimator: Estimator, power: dict[str, Array]) -> dict[st
             scale = np.maximum(totals[i] * totals[j], 1e-300)
             value = np.reshape(power[name], (bins, -1)).mean(-1) / np.sqrt(scale)
             scatter = (
-                (totals[i] + noise[i])
-                * (totals[j] + noise[j])
-                / scale
-                / estimator.modes.reshape(bins, -1).sum(-1)
+                (totals[i] + noise[i]) * (totals[j] + noise[j]) / scale / estimator.modes.reshape(bins, -1).sum(-1)
             )
             correlation[:, a, b] = correlation[:, b, a] = value**3 / (value**2 + 2 * scatter)
     correlation *= 0.98 / np.maximum(-np.linalg.eigvalsh(correlation)[:, :1, None], 0.98)
@@ -107,9 +94,7 @@ def _with_correlations(estimator: Estimator, power: dict[str, Array]) -> dict[st
         if a != b:
             first, second = spectra[name[0] * 2], spectra[name[1] * 2]
             values = (
-                np.interp(first.k, estimator.k, correlation[:, a, b])
-                * np.sqrt(first.power)
-                * np.sqrt(second.power)
+                np.interp(first.k, estimator.k, correlation[:, a, b]) * np.sqrt(first.power) * np.sqrt(second.power)
             )
             spectra[name] = Spectrum(first.k, values, beyond="constant")
     return spectra

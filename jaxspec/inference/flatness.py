@@ -30,13 +30,10 @@ def make_target(grid: Grid, edges: np.ndarray, spectra: list[Callable[[np.ndarra
     """One stencil has to serve all the `spectra`, so each counts in proportion to its level in the bins."""
     count = _NODES_PER_AXIS[grid.ndim]
     numbers = [
-        np.unique(np.round(np.r_[0, np.geomspace(1, n, count // 2), np.linspace(0, n, count // 2)]))
-        for n in grid.shape
+        np.unique(np.round(np.r_[0, np.geomspace(1, n, count // 2), np.linspace(0, n, count // 2)])) for n in grid.shape
     ]
     cells = [np.diff(np.r_[0, (row[1:] + row[:-1]) / 2, row[-1]]) for row in numbers]
-    phases = np.meshgrid(
-        *(np.pi * row / n for row, n in zip(numbers, grid.shape, strict=True)), indexing="ij"
-    )
+    phases = np.meshgrid(*(np.pi * row / n for row, n in zip(numbers, grid.shape, strict=True)), indexing="ij")
     k = magnitude([phase / step for phase, step in zip(phases, grid.spacing, strict=True)]).ravel()[1:]
     modes = functools.reduce(np.multiply.outer, cells).ravel()[1:]
     ring = ring_of(k, edges) + 1
@@ -49,9 +46,7 @@ def make_target(grid: Grid, edges: np.ndarray, spectra: list[Callable[[np.ndarra
     for spectrum in spectra:
         values = np.asarray(spectrum(k), float)
         if values.max() > 0:
-            power = power + modes * values / np.exp(
-                interest @ np.log(np.maximum(values, 1e-16 * values.max()))
-            )
+            power = power + modes * values / np.exp(interest @ np.log(np.maximum(values, 1e-16 * values.max())))
     return Target(np.stack([phase.ravel()[1:] for phase in phases], 1), power / modes.sum(), interest)
 
 
@@ -74,9 +69,7 @@ def flattest_stencil(target: Target, support: int, shape: tuple[int, ...]) -> tu
     """
     inside, distance = round_footprint(support, shape), [np.abs(offset) for offset in offsets(shape)]
     corners = itertools.product(*(range(size // 2 + 1) for size in shape))
-    patterns = [
-        math.prod(d == c for d, c in zip(distance, corner, strict=True)) * inside for corner in corners
-    ]
+    patterns = [math.prod(d == c for d, c in zip(distance, corner, strict=True)) * inside for corner in corners]
     basis = np.array([pattern.ravel() for pattern in patterns if pattern.any()], float)
     design = (basis @ _cosines(target, shape)).T
     root_power, root_interest = np.sqrt(target.power), np.sqrt(target.interest)
@@ -100,6 +93,4 @@ def flattest_stencil(target: Target, support: int, shape: tuple[int, ...]) -> tu
     _, strengths, directions = np.linalg.svd(matrix, full_matrices=False)
     kernel = taps @ basis
     scale = np.abs(kernel).max()
-    return kernel.reshape(shape) / scale, (directions / strengths[:, None] @ basis).reshape(
-        -1, *shape
-    ) / scale
+    return kernel.reshape(shape) / scale, (directions / strengths[:, None] @ basis).reshape(-1, *shape) / scale

@@ -27,10 +27,7 @@ def _as_vector(bandpowers: Any, estimator: Estimator, name: str) -> Array:
     )
     if len(names) > 1 and not (isinstance(bandpowers, Mapping) and set(names) <= set(bandpowers)):
         raise ValueError(f"{name} must be a dict with the keys {names}, as the estimator returns.")
-    parts = [
-        as_float(part, name)
-        for part in ([bandpowers[key] for key in names] if len(names) > 1 else [bandpowers])
-    ]
+    parts = [as_float(part, name) for part in ([bandpowers[key] for key in names] if len(names) > 1 else [bandpowers])]
     if any(part.shape != shape for part in parts):
         raise ValueError(f"{name} have shape {parts[0].shape}, but the estimator gives {shape}.")
     vector = jnp.concatenate([jnp.ravel(part) for part in parts])
@@ -76,9 +73,7 @@ def _deviance(excess: Array) -> Array:
     """sign(x - 1) sqrt(2 (x - 1 - log x)) for x = 1 + excess, smooth through x = 1."""
     small = jnp.abs(excess) < 0.03
     far = jnp.where(small, 1, excess)
-    series = jnp.polyval(
-        jnp.array([2 / (n + 2) for n in range(9, -1, -1)], excess.dtype), -jnp.where(small, excess, 0)
-    )
+    series = jnp.polyval(jnp.array([2 / (n + 2) for n in range(9, -1, -1)], excess.dtype), -jnp.where(small, excess, 0))
     return excess * jnp.sqrt(jnp.where(small, series, 2 * (far - jnp.log1p(far)) / far**2))
 
 
@@ -127,9 +122,7 @@ class BandpowerLikelihood(Pytree):
     ) -> None:
         check_choice(form, "form", ("gaussian", "chi2"))
         if form == "chi2" and (estimator._stokes != SCALAR or estimator._settings.two_fields):
-            raise ValueError(
-                'cross-spectra can be negative, so they have no chi-square form; use form="gaussian".'
-            )
+            raise ValueError('cross-spectra can be negative, so they have no chi-square form; use form="gaussian".')
         nodes, windows = estimator.windows(k)
         reference = estimator.fiducial if reference is None else reference
         expected = None if form == "gaussian" or reference is None else estimator._predict(reference).ravel()
@@ -147,17 +140,13 @@ class BandpowerLikelihood(Pytree):
             if form == "chi2":
                 total = ((data if expected is None else expected) + noise) / errors
                 if not is_traced(data, total) and (np.any(data + noise <= 0) or np.any(total <= 0)):
-                    raise ValueError(
-                        'a bandpower plus its noise is not positive; use wider bins, or form="gaussian".'
-                    )
+                    raise ValueError('a bandpower plus its noise is not positive; use wider bins, or form="gaussian".')
                 constant += jnp.sum(jnp.log(total * errors / (data + noise)))
             windows = jnp.reshape(windows, (len(data), -1, len(nodes))) / errors[:, None, None]
             arrays = deliver((windows, data / errors, noise / errors, total, whitening * errors, constant))
         names = ("_windows", "_data", "_noise", "_reference", "_whitening", "_constant")
         assign(self, **dict(zip(names, arrays, strict=True)))
-        assign(
-            self, _k=Constant(nodes), _stokes=estimator._stokes, _origin=not estimator._settings.remove_mean
-        )
+        assign(self, _k=Constant(nodes), _stokes=estimator._stokes, _origin=not estimator._settings.remove_mean)
 
     def __call__(self, spectrum: Any) -> Array:
         """The log-likelihood of a function of |k|, or of a dict of them for polarisation."""
@@ -199,9 +188,7 @@ class WhittleLikelihood(Pytree):
             raise ValueError("the Whittle likelihood is for one scalar field; use js.BandpowerLikelihood.")
         data = as_float(data, "the map")
         if data.shape != estimator.grid.shape:
-            raise ValueError(
-                f"the map has shape {data.shape}, but the estimator's grid has {estimator.grid.shape}."
-            )
+            raise ValueError(f"the map has shape {data.shape}, but the estimator's grid has {estimator.grid.shape}.")
         check_finite(data, estimator._plan.prefilter.valid, "the map")
         with float64(estimator, data, needed_by="The Whittle likelihood") as deliver:
             periodogram, weights = deliver(_whittle_terms(estimator._plan, jnp.asarray(data, float)))

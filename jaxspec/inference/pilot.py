@@ -51,9 +51,7 @@ class _Rings:
         edges = [0.75 * first]
         while edges[-1] <= last:
             edges.append(edges[-1] + max(min(grid.fundamental, 0.5 * edges[-1]), growth * edges[-1]))
-        self.weights = (
-            (k > 0) * multiplicity(grid.shape) * (1 if settings.cut is None else ~settings.cut)
-        ).ravel()
+        self.weights = ((k > 0) * multiplicity(grid.shape) * (1 if settings.cut is None else ~settings.cut)).ravel()
         self.index = np.maximum(ring_of(k, np.array(edges)), 0).ravel()
         modes = np.bincount(self.index, self.weights)
         self.filled, self.modes = modes > 0, modes[modes > 0]
@@ -79,20 +77,14 @@ def _expected(aperture: Aperture, instrument: Instrument, signal: list[Sampled] 
     """The mean of `_periodogram` for this signal alone or, without one, for the noise alone."""
     planes = instrument.planes(signal, 1.0 if signal is None else None)
     noise = instrument.pixel_noise if signal is None else None
-    products = eigenspectrum_mean(
-        instrument.lattice, aperture, None, planes, noise, tuple(instrument.stokes.autos)
-    )
+    products = eigenspectrum_mean(instrument.lattice, aperture, None, planes, noise, tuple(instrument.stokes.autos))
     return _autos(instrument.stokes, instrument.lattice, products(0))
 
 
-def _table(
-    grid: Grid, k: np.ndarray, log_power: np.ndarray, trend: Callable[[np.ndarray], np.ndarray]
-) -> Spectrum:
+def _table(grid: Grid, k: np.ndarray, log_power: np.ndarray, trend: Callable[[np.ndarray], np.ndarray]) -> Spectrum:
     """A dense table over all the fine modes. Below the rings the curve goes on as a power law."""
     lowest = min(np.pi / (size * step) for size, step in zip(grid.shape, grid.spacing, strict=True))
-    nodes = np.geomspace(
-        0.8 * lowest, np.hypot.reduce(np.pi / np.array(grid.spacing), initial=0), _TABLE_LENGTH
-    )
+    nodes = np.geomspace(0.8 * lowest, np.hypot.reduce(np.pi / np.array(grid.spacing), initial=0), _TABLE_LENGTH)
     x, y = np.log(k), log_power - trend(k)
     if len(k) == 1:
         return Spectrum(nodes, np.exp(y + trend(nodes)), beyond="constant")
@@ -146,9 +138,7 @@ def find_pilot(
 ) -> list[Pilot]:
     """The spectrum of each field, from independent maps [map, component, ...] with `noise_scale` times the noise."""
     grid, lattice, rings = settings.grid, Lattice.of(settings.grid, settings.periodic), _Rings(settings)
-    theories = (
-        [theory] if len(stokes.autos) == 1 else [(theory or {}).get(field * 2) for field in stokes.fields]
-    )
+    theories = [theory] if len(stokes.autos) == 1 else [(theory or {}).get(field * 2) for field in stokes.fields]
     trends = [_trends(settings, entry) for entry in theories]
     pilots = _first_guess(settings, stokes, rings, maps[0])
     support = affordable_supports(settings, 0.7)[-1]
@@ -162,12 +152,8 @@ def find_pilot(
         trial = evolve(settings, prewhitener=stencil, tapers=Apodized(3.0 * max(grid.spacing)))
         prefilter, aperture, _ = make_aperture(trial, settings.mask, stencil.kernel(grid))
         instrument = make_instrument(trial, stokes, lattice, stencil.kernel(grid))
-        observed = sum(
-            np.asarray(_periodogram(prefilter, aperture, instrument, entry)) for entry in maps
-        ) / len(maps)
-        noise = (
-            0.0 if settings.noise is None else noise_scale * np.asarray(_expected(aperture, instrument, None))
-        )
+        observed = np.mean([_periodogram(prefilter, aperture, instrument, entry) for entry in maps], 0)
+        noise = 0.0 if settings.noise is None else noise_scale * np.asarray(_expected(aperture, instrument, None))
         modes = rings.modes * len(maps) / (grid.size * np.sum(np.asarray(aperture.window) ** 4))
         for _ in range(_STEPS_PER_ROUND):
             parts = [
@@ -193,9 +179,7 @@ def find_pilot(
 def _part_of(aperture: Aperture, instrument: Instrument, field: int, power: np.ndarray) -> np.ndarray:
     """What one field with this power on the fine quadrant adds to each field's periodogram."""
     stokes = instrument.stokes
-    signal = [
-        Sampled(0.0, power * (position == stokes.autos[field])) for position in range(len(stokes.names))
-    ]
+    signal = [Sampled(0.0, power * (position == stokes.autos[field])) for position in range(len(stokes.names))]
     return np.abs(np.asarray(_expected(aperture, instrument, signal)))
 
 
@@ -215,23 +199,14 @@ def shape_covariance(estimator: Estimator, pilots: list[Pilot]) -> np.ndarray:
         power, nodes = pilot.spectrum(k), len(pilot.k)
         place = np.interp(np.log(np.maximum(k, pilot.k[0])), np.log(pilot.k), np.arange(nodes))
         lower = place.astype(int)
-        sums = [
-            sum(
-                np.bincount(
-                    slot * nodes + np.minimum(lower + side, nodes - 1),
-                    weights * part,
-                    form.binning.slots * nodes,
-                )
-                for side, part in enumerate((1 - place + lower, place - lower))
-            ).reshape(-1, nodes)[reported]
-            for weights in (
-                counted * power,
-                np.ravel(form.mode_weights[stokes.group_of[position]]) * power * gain,
-            )
-        ]
-        plain, weighted = (rows / np.maximum(rows.sum(1, keepdims=True), 1e-300) for rows in sums)
-        change = (plain - weighted) * (
-            sums[0].sum(1) / np.bincount(slot, counted, form.binning.slots)[reported]
-        )[:, None]
+        # Each mode's power is shared between the two nodes of the curve around it.
+        cells = np.r_[slot * nodes + lower, slot * nodes + np.minimum(lower + 1, nodes - 1)]
+        shares = np.r_[1 - place + lower, place - lower] * np.tile(power, 2)
+        plain, weighted = (
+            np.bincount(cells, shares * np.tile(weights, 2), form.binning.slots * nodes).reshape(-1, nodes)[reported]
+            for weights in (counted, np.ravel(form.mode_weights[stokes.group_of[position]]) * gain)
+        )
+        change = plain - weighted / np.maximum(weighted.sum(1, keepdims=True), 1e-300) * plain.sum(1, keepdims=True)
+        change /= np.bincount(slot, counted, form.binning.slots)[reported, None]
         covariance[position, :, position] = change @ pilot.curve.covariance @ change.T
     return covariance.reshape(len(stokes.names) * bins, -1)

@@ -25,9 +25,7 @@ def _cells(columns: dict[str, np.ndarray]) -> list[list[str]]:
 def format_columns(columns: dict[str, np.ndarray]) -> str:
     cells = _cells(columns)
     widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
-    return "\n".join(
-        "  ".join(cell.rjust(width) for cell, width in zip(row, widths, strict=True)) for row in cells
-    )
+    return "\n".join("  ".join(cell.rjust(width) for cell, width in zip(row, widths, strict=True)) for row in cells)
 
 
 class Table:
@@ -46,9 +44,7 @@ class Table:
         header, *rows = _cells(self.columns())
         body = "".join(f"<tr><td>{'</td><td>'.join(row)}</td></tr>" for row in rows)
         caption = html.escape(self._caption())
-        return (
-            f"<table><caption>{caption}</caption><tr><th>{'</th><th>'.join(header)}</th></tr>{body}</table>"
-        )
+        return f"<table><caption>{caption}</caption><tr><th>{'</th><th>'.join(header)}</th></tr>{body}</table>"
 
 
 class Result(Table, Pytree):
@@ -114,11 +110,7 @@ class Result(Table, Pytree):
 
     def _caption(self) -> str:
         chosen = self.settings
-        shown = [
-            f"{name}: {chosen[name]}"
-            for name in ("plane", "tapers", "prewhitener", "patches")
-            if name in chosen
-        ]
+        shown = [f"{name}: {chosen[name]}" for name in ("plane", "tapers", "prewhitener", "patches") if name in chosen]
         return "; ".join([f"Bandpowers of a map in {self.unit}" if self.unit else "Bandpowers", *shown])
 
 

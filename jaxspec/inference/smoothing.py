@@ -35,18 +35,14 @@ class _Problem:
         left, right, width = 1 / steps[:-1], 1 / steps[1:], (steps[:-1] + steps[1:]) / 2
         # |rough @ y|^2 is the integral of the squared second derivative.
         self.taps = np.array([left, -left - right, right]) / np.sqrt(width)
-        self.rough = scipy.sparse.diags_array(
-            list(self.taps), offsets=[0, 1, 2], shape=(len(width), len(k))
-        ).tocsr()
+        self.rough = scipy.sparse.diags_array(list(self.taps), offsets=[0, 1, 2], shape=(len(width), len(k))).tocsr()
         # A very weak pull towards the data keeps the fit finite where the background hides everything.
         self.anchor = np.log(np.maximum(observed - background, observed / np.sqrt(1 + self.weights) / 3))
         self.pull = 1e-3 / len(k)
 
     def cost(self, curve: np.ndarray, strengths: np.ndarray) -> float:
         excess = self.observed / (np.exp(np.clip(curve, -700, 700)) + self.background)
-        prior = strengths @ (self.rough @ (curve - self.trend)) ** 2 + self.pull * np.sum(
-            (curve - self.anchor) ** 2
-        )
+        prior = strengths @ (self.rough @ (curve - self.trend)) ** 2 + self.pull * np.sum((curve - self.anchor) ** 2)
         return float(self.weights @ (excess - np.log(excess) - 1) + prior / 2)
 
     def _factor(self, diagonal: np.ndarray, strengths: np.ndarray) -> np.ndarray:

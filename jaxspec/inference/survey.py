@@ -61,9 +61,7 @@ def _prepared(patch: Patch, edges: Any, **options: Any) -> tuple[np.ndarray, Set
     return prepare(patch.data, patch.grid, patch.mask, edges, SCALAR, False, {**patch.options, **options})
 
 
-def _common_choices(
-    load: Callable[[Tile], Patch | None], parts: Sequence[Tile], edges: Any, theory: Any
-) -> Arrays:
+def _common_choices(load: Callable[[Tile], Patch | None], parts: Sequence[Tile], edges: Any, theory: Any) -> Arrays:
     """The bins, the fiducial, the stencil and the apodisation, from the best-covered patches."""
     grids, coverage = {}, np.zeros(len(parts))
     for number, tile in enumerate(track(parts, "scanning")):
@@ -84,12 +82,8 @@ def _common_choices(
             edges = default_edges(settings)
             edges = edges * min(min(grid.nyquist for grid in grids.values()) / edges[-1], 1)
         spectra.append(with_pilot(settings, SCALAR, maps, theory)[0].fiducial)
-    k = np.geomspace(
-        min(spectrum.k[0] for spectrum in spectra), max(spectrum.k[-1] for spectrum in spectra), 2048
-    )
-    fiducial = Spectrum(
-        k, np.average([spectrum(k) for spectrum in spectra], 0, coverage[chosen]), beyond="constant"
-    )
+    k = np.geomspace(min(spectrum.k[0] for spectrum in spectra), max(spectrum.k[-1] for spectrum in spectra), 2048)
+    fiducial = Spectrum(k, np.average([spectrum(k) for spectrum in spectra], 0, coverage[chosen]), beyond="constant")
     settings = evolve(settings, edges=edges, fiducial=fiducial)
     estimator = best_estimator(settings, SCALAR, jax.random.key(0), free={"tapers", "prewhitener"}, splits=1)
     stencil, width = estimator.prewhitener, getattr(estimator.tapers, "width", 0.0)
@@ -115,9 +109,7 @@ def _measure_patch(patch: Patch | None, common: Arrays, number: int, precision: 
     }
     try:
         maps, settings = _prepared(patch, common["edges"], **options)
-        result = measure(
-            settings, SCALAR, maps, jax.random.key(number), free=set(), precision=precision, pilots=[]
-        )
+        result = measure(settings, SCALAR, maps, jax.random.key(number), free=set(), precision=precision, pilots=[])
     except ValueError as error:  # a sliver of data may not resolve the bins
         return {"refused": np.array(str(error))}
     return {"k": result.k, "power": result.power, "covariance": result.covariance}
@@ -143,15 +135,12 @@ def survey(
             for n in track(numbers, "patches")
         ]
     refused = [
-        f"patch {n}: {outcome['refused']}"
-        for n, outcome in zip(numbers, outcomes, strict=True)
-        if "refused" in outcome
+        f"patch {n}: {outcome['refused']}" for n, outcome in zip(numbers, outcomes, strict=True) if "refused" in outcome
     ]
     if len(refused) == len(outcomes):
         raise ValueError(f"no patch can be measured; for {refused[0]}")
     k, power, covariance = (
-        np.array([outcome[name] for outcome in outcomes if name in outcome])
-        for name in ("k", "power", "covariance")
+        np.array([outcome[name] for outcome in outcomes if name in outcome]) for name in ("k", "power", "covariance")
     )
     variance = np.diagonal(covariance, 0, 1, 2)
     weights = 1 / variance / np.sum(1 / variance, 0)
@@ -169,8 +158,6 @@ def survey(
         "shape": [part.stop - part.start for part in parts[0].box],
         "stencil": common["weights"].tolist(),
         "apodization_width": float(common["width"]),
-        "scatter_over_errors": float(
-            np.sqrt(np.sum((power - mean) ** 2 / variance) / max(power.size - mean.size, 1))
-        ),
+        "scatter_over_errors": float(np.sqrt(np.sum((power - mean) ** 2 / variance) / max(power.size - mean.size, 1))),
     }
     return result._noting(**notes), refused

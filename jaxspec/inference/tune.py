@@ -27,6 +27,8 @@ from jaxspec.runtime.pytree import Array, evolve
 
 _OF_TAPERS, _OF_PREWHITENER = {"nw", "width", "count"}, {"radius", "alpha", "smoothing", "weights", "support"}
 _FLATTENING_STEPS = 80
+# Flatness has several local minima, so its descent starts from the best point of this grid of coordinates.
+_STARTS = {"radius": np.linspace(0.05, 0.95, 6), "alpha": np.linspace(0.05, 0.95, 9), "smoothing": np.r_[0, 0.6, 0.8]}
 
 
 @functools.partial(jax.jit, static_argnums=3)
@@ -45,19 +47,9 @@ def _flattened(design: Design, support: int | None, grid: Grid, target: Target, 
         shape = prewhitener.weights.shape if support is None else (2 * support + 1,) * grid.ndim
         weights = flattest_stencil(target, sum(shape) if support is None else support, shape)[0]
         return design._replace(prewhitener=Stencil(weights, support=support))
-    coordinates = Coordinates.around(
-        Design(Boxcar(), evolve(prewhitener, support=support)), grid, target, frozen
-    )
-    names = list(coordinates.ranges)
-    levels = {
-        "radius": np.linspace(0.05, 0.95, 6),
-        "alpha": np.linspace(0.05, 0.95, 9),
-        "smoothing": [0.0, 0.6, 0.8],
-    }
-    points = [
-        dict(zip(names, map(np.float64, values), strict=True))
-        for values in itertools.product(*map(levels.get, names))
-    ]  # type: ignore[arg-type]
+    coordinates = Coordinates.around(Design(Boxcar(), evolve(prewhitener, support=support)), grid, target, frozen)
+    levels = [_STARTS[name] for name in coordinates.ranges]
+    points = [dict(zip(coordinates.ranges, map(jnp.float64, row), strict=True)) for row in itertools.product(*levels)]
     start = min(points, key=lambda point: float(_unevenness_at(point, coordinates, target, grid)[0]))
     visited = descend(
         lambda point: _unevenness_at(point, coordinates, target, grid),
@@ -72,9 +64,7 @@ def _flattened(design: Design, support: int | None, grid: Grid, target: Target, 
 def _other_tapers(tapers: Tapers, grid: Grid, frozen: set[str]) -> Iterator[Tapers]:
     if not frozen & _OF_TAPERS:
         yield Boxcar()
-        yield from (
-            Apodized(width * max(grid.spacing)) for width in (2.5, 8, 25) if 3 * width < min(grid.shape)
-        )
+        yield from (Apodized(width * max(grid.spacing)) for width in (2.5, 8, 25) if 3 * width < min(grid.shape))
     if isinstance(tapers, Slepian) and "count" not in frozen:
         for count in (tapers.count - 1, tapers.count + 1):
             nw = tapers.nw if "nw" in frozen else tapers.nw + (count - tapers.count) / 2
@@ -131,23 +121,15 @@ def _screen(search: _Search, target: Target, frozen: set[str]) -> None:
 def _frozen_names(freeze: Collection[str]) -> set[str]:
     frozen = {freeze} if isinstance(freeze, str) else set(freeze)
     for name in frozen:
-        check_choice(
-            name, "each entry of freeze", ("tapers", "prewhitener", *sorted(_OF_TAPERS | _OF_PREWHITENER))
-        )
+        check_choice(name, "each entry of freeze", ("tapers", "prewhitener", *sorted(_OF_TAPERS | _OF_PREWHITENER)))
     return (
-        frozen
-        | (_OF_TAPERS if "tapers" in frozen else set())
-        | (_OF_PREWHITENER if "prewhitener" in frozen else set())
+        frozen | (_OF_TAPERS if "tapers" in frozen else set()) | (_OF_PREWHITENER if "prewhitener" in frozen else set())
     )
 
 
 def _bin_weights(weights: Any, size: int, bins: int) -> np.ndarray:
     weights = np.ones(size) if weights is None else concrete(weights, "bin_weights").ravel()
-    if (
-        len(weights) not in (size, bins)
-        or not np.all(np.isfinite(weights) & (weights >= 0))
-        or not weights.any()
-    ):
+    if len(weights) not in (size, bins) or not np.all(np.isfinite(weights) & (weights >= 0)) or not weights.any():
         raise ValueError(
             f"bin_weights must be {' or '.join(map(str, {bins, size}))} non-negative numbers, not all zero."
         )
@@ -234,9 +216,7 @@ def tune(
         def value_and_grad(point: Point) -> tuple[Array, Point]:
             if loss == "flatness":
                 return _unevenness_at(point, coordinates, target, grid)
-            return jax.value_and_grad(
-                lambda at: objective(start.replace(**coordinates.design(at)._asdict()))
-            )(point)
+            return jax.value_and_grad(lambda at: objective(start.replace(**coordinates.design(at)._asdict())))(point)
 
         visited = descend(
             value_and_grad,
@@ -247,8 +227,7 @@ def tune(
         designs = [coordinates.settled(point) for _, point in visited]
         history = {"loss": np.array([value for value, _ in visited])}
         history |= {
-            name: np.array([getattr(step[owner], name) for step in designs])
-            for name, owner in coordinates.owners
+            name: np.array([getattr(step[owner], name) for step in designs]) for name, owner in coordinates.owners
         }
         if visited and loss == "flatness":
             design = designs[np.argmin(history["loss"])]

@@ -57,9 +57,7 @@ def _encode(value: Any, arrays: dict[str, np.ndarray]) -> Any:
     elif isinstance(value, dict) or type(value) in _CLASSES:
         kind, fields = type(value).__name__, value if isinstance(value, dict) else vars(value)
     else:
-        raise TypeError(
-            f"a {type(value).__name__} cannot be saved; only jaxspec's own tapers and prewhiteners can."
-        )
+        raise TypeError(f"a {type(value).__name__} cannot be saved; only jaxspec's own tapers and prewhiteners can.")
     return {"type": kind, "fields": {name: _encode(entry, arrays) for name, entry in fields.items()}}
 
 
@@ -85,9 +83,7 @@ def save(value: Estimator | Result | Tuning, path: PathLike, *, overwrite: bool 
             "save takes an estimator, or what estimate or tune returns, outside jit; the path comes second."
         )
     arrays: dict[str, Any] = {}
-    description = json.dumps(
-        {"format": "jaxspec", "version": FORMAT_VERSION, "content": _encode(value, arrays)}
-    )
+    description = json.dumps({"format": "jaxspec", "version": FORMAT_VERSION, "content": _encode(value, arrays)})
     with writing(path, overwrite) as draft, draft.open("wb") as file:
         np.savez_compressed(file, description=np.frombuffer(description.encode(), np.uint8), **arrays)
 

@@ -36,9 +36,7 @@ class Geometry(NamedTuple):
         """The true angular steps at the centre of a patch, in radians."""
         spacing = np.linalg.norm(self.steps(*_centre(box)), axis=-1)
         if not np.all(spacing > 0):
-            raise ValueError(
-                "the centre of the map is not on the sky in its WCS; mend the header, or give --pixel."
-            )
+            raise ValueError("the centre of the map is not on the sky in its WCS; mend the header, or give --pixel.")
         return spacing
 
     def strain(self, box: Box) -> tuple[float, float]:
@@ -80,7 +78,8 @@ def _centre(box: Box) -> list[float]:
 def warn_of_strain(shear: float, change: float, name: str) -> None:
     if shear / 2 > _TOLERATED_STRAIN:
         note(
-            f"the pixels of {name} are sheared by {np.degrees(shear):.1f} deg, which the flat-sky approximation ignores: "
+            f"the pixels of {name} are sheared by {np.degrees(shear):.1f} deg, which the flat-sky approximation "
+            "ignores: "
             f"it misplaces wavenumbers by up to {shear / 2:.1%}. Reproject the map to avoid that."
         )
     if change > 2 * _TOLERATED_STRAIN:

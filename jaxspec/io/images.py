@@ -1,5 +1,6 @@
 """Arrays in FITS, NumPy and text files, opened without reading their pixels."""
 
+import bz2
 import contextlib
 import dataclasses
 import gzip
@@ -48,9 +49,7 @@ class Image:
         if box is not None:
             index[-2:] = box
         size = math.prod(part.stop - part.start for part in index if isinstance(part, slice))
-        check_memory(
-            f"Reading {size:,} pixels of {self.path}", 24.0 * size, "choose one --plane, or use --patch"
-        )
+        check_memory(f"Reading {size:,} pixels of {self.path}", 24.0 * size, "choose one --plane, or use --patch")
         with reading(self.path), _quiet():
             raw = np.array(self.fetch(tuple(index)))
         pixels = as_float(raw, f"the array in {self.path}")
@@ -64,6 +63,12 @@ def _quiet() -> Iterator[None]:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         yield
+
+
+def _unpacked(path: Path) -> Any:
+    with path.open("rb") as file:
+        start = file.read(3)
+    return gzip.open(path) if start[:2] == b"\x1f\x8b" else bz2.open(path) if start == b"BZh" else path.open("rb")
 
 
 def _check_size(shape: tuple[int, ...], path: Path) -> None:
@@ -82,15 +87,14 @@ def _choose(names: list[Any], part: Part, path: Path, aliases: dict[str, Any]) -
 def _open_fits(path: Path, part: Part, stack: contextlib.ExitStack) -> Image:
     from astropy.io import fits
 
-    with reading(path), _quiet():
-        hdus = stack.enter_context(fits.open(path, memmap=False, do_not_scale_image_data=True))
-        first = hdus[0].shape
-    if first:
+    with reading(path), _quiet(), _unpacked(path) as file:
+        primary = fits.Header.fromfile(file)
+        first = tuple(int(primary[f"NAXIS{axis + 1}"]) for axis in range(primary["NAXIS"]))
+    if math.prod(first or [0]):  # before astropy seeks past data that a false header claims
         _check_size(first, path)
     with reading(path), _quiet():
-        numbers = [
-            number for number, hdu in enumerate(hdus) if hdu.is_image and math.prod(hdu.shape or [0]) > 0
-        ]
+        hdus = stack.enter_context(fits.open(path, memmap=False, do_not_scale_image_data=True))
+        numbers = [number for number, hdu in enumerate(hdus) if hdu.is_image and math.prod(hdu.shape or [0]) > 0]
         healpix = any(
             "NSIDE" in hdu.header or "HEALPIX" in str(hdu.header.get("PIXTYPE")).upper()
             for hdu in hdus
@@ -110,9 +114,7 @@ def _open_fits(path: Path, part: Part, stack: contextlib.ExitStack) -> Image:
     with reading(path), _quiet():
         header = hdu.header.copy()
         if header.get("INHERIT") or (number and not first):
-            header.extend(
-                [card for card in hdus[0].header.cards if card.keyword in ("BUNIT", "POLCCONV")], unique=True
-            )
+            header.extend([card for card in hdus[0].header.cards if card.keyword in ("BUNIT", "POLCCONV")], unique=True)
         scale, zero, blank = header.get("BSCALE", 1), header.get("BZERO", 0), header.get("BLANK")
         unit, convention = (str(header.get(key, "") or "").strip() for key in ("BUNIT", "POLCCONV"))
         convention = convention or str(header.get("POL_CONV", header.get("POLCONV", ""))).strip()
@@ -121,9 +123,7 @@ def _open_fits(path: Path, part: Part, stack: contextlib.ExitStack) -> Image:
     # FITS numbers its axes from the array's last.
     kept = [axis for axis in range(ndim) if hdu.shape[axis] > 1]
     sky = (
-        sorted(ndim - 1 - axis for axis in (wcs.wcs.lng, wcs.wcs.lat))
-        if wcs is not None and wcs.has_celestial
-        else []
+        sorted(ndim - 1 - axis for axis in (wcs.wcs.lng, wcs.wcs.lat)) if wcs is not None and wcs.has_celestial else []
     )
     sky = sky if set(sky) <= set(kept) else []
     order = [axis for axis in kept if axis not in sky] + sky
@@ -139,14 +139,10 @@ def _open_fits(path: Path, part: Part, stack: contextlib.ExitStack) -> Image:
             raw = strip[repr(wanted[:-1])][..., wanted[-1]]
         else:
             raw = hdu.section[tuple(wanted)]
-        raw = raw.transpose(
-            np.argsort(np.argsort([axis for axis in order if isinstance(places[axis], slice)]))
-        )
+        raw = raw.transpose(np.argsort(np.argsort([axis for axis in order if isinstance(places[axis], slice)])))
         if raw.dtype.kind == "f" and (scale, zero) == (1, 0):
             return raw
-        return np.where(
-            raw == blank if raw.dtype.kind != "f" else False, np.nan, raw.astype(float) * scale + zero
-        )
+        return np.where(raw == blank if raw.dtype.kind != "f" else False, np.nan, raw.astype(float) * scale + zero)
 
     stokes = ""
     if len(order) == 3 and str(header.get(f"CTYPE{(axis := ndim - order[0])}")).upper().startswith("STOKES"):
@@ -155,11 +151,7 @@ def _open_fits(path: Path, part: Part, stack: contextlib.ExitStack) -> Image:
         stokes = "".join(_STOKES.get(round(code), "?") for code in codes)
     with _quiet():
         geometry = Geometry(wcs.sub([ndim - axis for axis in reversed(sky)])) if sky else None
-    linear = (
-        None
-        if wcs is None or sky
-        else linear_spacing(wcs, [ndim - 1 - axis for axis in order[-2:]], path.name)
-    )
+    linear = None if wcs is None or sky else linear_spacing(wcs, [ndim - 1 - axis for axis in order[-2:]], path.name)
     shape = tuple(hdu.shape[axis] for axis in order)
     return Image(
         path,
@@ -181,9 +173,7 @@ def _open_npz(path: Path, part: Part) -> Image:
             with archive.open(member) as file:
                 version = np.lib.format.read_magic(file)
                 header = (
-                    np.lib.format.read_array_header_1_0
-                    if version == (1, 0)
-                    else np.lib.format.read_array_header_2_0
+                    np.lib.format.read_array_header_1_0 if version == (1, 0) else np.lib.format.read_array_header_2_0
                 )
                 shapes[member.removesuffix(".npy")] = header(file)[0]
     maps = [name for name, shape in shapes.items() if len(shape) >= min(2, max(map(len, shapes.values())))]
@@ -193,9 +183,7 @@ def _open_npz(path: Path, part: Part) -> Image:
         )
     name = maps[0] if part is None else _choose(list(shapes), part, path, {})
     _check_size(shapes[name], path)
-    check_memory(
-        f"Reading {path}", 8.0 * math.prod(shapes[name]), "store it as .npy or FITS, and use --patch"
-    )
+    check_memory(f"Reading {path}", 8.0 * math.prod(shapes[name]), "store it as .npy or FITS, and use --patch")
     with reading(path), np.load(path, allow_pickle=False) as arrays:
         return _in_memory(path, arrays[name])
 
@@ -207,12 +195,9 @@ def _in_memory(path: Path, array: np.ndarray) -> Image:
 
 def kind_of(path: Path) -> str:
     """`"fits"`, `"npy"`, `"npz"` or `"text"`, judged by the first bytes."""
-    with path.open("rb") as file:
+    with reading(path), _unpacked(path) as file:
         start = file.read(9)
-    if start.startswith(b"\x1f\x8b"):
-        with reading(path), gzip.open(path) as unpacked:
-            start = unpacked.read(9)
-    marks = {b"SIMPLE": "fits", b"BZh": "fits", b"\x93NUMPY": "npy", b"PK": "npz"}
+    marks = {b"SIMPLE": "fits", b"\x93NUMPY": "npy", b"PK": "npz"}
     by_name = "fits" if ".fit" in path.name.lower() and not start.isascii() else "text"
     return next((kind for mark, kind in marks.items() if start.startswith(mark)), by_name)
 
@@ -233,14 +218,8 @@ def open_image(path: PathLike, part: Part = None) -> Iterator[Image]:
         else:
             table = read_table(path)
             if table.labels:
-                raise ValueError(
-                    f"column {min(table.labels)} of {path} holds text; a map is a table of numbers alone."
-                )
-            if (
-                table.names
-                and table.values.shape[1] <= 4
-                and len(table.values) > 4 * table.values.shape[1] > 4
-            ):
+                raise ValueError(f"column {min(table.labels)} of {path} holds text; a map is a table of numbers alone.")
+            if table.names and table.values.shape[1] <= 4 and len(table.values) > 4 * table.values.shape[1] > 4:
                 raise ValueError(
                     f"{path} has the named columns {table.names}, not rows of pixels; for a series use jaxspec psd."
                 )
@@ -251,6 +230,4 @@ def open_image(path: PathLike, part: Part = None) -> Iterator[Image]:
 
 def note_other_images(image: Image) -> None:
     if image.others:
-        note(
-            f"{image.path.name} holds {len(image.others) + 1} images; the first is read. Choose with --hdu (hdu=)."
-        )
+        note(f"{image.path.name} holds {len(image.others) + 1} images; the first is read. Choose with --hdu (hdu=).")

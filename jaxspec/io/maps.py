@@ -88,9 +88,7 @@ def to_array_axes(maps: np.ndarray, geometry: Geometry | None, convention: str) 
     # IAU angles run from north through east, and the estimator's from +x towards -y.
     q, u = maps[..., -2, :, :], maps[..., -1, :, :] * (1 if convention == "iau" else -1)
     cos, sin = np.cos(2 * north), np.sin(2 * north)
-    return np.concatenate(
-        [maps[..., :-2, :, :], np.stack([q * cos - u * sin, -q * sin - u * cos], -3)], -3
-    ), mirrored
+    return np.concatenate([maps[..., :-2, :, :], np.stack([q * cos - u * sin, -q * sin - u * cos], -3)], -3), mirrored
 
 
 def choose_convention(image: Image, given: str | None) -> str:
@@ -98,11 +96,7 @@ def choose_convention(image: Image, given: str | None) -> str:
     stated = {"iau": "iau", "cosmo": "cosmo", "healpix": "cosmo"}.get(image.convention)
     convention = given or stated or ("iau" if image.geometry else "array")
     reason = (
-        "as asked"
-        if given
-        else "as the header says"
-        if stated
-        else "as the file does not say; --convention changes it"
+        "as asked" if given else "as the header says" if stated else "as the file does not say; --convention changes it"
     )
     if given and stated and given != stated:
         reason += f", although the header says {stated.upper()}"

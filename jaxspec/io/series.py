@@ -23,9 +23,7 @@ def _table(path: PathLike) -> TextTable:
         return table._replace(values=table.values.T, names=None) if len(table.values) == 1 else table
     with open_image(path) as image:
         if len(image.shape) > 2:
-            raise ValueError(
-                f"{path} has shape {image.shape}; a series has one axis, or is a column of a table."
-            )
+            raise ValueError(f"{path} has shape {image.shape}; a series has one axis, or is a column of a table.")
         values = image.read().reshape(image.shape[0], -1)
     return TextTable(values.T if len(values) < values.shape[1] else values, None, "", {})
 
@@ -65,13 +63,12 @@ def read_series(path: PathLike, column: str | None = None) -> Series:
     if column is not None:
         choices = [n for n in range(count) if n not in table.labels and column in (names[n], str(n))]
     if len(choices) != 1:
-        raise ValueError(
-            f"{path} has the columns {', '.join(names)}; choose a column of numbers with --column."
-        )
+        raise ValueError(f"{path} has the columns {', '.join(names)}; choose a column of numbers with --column.")
     values = table.values[:, choices[0]]
     if not np.isfinite(values).all():
         raise ValueError(
-            f"{path} has gaps, the first in row {np.argmin(np.isfinite(values)) + 1}; use jaxspec estimate, which masks them."
+            f"{path} has gaps, the first in row {np.argmin(np.isfinite(values)) + 1}; use jaxspec estimate, which "
+            "masks them."
         )
     times = (
         None
@@ -82,7 +79,5 @@ def read_series(path: PathLike, column: str | None = None) -> Series:
     )
     if times is None or len(times) < 2:
         return Series(values, None)
-    note(
-        f"column {names[time or 0]} of {path} is taken as the time, and column {names[choices[0]]} as the series."
-    )
+    note(f"column {names[time or 0]} of {path} is taken as the time, and column {names[choices[0]]} as the series.")
     return Series(values, _sampling_frequency(times, path))

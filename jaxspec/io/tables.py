@@ -33,9 +33,7 @@ def _printable(text: str) -> str:
     return re.sub(r"[\x00-\x1f\x7f]", " ", text)
 
 
-def _write_csv(
-    path: Path, columns: dict[str, np.ndarray], units: dict[str, str], settings: dict[str, Any]
-) -> None:
+def _write_csv(path: Path, columns: dict[str, np.ndarray], units: dict[str, str], settings: dict[str, Any]) -> None:
     """Readers of CSV agree on no comment syntax, so the units and settings are two more cells of the first row."""
     rows = [[*row, "", ""] for row in zip(*(values.tolist() for values in columns.values()), strict=True)]
     rows[0][-2:] = (
@@ -84,9 +82,7 @@ def _write_sacc(result: Result, path: PathLike, overwrite: bool) -> None:
 
     estimator = result.estimator
     if estimator is None or estimator.grid.ndim != 2 or estimator._settings.sectors > 1:
-        raise ValueError(
-            "SACC holds the isotropic spectra of one 2-D patch; write this result as .ecsv or .fits."
-        )
+        raise ValueError("SACC holds the isotropic spectra of one 2-D patch; write this result as .ecsv or .fits.")
     top = np.ceil(estimator.grid.k.max()) + 1
     ell = np.arange(top) if 100 < top < 1e5 else np.linspace(0, top, 20_000)
     spectra = result.power if isinstance(result.power, dict) else {"TT": result.power}
@@ -134,10 +130,7 @@ def write_table(result: Result | Sequence[Result], path: PathLike, *, overwrite:
     columns = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
     k_unit = "" if first.spacing_unit in ("", "rad") else f"1 / {first.spacing_unit}"
     power = power_unit(first.unit, first.spacing_unit, len(settings["shape"]))
-    units = {
-        name: k_unit if name in ("k", "low", "high") else "deg" if name == "angle" else power
-        for name in columns
-    }
+    units = {name: k_unit if name in ("k", "low", "high") else "deg" if name == "angle" else power for name in columns}
     if len(results) > 1:
         planes = [entry.settings.get("plane", number) for number, entry in enumerate(results)]
         columns = {"plane": np.repeat(planes, [len(part["k"]) for part in parts]), **columns}

@@ -46,9 +46,7 @@ def _decode(path: Path) -> str:
         except UnicodeDecodeError:
             text = raw.decode(encoding or "latin-1")
     if "\0" in text:
-        raise ValueError(
-            f"{path} is neither a text table nor a known binary format; use FITS, .npy, .npz or text."
-        )
+        raise ValueError(f"{path} is neither a text table nor a known binary format; use FITS, .npy, .npz or text.")
     return text.replace("\ufeff", "").replace("\u2212", "-").rstrip("\x1a")
 
 
@@ -66,9 +64,7 @@ def _split(line: str, separator: str | None) -> list[str]:
     if separator is None:
         return [cell.strip("\"'") for cell in line.split()]
     cells = (
-        next(csv.reader([line], delimiter=separator, skipinitialspace=True))
-        if '"' in line
-        else line.split(separator)
+        next(csv.reader([line], delimiter=separator, skipinitialspace=True)) if '"' in line else line.split(separator)
     )
     return [cell.strip() for cell in cells]
 
@@ -111,9 +107,7 @@ def read_table(path: PathLike) -> TextTable:
     path = check_input(path)
     lines = re.split(r"\r\n|\r|\n", _decode(path))
     content = {
-        n: line.split(" #")[0]
-        for n, line in enumerate(lines)
-        if line.strip(' \t,;"\xa0') and not _COMMENT.match(line)
+        n: line.split(" #")[0] for n, line in enumerate(lines) if line.strip(' \t,;"\xa0') and not _COMMENT.match(line)
     }
     separator, decimal_comma = _dialect(list(content.values()))
     start = next((n for n, line in content.items() if re.fullmatch(r"[-+\d\s,.eEdD\"]*\d\W*", line)), 0)
@@ -126,9 +120,7 @@ def read_table(path: PathLike) -> TextTable:
     rows = {n: [_number(cell, decimal_comma) for cell in row] for n, row in cells.items()}
     layouts = {n: tuple(value is not None for value in row) for n, row in rows.items()}
     numeric = [
-        n
-        for n in rows
-        if any(value is not None and cell for value, cell in zip(rows[n], cells[n], strict=True))
+        n for n in rows if any(value is not None and cell for value, cell in zip(rows[n], cells[n], strict=True))
     ]
     if not numeric:
         raise ValueError(f"{path} holds no table of numbers; use FITS, .npy, .npz or columns of text.")
@@ -140,9 +132,7 @@ def read_table(path: PathLike) -> TextTable:
             f"line {odd[0] + 1} of {path} ({lines[odd[0]].strip()[:40]!r}) does not match the {len(layout)} "
             "columns of the other rows; mend or remove it."
         )
-    width = len(layout) - (
-        len(layout) > 1 and not any(cells[n][-1] for n in body)
-    )  # a separator may end each row
+    width = len(layout) - (len(layout) > 1 and not any(cells[n][-1] for n in body))  # a separator may end each row
     values = np.array([rows[n][:width] for n in body], dtype=float)
     preamble = [line for line in lines[:first] if line.strip(" \t,;#-=")]
     names = _names(preamble, separator, width)

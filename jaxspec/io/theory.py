@@ -38,9 +38,7 @@ def _wavenumbers(table: TextTable, path: PathLike) -> tuple[int, np.ndarray]:
 
 def _to_cl(k: np.ndarray, values: np.ndarray, form: str) -> np.ndarray:
     return (
-        values
-        if form == "cl"
-        else np.divide(2 * np.pi * values, k * (k + 1), out=np.zeros_like(values), where=k > 0)
+        values if form == "cl" else np.divide(2 * np.pi * values, k * (k + 1), out=np.zeros_like(values), where=k > 0)
     )
 
 
@@ -122,16 +120,13 @@ def read_spectrum(
     if matches and (form, unit or "") != matches[0] and not all(given):
         form, unit = matches[0][0], unit or matches[0][1]
         note(
-            f"{path} is read as {'D_ell' if form == 'dl' else 'C_ell'} in {unit}, since its values then match the CMB's."
+            f"{path} is read as {'D_ell' if form == 'dl' else 'C_ell'} in {unit}, since its values then match the "
+            "CMB's."
         )
     if form is None:
-        raise ValueError(
-            f"{path} does not say whether it holds C_ell or D_ell; give --theory-form cl or dl (form=)."
-        )
+        raise ValueError(f"{path} does not say whether it holds C_ell or D_ell; give --theory-form cl or dl (form=).")
     if unit is None:
-        note(
-            f"{path} does not give its unit; the square of the map's is assumed. --theory-unit (unit=) changes that."
-        )
+        note(f"{path} does not give its unit; the square of the map's is assumed. --theory-unit (unit=) changes that.")
     size = UNITS.get(unit or "map")
     if column is None:
         found = [
@@ -142,16 +137,15 @@ def read_spectrum(
             and _resembles(k, _to_cl(k, table.values[:, n], form) * (size * 1e6) ** 2, name)
         ]
         if not found:
-            raise ValueError(
-                f"{path} has no header that names a column {name}; add a line such as '# L TT EE BB TE'."
-            )
+            raise ValueError(f"{path} has no header that names a column {name}; add a line such as '# L TT EE BB TE'.")
         column = found[0]
         note(f"{path} has no header; column {column + 1} is taken as {name}, since it matches the CMB's.")
     values = _to_cl(k, table.values[:, column], form)
     if size is not None:
         if (target := kelvin_per(map_unit)) is None:
             raise ValueError(
-                f"{path} is in {unit}, which cannot be converted to the map's unit {map_unit!r}; give --theory-unit map "
+                f"{path} is in {unit}, which cannot be converted to the map's unit {map_unit!r}; give "
+                "--theory-unit map "
                 "if they agree."
             )
         values = values * (size / target) ** 2
@@ -160,9 +154,7 @@ def read_spectrum(
 
 def _spectrum(k: np.ndarray, values: np.ndarray, beyond: str | None, path: PathLike) -> Spectrum:
     if not np.isfinite(values).all():
-        raise ValueError(
-            f"{path} has no value at k = {k[~np.isfinite(values)][0]:g}; fill or remove that row."
-        )
+        raise ValueError(f"{path} has no value at k = {k[~np.isfinite(values)][0]:g}; fill or remove that row.")
     return Spectrum(np.sort(k), values[np.argsort(k)], beyond=beyond)
 
 
@@ -185,7 +177,5 @@ def read_beam(path: PathLike, *, beyond: str | None = None) -> Spectrum:
     elif len(others) > 1 or not table.names:
         note(f"{label} of {path} is taken as the beam's amplitude B_ell, not its square.")
     if not 0.8 < values.max() < 1.2:
-        raise ValueError(
-            f"the beam in {path} peaks at {values.max():.3g}; normalise it to 1 at low multipoles."
-        )
+        raise ValueError(f"the beam in {path} peaks at {values.max():.3g}; normalise it to 1 at low multipoles.")
     return _spectrum(k, values, beyond, path)

@@ -26,9 +26,7 @@ def parse_unit(text: str) -> Any:
     import astropy.units
 
     if (size := kelvin_per(text)) is not None and text != "MK":
-        return astropy.units.Unit(
-            next(name for name, value in _KELVIN.items() if value == size).replace("k", "K")
-        )
+        return astropy.units.Unit(next(name for name, value in _KELVIN.items() if value == size).replace("k", "K"))
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         unit = astropy.units.Unit(_ANGLES.get(text.lower(), text), parse_strict="silent")
@@ -39,10 +37,7 @@ def parse_lengths(text: str, name: str) -> tuple[list[float], str]:
     """Sizes such as `2arcmin`, `93m,74m` or `0.5`, with their common unit. Angles become radians."""
     import astropy.units
 
-    parts = [
-        re.fullmatch(r"\s*(\+?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)\s*(.*?)\s*", part)
-        for part in text.split(",")
-    ]
+    parts = [re.fullmatch(r"\s*(\+?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)\s*(.*?)\s*", part) for part in text.split(",")]
     if not all(parts):
         raise ValueError(f"{name} must be a positive size with a unit, such as 2arcmin or 93m, not {text!r}.")
     pairs = [(float(part[1]), part[2]) for part in parts if part]
@@ -57,9 +52,7 @@ def parse_lengths(text: str, name: str) -> tuple[list[float], str]:
 
 def power_unit(unit: str, spacing_unit: str, ndim: int) -> str:
     """The unit of a spectrum, in astropy's notation where the map's unit can be written so."""
-    volume = (
-        "sr" if (spacing_unit, ndim) == ("rad", 2) else spacing_unit and spacing_unit + str(ndim) * (ndim > 1)
-    )
+    volume = "sr" if (spacing_unit, ndim) == ("rad", 2) else spacing_unit and spacing_unit + str(ndim) * (ndim > 1)
     parsed = parse_unit(unit) if unit else None
     squared = str(parsed**2) if parsed is not None else unit and f"({unit})^2"
     if parsed is not None and "/" in squared and parse_unit(volume) is not None:

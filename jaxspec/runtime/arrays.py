@@ -69,9 +69,7 @@ def parameter(value: Any, name: str, *, allow_zero: bool = False) -> Array:
         return value
     number = float(value)
     if not np.isfinite(number) or number < 0 or (number == 0 and not allow_zero):
-        raise ValueError(
-            f"{name} must be finite and {'at least' if allow_zero else 'above'} 0, not {number:g}."
-        )
+        raise ValueError(f"{name} must be finite and {'at least' if allow_zero else 'above'} 0, not {number:g}.")
     return number
 
 

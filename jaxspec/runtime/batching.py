@@ -29,9 +29,7 @@ def _map_on_device(function: Callable[..., Any], shared: Any, items: tuple[Array
     together = min(_VECTOR_SIZE // size, len(items[0])) if items[0].ndim > 1 else 1
     while together > 1 and len(items[0]) % together:  # a remainder would be compiled separately
         together -= 1
-    return jax.lax.map(
-        lambda item: function(shared, *item), items, batch_size=together if together > 1 else None
-    )
+    return jax.lax.map(lambda item: function(shared, *item), items, batch_size=together if together > 1 else None)
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
@@ -45,9 +43,7 @@ def _map_on_mesh(function: Callable[..., Any], mesh: Mesh, shared: Any, items: t
         return jax.lax.all_gather(results, mesh.axis_names, tiled=True)
 
     split, whole = PartitionSpec(mesh.axis_names), PartitionSpec()
-    sharded = jax.shard_map(
-        on_each_device, mesh=mesh, in_specs=(whole, split), out_specs=whole, check_vma=False
-    )
+    sharded = jax.shard_map(on_each_device, mesh=mesh, in_specs=(whole, split), out_specs=whole, check_vma=False)
     return jax.tree.map(lambda result: result[:count], sharded(shared, items))
 
 
@@ -71,8 +67,7 @@ def map_items(function: Callable[..., Any], shared: Any, *items: Array, mesh: Me
     if is_traced(shared, items):
         return _map_on_mesh(function, mesh, shared, items)
     items = tuple(
-        jax.device_put(item, NamedSharding(mesh, item.sharding.spec)) if mesh_of(item) else item
-        for item in items
+        jax.device_put(item, NamedSharding(mesh, item.sharding.spec)) if mesh_of(item) else item for item in items
     )
     # One local copy of the replicated result keeps the mesh out of whatever the caller does next.
     results = _map_on_mesh(function, mesh, shared, items)

@@ -43,9 +43,7 @@ class Pytree:
         traced = tuple(field.name for field in fields if field.name not in fixed)
 
         def flatten(tree: Any) -> tuple[list[Any], tuple[Any, ...]]:
-            return [fresh(getattr(tree, name)) for name in traced], tuple(
-                getattr(tree, name) for name in fixed
-            )
+            return [fresh(getattr(tree, name)) for name in traced], tuple(getattr(tree, name) for name in fixed)
 
         def flatten_with_keys(tree: Any) -> tuple[list[Any], tuple[Any, ...]]:
             children, metadata = flatten(tree)

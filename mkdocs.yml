@@ -1,0 +1,31 @@
+site_name: jaxspec
+theme:
+  name: material
+  font: false
+nav:
+  - index.md
+  - conventions.md
+  - mathematics.md
+  - gradients.md
+  - files.md
+  - migrating.md
+  - performance.md
+  - paper.md
+  - api.md
+  - architecture.md
+markdown_extensions:
+  - pymdownx.superfences
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            show_root_heading: true
+            show_root_full_path: false
+            show_source: false
+            show_bases: false
+            heading_level: 3
+            members_order: source
+            merge_init_into_class: true
+            filters: ["!^_", "^__call__$"]
