@@ -208,3 +208,15 @@ def test_the_width_named_for_narrow_bins_works(side):
     width = float(re.search(r"at least ([\d.]+) wide", str(caught.value))[1])
     estimator = js.Estimator(grid, 0.3 + width * np.arange(4), mask=mask, tapers=js.Slepian(3.0, 3))
     np.testing.assert_allclose(estimator.predict(lambda k: 1.0), 1)
+
+
+def test_costly_bins_get_a_warning():
+    grid = js.Grid((96, 96), 2.5 * js.ARCMIN)
+    with pytest.warns(UserWarning, match="inflates their errors"):
+        js.Estimator(grid, 400 + 180 * np.arange(8), fiducial=CMB)
+
+
+def test_concrete_jax_arrays_serve_as_settings_inside_jit(estimator):
+    mask, edges = jnp.asarray(MASK > 0), jnp.asarray(EDGES, int)
+    shapes = jax.eval_shape(lambda slope: estimator.replace(mask=mask, edges=edges, slope=slope)(SKY), 1.0)
+    assert shapes.shape == (2,)

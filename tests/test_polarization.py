@@ -33,6 +33,15 @@ def test_means_and_joint_covariance(estimator):
     )
 
 
+def test_te_is_close_to_its_plain_mean_although_it_changes_sign(estimator):
+    error = np.sqrt(
+        np.prod([reference.bin_means(SPECTRA[name], GRID, EDGES) for name in ("TT", "EE")], 0) / estimator.modes
+    )
+    assert np.all(
+        np.abs(estimator.predict(SPECTRA)["TE"] - reference.bin_means(SPECTRA["TE"], GRID, EDGES)) < 0.5 * error
+    )
+
+
 def test_a_sky_without_b_has_no_bb(estimator):
     assert_centred(estimator(reference.polarized_skies(1, 4000, GRID, NO_B))["BB"], 0)
 

@@ -21,6 +21,9 @@ from jaxspec.io.images import Image, kind_of, note_other_images, open_image
 from jaxspec.io.maps import check_aligned, check_flatness, choose_convention, grid_of, to_array_axes
 
 
+_LARGE_MAP = 2**23
+
+
 def input_files(options: dict[str, Any]) -> list[Path]:
     tables = [Path(options[name]) for name in ("beam", "noise") if arguments.names_file(options[name])]
     return [*options["maps"], *options["masks"], *tables, *filter(None, [options["theory"]])]
@@ -150,6 +153,8 @@ class Inputs:
         """The arguments of `estimate`, and notes on how the files were read."""
         count, shape = len(self.components), self.grid.shape
         check_size(shape, components=count)
+        if self.grid.size > _LARGE_MAP and self.grid.ndim == 2:
+            say("a map this large takes long in one piece; --patch 512 would be lighter, and can resume.")
         arrays = [image.read(plane).reshape(-1, *shape) for image in self.images]
         if count > 1 and self.first.stokes:
             if not set(self.components) <= set(self.first.stokes):

@@ -1,7 +1,10 @@
 """Planning: from an estimator's settings to its weights, its coupling matrix and its noise bias."""
 
+import contextlib
 import functools
 import math
+import warnings
+from collections.abc import Iterator
 
 import jax
 import jax.numpy as jnp
@@ -28,8 +31,13 @@ from jaxspec.runtime.limits import check_memory
 from jaxspec.runtime.precision import is_traced
 from jaxspec.runtime.pytree import Array
 
-# The largest factor by which decoupling may amplify an error in the pseudo-spectrum.
-_MAX_AMPLIFICATION = 50.0
+# Factors by which decoupling amplifies an error in the pseudo-spectrum. Above the first it is costly. It is
+# refused above the second, or above the first if the bin is also this small a part of the resolution.
+_COSTLY_AMPLIFICATION, _MAX_AMPLIFICATION, _HOPELESS_WIDTH = 50.0, 2000.0, 0.27
+
+
+class NarrowBinsWarning(UserWarning):
+    """The bins can be decoupled, but only at the price of large, anticorrelated errors."""
 
 
 def check_size(shape: tuple[int, ...], *, components: int = 1, slots: int = 0, count: int = 1) -> None:
@@ -220,10 +228,23 @@ def _check_decoupling(settings: Settings, scales: Array, amplification: Array, b
             "bins sooner, or check that the beam's width is in the units of the spacing."
         )
     amplification = np.nan_to_num(np.asarray(amplification), nan=np.inf)
-    if amplification.max() > _MAX_AMPLIFICATION:
-        worst, present = describe(amplification == amplification.max())
+    if (largest := amplification.max()) > _COSTLY_AMPLIFICATION:
+        worst, present = describe(amplification == largest)
         wider = float(f"{max(1.3 * width, 2 * present):.2g}")
-        raise ValueError(
-            f"the bins are too narrow to decouple, worst at {worst}; with this mask and these tapers, make each at "
-            f"least {wider:g} wide{', or use fewer sectors' if settings.sectors > 1 else ''}."
+        remedy = f"with this mask and these tapers, make each at least {wider:g} wide"
+        remedy += ", or use fewer sectors." if settings.sectors > 1 else "."
+        if largest > _MAX_AMPLIFICATION or present < _HOPELESS_WIDTH * width:
+            raise ValueError(f"the bins are too narrow to decouple, worst at {worst}; {remedy}")
+        warnings.warn(
+            f"decoupling bins as narrow as {worst} inflates their errors; {remedy}", NarrowBinsWarning, stacklevel=5
         )
+
+
+@contextlib.contextmanager
+def trial_plan() -> Iterator[None]:
+    """Give up, in silence, a design that leaves no pixels or cannot decouple the bins well."""
+    with (
+        warnings.catch_warnings(action="error", category=NarrowBinsWarning),
+        contextlib.suppress(ValueError, NarrowBinsWarning),
+    ):
+        yield

@@ -45,15 +45,8 @@ class Settings(Pytree):
 
     @property
     def traceable(self) -> tuple[Any, ...]:
-        return (
-            self.tapers,
-            self.prewhitener,
-            self.fiducial,
-            self.noise,
-            self.beam,
-            self.second_beam,
-            self.slope,
-        )
+        filters = self.beam, self.second_beam, as_directional(self.transfer)
+        return self.tapers, self.prewhitener, self.fiducial, self.noise, self.slope, filters
 
     def check_types(self) -> None:
         _check_type(self.grid, Grid, "the first argument", "js.Grid(shape, spacing)")

@@ -97,10 +97,10 @@ def weigh(
     overlaps = first.overlaps(first if second is None else second)
     mode_weights, taper_weights = [], []
     for group, shape in enumerate(shapes):
-        if totals is None or blind:
-            weights = (
-                relative(gain.native) / (relative(gain.native) + _BLIND_FLOOR) ** 2 * ratio(1.0, relative(shape.native))
-            )
+        if blind or totals is None or stokes.groups[group] == "TP":
+            weights = relative(gain.native) / (relative(gain.native) + _BLIND_FLOOR) ** 2
+            # TE changes sign, so no shape can turn a weighted mean of it into the plain one.
+            weights *= ratio(1.0, relative(shape.native)) if blind else 1
         else:
             # A mode's signal over its variance, which includes what leaks into it.
             seen = eigenspectrum_mean(lattice, first, second, totals[group].fine[None])(0)[0]

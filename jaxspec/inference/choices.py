@@ -1,6 +1,5 @@
 """Bins, a stencil and a window that suit a map, chosen quickly and without compiling anything twice."""
 
-import contextlib
 import functools
 from typing import Any
 
@@ -9,7 +8,7 @@ import scipy.optimize
 
 from jaxspec.estimators.covariance import summed_variance
 from jaxspec.estimators.estimator import Estimator
-from jaxspec.estimators.plan import resolution
+from jaxspec.estimators.plan import resolution, trial_plan
 from jaxspec.estimators.polarized import estimator_for
 from jaxspec.estimators.settings import Settings
 from jaxspec.fields.masks import extent, shrink
@@ -133,7 +132,7 @@ def best_estimator(settings: Settings, stokes: Stokes, key: Array, *, free: set[
         for place in places:
             if place not in tried and 0 <= place[0] < len(supports) and place[1] < len(widths):
                 tried.add(place)
-                with contextlib.suppress(ValueError):  # this window cannot decouple the bins
+                with trial_plan():
                     if (value := mean_square(trial := planned(place))) < least:
                         here, best, least, moved = place, trial, value, True
     return best

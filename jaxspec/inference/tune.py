@@ -12,6 +12,7 @@ import optax
 
 from jaxspec.estimators.covariance import summed_variance
 from jaxspec.estimators.estimator import Estimator, Mesh
+from jaxspec.estimators.plan import trial_plan
 from jaxspec.fields.grid import Grid
 from jaxspec.fields.simulate import as_keys
 from jaxspec.filters.prewhiteners import DiscDifference, Stencil
@@ -83,10 +84,9 @@ class _Search:
         return self.start.replace(**design._asdict())
 
     def offer(self, design: Design) -> float:
-        try:
+        value = np.inf
+        with trial_plan():
             value = float(self.loss(self.estimator(design)))
-        except ValueError:  # it leaves no pixels, or cannot decouple the bins
-            return np.inf
         if value < self.least or np.isnan(self.least):
             self.best, self.least = design, value
         return value

@@ -219,9 +219,10 @@ def open_image(path: PathLike, part: Part = None) -> Iterator[Image]:
             table = read_table(path)
             if table.labels:
                 raise ValueError(f"column {min(table.labels)} of {path} holds text; a map is a table of numbers alone.")
-            if table.names and table.values.shape[1] <= 4 and len(table.values) > 4 * table.values.shape[1] > 4:
+            if table.values.shape[1] <= 4 and len(table.values) > 4 * table.values.shape[1] > 4:
                 raise ValueError(
-                    f"{path} has the named columns {table.names}, not rows of pixels; for a series use jaxspec psd."
+                    f"{path} is a list in {table.values.shape[1]} columns, not rows of pixels; for a series use "
+                    "jaxspec psd."
                 )
             image = _in_memory(path, table.values)
         _check_size(image.shape, path)

@@ -47,7 +47,7 @@ def _sampling_frequency(times: np.ndarray, path: PathLike) -> float:
         return float(1 / step)
     raise ValueError(
         f"the times in {path} are not evenly spaced (see row {np.argmax(uneven) + 2} of the numbers). Resample the "
-        "series, or put NaN in its gaps and use jaxspec estimate."
+        "series, or pass its values alone, with NaN in the gaps, to jaxspec estimate."
     )
 
 

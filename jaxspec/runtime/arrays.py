@@ -48,6 +48,8 @@ def concrete(values: Any, name: str) -> np.ndarray:
     """A float64 NumPy array, for inputs that decide shapes or indices and so cannot be traced."""
     if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values)):
         raise ValueError(f"{name} cannot be traced; build it with NumPy, outside jit, grad and vmap.")
+    # Inside jit, even a cast of a concrete JAX array would be traced.
+    values = jax.tree.map(lambda leaf: np.asarray(leaf) if isinstance(leaf, jax.Array) else leaf, values)
     return np.asarray(as_float(values, name), dtype=np.float64)
 
 
