@@ -203,6 +203,10 @@ def test_a_damaged_row_is_named(tmp_path):
         (tmp_path / "a.txt").write_text(f"1 2 3\n2 3 4\n{row}\n4 5 6\n")
         with pytest.raises(ValueError, match="line 3"):
             read_table(tmp_path / "a.txt")
+    for row in ("about 1,2.5", "#VALUE!,2.5"):
+        (tmp_path / "a.txt").write_text(f"t,x\n{row}\n2,3.5\n3,1.5\n")
+        with pytest.raises(ValueError, match="line 2"):
+            read_table(tmp_path / "a.txt")
 
 
 @pytest.mark.parametrize("pattern", ["COM_*", "cosmo2017_*", "CAMB_*"])

@@ -19,7 +19,8 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
-_COMMENT = re.compile(r"\s*\"?(#|%|!|//)+")
+# A spreadsheet's error values begin with # too, but mark a damaged row.
+_COMMENT = re.compile(r'\s*"?(?!#(DIV/0!|N/A|VALUE!|REF!|NAME\?|NUM!))(#|%|!|//)+')
 _MISSING = {"", "na", "n/a", "null", "none", "--"}
 # Fortran writes D for E, and drops the letter before a three-digit exponent.
 _FORTRAN = re.compile(r"([+-]?(?:\d+\.?\d*|\.\d+))[dD]([+-]?\d+)|([+-]?\d*\.\d+)([+-]\d{3})")
@@ -126,15 +127,20 @@ def read_table(path: PathLike) -> TextTable:
         raise ValueError(f"{path} holds no table of numbers; use FITS, .npy, .npz or columns of text.")
     layout = collections.Counter(layouts[n] for n in reversed(numeric)).most_common(1)[0][0]
     first = next(n for n in numeric if layouts[n] == layout or (all(layouts[n]) and all(cells[n])))
+    # A row above that with decimal numbers in it is damaged data, not a header.
+    above = [n for n in rows if n < first and len(rows[n]) == len(layout)]
+    if above and any(re.fullmatch(r"[-+]?\d*[.,]\d\S*", cell) for cell in cells[above[-1]]):
+        first = above[-1]
     body = [n for n in rows if n >= first]
     if odd := [n for n in body if layouts[n] != layout]:
         raise ValueError(
             f"line {odd[0] + 1} of {path} ({lines[odd[0]].strip()[:40]!r}) does not match the {len(layout)} "
             "columns of the other rows; mend or remove it."
         )
-    width = len(layout) - (len(layout) > 1 and not any(cells[n][-1] for n in body))  # a separator may end each row
-    values = np.array([rows[n][:width] for n in body], dtype=float)
     preamble = [line for line in lines[:first] if line.strip(" \t,;#-=")]
-    names = _names(preamble, separator, width)
+    width, names = len(layout), _names(preamble, separator, len(layout))
+    if width > 1 and not any(cells[n][-1] for n in body) and not (names and names[-1]):  # a separator ends each row
+        width, names = width - 1, _names(preamble, separator, width - 1)
+    values = np.array([rows[n][:width] for n in body], dtype=float)
     labels = {column: [cells[n][column] for n in body] for column in range(width) if not layout[column]}
     return TextTable(values, names, "\n".join(preamble), labels)
