@@ -4,12 +4,17 @@ import argparse
 import subprocess
 import sys
 import tempfile
+import time
 from pathlib import Path
 
 import numpy as np
-from scene import CMB, PAPER, one_fft, peak_gib, seconds
+from scene import CMB, PAPER, peak_gib, seconds
 
 import jaxspec as js
+
+
+def cpu_seconds(work):
+    return seconds(work, time.process_time)
 
 
 def one_map(side):
@@ -23,13 +28,10 @@ def one_map(side):
         return planned
 
     # Compiling is a small part of planning the largest maps, which are not worth planning twice.
-    planning = min(seconds(plan) for _ in range(2 if side <= 1100 else 1))
-    applying = min(seconds(lambda: planned[0](pixels)) for _ in range(3))
+    planning = min(cpu_seconds(plan) for _ in range(2 if side <= 600 else 1))
+    applying = min(cpu_seconds(lambda: planned[0](pixels)) for _ in range(2))
     work = 1e-9 * grid.size * np.log2(grid.size)
-    print(
-        f"{side:6}{planning:9.1f}{planning / work:10.0f}{applying:9.3f}{applying / work:10.1f}"
-        f"{applying / one_fft(grid.shape):8.0f}{peak_gib():7.2f}"
-    )
+    print(f"{side:6}{planning:9.1f}{planning / work:11.0f}{applying:9.3f}{applying / work:11.1f}{peak_gib():7.2f}")
 
 
 def stack(count):
@@ -60,11 +62,8 @@ if __name__ == "__main__":
     if options.row:
         globals()[options.row[0]](int(options.row[1]))
     else:
-        print(
-            "25 tapers, 40 bins. Times in seconds, and in ns per N log2 N.\n  side     plan  per NlogN    apply  "
-            "per NlogN    FFTs    GiB",
-            flush=True,
-        )
+        print("25 tapers, 40 bins. CPU time summed over cores, in s and in ns per N log2 N.")
+        print("  side     plan  per NlogN    apply  per NlogN    GiB", flush=True)
         rows = [("one_map", side) for side in (256, 509, 512, 1024, 2048, 4096) if side <= options.largest]
         for name, size in [*rows, ("stack", 1000), ("stack", 10_000), ("series", 1000)]:
             subprocess.run([sys.executable, __file__, "--row", name, str(size)], check=True)

@@ -18,10 +18,10 @@ MASK = np.load(Path(__file__).with_name("scene_mask.npz"))["mask"]
 PAPER = {"tapers": js.Slepian(3.0, 5), "prewhitener": js.DiscDifference(js.ARCMIN, 0.02), "fiducial": CMB}
 
 
-def seconds(work):
-    start = time.perf_counter()
+def seconds(work, clock=time.perf_counter):
+    start = clock()
     jax.block_until_ready(work())
-    return time.perf_counter() - start
+    return clock() - start
 
 
 def one_fft(shape=GRID.shape, dtype=np.float64):

@@ -58,6 +58,15 @@ def test_the_fiducial_is_recovered_as_its_plain_bin_mean():
     np.testing.assert_allclose(estimator.windows(table.k).weights @ table.power, estimator.predict(table), rtol=1e-10)
 
 
+def test_planning_in_blocks_as_for_large_maps_is_exact(monkeypatch):
+    for name, value in (("_SLOT_BUDGET", 0), ("_TAPER_BUDGET", 0), ("_FEWEST_SLOTS", 4)):
+        monkeypatch.setattr(f"jaxspec.estimators.coupling.{name}", value)
+    grid = js.Grid((13, 17), 1.0)  # a shape that no other test has compiled
+    estimator = js.Estimator(grid, EDGES, tapers=js.Slepian(1.5, 2), fiducial=fiducial)
+    mean = estimator(dense_rows(grid, isotropic(fiducial))).sum(0)
+    np.testing.assert_allclose(mean, reference.bin_means(fiducial, grid, EDGES), rtol=1e-10)
+
+
 def test_distant_modes_measured_with_one_taper_stay_exact():
     grid = js.Grid((12, 60), (2.5, 0.5))
     estimator = js.Estimator(grid, [0.3, 1.0], tapers=js.Slepian(1.5, 2), fiducial=fiducial)

@@ -21,8 +21,10 @@ from jaxspec.fields.stokes import SCALAR
 from jaxspec.runtime.numerics import lookup, real_product
 from jaxspec.runtime.pytree import Array
 
-# Fine planes are held for as many slots and tapers at once as fit in these many numbers.
-_SLOT_BUDGET, _TAPER_BUDGET = 7 * 2**25, 2**25
+# Sums are held for as many slots at once as fit in this many numbers, but for no fewer than this many slots.
+_SLOT_BUDGET, _FEWEST_SLOTS = 2**26, 12
+# If all tapers' planes fit in this many numbers, one matrix product forms the sums.
+_TAPER_BUDGET = 2**25
 
 
 def _window_power(lattice: Lattice, first: Aperture, second: Aperture | None, taper: Array) -> Array:
@@ -98,7 +100,7 @@ def expected_products(form: QuadraticForm, planes: Array, noise: PixelNoise | No
 
 def _blocks(count: int, largest: int) -> np.ndarray:
     """0 .. count - 1 in equal rows of at most `largest`, padded with `count`."""
-    rows = math.ceil(count / max(largest, 1))
+    rows = math.ceil(count / largest)
     return np.minimum(np.arange(rows * math.ceil(count / rows)), count).reshape(rows, -1)
 
 
@@ -110,17 +112,19 @@ def _map_autocorrelations(form: QuadraticForm, weights: Array, visit: Callable[[
         common = lattice.to_lags(power(0)) * weights[0, 0]
         return jax.lax.map(lambda slot: visit(slot, common), jnp.arange(slots))
     plane = half_shape(lattice.fine_shape)
-    padded = jnp.pad(weights, ((0, 1), (0, 1)))
+    tapers, padded = jnp.arange(form.first.count), jnp.pad(weights, ((0, 0), (0, 1)))
 
     def of_block(block: Array) -> Array:
-        def add_tapers(total: Array, tapers: Array) -> tuple[Array, None]:
-            return total + jnp.tensordot(padded[tapers][:, block], jax.lax.map(power, tapers), (0, 0)), None
+        def add_taper(total: Array, taper: Array) -> tuple[Array, None]:
+            return total + padded[taper, block].reshape(-1, *(1,) * len(plane)) * power(taper), None
 
-        tapers = _blocks(form.first.count, _TAPER_BUDGET // math.prod(plane))
-        sums = jax.lax.scan(add_tapers, jnp.zeros((len(block), *plane)), tapers)[0]
+        if len(tapers) * math.prod(plane) <= _TAPER_BUDGET:
+            sums = jnp.tensordot(padded[:, block], jax.lax.map(power, tapers), (0, 0))
+        else:
+            sums = jax.lax.scan(add_taper, jnp.zeros((len(block), *plane)), tapers)[0]
         return jax.lax.map(lambda item: visit(item[0], lattice.to_lags(item[1])), (block, sums))
 
-    results = jax.lax.map(of_block, _blocks(slots, _SLOT_BUDGET // math.prod(plane)))
+    results = jax.lax.map(of_block, _blocks(slots, max(_SLOT_BUDGET // math.prod(plane), _FEWEST_SLOTS)))
     return results.reshape(-1, *results.shape[2:])[:slots]
 
 
