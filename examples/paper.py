@@ -48,7 +48,7 @@ def tapers():
     save("tapers-1d")
     rows = np.asarray(js.dpss(50, 5, 2)[0])
     for (a, b), (top, bottom) in zip(np.ndindex(2, 2), panels(2, 4).T, strict=True):
-        top.imshow(np.outer(rows[a], rows[b]), cmap="RdBu_r")
+        top.imshow(np.outer(rows[a], rows[b]), cmap="RdBu_r", vmin=-0.1, vmax=0.1)
         top.set_title(f"taper ({a}, {b})")
         window = np.abs(np.fft.fftshift(np.fft.fft2(np.outer(rows[a], rows[b]), (400, 400)))) ** 2
         bottom.imshow(np.log10(window / window.max() + 1e-30), extent=(-25, 25, -25, 25))
@@ -174,11 +174,14 @@ def decoupling():
     )
     mask, truth = js.source_mask(jax.random.key(0), grid), js.bin_average(CMB, grid, edges)
     cases = {"": {}, ", masked": {"mask": mask}, ", masked, prewhitened": {"mask": mask, "prewhitener": DISCS}}
+    # The paper's periodogram weights the modes of a bin by a power of ell alone.
+    methods = {"PM": {"tapers": js.Boxcar(), "slope": 2}, "AMTM": {"tapers": js.Slepian(3.0, 5)}}
     estimators = {
-        method + case: js.Estimator(grid, edges, tapers=tapers, fiducial=CMB, **options)
-        for method, tapers in (("PM", js.Boxcar()), ("AMTM", js.Slepian(3.0, 5)))
+        method + case: js.Estimator(grid, edges, fiducial=CMB, **choices, **options)
+        for method, choices in methods.items()
         for case, options in cases.items()
     }
+    estimators["PM, weighted"] = js.Estimator(grid, edges, tapers=js.Boxcar(), fiducial=CMB)
     powers, coupled = {name: [] for name in estimators}, {"PM": [], "AMTM": []}
     for maps in skies(2, 800 if FULL else 100, grid):
         for name, estimator in estimators.items():
@@ -206,17 +209,11 @@ def decoupling():
         ax.set(xlabel=r"$\ell$", ylabel="fractional error")
         ax.legend(fontsize="small")
     save("decoupling")
-    print(
-        "Largest bias after decoupling: "
-        f"{max(np.max(np.abs(np.mean(powers[name], 0) / truth - 1) / errors[name]) for name in powers):.2f} sigma"
-    )
+    biases = [(np.mean(powers[name], 0) - estimators[name].predict(CMB)) / truth / errors[name] for name in powers]
+    print(f"Largest difference between mean and prediction: {np.max(np.abs(biases)):.2f} sigma")
     best = "AMTM, masked, prewhitened"
-    for worse, better in (
-        ("PM", "AMTM"),
-        ("AMTM, masked", best),
-        ("PM, masked", best),
-        ("PM, masked, prewhitened", best),
-    ):
+    rivals = ("AMTM, masked", "PM, masked", "PM, masked, prewhitened")
+    for worse, better in [("PM", "AMTM"), ("PM, weighted", "AMTM"), *((rival, best) for rival in rivals)]:
         gains = np.exp(np.interp([2000, 3000, 3500], ell, np.log(errors[worse] / errors[better])))
         print(f"Errors of [{worse}] over [{better}] at ell = 2000, 3000 and 3500: {gains.round(2)}")
 

@@ -161,7 +161,7 @@ def tapers(n: int, nw: float, count: int, *, spectral: bool = False, ax: Axes = 
     """Slepian tapers or, with `spectral`, the power of their transforms."""
     ax, (rows, eigenvalues) = _axes(ax), map(np.asarray, dpss(n, nw, count))
     for order, (row, eigenvalue) in enumerate(zip(rows, eigenvalues, strict=True)):
-        label = rf"{order}: $1-\lambda$ = {1 - eigenvalue:.1e}"
+        label = rf"{order}: $\lambda$ = {eigenvalue:.4f}"
         if spectral:
             ax.semilogy(
                 np.fft.rfftfreq(16 * n) * n,
@@ -181,7 +181,7 @@ def tapers(n: int, nw: float, count: int, *, spectral: bool = False, ax: Axes = 
         )
     else:
         ax.set(xlabel="sample", ylabel="taper")
-    ax.legend(frameon=False, fontsize="x-small", loc="upper right")
+    ax.legend(frameon=False, fontsize="x-small", loc="upper left", bbox_to_anchor=(1, 1))
     return ax
 
 
