@@ -120,7 +120,11 @@ def bandpowers(
     symbol = (r"D_\ell" if dl else r"C_\ell") if _on_sky(result) or dl else "P(k)"
     unit = _literal(result.unit.replace("uK", "\u00b5K").removesuffix("_CMB"))
     unit = f"({unit})" if unit and not unit.isalpha() else unit
-    volume = " sr" if _on_sky(result) and not dl else "" if dl else " \u00d7 volume"
+    ndim = len(result.settings.get("shape", ()))
+    volume = (
+        f" {_literal(result.spacing_unit)}" + {2: "\u00b2", 3: "\u00b3"}.get(ndim, "") if result.spacing_unit else ""
+    )
+    volume = "" if dl else " sr" if _on_sky(result) and ndim == 2 else volume
     ax.set_ylabel(f"${symbol}{f'^{{{name}}}' if name else ''}$" + (f" [{unit}\u00b2{volume}]" if unit else ""))
     _wavenumber_axis(ax, result)
     if 1 < len(ax.get_legend_handles_labels()[0]) <= 10:

@@ -22,7 +22,7 @@ from jaxspec.runtime.numerics import lookup, real_product
 from jaxspec.runtime.pytree import Array
 
 # Sums are held for as many slots at once as fit in this many numbers, but for no fewer than this many slots.
-_SLOT_BUDGET, _FEWEST_SLOTS = 2**26, 12
+_SLOT_BUDGET, _FEWEST_SLOTS = 2**26, 7
 # If all tapers' planes fit in this many numbers, one matrix product forms the sums.
 _TAPER_BUDGET = 2**25
 

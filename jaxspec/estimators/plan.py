@@ -44,7 +44,7 @@ def check_size(shape: tuple[int, ...], *, components: int = 1, slots: int = 0, c
     """Refuse a plan that cannot fit in memory. `count` is the number of tapers per axis."""
     pixels = math.prod(shape)
     # Bytes, from the peaks that benchmarks/scale.py measures.
-    per_pixel = 50 * 2 ** len(shape) * components + (60 + 16 * count ** (len(shape) - 1) if count > 1 else 0)
+    per_pixel = 50 * 2 ** len(shape) * components + (100 + 16 * count ** (len(shape) - 1) if count > 1 else 0)
     size = pixels * per_pixel + 40 * (slots * components**2) ** 2
     check_memory(f"Planning a map of shape {shape}", size, "cut the map into patches, or use fewer tapers")
 
