@@ -20,7 +20,6 @@ from jaxspec.io.geometry import Box
 from jaxspec.io.images import Image, kind_of, note_other_images, open_image
 from jaxspec.io.maps import check_aligned, check_flatness, choose_convention, grid_of, to_array_axes
 
-
 _LARGE_MAP = 2**23
 
 
