@@ -1,7 +1,7 @@
 site_name: jaxspec
 theme:
-  name: material
-  font: false
+  name: readthedocs
+  highlightjs: false
 nav:
   - index.md
   - conventions.md
