@@ -17,4 +17,4 @@ estimator = js.Estimator(grid, np.arange(500, 4001, 700), tapers=js.Boxcar(), pr
 maps = js.simulate(jax.random.split(jax.random.key(0), 200), grid, theory, mesh=mesh)
 ratio = np.mean(estimator(maps, mesh=mesh), 0) / estimator.predict(theory)
 if jax.process_index() == 0:
-    print(f"Mean over prediction, on {mesh.size} devices: {np.round(ratio, 3)}")
+    print(f"Mean over prediction, on {mesh.size} devices: {np.round(np.asarray(ratio, float), 3)}")
