@@ -111,7 +111,7 @@ def bandpowers(
         text = label if sectors == 1 else f"{sector * 180 / sectors:.0f}\u00b0"
         ax.errorbar(k, factor(k) * values, factor(k) * errors, fmt="o", markersize=4, capsize=2, label=_literal(text))
     scaled, floor = (np.abs(factor(k) * values.T).T for values in (power, error))
-    if (power > 0).all() and scaled.max() > 30 * scaled.min():
+    if (power > 0).all() and scaled.max() > 10 * scaled.min():
         ax.set_yscale("log")
     elif scaled.max() > 300 * floor.min() and scaled.max() > 30 * scaled.min():
         ax.set_yscale("symlog", linthresh=10 ** np.ceil(np.log10(max(floor.min(), scaled.max() * 1e-12))))

@@ -109,4 +109,6 @@ def run(**options: Any) -> None:
         save=lambda path: save(results[0], path),
     )
     checkpoints.clear()
+    if options["beam"] and options["noise"] is None and results[0].noise is None:
+        say("the beam is divided out of the noise too, so noise turns up at high k; --noise or splits remove it.")
     click.echo("\n\n".join(map(repr, results)))
