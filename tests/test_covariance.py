@@ -79,4 +79,6 @@ def test_coherence_and_phase_of_a_delayed_series():
     estimator = js.Estimator(grid, edges, tapers=js.Apodized(50.0))
     coherence, phase = estimator.coherence(series, np.roll(series, 2) + 0.5 * other)
     np.testing.assert_allclose(coherence, 0.8, atol=0.08)
+    streamed = estimator.coherence(iter([series, series]), iter([series, np.roll(series, 2) + 0.5 * other]))
+    np.testing.assert_allclose(streamed.coherence, [np.ones(4), coherence])
     np.testing.assert_allclose(phase, -2 * estimator.k, atol=0.12)

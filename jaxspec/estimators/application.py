@@ -40,13 +40,13 @@ def apply_plan(
 ) -> Array:
     """`function(plan, *maps)` for each item of shape `item`, in the precision of the maps."""
     if all(isinstance(entry, Iterator) for entry in maps):
-        results = [
-            np.asarray(apply_plan(function, plan, entries, item, mesh))
-            for entries in track(zip(*maps, strict=True), "maps")
-        ]
+        results = []
+        for entries in track(zip(*maps, strict=True), "maps"):
+            values = np.asarray(apply_plan(function, plan, entries, item, mesh))
+            results.append(values[None] if np.ndim(entries[0]) == len(item) else values)
         if not results:
             raise ValueError("the iterator yielded no maps; it may have been used up already.")
-        return np.stack(results) if results[0].ndim == 2 else np.concatenate(results)
+        return np.concatenate(results)
     arrays = [as_lazy_float(entry, "the map") for entry in maps]
     for array in arrays:
         check_shape(array.shape, item, "the map")
