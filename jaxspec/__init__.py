@@ -28,7 +28,7 @@ _EXPORTS = {
     "inference.result": ("Result",),
     "inference.tune": ("tune",),
     "inference.likelihood": ("BandpowerLikelihood", "WhittleLikelihood"),
-    "io.files": ("AssumptionWarning",),
+    "runtime.notes": ("AssumptionWarning",),
     "io.maps": ("read_map",),
     "io.theory": ("read_beam", "read_spectrum"),
     "io.tables": ("write_table",),

@@ -3,16 +3,17 @@
 import math
 import re
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from jaxspec.cli.session import say
 from jaxspec.fields.bins import check_edges
+from jaxspec.fields.fill import Fill
 from jaxspec.fields.spectrum import Spectrum
 from jaxspec.filters.beams import GaussianBeam
+from jaxspec.io.text.cells import Decimal
 from jaxspec.io.theory import read_beam, read_spectrum
-from jaxspec.io.units import kelvin_per, parse_lengths, parse_unit
+from jaxspec.io.units import conversion, parse_lengths, parse_unit
 from jaxspec.runtime.limits import MAX_BINS, check_limit
 
 
@@ -46,12 +47,23 @@ def names_file(text: str | None) -> bool:
     )
 
 
-def parse_beam(text: str | None, spacing_unit: str, reach: float) -> Any:
+def parse_fill(text: str) -> Fill:
+    if text.lower() in ("auto", "none"):
+        return "auto" if text.lower() == "auto" else None
+    try:
+        return float(text)
+    except ValueError:
+        raise ValueError(f"--fill must be a number, such as --fill=-9999, or none; not {text!r}.") from None
+
+
+def parse_beam(
+    text: str | None, spacing_unit: str, reach: float, column: str | None, decimal: Decimal | None
+) -> Spectrum | GaussianBeam | None:
     """`reach` is the highest wavenumber that is to be measured, or 0 if the bins may be chosen to suit the beam."""
     if text is None:
         return None
     if names_file(text):
-        beam = read_beam(text, beyond="zero")
+        beam = read_beam(text, beyond="zero", column=column, decimal=decimal)
         if reach > beam.k[-1] + 1:
             raise ValueError(
                 f"the beam in {text} ends at {beam.k[-1]:g}, below the last bin edge; lower --bins, or extend it."
@@ -60,7 +72,7 @@ def parse_beam(text: str | None, spacing_unit: str, reach: float) -> Any:
         return beam
     widths, unit = parse_lengths(text, "--beam")
     given, wanted = parse_unit(unit), parse_unit(spacing_unit)
-    if len(widths) != 1 or not given.is_equivalent(wanted):
+    if len(widths) != 1 or given is None or not given.is_equivalent(wanted):
         raise ValueError(
             f"--beam must be a file, or one width in the pixels' kind of unit ({spacing_unit or 'none'}), such as "
             "7.3arcmin."
@@ -79,25 +91,24 @@ def white_noise(text: str, map_unit: str, spacing_unit: str, spacing: tuple[floa
         say(f"--noise {text} is taken as the variance of one pixel; for a level write, say, 50uK-arcmin.")
         return float(parts[1])
     factor = 1.0
-    if parts[2] and parts[2] != map_unit:
-        given, wanted = kelvin_per(parts[2]), kelvin_per(map_unit)
-        if given is None or (wanted is None and map_unit):
-            raise ValueError(
-                f"--noise in {parts[2]} cannot be converted to the map's unit {map_unit!r}; write {parts[1]}"
-                f"{parts[3]} for the map's own."
-            )
-        if wanted is None:
-            say(f"the map does not give its unit; it is taken to be {parts[2]}, as in --noise.")
-        factor = given / (wanted or given)
-    return (float(parts[1]) * factor * parse_unit(parts[3]).to("rad")) ** 2 / math.prod(spacing)
+    if parts[2] and not map_unit:
+        say(f"the map does not give its unit; it is taken to be {parts[2]}, as in --noise.")
+    elif parts[2] and (factor := conversion(parts[2], map_unit) or 0.0) == 0:
+        raise ValueError(
+            f"--noise in {parts[2]} cannot be converted to the map's unit {map_unit!r}; write {parts[1]}{parts[3]} "
+            "for the map's own."
+        )
+    return (float(parts[1]) * factor * (conversion(parts[3], "rad") or 1.0)) ** 2 / math.prod(spacing)
 
 
-def noise_spectrum(path: str, map_unit: str) -> Spectrum:
+def noise_spectrum(path: str, map_unit: str, decimal: Decimal | None) -> Spectrum:
     say(f"{path} is read as N_ell (not D_ell) in the square of the map's unit, and held constant beyond its ends.")
-    return read_spectrum(path, form="cl", unit="map", map_unit=map_unit, beyond="constant")
+    return read_spectrum(path, form="cl", unit="map", map_unit=map_unit, beyond="constant", decimal=decimal)
 
 
-def parse_theory(path: Path | None, form: str | None, unit: str | None, map_unit: str, names: list[str]) -> Any:
+def parse_theory(
+    path: Path | None, form: str | None, unit: str | None, map_unit: str, names: list[str], decimal: Decimal | None
+) -> Spectrum | dict[str, Spectrum] | None:
     """One spectrum or, for polarisation, a dict of those that the table has."""
     if path is None:
         return None
@@ -106,7 +117,9 @@ def parse_theory(path: Path | None, form: str | None, unit: str | None, map_unit
     spectra, failure = {}, None
     for name in [name for name in names if name not in ("TB", "EB")]:
         try:
-            spectra[name] = read_spectrum(path, name, form=form, unit=unit, map_unit=map_unit or "uK")
+            spectra[name] = read_spectrum(
+                path, name if len(names) > 1 else None, form=form, unit=unit, map_unit=map_unit or "uK", decimal=decimal
+            )
         except ValueError as error:
             failure = failure or error
     if failure and not spectra:

@@ -25,7 +25,7 @@ _ONLY_OUTPUT = ("output", "plot", "save", "dl", "overwrite")
 
 
 def _survey(inputs: Inputs, size: int, checkpoints: Checkpoints) -> Result:
-    if len(inputs.images) > 1 or len(inputs.components) > 1 or inputs.grid.ndim != 2 or len(inputs.planes()) > 1:
+    if len(inputs.layers) > 1 or len(inputs.components) > 1 or inputs.grid.ndim != 2 or len(inputs.planes()) > 1:
         raise ValueError("--patch works on one scalar 2-D map; leave out other maps, --components and --plane all.")
     parts = tiles(inputs.grid.shape, size)
     check_size(tuple(part.stop - part.start for part in parts[0].box))
@@ -52,7 +52,8 @@ def _survey(inputs: Inputs, size: int, checkpoints: Checkpoints) -> Result:
             f"the patches differ by {scatter:.1f} times their errors, so the field is not uniform; the errors "
             "assume that it is."
         )
-    return result
+    given = {name: inputs.options[name] for name in ("beam", "noise") if inputs.options[name] is not None}
+    return result._noting(**given, pixel_window=inputs.options["pixel_window"])
 
 
 def _draw(results: list[Result], theory: Any, dl: bool, path: Path) -> None:
@@ -91,14 +92,14 @@ def run(**options: Any) -> None:
         for plane in [] if results else track(inputs.planes(), "planes"):
             arguments, notes = inputs.whole(plane)
             try:
-                results.append(estimate(**arguments, precision=options["precision"])._noting(**notes))
+                results.append(estimate(**arguments, fill=None, precision=options["precision"])._noting(**notes))
             except ValueError as error:
                 # Cubes often end in blank planes, which should not cost the user all the others.
                 if options["plane"] != "all" or (not results and plane == inputs.planes()[-1]):
                     raise
                 say(f"plane {plane} is left out: {error}")
     results = [
-        evolve(result, unit=plain(inputs.first.unit), spacing_unit=inputs.spacing_unit)._noting(
+        evolve(result, unit=plain(inputs.unit), spacing_unit=inputs.spacing_unit)._noting(
             files=[path.name for path in files]
         )
         for result in results

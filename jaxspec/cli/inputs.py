@@ -12,13 +12,19 @@ import numpy as np
 from jaxspec.cli import arguments
 from jaxspec.cli.session import say
 from jaxspec.estimators.plan import check_size
-from jaxspec.fields.grid import Grid
+from jaxspec.fields.fill import filled_pixels
+from jaxspec.fields.grid import ARCMIN, Grid
 from jaxspec.fields.masks import check_mask
 from jaxspec.fields.stokes import Stokes
 from jaxspec.inference.survey import LEAST_COVERAGE, Patch, Tile
 from jaxspec.io.geometry import Box
-from jaxspec.io.images import Image, kind_of, note_other_images, open_image
-from jaxspec.io.maps import check_aligned, check_flatness, choose_convention, grid_of, to_array_axes
+from jaxspec.io.image import Image
+from jaxspec.io.images import kind_of, note_other_images
+from jaxspec.io.layers import Layer, Opener, find_components, find_layers
+from jaxspec.io.maps import check_aligned, check_flatness, grid_of
+from jaxspec.io.noise_maps import POWERS, NoiseMap, describe_noise
+from jaxspec.io.polarization import Frame, choose_convention, stated_convention
+from jaxspec.io.units import conversion
 
 _LARGE_MAP = 2**23
 
@@ -28,88 +34,81 @@ def input_files(options: dict[str, Any]) -> list[Path]:
     return [*options["maps"], *options["masks"], *tables, *filter(None, [options["theory"]])]
 
 
-def _stokes_in_names(paths: tuple[Path, ...]) -> str:
-    """The letters by which the names of the files differ, if nothing else does and they are Stokes parameters."""
-    names = [path.name for path in paths]
-    differing = [letters for letters in zip(*names, strict=False) if len(set(letters)) > 1]
-    return re.sub("^I", "T", "".join(differing[0]).upper()) if len(differing) == 1 else ""
-
-
 class Inputs:
     """Open files, and the options that say how to read them."""
 
-    def __init__(self, options: dict[str, Any], stack: contextlib.ExitStack) -> None:
-        def opened(path: Path, part: Any) -> Image:
-            return stack.enter_context(open_image(path, part))
-
-        self.options, self.edges = options, arguments.parse_bins(options["bins"])
-        self.images = [opened(path, options["hdu"]) for path in options["maps"]]
-        self.first = first = self.images[0]
-        if len({path.resolve() for path in options["maps"]}) < len(self.images):
+    def __init__(self, options: dict[str, Any], opener: Opener) -> None:
+        self.options, self.opener = options, opener
+        self.edges, self.fill = arguments.parse_bins(options["bins"]), arguments.parse_fill(options["fill"])
+        images = [opener(path, options["hdu"]) for path in options["maps"]]
+        if len({path.resolve() for path in options["maps"]}) < len(images):
             raise ValueError("a map is given twice, but splits must have independent noise; give each once.")
-        self.grid, self.spacing_unit = grid_of(first, options["pixel"])
-        self.components = self._components()
-        if len(self.components) > 1 and first.others and len(first.shape) == 2 and options["hdu"] is None:
-            count = len(self.components)
-            self.images = [
-                opened(image.path, part) for image in self.images for part in (None, *image.others)[:3][-count:]
-            ]
-        elif options["hdu"] is None:
-            note_other_images(first)
-        self.masks = [opened(path, options["mask_hdu"]) for path in options["masks"]]
-        noise = options["noise"]
-        self.variance = (
-            opened(noise, None)
-            if arguments.names_file(noise) and Path(noise).is_file() and kind_of(Path(noise)) != "text"
-            else None
-        )
-        for what, images in (
-            ("the map", self.images[1:]),
+        self.components = options["components"] or ("T" if options["plane"] is not None else find_components(images))
+        self.layers = find_layers(images, self.components, opener if options["hdu"] is None else None)
+        self.first = self.layers[0][0].image
+        self.unit = next((layer.image.unit for split in self.layers for layer in split if layer.image.unit), "")
+        self.grid, self.spacing_unit = grid_of(self.first, options["pixel"])
+        self.masks = [self._open_mask(path) for path in options["masks"]]
+        self.noise_maps = self._open_noise()
+        for what, others in (
+            ("the map", [layer.image for split in self.layers for layer in split]),
             ("the mask", self.masks),
-            ("the noise", filter(None, [self.variance])),
+            ("the noise", [noise.image for noise in self.noise_maps]),
         ):
-            for image in images:
-                check_aligned(first, image, self.grid.ndim, what)
-        if len(units := {image.unit for image in self.images if image.unit}) > 1:
-            raise ValueError(f"the maps are in different units ({', '.join(sorted(units))}); convert them to one.")
+            for image in others:
+                check_aligned(self.first, image, self.grid.ndim, what)
+        reach = 0 if self.edges is None else self.edges[-1]
         self.beam = arguments.parse_beam(
-            options["beam"], self.spacing_unit, 0 if self.edges is None else self.edges[-1]
+            options["beam"], self.spacing_unit, reach, options["beam_column"], options["decimal"]
         )
+        if self.beam is None and self.first.beam is not None:
+            width = f"{self.first.beam / ARCMIN:.4g}arcmin"
+            say(f"the header gives a beam (BMAJ), which is still in the result; --beam {width} divides it out.")
         names = Stokes(self.components).names
         self.theory = arguments.parse_theory(
-            options["theory"], options["theory_form"], options["theory_unit"], first.unit, names
+            options["theory"], options["theory_form"], options["theory_unit"], self.unit, names, options["decimal"]
         )
+        self.conventions: list[str] = []
 
-    def _components(self) -> str:
-        if self.options["components"] or self.options["plane"] is not None:
-            return str(self.options["components"] or "T")
-        found = self.first.stokes.removesuffix("V") or _stokes_in_names(self.options["maps"])
-        if found in ("QU", "TQU"):
-            say(
-                f"the maps are taken as {', '.join(found)}, as their "
-                f"{'header says' if self.first.stokes else 'names say'}."
-            )
-            return found
-        if set(found) >= {"Q", "U"}:
-            raise ValueError(
-                "the maps seem to be Stokes parameters; give them in the order T, Q, U, and add --components."
-            )
-        return "T"
+    def _open_mask(self, path: Path) -> Image:
+        image = self.opener(path, self.options["mask_hdu"], ("mask", "ivar", "data"))
+        if self.options["mask_hdu"] is None:
+            note_other_images(image, "--mask-hdu")
+        return image
+
+    def _open_noise(self) -> list[NoiseMap]:
+        """No map, one for all the components, or one for each."""
+        text, part = self.options["noise"], self.options["noise_hdu"]
+        if not (arguments.names_file(text) and Path(text).is_file()):
+            return []
+        try:
+            image = self.opener(Path(text), part, (*POWERS, "data"))
+        except ValueError as error:
+            if kind_of(Path(text)) == "text" or "only tables" in str(error):
+                return []  # a table of N_ell
+            raise
+        if kind_of(Path(text)) == "text" and image.shape != self.grid.shape:
+            return []
+        alike = {entry.stokes: entry for entry in image.extensions if entry.role == image.extension.role}
+        images = [image]
+        if part is None and len(self.components) > 1 and set(self.components) <= set(alike):
+            images = [self.opener(image.path, alike[letter].part) for letter in self.components]
+        return [describe_noise(image, self.unit, self.options["noise_kind"]) for image in images]
 
     def planes(self) -> list[int | None]:
         """The planes of a cube that are to be measured, each on its own."""
         plane, count = self.options["plane"], math.prod(self.first.shape[: -self.grid.ndim])
-        if plane is not None and (
-            len(self.components) > 1 or self.grid.ndim == 3 or not re.fullmatch(r"\d+|all", plane)
-        ):
+        is_scalar = len(self.components) == 1
+        if plane is None:
+            if count > 1 and self.layers[0][0].plane is None:
+                raise ValueError(
+                    f"{self.first.path} holds {count} planes; give --plane N or --plane all, --components if they "
+                    "are Stokes maps, or three sizes in --pixel for a 3-D spectrum."
+                )
+            return [None]
+        if not is_scalar or self.grid.ndim == 3 or not re.fullmatch(r"\d+|all", plane):
             raise ValueError("--plane must be a number or all, and applies to scalar 2-D planes.")
-        if plane is None and count > 1 and len(self.components) == 1:
-            raise ValueError(
-                f"{self.first.path} holds {count} planes; give --plane N or --plane all, --components if they are "
-                "Stokes "
-                "maps, or three sizes in --pixel for a 3-D spectrum."
-            )
-        return [None] if plane is None else list(range(count)) if plane == "all" else [int(plane)]
+        return list(range(count)) if plane == "all" else [int(plane)]
 
     def _mask(self, shape: tuple[int, ...], box: Box | None) -> np.ndarray:
         mask = np.ones(shape)
@@ -118,80 +117,108 @@ class Inputs:
             mask *= check_mask(weights, shape, f"the mask {image.path}") if box is None or weights.any() else 0
         return mask
 
-    def _variance(self, box: Box | None) -> np.ndarray | None:
-        return None if self.variance is None else self.variance.read(box=box)
-
-    def _settings(self, grid: Grid, variance: np.ndarray | None) -> dict[str, Any]:
-        text, unit = self.options["noise"], self.first.unit
-        noise: Any = variance
-        if text is not None and variance is None:
-            from_file = arguments.names_file(text)
-            noise = (
-                arguments.noise_spectrum(text, unit)
-                if from_file
-                else arguments.white_noise(text, unit, self.spacing_unit, grid.spacing)
+    def _pixels(self, layer: Layer, plane: int | None, box: Box | None, mask: np.ndarray) -> np.ndarray:
+        """In the unit of the first map, with NaN for the fill value."""
+        image = layer.image
+        pixels = layer.read(plane, box).reshape(mask.shape)
+        pixels[filled_pixels(pixels, mask > 0, self.fill, image.label if box is None else "a patch")] = np.nan
+        factor = conversion(image.unit, self.unit) if image.unit not in ("", self.unit) else 1.0
+        if factor is None:
+            raise ValueError(
+                f"{image.label} is in {image.unit}, which cannot be converted to the {self.unit} of "
+                f"{self.first.label}; convert the maps to one unit."
             )
-        if noise is not None and len(self.components) > 1:
-            if callable(noise):
+        return pixels if factor == 1 else pixels.astype(float) * factor
+
+    def _variances(self, box: Box | None, grid: Grid) -> np.ndarray | None:
+        """[component, ...] from maps of the noise."""
+        if not self.noise_maps:
+            return None
+        variances = np.concatenate([noise.variance(box).reshape(-1, *grid.shape) for noise in self.noise_maps])
+        if len(variances) == 1:
+            return self._shared_noise().reshape(-1, *(1,) * grid.ndim) * variances
+        if len(variances) == 3:
+            return variances[["TQU".index(letter) for letter in self.components]]
+        if len(variances) != len(self.components):
+            raise ValueError(f"the noise has {len(variances)} planes; give one, or one for each Stokes map.")
+        return variances
+
+    def _shared_noise(self) -> np.ndarray:
+        """Each component's variance over the one that was given."""
+        if self.components == "TQU":
+            say("--noise is that of T, and Q and U get twice its variance.")
+            return np.array([1.0, 2.0, 2.0])
+        return np.ones(len(self.components))
+
+    def _noise(self, grid: Grid, variances: np.ndarray | None) -> Any:
+        text = self.options["noise"]
+        if text is None:
+            return None
+        if variances is None and arguments.names_file(text):
+            if len(self.components) > 1:
+                raise ValueError("for polarisation, --noise is a level or a map; or pass splits, which need none.")
+            return arguments.noise_spectrum(text, self.unit, self.options["decimal"])
+        if variances is None:
+            variances = self._shared_noise() * arguments.white_noise(text, self.unit, self.spacing_unit, grid.spacing)
+        return variances[0] if len(variances) == 1 else dict(zip(self.components, variances, strict=True))
+
+    def _frames(self, maps: np.ndarray, usable: np.ndarray, grid: Grid, box: Box | None) -> list[Frame]:
+        """How each split lies on the sky. Its convention is settled once, on the first part that is read."""
+        if not self.conventions:
+            stated = [stated_convention([layer.image for layer in split]) for split in self.layers]
+            given, any_stated = self.options["convention"], next(filter(None, stated), None)
+            for own in dict.fromkeys(stated):
+                mean = maps.mean(0)
+                chosen = choose_convention(self.first, given, own or any_stated, mean, usable, grid, box)
+                stated = [chosen.upper() if entry == own else entry for entry in stated]
+            self.conventions = [str(entry).lower() for entry in stated]
+        pairs = zip(self.layers, self.conventions, strict=True)
+        return [Frame(split[-1].image, convention, box) for split, convention in pairs]
+
+    def read(self, plane: int | None, box: Box | None, mask: np.ndarray) -> Patch:
+        """The whole map, or a box of it, as the estimator wants it."""
+        grid = self.grid if box is None else grid_of(self.first, self.options["pixel"], box)[0]
+        maps = np.array([[self._pixels(layer, plane, box, mask) for layer in split] for split in self.layers])
+        variances = self._variances(box, grid)
+        if variances is not None and not (known := np.isfinite(variances).all(0)).all():
+            if not known.any() and box is None:
                 raise ValueError(
-                    "for polarisation, --noise is a level or a variance map; or pass splits, which need none."
+                    "the map of the noise is nowhere positive and finite; check the file and --noise-kind."
                 )
-            if np.ndim(noise) == 3 and len(noise) == len(self.components):
-                noise = dict(zip(self.components, noise, strict=True))
-            else:
-                doubled = len(self.components) == 3
-                say(
-                    "--noise is that of T, and Q and U get twice its variance."
-                    if doubled
-                    else "--noise is that of Q and of U."
-                )
-                noise = {name: noise * (2 if doubled and name != "T" else 1) for name in self.components}
-        return {"beam": self.beam, "noise": noise, "pixel_window": self.options["pixel_window"]}
+            mask, variances = mask * known, np.where(known, variances, 0)
+        if len(self.components) > 1:
+            frames = self._frames(maps, (mask > 0) & np.isfinite(maps).all((0, 1)), grid, box)
+            maps = np.array([frame.stokes(split) for frame, split in zip(frames, maps, strict=True)])
+            mask, variances = frames[0].flipped(mask), None if variances is None else frames[0].variances(variances)
+        options = {
+            "beam": self.beam,
+            "noise": self._noise(grid, variances),
+            "pixel_window": self.options["pixel_window"],
+        }
+        return Patch(maps.reshape(*(size for size in maps.shape[:2] if size > 1), *grid.shape), grid, mask, options)
 
     def whole(self, plane: int | None) -> tuple[dict[str, Any], dict[str, Any]]:
         """The arguments of `estimate`, and notes on how the files were read."""
-        count, shape = len(self.components), self.grid.shape
-        check_size(shape, components=count)
+        check_size(self.grid.shape, components=len(self.components))
         if self.grid.size > _LARGE_MAP and self.grid.ndim == 2:
             say("a map this large takes long in one piece; --patch 512 would be lighter, and can resume.")
-        arrays = [image.read(plane).reshape(-1, *shape) for image in self.images]
-        if count > 1 and self.first.stokes:
-            if not set(self.components) <= set(self.first.stokes):
-                raise ValueError(f"{self.first.path} holds the Stokes maps {self.first.stokes}, not {self.components}.")
-            arrays = [array[[self.first.stokes.index(name) for name in self.components]] for array in arrays]
-        elif count > 1 and len(arrays[0]) == 3:
-            arrays = [array[-count:] for array in arrays]
-        if sum(map(len, arrays)) % count or len(arrays[0]) not in (1, count):
-            raise ValueError(
-                f"--components {self.components} needs {count} maps for each split, not {sum(map(len, arrays))} in all."
-            )
-        data, mask = np.concatenate(arrays).reshape(-1, count, *shape), self._mask(shape, None)
-        variance = self._variance(None)
+        patch = self.read(plane, None, self._mask(self.grid.shape, None))
         notes: dict[str, Any] = {} if plane is None else {"plane": plane}
-        if count > 1:
-            notes["convention"] = choose_convention(self.first, self.options["convention"])
-            data, mirrored = to_array_axes(data, self.first.geometry, notes["convention"])
-            if mirrored:
-                mask, variance = mask[:, ::-1], None if variance is None else variance[..., ::-1]
-        if len(data) > 1:
-            say(
-                f"the {len(data)} maps are crossed as splits of one sky."
-                + " For Stokes maps, give --components." * (count == 1)
-            )
+        if self.conventions:
+            notes["convention"] = self.conventions[0]
+        if len(self.layers) > 1:
+            hint = " For Stokes maps, give --components." if len(self.components) == 1 else ""
+            say(f"the {len(self.layers)} maps are crossed as splits of one sky.{hint}")
         check_flatness(self.first)
-        data = data.reshape(*(size for size in data.shape[:2] if size > 1), *shape)
-        chosen = {
+        return {
+            "data": patch.data,
+            "spacing": self.grid,
+            "mask": patch.mask,
             "edges": self.edges,
             "theory": self.theory,
             "components": self.components,
-            "splits": len(arrays) * len(arrays[0]) > count,
-        }
-        return {
-            "data": data,
-            "spacing": self.grid,
-            "mask": mask,
-            **chosen,
-            **self._settings(self.grid, variance),
+            "splits": len(self.layers) > 1,
+            **patch.options,
         }, notes
 
     def patch(self, tile: Tile) -> Patch | None:
@@ -200,15 +227,14 @@ class Inputs:
         mask[: tile.shared[0]] = mask[:, : tile.shared[1]] = 0
         if np.mean(mask > 0) < LEAST_COVERAGE:
             return None
-        data = self.first.read(self.planes()[0], tile.box)
-        mask *= np.isfinite(data)
-        if np.mean(mask > 0) < LEAST_COVERAGE or np.ptp(data[mask > 0]) == 0:
+        patch = self.read(self.planes()[0], tile.box, mask)
+        mask = patch.mask * np.isfinite(patch.data)
+        if np.mean(mask > 0) < LEAST_COVERAGE or np.ptp(patch.data[mask > 0]) == 0:
             return None
-        grid = grid_of(self.first, self.options["pixel"], tile.box)[0]
-        return Patch(data, grid, mask, self._settings(grid, self._variance(tile.box)))
+        return patch._replace(mask=mask)
 
 
 @contextlib.contextmanager
 def open_inputs(options: dict[str, Any]) -> Iterator[Inputs]:
     with contextlib.ExitStack() as stack:
-        yield Inputs(options, stack)
+        yield Inputs(options, Opener(stack, options["decimal"]))

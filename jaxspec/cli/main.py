@@ -11,6 +11,7 @@ from jaxspec import __version__
 from jaxspec.cli.session import session
 
 _FILE = click.Path(path_type=Path, readable=False)
+_TIME_UNITS = ["ns", "us", "ms", "s", "min", "hour", "day", "month", "year"]
 Decorator = Callable[[Any], Any]
 
 
@@ -27,6 +28,15 @@ _running = _options(
     click.option("--plot", type=_FILE, help="Draw the result in this .png, .pdf or .svg file."),
     click.option("--overwrite", is_flag=True, help="Replace existing outputs."),
     click.option("--no-cache", is_flag=True, help="Keep no compiled code on disk (or set JAXSPEC_CACHE=off)."),
+)
+_reading = _options(
+    click.option(
+        "--fill",
+        metavar="VALUE|none",
+        default="auto",
+        help="The value that marks missing data, or none. By default it is found, with a note.",
+    ),
+    click.option("--decimal", type=click.Choice(["point", "comma"]), help="The decimal mark in text files."),
 )
 _maps = _options(
     click.argument("maps", nargs=-1, required=True, type=_FILE),
@@ -48,13 +58,19 @@ _maps = _options(
         metavar="FWHM|FILE",
         help="Divide out a Gaussian beam, such as 7.3arcmin, or a table of B_ell.",
     ),
+    click.option("--beam-column", metavar="NAME|N", help="The beam's column in that table."),
     click.option(
         "--noise",
         metavar="LEVEL|FILE",
         help=(
-            "Subtract white noise, such as 50uK-arcmin; a plain number is the variance of a pixel. Or a variance "
-            "map, or a table of N_ell."
+            "Subtract white noise, such as 50uK-arcmin; a plain number is the variance of a pixel. Or a map of "
+            "the noise, or a table of N_ell."
         ),
+    ),
+    click.option(
+        "--noise-kind",
+        type=click.Choice(["rms", "variance", "ivar"]),
+        help="What that map holds. By default its unit or its name says.",
     ),
     click.option("--pixel-window", is_flag=True, help="Divide out the averaging over pixels."),
     click.option("--theory", type=_FILE, help="A CAMB, CLASS or Planck table, to guide the weights and to plot."),
@@ -72,6 +88,8 @@ _maps = _options(
     ),
     click.option("--hdu", metavar="NAME|N", help="The FITS extension or .npz array of the map."),
     click.option("--mask-hdu", metavar="NAME|N", help="That of the mask."),
+    click.option("--noise-hdu", metavar="NAME|N", help="That of the noise."),
+    _reading,
     click.option("--plane", metavar="N|all", help="The plane of a cube, from 0; or all, each on its own."),
 )
 
@@ -129,6 +147,15 @@ def tune(**options: Any) -> None:
 @click.argument("series", type=_FILE)
 @click.option("--fs", type=float, help="The sampling frequency. By default it follows from a column of times, or is 1.")
 @click.option("--column", metavar="NAME|N", help="The column of the series, counted from 0.")
+@click.option("--time", metavar="NAME|N|none", help="The column of times, or several with commas; or none.")
+@click.option("--time-unit", type=click.Choice(_TIME_UNITS), help="The unit of times that are plain numbers.")
+@click.option("--date-order", type=click.Choice(["dmy", "mdy", "ymd"]), help="The order of day, month and year.")
+@click.option(
+    "--frequency-unit",
+    type=click.Choice(["Hz", *_TIME_UNITS[4:]], case_sensitive=False),
+    help="Cycles per this unit, also for --fs. By default Hz, or the unit of times that count days or years.",
+)
+@_reading
 @click.option("--nw", type=float, default=4.0, show_default=True, help="The time-bandwidth product.")
 @click.option("--count", type=int, help="The number of tapers.  [default: 2 NW - 1]")
 @click.option("--detrend", type=click.Choice(["constant", "linear", "none"]), default="constant", show_default=True)

@@ -25,11 +25,13 @@ def say(message: Any) -> None:
     click.echo(f"note: {plain(message)}", err=True)
 
 
-def _use_cache() -> None:
+def _set_cache(wanted: bool) -> None:
     import jax
 
     setting = os.environ.get("JAXSPEC_CACHE", "")
-    if setting.lower() in ("off", "0"):
+    wanted = wanted and setting.lower() not in ("off", "0")
+    jax.config.update("jax_enable_compilation_cache", wanted)  # JAX's own variables may have named a folder
+    if not wanted:
         return
     # An XDG_CACHE_HOME or a home folder that cannot be written only costs time.
     with contextlib.suppress(OSError):
@@ -67,8 +69,7 @@ def session(*, cache: bool) -> Iterator[None]:
             warnings.filterwarnings("ignore", message=".*compilation cache")
             import jax
 
-            if cache:
-                _use_cache()
+            _set_cache(cache)
             try:
                 with jax.enable_x64(True):
                     yield

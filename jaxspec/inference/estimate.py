@@ -10,6 +10,7 @@ from jaxspec.estimators.estimator import Estimator
 from jaxspec.estimators.plan import check_bins, check_size
 from jaxspec.estimators.polarized import estimator_for
 from jaxspec.estimators.settings import Settings
+from jaxspec.fields.fill import Fill, filled_pixels
 from jaxspec.fields.grid import Grid
 from jaxspec.fields.masks import check_mask, is_missing
 from jaxspec.fields.simulate import as_keys
@@ -26,7 +27,14 @@ from jaxspec.runtime.pytree import Array, evolve
 
 
 def prepare(
-    data: Any, spacing: Any, mask: Any, edges: Any, stokes: Stokes, splits: bool, options: dict[str, Any]
+    data: Any,
+    spacing: Any,
+    mask: Any,
+    edges: Any,
+    stokes: Stokes,
+    splits: bool,
+    options: dict[str, Any],
+    fill: Fill = None,
 ) -> tuple[np.ndarray, Settings]:
     """Finite maps [split, component, ...], and checked settings whose mask leaves out the missing pixels."""
     leading = int(splits) + (stokes != SCALAR)
@@ -43,8 +51,13 @@ def prepare(
     maps = concrete(data, "the data given to estimate").reshape(-1, len(stokes.components), *grid.shape)
     present = ~is_missing(maps).any(axis=(0, 1))
     mask = check_mask(mask, grid.shape) * present
+    for plane in maps.reshape(-1, *grid.shape):
+        present &= ~filled_pixels(plane, mask > 0, fill, "the map")
+    mask = mask * present
     if not mask.any():
-        raise ValueError("every unmasked pixel of the map is NaN or infinite, so there is nothing to measure.")
+        raise ValueError(
+            "every unmasked pixel of the map is NaN, infinite or the fill value, so there is nothing to measure."
+        )
     if np.any(np.ptp(maps[..., mask > 0], axis=-1).max(axis=0) == 0):
         raise ValueError(
             "the map is constant where it is not masked, so it has no spectrum; check the file and the mask."
@@ -133,6 +146,7 @@ def estimate(
     splits: bool = False,
     key: Array | None = None,
     precision: float = 0.02,
+    fill: Fill = "auto",
     **options: Any,
 ) -> Result:
     """Bandpowers and their covariance, with everything else chosen from the data.
@@ -150,6 +164,8 @@ def estimate(
         splits: Whether the first axis runs over maps of one sky with independent noise.
         key: The random key of the covariance.
         precision: The relative precision of the error bars.
+        fill: The value that marks missing pixels, or None if there is none. By default, padding and marks such
+            as -9999 are found and masked, with an `AssumptionWarning`.
         **options: Arguments of `Estimator`, such as `beam` and `noise`. A given `fiducial`, `tapers` or
             `prewhitener` is used as it is.
 
@@ -162,7 +178,7 @@ def estimate(
     stokes = Stokes(components)
     with float64() as deliver:
         key = jax.random.key(0) if key is None else as_keys(key)
-        maps, settings = prepare(data, spacing, mask, edges, stokes, splits, options)
+        maps, settings = prepare(data, spacing, mask, edges, stokes, splits, options, fill)
         settings, pilots = with_pilot(settings, stokes, maps, theory)
         free = {"tapers", "prewhitener"} - set(options)
         result = deliver(measure(settings, stokes, maps, key, free=free, precision=precision, pilots=pilots))

@@ -3,22 +3,15 @@
 import contextlib
 import os
 import secrets
-import warnings
 import zipfile
 import zlib
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 
+from jaxspec.runtime.notes import AssumptionWarning as AssumptionWarning  # a released path
+
 PathLike = str | os.PathLike[str]
 DRAFTS: set[Path] = set()  # files being written, for whoever ends the process abruptly to remove
-
-
-class AssumptionWarning(UserWarning):
-    """A file left something unsaid, or strains an approximation. The message says what was assumed."""
-
-
-def note(message: str) -> None:
-    warnings.warn(message, AssumptionWarning, stacklevel=3)
 
 
 def check_input(path: PathLike) -> Path:

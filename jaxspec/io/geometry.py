@@ -1,12 +1,17 @@
 """What a FITS header says about the size and the orientation of the pixels."""
 
+import re
 import warnings
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from jaxspec.io.files import note
 from jaxspec.io.units import parse_unit
+from jaxspec.runtime.notes import note
+
+if TYPE_CHECKING:
+    from astropy.io.fits import Header
+    from astropy.wcs import WCS
 
 Box = tuple[slice, slice]
 _TOLERATED_STRAIN = 0.01
@@ -15,9 +20,9 @@ _TOLERATED_STRAIN = 0.01
 class Geometry(NamedTuple):
     """Two celestial axes. Positions are (row, column), counted from 0."""
 
-    wcs: Any
+    wcs: "WCS"
 
-    def directions(self, rows: Any, columns: Any) -> np.ndarray:
+    def directions(self, rows: np.ndarray | float, columns: np.ndarray | float) -> np.ndarray:
         """Unit vectors, along a last axis."""
         world = np.radians(self.wcs.all_pix2world(*np.broadcast_arrays(columns, rows), 0))
         longitude, latitude = world[self.wcs.wcs.lng], world[self.wcs.wcs.lat]
@@ -25,7 +30,7 @@ class Geometry(NamedTuple):
             [np.cos(latitude) * np.cos(longitude), np.cos(latitude) * np.sin(longitude), np.sin(latitude)], -1
         )
 
-    def steps(self, rows: Any, columns: Any) -> np.ndarray:
+    def steps(self, rows: np.ndarray | float, columns: np.ndarray | float) -> np.ndarray:
         """[axis, ..., 3]: the change of direction over one pixel along each array axis."""
         half = 0.05
         down = self.directions(rows + half, columns) - self.directions(rows - half, columns)
@@ -52,9 +57,9 @@ class Geometry(NamedTuple):
         down, across = self.steps(*_centre(box))
         return bool(np.cross(across, down) @ self.directions(*_centre(box)) > 0)
 
-    def north(self, shape: tuple[int, ...]) -> np.ndarray:
+    def north(self, box: Box) -> np.ndarray:
         """The direction of north at each pixel, as an angle from the x axis towards the y axis."""
-        rises = self.steps(*np.indices(shape, dtype=float))
+        rises = self.steps(*np.mgrid[box].astype(float))
         down, across = rises[..., 2] / np.linalg.norm(rises, axis=-1)
         return np.arctan2(down, across)
 
@@ -89,13 +94,34 @@ def warn_of_strain(shear: float, change: float, name: str) -> None:
         )
 
 
-def parse_wcs(header: Any, name: str) -> Any:
+def _is_celestial(kind: str) -> bool:
+    return bool(re.match(r"RA(-|$)|DEC(-|$)|.LON|.LAT|..LN|..LT", kind.strip().upper()))
+
+
+def _neutralise_other_axes(header: "Header", shape: tuple[int, ...]) -> None:
+    """Give plain unit steps to the axes that do not matter, so that careless cards there do not spoil the rest."""
+    described = [int(key[-1]) for key in header if re.fullmatch(r"(CTYPE|CDELT|CUNIT|CRVAL)[1-9]", key)]
+    axes = range(1, max([len(shape), *described]) + 1)
+    sky = [axis for axis in axes if _is_celestial(str(header.get(f"CTYPE{axis}", "")))]
+    needed = sky if len(sky) == 2 else [axis for axis in axes if axis <= len(shape) and shape[-axis] > 1]
+    has_matrix = any(re.fullmatch(r"CD\d_\d", key) for key in header)
+    for axis in set(axes) - set(needed):
+        own = rf"(CTYPE|CUNIT|CRVAL|CDELT|CROTA){axis}|(CD|PC)(0*{axis}_?0*\d|0*\d_?0*{axis})|PV{axis}_\d+"
+        for key in [key for key in header if re.fullmatch(own, key)]:
+            header.remove(key, ignore_missing=True, remove_all=True)
+        if has_matrix:
+            header[f"CD{axis}_{axis}"] = 1.0
+    header.remove("WCSAXES", ignore_missing=True)
+
+
+def parse_wcs(header: "Header", shape: tuple[int, ...], name: str) -> "WCS | None":
     """The header's WCS, or None if it gives no pixel size."""
     import astropy.wcs
 
     if not any(key.startswith(("CDELT", "CD1_", "CD2_", "PC1_", "PC2_")) for key in header):
         return None
     header = header.copy()
+    _neutralise_other_axes(header, shape)
     for key in [key for key in header if key.startswith("CUNIT")]:
         if (unit := parse_unit(str(header[key]).lower())) is not None and unit.is_equivalent("rad"):
             header[key] = str(unit)
@@ -117,7 +143,7 @@ def parse_wcs(header: Any, name: str) -> Any:
     return wcs
 
 
-def linear_spacing(wcs: Any, axes: list[int], name: str) -> tuple[list[float], str] | None:
+def linear_spacing(wcs: "WCS", axes: list[int], name: str) -> tuple[list[float], str] | None:
     """The steps along FITS axes (counted from 0) that are not celestial, and their unit."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")

@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 
 from jaxspec.fields.grid import Grid
-from jaxspec.io.files import PathLike, note
-from jaxspec.io.geometry import Box, Geometry, warn_of_strain, whole
-from jaxspec.io.images import Image, Part, note_other_images, open_image
+from jaxspec.io.files import PathLike
+from jaxspec.io.geometry import Box, warn_of_strain, whole
+from jaxspec.io.image import Image, Part
+from jaxspec.io.images import note_other_images, open_image
+from jaxspec.io.text.cells import Decimal
 from jaxspec.io.units import parse_lengths
-from jaxspec.runtime.arrays import check_choice, in_radians, unit_of
-
-CONVENTIONS = ("iau", "cosmo", "array")
+from jaxspec.runtime.arrays import in_radians, unit_of
 
 
 @dataclasses.dataclass(frozen=True)
@@ -73,38 +73,9 @@ def check_aligned(image: Image, other: Image, ndim: int, what: str) -> None:
         )
 
 
-def to_array_axes(maps: np.ndarray, geometry: Geometry | None, convention: str) -> tuple[np.ndarray, bool]:
-    """Maps [..., component, y, x] that end in Q and U, in the convention of `PolarizedEstimator`.
-
-    Also returns whether x was reversed, as it is for a mirrored sky so that B keeps its sign.
-    """
-    check_choice(convention, "the convention", CONVENTIONS)
-    if convention == "array":
-        return maps, False
-    shape = maps.shape[-2:]
-    north = np.full(shape, np.pi / 2) if geometry is None else geometry.north(shape)
-    mirrored = geometry is not None and geometry.is_mirrored(whole(shape))
-    maps, north = (maps[..., ::-1], np.pi - north[:, ::-1]) if mirrored else (maps, north)
-    # IAU angles run from north through east, and the estimator's from +x towards -y.
-    q, u = maps[..., -2, :, :], maps[..., -1, :, :] * (1 if convention == "iau" else -1)
-    cos, sin = np.cos(2 * north), np.sin(2 * north)
-    return np.concatenate([maps[..., :-2, :, :], np.stack([q * cos - u * sin, -q * sin - u * cos], -3)], -3), mirrored
-
-
-def choose_convention(image: Image, given: str | None) -> str:
-    """The convention of Q and U, which is always announced."""
-    stated = {"iau": "iau", "cosmo": "cosmo", "healpix": "cosmo"}.get(image.convention)
-    convention = given or stated or ("iau" if image.geometry else "array")
-    reason = (
-        "as asked" if given else "as the header says" if stated else "as the file does not say; --convention changes it"
-    )
-    if given and stated and given != stated:
-        reason += f", although the header says {stated.upper()}"
-    note(f"Q and U are taken in the {convention.upper()} convention, {reason}.")
-    return convention
-
-
-def read_map(path: PathLike, *, hdu: Part = None, plane: int | None = None, spacing: Any = None) -> Map:
+def read_map(
+    path: PathLike, *, hdu: Part = None, plane: int | None = None, spacing: Any = None, decimal: Decimal | None = None
+) -> Map:
     """Read a map from a FITS, `.npy`, `.npz` or text file. The values are as stored: Q and U are not rotated.
 
     The pixel size is the true angular step at the centre. An `AssumptionWarning` gives the size of any
@@ -112,11 +83,13 @@ def read_map(path: PathLike, *, hdu: Part = None, plane: int | None = None, spac
 
     Args:
         path: The file.
-        hdu: The FITS extension's number or name, or the array's name in an `.npz` file. By default, the first image.
+        hdu: The FITS extension's number or name, or the array's name in an `.npz` file. By default, the first
+            image that is not an error, a weight or a mask.
         plane: One plane of a cube, counted from 0. By default all are read.
         spacing: The pixel size, in place of the header's: as for `Grid`, or text such as `"2arcmin"`.
+        decimal: `"point"` or `"comma"`: the decimal mark of a text file whose numbers do not show it.
     """
-    with open_image(path, hdu) as image:
+    with open_image(path, hdu, decimal=decimal) as image:
         grid, spacing_unit = grid_of(image, spacing)
         data = image.read(plane)
         if hdu is None:

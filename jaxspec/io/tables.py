@@ -111,11 +111,18 @@ def _write_sacc(result: Result, path: PathLike, overwrite: bool) -> None:
         data.save_fits(str(draft))
 
 
+def _stacked(results: Sequence[Result]) -> np.ndarray:
+    """[result, bandpower, bandpower], padded with NaN for a result that has fewer bins than the others."""
+    size = max(len(result.covariance) for result in results)
+    return np.array([np.pad(r.covariance, (0, size - len(r.covariance)), constant_values=np.nan) for r in results])
+
+
 def write_table(result: Result | Sequence[Result], path: PathLike, *, overwrite: bool = False) -> None:
     """Write bandpowers with their units and settings, as `.ecsv`, `.csv`, `.fits` or `.sacc`.
 
     All but CSV hold the covariance too, and SACC the bandpower windows. Several results, such as those of a
-    cube's planes, go into one table with a `plane` column. An existing file is kept unless `overwrite` is set.
+    cube's planes, go into one table with a `plane` column, and their covariances into one stack.
+    An existing file is kept unless `overwrite` is set.
     """
     results = [result] if isinstance(result, Result) else list(result)
     first = results[0]
@@ -136,5 +143,10 @@ def write_table(result: Result | Sequence[Result], path: PathLike, *, overwrite:
         columns = {"plane": np.repeat(planes, [len(part["k"]) for part in parts]), **columns}
         settings = {"planes": [entry.settings for entry in results], "map_unit": settings["map_unit"]}
     return write_columns(
-        path, columns, units, settings, first.covariance if len(results) == 1 else None, overwrite=overwrite
+        path,
+        columns,
+        units,
+        settings,
+        first.covariance if len(results) == 1 else _stacked(results),
+        overwrite=overwrite,
     )

@@ -1,21 +1,28 @@
 """Theory spectra and beams, from CAMB, CLASS, Planck and plain tables."""
 
 import re
-from typing import Any
+from collections.abc import Collection
+from pathlib import Path
 
 import numpy as np
 
 from jaxspec.fields.grid import is_sorted
 from jaxspec.fields.spectrum import Spectrum, cmb_spectrum
-from jaxspec.io.files import PathLike, note
-from jaxspec.io.text import TextTable, read_table
+from jaxspec.io.beams import beam_column, is_squared
+from jaxspec.io.columns import read_columns
+from jaxspec.io.files import PathLike
+from jaxspec.io.text import TextTable
+from jaxspec.io.text.cells import Decimal
 from jaxspec.io.units import kelvin_per
 from jaxspec.runtime.arrays import check_choice
+from jaxspec.runtime.notes import note
 
 # Kelvin per unit of the map; CLASS divides by the temperature of the CMB.
 UNITS = {"uK2": 1e-6, "mK2": 1e-3, "K2": 1.0, "dimensionless": 2.7255}
 FORMS = ("cl", "dl")
-_WAVENUMBER = re.compile(r"(l|ell?|k|multipole|\u2113)\b")
+_CMB = ("TT", "EE", "BB", "TE")
+_HEALPY_NAMES = {"temperature": "TT", "gradient": "EE", "curl": "BB", "g-t": "TE", "c-t": "TB", "c-g": "EB"}
+_WAVENUMBER = re.compile(r"(l|ell?s?|k|multipoles?|\u2113)(\b|_?(eff|cent))")
 _HINTS = {
     "dl": r"\bd_?\{?(l|ell|\u2113)|l ?\*? ?\((l|ell) ?\+ ?1\)",
     "cl": r"\bc_?\{?(l|ell|\u2113)(?![a-su-z])|\bp\(k\)|\bp_?k\b",
@@ -26,14 +33,25 @@ _HINTS = {
 }
 
 
-def _wavenumbers(table: TextTable, path: PathLike) -> tuple[int, np.ndarray]:
-    column = next((n for n, name in enumerate(table.names or []) if _WAVENUMBER.match(name.lower())), 0)
-    k = table.values[:, column]
-    if len(k) < 2 or table.values.shape[1] < 2 or not is_sorted(np.sort(k)):
+def _read(path: PathLike, decimal: Decimal | None) -> tuple[TextTable, np.ndarray, list[int]]:
+    """The table, its multipoles, and its other columns of numbers."""
+    table = read_columns(path, decimal)
+    names, columns = [name.lower() for name in table.names or []], table.numeric_columns
+    named = [n for n in columns if names and _WAVENUMBER.match(names[n])]
+    if not named and (len(columns) == 1 or (names and names[0].split(" (")[0] in _HEALPY_NAMES)):
+        note(f"{path} has no column of multipoles, so its rows are taken to count from ell = 0.")
+        return table, np.arange(len(table.values), dtype=float), columns
+    counting = [n for n in columns if np.all(np.diff(table.values[:, n]) == 1)]
+    # pandas writes an unnamed index before the multipoles.
+    if len(columns) > 2 and counting[:1] == [0] and (counting[1:2] == [1] or names[:1] == [""]):
+        columns, counting = columns[1:], counting[1:]
+    first = next(iter([*named, *counting, *columns]), 0)
+    k = table.values[:, first]
+    if len(k) < 2 or len(columns) < 2 or not is_sorted(np.sort(k)):
         raise ValueError(
             f"{path} needs a column of distinct, non-negative multipoles beside its values, in two rows or more."
         )
-    return column, k
+    return table, k, [n for n in columns if n != first]
 
 
 def _to_cl(k: np.ndarray, values: np.ndarray, form: str) -> np.ndarray:
@@ -53,14 +71,35 @@ def _resembles(k: np.ndarray, cl: np.ndarray, name: str) -> bool:
 
 
 def _named_column(table: TextTable, name: str) -> int | None:
-    for pattern in (rf"{name}$", rf"([cd]_?(l|ell)?[_^ {{]*)?{name}\b", rf"{name}[_ (\[]"):
-        found = [n for n, label in enumerate(table.names or []) if re.match(pattern, label, re.IGNORECASE)]
-        if found:
+    labels = [_HEALPY_NAMES.get(label.lower().split(" (")[0], label) for label in table.names or []]
+    name = re.escape(name)
+    for pattern in (rf"{name}$", rf"([cd]_?(l|ell)?[_^ {{]*)?{name}\b", rf"(.*[_ ]|[cd](l|ell)?)?{name}([_ (\[]|$)"):
+        found = [n for n, label in enumerate(labels) if re.match(pattern, label, re.IGNORECASE)]
+        if found := [n for n in found if not re.search("err|sig", labels[n].lower()) or re.search("err|sig", name)]:
             return found[0]
     return None
 
 
-def _stated(table: TextTable, column: int, options: Any) -> str | None:
+def _check_only_column(k: np.ndarray, values: np.ndarray, name: str, context: str, path: PathLike) -> None:
+    """A table of one unnamed spectrum is not given out as another."""
+    mentioned = [known for known in _CMB if re.search(rf"(?<![a-z])([cd]l)?{known}(?![a-z])", context, re.IGNORECASE)]
+    like = [
+        known
+        for known in _CMB
+        for form in FORMS
+        for size in UNITS.values()
+        if _resembles(k, _to_cl(k, values, form) * (size * 1e6) ** 2, known)
+    ]
+    held = mentioned if len(mentioned) == 1 else like
+    if name not in held and (held or name != "TT"):
+        content = f"seems to be {held[0]}" if held else "does not say what it is"
+        raise ValueError(
+            f"{path} has no column {name}: its one spectrum {content}. If it is {name}, give it the header "
+            f"'# ell {name}', or ask for no name."
+        )
+
+
+def _stated(table: TextTable, column: int, options: Collection[str]) -> str | None:
     """What the column's name says or, failing that, the text above the table."""
     for text in (table.names[column] if table.names else "", table.preamble):
         found = [option for option in options if re.search(_HINTS[option], text.lower())]
@@ -71,12 +110,13 @@ def _stated(table: TextTable, column: int, options: Any) -> str | None:
 
 def read_spectrum(
     path: PathLike,
-    name: str = "TT",
+    name: str | None = None,
     *,
     form: str | None = None,
     unit: str | None = None,
     map_unit: str = "uK",
     beyond: str | None = None,
+    decimal: Decimal | None = None,
 ) -> Spectrum:
     """Read a theory table as C_ell.
 
@@ -84,29 +124,32 @@ def read_spectrum(
     announced by an `AssumptionWarning`. If that fails too, the table is refused.
 
     Args:
-        path: A text table with a column of multipoles.
-        name: The spectrum's column, such as `"TT"` or `"EE"`. A table of two columns needs none.
+        path: A text or FITS table with a column of multipoles.
+        name: The spectrum's column, such as `"TT"` or `"EE"`. By default TT, or the only one.
         form: Whether the table holds `"cl"` or `"dl"`, which is ell (ell + 1) C_ell / 2 pi.
         unit: The table's unit: `"uK2"`, `"mK2"`, `"K2"`, `"dimensionless"` (as in CLASS), or `"map"` for the
             square of the map's own.
         map_unit: The unit of the map, to whose square the table is converted.
         beyond: What lies past the last row, as in `Spectrum`, which warns if it is needed and left out.
+        decimal: `"point"` or `"comma"`: the decimal mark of a text file whose numbers do not show it.
     """
     check_choice(form, "form", (None, *FORMS))
     check_choice(unit, "unit", (None, "map", *UNITS))
-    table = read_table(path)
-    first, k = _wavenumbers(table, path)
-    others = [n for n in range(table.values.shape[1]) if n != first]
-    labelled = any(_named_column(table, known) is not None for known in ("TT", "EE", "BB", "TE"))
-    column = _named_column(table, name)
-    column = others[0] if column is None and len(others) == 1 and not labelled else column
+    table, k, others = _read(path, decimal)
+    labelled = any(_named_column(table, known) is not None for known in (*_CMB, "TB", "EB", "PP"))
+    column = _named_column(table, name or "TT")
+    if column is None and len(others) == 1 and not labelled:
+        column = others[0]
+        if name in (*_CMB, "TB", "EB"):
+            _check_only_column(k, table.values[:, column], str(name), f"{Path(path).stem} {table.preamble}", path)
+    name = name or "TT"
     if column is None and labelled:
         raise ValueError(f"{path} has no column {name}; its columns are {', '.join(table.names or [])}.")
     given = (form, unit)
     form = form or _stated(table, others[0] if column is None else column, FORMS)
     unit = unit or _stated(table, others[0] if column is None else column, UNITS)
     # Temperature is the surest guide to the whole table's form and unit.
-    guides = [(guide, n) for guide in ("TT", name) if guide in ("TT", "EE", "BB", "TE") for n in others]
+    guides = [(guide, n) for guide in ("TT", name) if guide in _CMB for n in others]
     matches = [
         (trial_form, trial_unit)
         for guide, n in guides
@@ -132,9 +175,7 @@ def read_spectrum(
         found = [
             n
             for n in others
-            if size
-            and name in ("TT", "EE", "BB", "TE")
-            and _resembles(k, _to_cl(k, table.values[:, n], form) * (size * 1e6) ** 2, name)
+            if size and name in _CMB and _resembles(k, _to_cl(k, table.values[:, n], form) * (size * 1e6) ** 2, name)
         ]
         if not found:
             raise ValueError(f"{path} has no header that names a column {name}; add a line such as '# L TT EE BB TE'.")
@@ -158,24 +199,32 @@ def _spectrum(k: np.ndarray, values: np.ndarray, beyond: str | None, path: PathL
     return Spectrum(np.sort(k), values[np.argsort(k)], beyond=beyond)
 
 
-def read_beam(path: PathLike, *, beyond: str | None = None) -> Spectrum:
-    """Read a beam's amplitude B_ell from a table of multipoles and values. `beyond` is as in `Spectrum`."""
-    table = read_table(path)
-    if table.values.shape[1] == 1:
-        note(f"{path} has one column, which is taken as B_ell from ell = 0.")
-        table = table._replace(values=np.c_[np.arange(len(table.values)), table.values], names=None)
-    first, k = _wavenumbers(table, path)
-    others = [n for n in range(table.values.shape[1]) if n != first]
-    column = next(
-        (n for n in others if table.names and re.match(r"b(_?(l|ell)|eam|\b)", table.names[n].lower())),
-        others[0],
-    )
-    values, label = table.values[:, column], table.names[column] if table.names else f"column {column + 1}"
-    if re.search("(l|ell|b|\\))(\\^|\\*\\*|_)?(2|\u00b2)|squared|^w_?(l|ell)", label.lower()):
-        note(f"{label} of {path} is taken as the beam's power, B_ell squared.")
+def read_beam(
+    path: PathLike, *, beyond: str | None = None, column: str | int | None = None, decimal: Decimal | None = None
+) -> Spectrum:
+    """Read a beam's amplitude B_ell from a text table, or from FITS as healpy writes it.
+
+    Args:
+        path: The file. Without a column of multipoles, its rows count from ell = 0.
+        beyond: What lies past the last row, as in `Spectrum`.
+        column: The beam's column among several, by name or counted from 0. It is taken as B_ell squared only
+            if its name says so, as `B_ell^2` does.
+        decimal: `"point"` or `"comma"`: the decimal mark of a text file whose numbers do not show it.
+    """
+    table, k, others = _read(path, decimal)
+    names = table.names or [f"column {n}" for n in range(table.values.shape[1])]
+    wanted = [n for n in others if column is None or str(column).lower() in (names[n].lower(), str(n))]
+    if not wanted:
+        raise ValueError(f"{path} has no beam {column!r}; its columns are {', '.join(names)}.")
+    chosen = beam_column(table, wanted)
+    values, label = table.values[:, chosen], names[chosen]
+    if is_squared(label):
+        note(f"{label} of {path} is taken as the beam's power, B_ell squared; name it B_ell if it is the amplitude.")
         values = np.sqrt(np.maximum(values, 0))
-    elif len(others) > 1 or not table.names:
-        note(f"{label} of {path} is taken as the beam's amplitude B_ell, not its square.")
-    if not 0.8 < values.max() < 1.2:
+    elif len(wanted) > 1:
+        note(f"{label} of {path} is taken as the beam's amplitude; --beam-column (column=) chooses another.")
+    elif not table.names:
+        note(f"{label} of {path} is taken as the beam's amplitude; if it is squared, add the header '# ell B_ell^2'.")
+    if not 0.8 < np.nanmax(values) < 1.2:
         raise ValueError(f"the beam in {path} peaks at {values.max():.3g}; normalise it to 1 at low multipoles.")
     return _spectrum(k, values, beyond, path)

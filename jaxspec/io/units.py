@@ -2,7 +2,10 @@
 
 import re
 import warnings
-from typing import Any
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from astropy.units import UnitBase
 
 _KELVIN = {"k": 1.0, "mk": 1e-3, "uk": 1e-6, "muk": 1e-6, "microk": 1e-6, "nk": 1e-9}
 _ANGLES = {
@@ -21,16 +24,60 @@ def kelvin_per(unit: str) -> float | None:
     return _KELVIN.get(re.sub(r"[\s_{}()\\-]|cmb|thermodynamic", "", name))
 
 
-def parse_unit(text: str) -> Any:
+def _respelled(text: str) -> str:
+    """Kelvin and jansky as astropy writes them, also inside a unit such as `1/uK_CMB^2` or `JY/BEAM`."""
+
+    def kelvin(match: re.Match[str]) -> str:
+        size = _KELVIN[match[1].lower() + "k"]
+        return match[0] if match[0] == "MK" else next(k for k in _KELVIN if _KELVIN[k] == size).replace("k", "K")
+
+    text = re.sub("[\u00b5\u03bc]", "u", text).replace("\u00b2", "2")
+    text = re.sub(r"[\s_-]*(\((cmb|rj)\)|\{(cmb|rj)\}|cmb|rj|thermodynamic)", "", text, flags=re.IGNORECASE)
+    text = re.sub(r"(?<![a-z])(micro|mu|[mun]?)k(?:elvin)?(?![a-z])", kelvin, text, flags=re.IGNORECASE)
+    text = re.sub(r"\((\w+)\)(?=\^|\*\*|-?\d)", r"\1", text)
+    for word in ("Jy", "beam", "pixel", "sr", "arcsec", "arcmin"):
+        text = re.sub(rf"{word}(?![a-z])", word, text, flags=re.IGNORECASE)
+    return text
+
+
+def parse_unit(text: str) -> "UnitBase | None":
     """An astropy unit, or None if the text is not one."""
     import astropy.units
 
     if (size := kelvin_per(text)) is not None and text != "MK":
         return astropy.units.Unit(next(name for name, value in _KELVIN.items() if value == size).replace("k", "K"))
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        unit = astropy.units.Unit(_ANGLES.get(text.lower(), text), parse_strict="silent")
-    return None if isinstance(unit, astropy.units.UnrecognizedUnit) else unit
+    if power := re.fullmatch(r"(1\s*/\s*)?\((.*/.*)\)(?:\^|\*\*)?\(?(-?\d)\)?", text):  # astropy cannot read (Jy/sr)^2
+        base = parse_unit(power[2])
+        return None if base is None else base ** (int(power[3]) * (-1 if power[1] else 1))
+    for spelling in (_respelled(text), _ANGLES.get(text.lower(), text)):
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            unit = astropy.units.Unit(spelling, parse_strict="silent")
+        if not isinstance(unit, astropy.units.UnrecognizedUnit):
+            return unit
+    return None
+
+
+def conversion(given: str, wanted: str, power: int = 1) -> float | None:
+    """The factor from one unit to a power of another, or None if there is none."""
+    # Rayleigh-Jeans and thermodynamic temperatures differ by a factor that depends on the frequency.
+    if {"rj", "cmb"} <= set(re.findall("rj|cmb", (given + wanted).lower())):
+        return None
+    source, target = parse_unit(given), parse_unit(wanted)
+    if source is not None and target is not None:
+        return float(source.to(target**power)) if source.is_equivalent(target**power) else None
+    name = re.escape(wanted.lower())
+    raised = rf"\(?{name}\)?(\^|\*\*)?\(?"
+    spellings = {1: name, 2: rf"{raised}2\)?", -2: rf"{raised}-2\)?|1/{raised}2\)?"}
+    return 1.0 if re.fullmatch(spellings[power], given.lower()) else None
+
+
+def power_of_unit(text: str) -> int:
+    """2 for a unit such as `uK2`, -2 for `1/uK2`, and 1 for `uK`."""
+    unit = parse_unit(text)
+    if unit is None or not unit.powers:
+        return 0
+    return int(unit.powers[0]) if all(power % 2 == 0 for power in unit.powers) else 1
 
 
 def parse_lengths(text: str, name: str) -> tuple[list[float], str]:

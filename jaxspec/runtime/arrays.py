@@ -54,9 +54,11 @@ def concrete(values: Any, name: str) -> np.ndarray:
 
 
 def in_radians(value: Any) -> Any:
-    """Strip astropy units: angles become radians, and any other quantity keeps its number."""
+    """Strip astropy units: angles become radians, and other quantities take the unit of the first."""
     if isinstance(value, list | tuple):
-        return [in_radians(item) for item in value]
+        first = next((item.unit for item in value if hasattr(item, "unit")), None)
+        alike = [item.to(first) if hasattr(item, "unit") and item.unit.is_equivalent(first) else item for item in value]
+        return [in_radians(item) for item in alike]
     if not hasattr(value, "unit"):
         return value
     return value.to_value("rad") if value.unit.is_equivalent("rad") else value.value
