@@ -1,28 +1,27 @@
 """Plots. Each draws on `ax`, or on a new pyplot figure, and returns the axes."""
 
-from typing import Any
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from jaxspec.estimators.estimator import Estimator
 from jaxspec.fields.bins import bin_average
 from jaxspec.fields.grid import DEGREE, Grid
+from jaxspec.fields.spectrum import Spectra, Spectrum, SpectrumLike, where_defined
 from jaxspec.filters.dpss import dpss
-from jaxspec.inference.result import Result, Tuning
+from jaxspec.inference.result import Result, Tuning, by_name
 from jaxspec.runtime.arrays import check_choice, concrete
+from jaxspec.runtime.types import Array, ArrayLike
 
 __all__ = ["bandpowers", "correlation", "coupling", "history", "patch", "residuals", "tapers", "windows"]
-Axes = Any
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 
-def _new_figure(width: float, height: float) -> Any:
-    """A figure that needs no display."""
-    from matplotlib.figure import Figure
-
-    return Figure(figsize=(width, height), dpi=140, layout="constrained")
-
-
-def _axes(ax: Axes) -> Axes:
+def _axes(ax: Axes | None) -> Axes:
     if ax is not None:
         return ax
     import matplotlib.pyplot as plt
@@ -51,33 +50,55 @@ def _wavenumber_axis(ax: Axes, result: Result) -> None:
         ax.set_xscale("log")
 
 
+def _power_label(result: Result, dl: bool, name: str | None) -> str:
+    ndim, symbol, volume = len(result.settings.get("shape", ())), "P(k)", ""
+    if dl:
+        symbol = r"D_\ell"
+    elif _on_sky(result):
+        symbol = r"C_\ell"
+    if _on_sky(result) and ndim == 2 and not dl:
+        volume = " sr"
+    elif result.spacing_unit and not dl:
+        volume = f" {_literal(result.spacing_unit)}" + {2: "\u00b2", 3: "\u00b3"}.get(ndim, "")
+    label = f"${symbol}^{{{name}}}$" if name else f"${symbol}$"
+    unit = _literal(result.unit.replace("uK", "\u00b5K").removesuffix("_CMB"))
+    if not unit:
+        return label
+    return f"{label} [{unit if unit.isalpha() else f'({unit})'}\u00b2{volume}]"
+
+
 def _select(result: Result, name: str | None) -> tuple[np.ndarray, np.ndarray]:
     if not isinstance(result.power, dict):
-        return np.asarray(result.power), result.error
+        return np.asarray(result.power), np.asarray(result.error)
     check_choice(name, "name", tuple(result.power))
-    return np.asarray(result.power[name]), result.error[name]
+    return np.asarray(result.power[str(name)]), np.asarray(by_name(result.error)[str(name)])
 
 
-def _theory_bandpowers(result: Result, theory: Any, name: str | None) -> np.ndarray:
+def _curve(theory: Spectra, name: str | None) -> tuple[SpectrumLike, float]:
+    """One spectrum, and where it ends if it is a table that does not say what lies beyond."""
+    curve = theory if callable(theory) else theory[name or "TT"]
+    return curve, float(curve.k[-1]) if isinstance(curve, Spectrum) and curve.beyond is None else np.inf
+
+
+def _theory_bandpowers(result: Result, theory: Spectra, name: str | None) -> np.ndarray:
     """The plain means over the bins; NaN where a table that does not say what lies beyond it has ended."""
-    theory = theory[name] if isinstance(theory, dict) else theory
-    end = theory.k[-1] if getattr(theory, "beyond", "") is None else np.inf
+    curve, end = _curve(theory, name)
     if result.estimator is not None:
-        means = bin_average(theory, result.estimator.grid, result.edges)
+        means = bin_average(curve, result.estimator.grid, result.edges)
     else:
         k = np.linspace(result.edges[:-1], result.edges[1:], 201)[1:]
-        means = np.sum(k * theory(k), 0) / np.sum(k, 0)
+        means = np.sum(k * where_defined(curve, k.ravel()).reshape(k.shape), 0) / np.sum(k, 0)
     return np.where(result.edges[1:] > end + 1, np.nan, means)
 
 
 def bandpowers(
     result: Result,
     *,
-    theory: Any = None,
+    theory: Spectra | None = None,
     dl: bool = False,
     name: str | None = None,
     label: str = "measured",
-    ax: Axes = None,
+    ax: Axes | None = None,
 ) -> Axes:
     """Bandpowers with their errors, as C_ell or, with `dl`, as ell (ell + 1) C_ell / 2 pi.
 
@@ -90,12 +111,10 @@ def bandpowers(
         return k * (k + 1) / (2 * np.pi) if dl else np.ones_like(k)
 
     if theory is not None:
-        curve, fine = (
-            theory[name] if isinstance(theory, dict) else theory,
-            np.linspace(edges[0], edges[-1], 2000)[1:],
-        )
-        fine = fine[fine <= curve.k[-1]] if getattr(curve, "beyond", "") is None else fine
-        ax.plot(fine, factor(fine) * np.asarray(curve(fine)), color="0.6", linewidth=1, label="theory")
+        curve, end = _curve(theory, name)
+        fine = np.linspace(edges[0], edges[-1], 2000)[1:]
+        fine = fine[fine <= end]
+        ax.plot(fine, factor(fine) * where_defined(curve, fine), color="0.6", linewidth=1, label="theory")
         ax.hlines(
             factor(k) * _theory_bandpowers(result, theory, name),
             edges[:-1],
@@ -117,22 +136,14 @@ def bandpowers(
         ax.set_yscale("symlog", linthresh=10 ** np.ceil(np.log10(max(floor.min(), scaled.max() * 1e-12))))
     if (power <= 0).any():
         ax.axhline(0, color="0.8", linewidth=0.8, zorder=0)
-    symbol = (r"D_\ell" if dl else r"C_\ell") if _on_sky(result) or dl else "P(k)"
-    unit = _literal(result.unit.replace("uK", "\u00b5K").removesuffix("_CMB"))
-    unit = f"({unit})" if unit and not unit.isalpha() else unit
-    ndim = len(result.settings.get("shape", ()))
-    volume = (
-        f" {_literal(result.spacing_unit)}" + {2: "\u00b2", 3: "\u00b3"}.get(ndim, "") if result.spacing_unit else ""
-    )
-    volume = "" if dl else " sr" if _on_sky(result) and ndim == 2 else volume
-    ax.set_ylabel(f"${symbol}{f'^{{{name}}}' if name else ''}$" + (f" [{unit}\u00b2{volume}]" if unit else ""))
+    ax.set_ylabel(_power_label(result, dl, name))
     _wavenumber_axis(ax, result)
     if 1 < len(ax.get_legend_handles_labels()[0]) <= 10:
         ax.legend(frameon=False)
     return ax
 
 
-def residuals(result: Result, theory: Any, *, name: str | None = None, ax: Axes = None) -> Axes:
+def residuals(result: Result, theory: Spectra, *, name: str | None = None, ax: Axes | None = None) -> Axes:
     """(bandpower - binned theory) / error."""
     ax, (power, error) = _axes(ax), _select(result, name)
     ax.axhspan(-1, 1, color="0.92")
@@ -143,7 +154,7 @@ def residuals(result: Result, theory: Any, *, name: str | None = None, ax: Axes 
     return ax
 
 
-def patch(data: Any, grid: Grid | None = None, *, mask: Any = None, ax: Axes = None) -> Axes:
+def patch(data: ArrayLike, grid: Grid | None = None, *, mask: ArrayLike | None = None, ax: Axes | None = None) -> Axes:
     """A map, with its masked pixels in grey. With a `grid` in radians, the axes are in degrees."""
     ax, pixels = _axes(ax), concrete(data, "the map")
     if pixels.ndim != 2:
@@ -161,7 +172,7 @@ def patch(data: Any, grid: Grid | None = None, *, mask: Any = None, ax: Axes = N
     return ax
 
 
-def tapers(n: int, nw: float, count: int, *, spectral: bool = False, ax: Axes = None) -> Axes:
+def tapers(n: int, nw: float, count: int, *, spectral: bool = False, ax: Axes | None = None) -> Axes:
     """Slepian tapers or, with `spectral`, the power of their transforms."""
     ax, (rows, eigenvalues) = _axes(ax), map(np.asarray, dpss(n, nw, count))
     for order, (row, eigenvalue) in enumerate(zip(rows, eigenvalues, strict=True)):
@@ -189,7 +200,7 @@ def tapers(n: int, nw: float, count: int, *, spectral: bool = False, ax: Axes = 
     return ax
 
 
-def windows(estimator: Estimator, *, ax: Axes = None) -> Axes:
+def windows(estimator: Estimator[Any], *, ax: Axes | None = None) -> Axes:
     """How each bandpower responds to the power per unit k; for polarisation, those of the last spectrum."""
     ax, step, edges = _axes(ax), estimator.grid.fundamental, estimator.edges
     k = np.arange(0, 2 * edges[-1] - edges[-2] + 2 * step, max(step, edges[-1] / 1000))
@@ -201,7 +212,7 @@ def windows(estimator: Estimator, *, ax: Axes = None) -> Axes:
     return ax
 
 
-def _matrix(ax: Axes, matrix: np.ndarray, label: str, **style: Any) -> Axes:
+def _matrix(ax: Axes | None, matrix: np.ndarray, label: str, **style: Any) -> Axes:
     ax = _axes(ax)
     ax.figure.colorbar(ax.imshow(matrix, origin="lower", **style), ax=ax, label=label)
     ax.set(xlabel="bin", ylabel="bin")
@@ -209,19 +220,19 @@ def _matrix(ax: Axes, matrix: np.ndarray, label: str, **style: Any) -> Axes:
     return ax
 
 
-def coupling(estimator: Estimator, *, ax: Axes = None) -> Axes:
+def coupling(estimator: Estimator[Any], *, ax: Axes | None = None) -> Axes:
     """The size of the coupling matrix, with each column divided by its diagonal entry."""
     matrix = np.asarray(estimator.coupling)
     return _matrix(ax, np.maximum(np.abs(matrix / np.diag(matrix)), 1e-6), "relative coupling", norm="log")
 
 
-def correlation(covariance: Any, *, ax: Axes = None) -> Axes:
+def correlation(covariance: Array, *, ax: Axes | None = None) -> Axes:
     """The correlation matrix of a covariance."""
     errors = np.sqrt(np.diag(covariance))
     return _matrix(ax, np.asarray(covariance) / errors / errors[:, None], "correlation", cmap="RdBu_r", vmin=-1, vmax=1)
 
 
-def history(tuning: Tuning, *, ax: Axes = None) -> Axes:
+def history(tuning: Tuning, *, ax: Axes | None = None) -> Axes:
     """The loss at each step of the descent, and each parameter over its last value."""
     ax, steps = _axes(ax), dict(tuning.history)
     ax.plot(steps.pop("loss"), "k.-")

@@ -11,10 +11,11 @@ import jaxspec as js
 from jaxspec import plot as plots
 from jaxspec.cli.outputs import Outputs
 from jaxspec.inference.result import format_columns
+from jaxspec.io.figures import new_figure
 
 
 def run(*, plot: Path | None, overwrite: bool) -> None:
-    names = (Path(f"jaxspec-demo{f'-{number}' * (number > 1)}.png") for number in itertools.count(1))
+    names = (Path(f"jaxspec-demo-{number}.png" if number > 1 else "jaxspec-demo.png") for number in itertools.count(1))
     outputs = Outputs([], overwrite, plot=plot or next(name for name in names if overwrite or not name.exists()))
     sky_key, mask_key, error_key = jax.random.split(jax.random.key(0), 3)
     grid, edges, theory = js.Grid((192, 192), 1.25 * js.ARCMIN), np.arange(300, 4801, 500), js.cmb_spectrum()
@@ -28,7 +29,7 @@ def run(*, plot: Path | None, overwrite: bool) -> None:
     result = js.Result(estimator.k, edges, np.asarray(estimator(sky)), np.asarray(covariance), estimator, unit="uK")
 
     def draw(path: Path) -> None:
-        figure = plots._new_figure(10.5, 4.2)
+        figure = new_figure(10.5, 4.2)
         left, right = figure.subplots(1, 2, width_ratios=[1, 1.15])
         plots.patch(sky, grid, mask=mask, ax=left).set_title("A simulated CMB patch [\u00b5K], 2% masked")
         factor = result.k * (result.k + 1) / (2 * np.pi)

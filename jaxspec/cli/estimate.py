@@ -1,5 +1,6 @@
 """`jaxspec estimate`."""
 
+import dataclasses
 from pathlib import Path
 from typing import Any
 
@@ -10,18 +11,35 @@ from jaxspec import plot
 from jaxspec.cli.inputs import Inputs, input_files, open_inputs
 from jaxspec.cli.outputs import Outputs
 from jaxspec.cli.session import plain, say
-from jaxspec.estimators.plan import check_size
+from jaxspec.estimators.planning import check_size
 from jaxspec.inference.estimate import estimate
-from jaxspec.inference.result import Result, spectrum_names
-from jaxspec.inference.survey import survey, tiles
+from jaxspec.inference.result import Result, annotated
+from jaxspec.inference.survey import Patch, survey, tiles
 from jaxspec.io.archive import save
 from jaxspec.io.checkpoints import Checkpoints
+from jaxspec.io.figures import new_figure
 from jaxspec.io.geometry import warn_of_strain
 from jaxspec.io.tables import table_format, write_table
 from jaxspec.runtime.progress import track
-from jaxspec.runtime.pytree import evolve
 
 _ONLY_OUTPUT = ("output", "plot", "save", "dl", "overwrite")
+
+
+def _measure(inputs: Inputs, patch: Patch, plane: int | None) -> Result:
+    result = estimate(
+        patch.data,
+        patch.grid,
+        patch.mask,
+        inputs.edges,
+        theory=inputs.theory,
+        components=inputs.components,
+        splits=len(inputs.layers) > 1,
+        precision=inputs.options["precision"],
+        fill=None,
+        **patch.options,
+    )
+    notes = {"plane": plane, "convention": next(iter(inputs.conventions), None)}
+    return annotated(result, {name: value for name, value in notes.items() if value is not None})
 
 
 def _survey(inputs: Inputs, size: int, checkpoints: Checkpoints) -> Result:
@@ -53,18 +71,18 @@ def _survey(inputs: Inputs, size: int, checkpoints: Checkpoints) -> Result:
             "assume that it is."
         )
     given = {name: inputs.options[name] for name in ("beam", "noise") if inputs.options[name] is not None}
-    return result._noting(**given, pixel_window=inputs.options["pixel_window"])
+    return annotated(result, {**given, "pixel_window": inputs.options["pixel_window"]})
 
 
 def _draw(results: list[Result], theory: Any, dl: bool, path: Path) -> None:
     first = results[0]
     if isinstance(first.power, dict):
-        names = spectrum_names(first.power)
-        figure = plot._new_figure(12, 3.6 * len(names) / 3)
+        names = list(first.power)
+        figure = new_figure(12, 3.6 * len(names) / 3)
         for name, ax in zip(names, figure.subplots(len(names) // 3, 3).flat, strict=True):
             plot.bandpowers(first, theory=(theory or {}).get(name), dl=dl, name=name, ax=ax)
     else:
-        figure = plot._new_figure(6.4, 4.6 if theory is None else 5.6)
+        figure = new_figure(6.4, 4.6 if theory is None else 5.6)
         axes = [figure.subplots()] if theory is None else figure.subplots(2, sharex=True, height_ratios=[3, 1])
         for result in results:
             label = f"plane {result.settings['plane']}" if len(results) > 1 else "measured"
@@ -90,17 +108,18 @@ def run(**options: Any) -> None:
         )
         results = [_survey(inputs, options["patch"], checkpoints)] if options["patch"] else []
         for plane in [] if results else track(inputs.planes(), "planes"):
-            arguments, notes = inputs.whole(plane)
+            patch = inputs.read_whole(plane)
             try:
-                results.append(estimate(**arguments, fill=None, precision=options["precision"])._noting(**notes))
+                results.append(_measure(inputs, patch, plane))
             except ValueError as error:
                 # Cubes often end in blank planes, which should not cost the user all the others.
                 if options["plane"] != "all" or (not results and plane == inputs.planes()[-1]):
                     raise
                 say(f"plane {plane} is left out: {error}")
     results = [
-        evolve(result, unit=plain(inputs.unit), spacing_unit=inputs.spacing_unit)._noting(
-            files=[path.name for path in files]
+        annotated(
+            dataclasses.replace(result, unit=plain(inputs.unit), spacing_unit=inputs.spacing_unit),
+            {"files": [path.name for path in files]},
         )
         for result in results
     ]

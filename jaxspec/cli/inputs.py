@@ -11,7 +11,7 @@ import numpy as np
 
 from jaxspec.cli import arguments
 from jaxspec.cli.session import say
-from jaxspec.estimators.plan import check_size
+from jaxspec.estimators.planning import check_size
 from jaxspec.fields.fill import filled_pixels
 from jaxspec.fields.grid import ARCMIN, Grid
 from jaxspec.fields.masks import check_mask
@@ -197,29 +197,16 @@ class Inputs:
         }
         return Patch(maps.reshape(*(size for size in maps.shape[:2] if size > 1), *grid.shape), grid, mask, options)
 
-    def whole(self, plane: int | None) -> tuple[dict[str, Any], dict[str, Any]]:
-        """The arguments of `estimate`, and notes on how the files were read."""
+    def read_whole(self, plane: int | None) -> Patch:
         check_size(self.grid.shape, components=len(self.components))
         if self.grid.size > _LARGE_MAP and self.grid.ndim == 2:
             say("a map this large takes long in one piece; --patch 512 would be lighter, and can resume.")
         patch = self.read(plane, None, self._mask(self.grid.shape, None))
-        notes: dict[str, Any] = {} if plane is None else {"plane": plane}
-        if self.conventions:
-            notes["convention"] = self.conventions[0]
         if len(self.layers) > 1:
             hint = " For Stokes maps, give --components." if len(self.components) == 1 else ""
             say(f"the {len(self.layers)} maps are crossed as splits of one sky.{hint}")
         check_flatness(self.first)
-        return {
-            "data": patch.data,
-            "spacing": self.grid,
-            "mask": patch.mask,
-            "edges": self.edges,
-            "theory": self.theory,
-            "components": self.components,
-            "splits": len(self.layers) > 1,
-            **patch.options,
-        }, notes
+        return patch
 
     def patch(self, tile: Tile) -> Patch | None:
         """One tile of a survey, unless it is nearly empty. The map is read only where the mask has pixels."""

@@ -5,13 +5,13 @@ from pathlib import Path
 import click
 import numpy as np
 
-from jaxspec import plot as plots
 from jaxspec.cli.arguments import parse_fill
 from jaxspec.cli.outputs import Outputs
 from jaxspec.cli.session import say
-from jaxspec.estimators.series import psd
+from jaxspec.estimators.multitaper.series import psd
 from jaxspec.filters.tapers import Slepian
 from jaxspec.inference.result import format_columns
+from jaxspec.io.figures import new_figure
 from jaxspec.io.series import Series, read_series
 from jaxspec.io.tables import table_format, write_columns
 from jaxspec.io.text.cells import Decimal
@@ -21,7 +21,7 @@ _TABLE_UNITS = {"s": "Hz", "min": "1 / min", "hour": "1 / h", "day": "1 / d", "m
 
 
 def _draw(columns: dict[str, np.ndarray], unit: str, path: Path) -> None:
-    figure = plots._new_figure(6.4, 4.2)
+    figure = new_figure(6.4, 4.2)
     ax, frequency = figure.subplots(), columns["frequency"]
     ax.fill_between(frequency, columns["low"], columns["high"], alpha=0.25, linewidth=0, label="95% interval")
     ax.semilogy(frequency, columns["power"], linewidth=0.9, label="adaptive multitaper")
@@ -112,6 +112,6 @@ def run(
     peak = result.frequency[np.argmax(columns["power"])]
     click.echo(
         f"{len(values)} samples at fs = {fs:.6g}; the peak is at {peak:.5g}. Frequencies are in {label}."
-        + f" One row in {step}:" * (step > 1)
+        + (f" One row in {step}:" if step > 1 else "")
     )
     click.echo(format_columns({name: entries[::step] for name, entries in columns.items()}))

@@ -2,41 +2,43 @@
 
 import weakref
 from collections.abc import Callable
-from typing import Any, NamedTuple, Self
+from typing import Any, Generic, NamedTuple, Self, Unpack, cast
 
-import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.sharding import Mesh
+from typing_extensions import TypeVar
 
 from jaxspec.estimators import measure
-from jaxspec.estimators.application import apply_plan
-from jaxspec.estimators.coupling import expectation
-from jaxspec.estimators.covariance import average_covariance
-from jaxspec.estimators.instrument import Instrument
-from jaxspec.estimators.plan import check_size, make_plan
-from jaxspec.estimators.settings import Settings
-from jaxspec.estimators.windows import Windows, pseudo_windows, spectra_at
-from jaxspec.fields.bins import bin_average, check_edges
+from jaxspec.estimators.application import Maps, Measurement, apply_plan
+from jaxspec.estimators.covariance import Draws
+from jaxspec.estimators.observation.noise import Noise
+from jaxspec.estimators.plan import Plan
+from jaxspec.estimators.planning import check_size, make_plan
+from jaxspec.estimators.settings import Changes, OnModes, Options, Settings, Weighting, traceable
+from jaxspec.estimators.windows import Windows, spectra_at
+from jaxspec.fields.bins import check_edges
 from jaxspec.fields.grid import Grid
-from jaxspec.fields.lattice import Sampled
-from jaxspec.fields.simulate import as_keys, check_correlations, tabulate_all
-from jaxspec.fields.spectrum import Anisotropic, SpectrumLike, Tabulated
-from jaxspec.fields.stokes import SCALAR, Stokes
+from jaxspec.fields.simulate import as_keys
+from jaxspec.fields.spectrum import Anisotropic, Spectra, SpectrumLike, Tabulated
 from jaxspec.filters.prewhiteners import Prewhitener
 from jaxspec.filters.tapers import Slepian, Tapers
 from jaxspec.runtime.arrays import as_lazy_float, parameter, whole_number
 from jaxspec.runtime.precision import float64, is_traced
-from jaxspec.runtime.pytree import Array, Pytree, assign, evolve, fresh, static
+from jaxspec.runtime.pytree import Pytree, copied, fresh
+from jaxspec.runtime.types import Array, ArrayLike, Scalar
 
-Mesh = jax.sharding.Mesh
-_WINDOWS: "weakref.WeakKeyDictionary[Estimator, Windows]" = weakref.WeakKeyDictionary()
+# Bandpowers: an array or, for polarisation, a dict of them.
+Power = TypeVar("Power", default=Array)
+Kind = TypeVar("Kind", bound="Estimator[Any]")
+_WINDOWS: "weakref.WeakKeyDictionary[Estimator[Any], Windows]" = weakref.WeakKeyDictionary()
 
 
-class Splits(NamedTuple):
+class Splits(NamedTuple, Generic[Power]):
     """The mean cross-spectrum of several splits (`power`), and the noise bandpowers of one (`noise`)."""
 
-    power: Any
-    noise: Any
+    power: Power
+    noise: Power
 
 
 class Coherence(NamedTuple):
@@ -46,11 +48,7 @@ class Coherence(NamedTuple):
     phase: Array
 
 
-def _setting(name: str) -> Any:
-    return property(lambda self: getattr(self._settings, name), doc=f"The `{name}` in use.")
-
-
-class Estimator(Pytree):
+class Estimator(Pytree, Generic[Power]):
     """Decoupled bandpowers of masked maps. Building it does the planning; calling it measures maps.
 
     Building works under `jit` and `grad` in float64, with the mask and the edges concrete.
@@ -72,6 +70,8 @@ class Estimator(Pytree):
         pixel_window: Whether to divide out the averaging over each pixel.
         transfer: A filter's factor on the signal's power: `function(ky, kx)`, or an array in FFT layout.
         cut: Modes to drop: `Stripes`, `function(ky, kx)`, or a boolean array in FFT layout.
+        templates: Maps `(count, *grid.shape)` of foregrounds or systematics, to be projected out. The power that
+            goes with them is accounted for.
         sectors: Split each bin into this many directions. The first is centred on the x (last) axis.
         second_mask: The mask of the second field in `cross`, if it differs.
         second_beam: Its beam, if it differs.
@@ -80,67 +80,67 @@ class Estimator(Pytree):
         guard_bins: Whether to solve for the power outside the edges too. Without them it is taken as zero.
 
     Example:
-        >>> grid = js.Grid((64, 64), 1.0)
-        >>> estimator = js.Estimator(grid, [0.5, 1.5, 2.5], tapers=js.Boxcar())
+        >>> grid = js.Grid((32, 32), 1.0)
+        >>> estimator = js.Estimator(grid, [0.5, 3.0], tapers=js.Boxcar())
         >>> np.round(np.asarray(estimator.predict(lambda k: 3 + 0 * k)), 4).tolist()
-        [3.0, 3.0]
+        [3.0]
     """
 
-    _settings: Settings
-    _plan: measure.Plan
-    _instrument: Instrument
-    _stokes: Stokes = static()
+    _plan: Plan
 
     def __init__(
         self,
         grid: Grid,
-        edges: Any,
+        edges: ArrayLike,
         *,
-        mask: Any = None,
+        mask: ArrayLike | None = None,
         tapers: Tapers | None = None,
         prewhitener: Prewhitener | None = None,
-        fiducial: Any = None,
-        weighting: str = "fiducial",
-        slope: Any = None,
-        noise: Any = None,
+        fiducial: Spectra | None = None,
+        weighting: Weighting = "fiducial",
+        slope: Scalar | None = None,
+        noise: Noise | None = None,
         beam: SpectrumLike | None = None,
         pixel_window: bool = False,
-        transfer: Any = None,
-        cut: Any = None,
+        transfer: OnModes | None = None,
+        cut: OnModes | None = None,
+        templates: ArrayLike | None = None,
         sectors: int = 1,
-        second_mask: Any = None,
+        second_mask: ArrayLike | None = None,
         second_beam: SpectrumLike | None = None,
         periodic: bool = False,
         remove_mean: bool = True,
         guard_bins: bool = True,
     ) -> None:
-        tapers = Slepian(3.0, 5) if tapers is None else tapers
-        options = {name: value for name, value in locals().items() if name != "self"}
-        self._prepare(Settings(**options), vars(self).get("_stokes", SCALAR))
+        options = Options(
+            mask=mask,
+            tapers=tapers,
+            prewhitener=prewhitener,
+            fiducial=fiducial,
+            weighting=weighting,
+            slope=slope,
+            noise=noise,
+            beam=beam,
+            pixel_window=pixel_window,
+            transfer=transfer,
+            cut=cut,
+            templates=templates,
+            sectors=sectors,
+            second_mask=second_mask,
+            second_beam=second_beam,
+            periodic=periodic,
+            remove_mean=remove_mean,
+            guard_bins=guard_bins,
+        )
+        self._plan = plan_arguments(grid, edges, "T", options)
 
-    def _prepare(self, settings: Settings, stokes: Stokes) -> None:
-        settings.check_types()
-        count = getattr(settings.tapers, "count", 1)
-        check_size(settings.grid.shape, components=len(stokes.components), slots=np.size(settings.edges), count=count)
-        with float64(settings.traceable, needed_by="Building an estimator") as deliver:
-            settings = settings.checked(stokes)
-            plan, instrument = deliver(make_plan(settings, stokes))
-            assign(self, _settings=deliver(settings), _plan=plan, _instrument=instrument, _stokes=stokes)
-
-    @classmethod
-    def _of(cls, settings: Settings, stokes: Stokes) -> Self:
-        estimator = object.__new__(cls)
-        estimator._prepare(settings, stokes)
-        return estimator
-
-    def replace(self, **changes: Any) -> Self:
-        """A new estimator, planned with some of the arguments changed."""
-        if unknown := set(changes) - set(vars(self._settings)):
-            raise TypeError(f"an estimator has no argument {sorted(unknown)[0]!r}.")
-        return self._of(evolve(self._settings, **changes), self._stokes)
-
-    grid, edges, mask = _setting("grid"), _setting("edges"), _setting("mask")
-    tapers, prewhitener, fiducial = _setting("tapers"), _setting("prewhitener"), _setting("fiducial")
+    def replace(self, **changes: Unpack[Changes]) -> Self:
+        """A new estimator, planned as if it had been built with these arguments changed."""
+        settings = plan_of(self).settings
+        if ("Q" in changes.get("components", settings.components)) != ("Q" in settings.components):
+            raise ValueError("components cannot turn a scalar estimator into a polarised one, or back; build anew.")
+        arguments = settings.arguments() | changes  # type: ignore[operator]
+        return with_plan(type(self), _planned(arguments, lambda: settings.replace(**changes)))
 
     def __repr__(self) -> str:
         return (
@@ -149,137 +149,139 @@ class Estimator(Pytree):
         )
 
     @property
+    def grid(self) -> Grid:
+        """The `grid` in use."""
+        return self._plan.settings.grid
+
+    @property
+    def edges(self) -> np.ndarray:
+        """The `edges` in use."""
+        return copied(self._plan.settings.edges)
+
+    @property
+    def mask(self) -> np.ndarray:
+        """The `mask` in use."""
+        return copied(self._plan.settings.mask)
+
+    @property
+    def tapers(self) -> Tapers:
+        """The `tapers` in use."""
+        return self._plan.settings.tapers
+
+    @property
+    def prewhitener(self) -> Prewhitener | None:
+        """The `prewhitener` in use."""
+        return copied(self._plan.settings.prewhitener)
+
+    @property
+    def fiducial(self) -> Spectra | None:
+        """The `fiducial` in use."""
+        fiducial = self._plan.settings.fiducial
+        return None if fiducial is None else self._plan.stokes.as_given(copied(fiducial))
+
+    @property
     def k(self) -> np.ndarray:
         """The mean |k| of each bin's modes."""
-        return bin_average(self.grid.k, self.grid, self.edges)
+        return self._plan.k
 
     @property
     def modes(self) -> np.ndarray:
         """The number N of each bin's modes in the full plane. Mode counting gives errors of C sqrt(2 / N)."""
-        return self._by_sector(self._plan.form.binning.modes(self.grid.shape))
+        return np.asarray(self._plan.by_sector(self._plan.modes))
 
     @property
     def window(self) -> Array:
         """The pixel weights common to all tapers: the mask after shrinking and apodising, with a peak of 1."""
-        return self._plan.form.first.window / self._plan.form.first.window.max()
+        window = self._plan.meter.method.window
+        return window / window.max()
 
     @property
-    def noise_bias(self) -> Any:
+    def noise_bias(self) -> Power:
         """The bandpowers of the noise, which are subtracted from every auto-spectrum."""
-        return self._unpack(self._noise_bias)
-
-    @property
-    def _noise_bias(self) -> Array:
-        return (self._plan.decoupler.matrix * self._plan.decoupler.bias).sum((2, 3))
+        return self._as_given(self._plan.noise_bias)
 
     @property
     def coupling(self) -> Array:
         """The matrix from bandpowers to the pseudo-spectrum of `coupled`, without the guard bins."""
-        reported, decoupler = self._plan.form.binning.reported, self._plan.decoupler
+        reported, decoupler = self._plan.binning.reported, self._plan.meter.decoupler
         matrix = decoupler.coupling[:, reported, :, reported] * self.grid.pixel_volume / decoupler.scales
         return matrix.reshape(decoupler.scales.size, -1)
 
-    def _by_sector(self, values: Array) -> Array:
-        sectors = self._settings.sectors
-        return values if sectors == 1 else values.reshape(*values.shape[:-1], -1, sectors)
+    def _as_given(self, values: Array) -> Power:
+        return cast(Power, self._plan.as_given(values))
 
-    def _unpack(self, values: Array) -> Any:
-        """From [..., spectrum, bin] to what users get."""
-        return self._by_sector(values[..., 0, :])
-
-    @property
-    def _item(self) -> tuple[int, ...]:
-        return self.grid.shape
-
-    def _apply(self, function: Callable[..., Any], *maps: Any, mesh: Mesh | None, splits: int = 0) -> Array:
-        if self._settings.two_fields and len(maps) == 1:
+    def _apply(self, function: Measurement, *maps: Maps, mesh: Mesh | None, leading: tuple[int, ...] = ()) -> Array:
+        if self._plan.settings.two_fields and len(maps) == 1:
             raise ValueError("this estimator has a second mask or beam, so it measures only cross(first, second).")
-        return apply_plan(function, self._plan, maps, (splits, *self._item) if splits else self._item, mesh)
+        return apply_plan(function, plan_of(self), maps, (*leading, *self._plan.map_shape), mesh)
 
-    def __call__(self, maps: Any, *, mesh: Mesh | None = None) -> Any:
+    def _require_one_component(self, remedy: str) -> None:
+        if self._plan.stokes.axis:
+            raise ValueError(remedy)
+
+    def __call__(self, maps: Maps, *, mesh: Mesh | None = None) -> Power:
         """Bandpowers `(..., bins)` of maps `(..., *grid.shape)`, in the maps' precision.
 
         A memory map or an iterator is read piece by piece. With a `mesh` the batch is spread over its devices.
         """
-        return self._unpack(self._apply(measure.bandpowers, maps, mesh=mesh))
+        return self._as_given(self._apply(measure.bandpowers, maps, mesh=mesh))
 
-    def cross(self, first: Any, second: Any, *, mesh: Mesh | None = None) -> Any:
+    def cross(self, first: Maps, second: Maps, *, mesh: Mesh | None = None) -> Power:
         """The cross-spectrum of two maps whose noise is independent, so that no bias is subtracted."""
-        return self._unpack(self._apply(measure.bandpowers, first, second, mesh=mesh))
+        return self._as_given(self._apply(measure.bandpowers, first, second, mesh=mesh))
 
-    def coupled(self, maps: Any, second: Any = None, *, mesh: Mesh | None = None) -> Any:
+    def coupled(self, maps: Maps, second: Maps | None = None, *, mesh: Mesh | None = None) -> Power:
         """The binned pseudo-spectrum of the prewhitened maps, before decoupling and with the noise left in."""
-        return self._unpack(
-            self._apply(measure.pseudo_spectrum, maps, *([] if second is None else [second]), mesh=mesh)
-        )
+        both = (maps,) if second is None else (maps, second)
+        return self._as_given(self._apply(measure.pseudo_spectrum, *both, mesh=mesh))
 
-    def splits(self, maps: Any, *, mesh: Mesh | None = None) -> Splits:
+    def splits(self, maps: ArrayLike, *, mesh: Mesh | None = None) -> Splits[Power]:
         """The mean over all pairs of `cross`, from maps `(..., splits, *grid.shape)`, under the fixed weights."""
         maps = as_lazy_float(maps, "the splits")
-        count = maps.shape[-len(self._item) - 1] if maps.ndim > len(self._item) else 1
-        if count < 2:
+        leading = maps.shape[: -len(self._plan.map_shape)][-1:]
+        if not leading or leading[0] < 2:
             raise ValueError(
                 f"at least two splits are needed, on the axis before the map's; the shape is {maps.shape}."
             )
-        values = self._apply(measure.split_bandpowers, maps, mesh=mesh, splits=count)
-        return Splits(self._unpack(values[..., 0, :, :]), self._unpack(values[..., 1, :, :]))
+        values = self._apply(measure.split_bandpowers, maps, mesh=mesh, leading=leading)
+        return Splits(self._as_given(values[..., 0, :, :]), self._as_given(values[..., 1, :, :]))
 
-    def coherence(self, first: Any, second: Any, *, mesh: Mesh | None = None) -> Coherence:
+    def coherence(self, first: Maps, second: Maps, *, mesh: Mesh | None = None) -> Coherence:
         """Coherence and phase in each bin, from pseudo-spectra. The phase is that of modes with kx > 0."""
-        if self._stokes != SCALAR:
-            raise ValueError("coherence is defined for scalar fields; use js.Estimator.")
+        self._require_one_component("coherence is defined for scalar fields; use js.Estimator.")
         values = self._apply(measure.coherence_and_phase, first, second, mesh=mesh)
-        return Coherence(self._unpack(values[..., 0, :, :]), self._unpack(values[..., 1, :, :]))
+        return Coherence(self._plan.by_sector(values[..., 0, 0, :]), self._plan.by_sector(values[..., 1, 0, :]))
 
-    def _tabulate(self, spectrum: Any, *, signed: bool = False) -> list[Sampled]:
-        settings = self._settings
-        spectra = tabulate_all(
-            spectrum,
-            self._stokes,
-            self.grid,
-            settings.periodic,
-            "the spectrum",
-            origin=not settings.remove_mean,
-            signed=signed,
-        )
-        if not signed:
-            check_correlations(spectra, self._stokes.pairs, self._stokes.names)
-        return [Sampled(entry.native, entry.fine) for entry in spectra]
-
-    def predict(self, spectrum: Any) -> Any:
-        """The exact expectation of the bandpowers of a sky with this spectrum, plus the estimator's noise."""
-        return self._unpack(self._predict(spectrum))
-
-    def _predict(self, spectrum: Any) -> Array:
-        directional = any(isinstance(node, Anisotropic | Tabulated) for node in _entries(spectrum))
-        if is_traced(spectrum) and not is_traced(self) and not directional:
+    def predict(self, spectrum: Spectra) -> Power:
+        """The expectation of the bandpowers of a sky with this spectrum, plus the estimator's noise."""
+        plan = plan_of(self)
+        entries = plan.stokes.as_dict(spectrum, "the spectrum").values()
+        is_directional = any(isinstance(entry, Anisotropic | Tabulated) for entry in entries)
+        if is_traced(spectrum) and not is_traced(plan) and not is_directional:
             k, weights = self._windows(None)
-            values = spectra_at(spectrum, self._stokes, k, origin=not self._settings.remove_mean)
-            return jnp.tensordot(weights, values, 2, precision="highest")
-        with float64(self, spectrum, needed_by="Predicting with a traced estimator") as deliver:
-            planes = self._instrument.planes(self._tabulate(spectrum, signed=True))
-            return deliver(self._plan.decoupler(expectation(self._plan.form, planes)))
+            values = spectra_at(spectrum, plan.stokes, k, origin=not plan.settings.remove_mean)
+            return self._as_given(jnp.tensordot(weights, values, 2, precision="highest"))
+        with float64(plan, spectrum, needed_by="Predicting with a traced estimator") as deliver:
+            return self._as_given(deliver(plan.predict(spectrum)))
 
     def _windows(self, nodes: np.ndarray | None) -> Windows:
         if nodes is None and self in _WINDOWS:
-            return Windows(*map(fresh, _WINDOWS[self]))
+            return copied(_WINDOWS[self])
         with float64(self, needed_by="Computing the windows of a traced estimator") as deliver:
-            k, weights = pseudo_windows(self._plan.form, self._instrument.gain().fine, self.grid, nodes)
-            windows = Windows(k, deliver(self._plan.decoupler(weights)))
+            windows = deliver(plan_of(self).windows(nodes))
         if nodes is None and not is_traced(self):
-            _WINDOWS[self] = Windows(*map(fresh, windows))
+            _WINDOWS[self] = copied(windows)
         return windows
 
-    def windows(self, k: Any = None) -> Windows:
-        """The bandpower windows, exact at every distinct |k| of the modes, or for a table sampled at `k`."""
-        k, weights = self._windows(None if k is None else check_edges(k, "k", limited=False))
-        if self._stokes != SCALAR:
-            return Windows(k, weights)
-        return Windows(k, weights.reshape(*self._by_sector(np.empty(weights.shape[1])).shape, len(k)))
+    def windows(self, k: ArrayLike | None = None) -> Windows:
+        """The bandpower windows, at every distinct |k| of the modes, or for a table sampled at `k`."""
+        nodes, weights = self._windows(None if k is None else check_edges(k, "k", limited=False))
+        shape = weights.shape[:-1] if self._plan.stokes.axis else self.modes.shape
+        return Windows(nodes, weights.reshape(*shape, len(nodes)))
 
     def covariance(
         self,
-        spectrum: Any,
+        spectrum: Spectra,
         key: Array,
         *,
         precision: float = 0.01,
@@ -292,22 +294,17 @@ class Estimator(Pytree):
         Args:
             spectrum: The sky's spectrum.
             key: A random key.
-            precision: Draws are made until the error bars have this relative precision, or 1,024 are made.
+            precision: Draws are made until the error bars have this relative precision. At 1,024 they stop, with
+                a `ConvergenceWarning`.
             draws: Make exactly this many instead, which keeps the result smooth for `grad`.
             splits: Give the covariance of `splits(...).power` for this many splits, each with that noise.
             mesh: Devices over which to spread the draws.
         """
-        if self._settings.two_fields:
+        if self._plan.settings.two_fields:
             raise ValueError("this estimator has a second mask or beam; use cross_covariance.")
+        count = 1 if splits is None else whole_number(splits, "splits", minimum=2)
         with float64(self, spectrum, key, needed_by="The covariance") as deliver:
-            count = 1 if splits is None else whole_number(splits, "splits", minimum=2)
-            maps = self._instrument.maps(self._tabulate(spectrum), 1 / count)
-            covariance = self._average(maps, key, precision, draws, mesh)
-            if count > 1 and self._settings.noise is not None:
-                covariance += self._average(self._instrument.maps(None, 1 / count), key, precision, draws, mesh) / (
-                    count - 1
-                )
-            return deliver(covariance)
+            return deliver(plan_of(self).covariance(spectrum, _draws(key, precision, draws, mesh), count))
 
     def cross_covariance(
         self,
@@ -323,21 +320,37 @@ class Estimator(Pytree):
 
         `autos` are their own spectra before their beams, noise included. The rest is as in `covariance`.
         """
-        if self._stokes != SCALAR:
-            raise ValueError("for polarisation, use covariance(..., splits=2).")
+        self._require_one_component("for polarisation, use covariance(..., splits=2).")
         with float64(self, spectrum, autos, key, needed_by="The covariance") as deliver:
-            spectra = [
-                *self._tabulate(autos[0]),
-                *self._tabulate(spectrum, signed=True),
-                *self._tabulate(autos[1]),
-            ]
-            check_correlations(spectra, [(0, 0), (0, 1), (1, 1)], ["the cross-spectrum"] * 3)
-            return deliver(self._average(self._instrument.two_maps(*spectra), key, precision, draws, mesh))
-
-    def _average(self, maps: Any, key: Array, precision: float, draws: int | None, mesh: Mesh | None) -> Array:
-        draws = None if draws is None else whole_number(draws, "draws")
-        return average_covariance((self._plan, maps), as_keys(key), parameter(precision, "precision"), draws, mesh)
+            return deliver(plan_of(self).cross_covariance(spectrum, autos, _draws(key, precision, draws, mesh)))
 
 
-def _entries(spectrum: Any) -> list[Any]:
-    return list(spectrum.values()) if hasattr(spectrum, "values") else [spectrum]
+def _draws(key: Array, precision: float, count: int | None, mesh: Mesh | None) -> Draws:
+    count = None if count is None else whole_number(count, "draws")
+    return Draws(as_keys(key), parameter(precision, "precision"), count, mesh)
+
+
+def _planned(arguments: Changes, make_settings: Callable[[], Settings]) -> Plan:
+    if isinstance(grid := arguments["grid"], Grid):  # before anything large is allocated
+        count = getattr(arguments.get("tapers") or Slepian(), "count", 1)
+        check_size(grid.shape, components=len(arguments["components"]), slots=np.size(arguments["edges"]), count=count)
+    with float64(traceable(arguments), needed_by="Building an estimator") as deliver:
+        return deliver(make_plan(make_settings()))
+
+
+def plan_arguments(grid: Grid, edges: ArrayLike, components: str, options: Options) -> Plan:
+    """The plan for a constructor's arguments."""
+    arguments = Changes(grid=grid, edges=edges, components=components, **options)
+    return _planned(arguments, lambda: Settings(**arguments))
+
+
+def plan_of(estimator: "Estimator[Any]") -> Plan:
+    """What the rest of the package knows of an estimator. It is not part of the interface."""
+    return fresh(estimator._plan)  # noqa: SLF001
+
+
+def with_plan(kind: type[Kind], plan: Plan) -> Kind:
+    """The estimator whose plan is already made, from settings that were checked then."""
+    estimator = object.__new__(kind)
+    object.__setattr__(estimator, "_plan", plan)
+    return estimator

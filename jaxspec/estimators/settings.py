@@ -1,133 +1,265 @@
 """Everything that a user decides about an estimator, checked and held as a pytree of arrays."""
 
-from collections.abc import Mapping
-from typing import Any
+import dataclasses
+from collections.abc import Callable, Mapping
+from typing import Any, Literal, TypeAlias, TypedDict, Unpack
 
 import jax
 import numpy as np
+from equinox import field
 
-from jaxspec.fields.bins import Stripes, check_edges
+from jaxspec.estimators.observation.instrument import Instrument
+from jaxspec.estimators.observation.noise import Noise, noise_parts
+from jaxspec.estimators.observation.observation import Observation
+from jaxspec.estimators.observation.templates import as_templates, template_basis
+from jaxspec.fields.bins import check_edges
 from jaxspec.fields.grid import Grid, wavenumbers
-from jaxspec.fields.lattice import half_shape
+from jaxspec.fields.lattice import Sampled, half_shape
 from jaxspec.fields.masks import check_mask
-from jaxspec.fields.spectrum import Spectrum, on_native_modes, tabulate
-from jaxspec.fields.stokes import SCALAR, Stokes
+from jaxspec.fields.simulate import tabulate_all
+from jaxspec.fields.spectrum import Spectra, Spectrum, SpectrumLike, on_native_modes, tabulate
+from jaxspec.fields.stokes import Stokes
 from jaxspec.filters.beams import GaussianBeam, as_directional, tabulate_transfer
 from jaxspec.filters.prewhiteners import Prewhitener, Stencil
-from jaxspec.filters.tapers import Tapers
+from jaxspec.filters.tapers import Slepian, Tapers
 from jaxspec.runtime.arrays import as_float, check_choice, whole_number
 from jaxspec.runtime.precision import is_traced
-from jaxspec.runtime.pytree import Array, Pytree, brief, evolve, static
+from jaxspec.runtime.pytree import Aside, Pytree, brief, copied
+from jaxspec.runtime.types import ArrayLike, Scalar
+
+Weighting: TypeAlias = Literal["fiducial", "eigenvalue", "adaptive"]
+OnModes: TypeAlias = Callable[..., ArrayLike] | ArrayLike  # function(ky, kx), or an array in FFT layout
+Summary: TypeAlias = dict[str, "bool | int | float | str | list[Any]"]
+
+_STEEPEST_SLOPE = 30  # beyond it, k^slope leaves the range of float64 on a large grid
+# Checking turns these arguments into their values on one grid, and a change of these others outdates the values.
+_GRID_BOUND = ("mask", "prewhitener", "fiducial", "noise", "beam", "second_beam", "transfer", "cut")
+_GRID_DEFINING = {"grid", "periodic", "remove_mean", "components"}
+
+
+class SharedOptions(TypedDict, total=False):
+    """The arguments of `Estimator` that `estimate` takes too."""
+
+    tapers: Tapers | None
+    prewhitener: Prewhitener | None
+    fiducial: Spectra | None
+    weighting: Weighting
+    slope: Scalar | None
+    noise: Noise | None
+    beam: SpectrumLike | None
+    pixel_window: bool
+    transfer: OnModes | None
+    cut: OnModes | None
+    templates: ArrayLike | None
+    sectors: int
+    periodic: bool
+    remove_mean: bool
+    guard_bins: bool
+
+
+class Options(SharedOptions, total=False):
+    """The keyword arguments of `Estimator`."""
+
+    mask: ArrayLike | None
+    second_mask: ArrayLike | None
+    second_beam: SpectrumLike | None
+
+
+class Changes(Options, total=False):
+    """Any argument of `Estimator` or `PolarizedEstimator`."""
+
+    grid: Grid
+    edges: ArrayLike
+    components: str
 
 
 class Settings(Pytree):
-    """The arguments of `Estimator`, which documents them."""
+    """The arguments of `Estimator`, which documents them. Every way of making or copying them checks them.
 
-    edges: Array
-    mask: Array
+    Each value has one form, and shares no memory with the caller's. Functions become tables of their values,
+    since a pytree that holds a function cannot enter jit. Spectra and noise are dicts, also for a scalar field.
+    Make them in float64.
+    """
+
+    grid: Grid = field(static=True)
+    edges: np.ndarray
+    components: str = field(static=True)
+    mask: np.ndarray
     tapers: Tapers
-    grid: Grid = static()
-    prewhitener: Prewhitener | None = None
-    fiducial: Any = None
-    noise: Any = None
-    beam: Any = None
-    transfer: Any = None
-    cut: Array | None = None
-    slope: Array | None = None
-    second_mask: Array | None = None
-    second_beam: Any = None
-    weighting: str = static(default="fiducial")
-    pixel_window: bool = static(default=False)
-    sectors: int = static(default=1)
-    periodic: bool = static(default=False)
-    remove_mean: bool = static(default=True)
-    guard_bins: bool = static(default=True)
+    prewhitener: Prewhitener | None
+    fiducial: dict[str, SpectrumLike] | None
+    noise: dict[str, SpectrumLike | Scalar] | None
+    beam: SpectrumLike | None
+    transfer: Sampled | None
+    cut: np.ndarray | None
+    templates: np.ndarray | None
+    slope: Scalar | None
+    second_mask: np.ndarray | None
+    second_beam: SpectrumLike | None
+    weighting: Weighting = field(static=True)
+    pixel_window: bool = field(static=True)
+    sectors: int = field(static=True)
+    periodic: bool = field(static=True)
+    remove_mean: bool = field(static=True)
+    guard_bins: bool = field(static=True)
+    originals: Aside[Options] = field(static=True)  # what was given for the arguments that are bound to the grid
+
+    def __init__(self, grid: Grid, edges: ArrayLike, components: str = "T", **options: Unpack[Options]) -> None:
+        if unknown := set(options) - Options.__optional_keys__:
+            raise TypeError(f"an estimator has no argument {sorted(unknown)[0]!r}.")
+        _check_type(grid, Grid, "the first argument", "js.Grid(shape, spacing)")
+        check_choice(components, "components", ("T", "TQU", "QU"))
+        self.grid, self.edges, self.components = grid, check_edges(edges), components
+        self.periodic, self.remove_mean = options.get("periodic", False), options.get("remove_mean", True)
+        self.pixel_window, self.guard_bins = options.get("pixel_window", False), options.get("guard_bins", True)
+        self.weighting, self.slope = options.get("weighting", "fiducial"), options.get("slope")
+        self.sectors = whole_number(options.get("sectors", 1), "sectors")
+        self.tapers = options.get("tapers") or Slepian(3.0, 5)
+        _check_type(self.tapers, Tapers, "tapers", "js.Slepian(nw, count), js.Boxcar() or js.Apodized(width)")
+        if (prewhitener := options.get("prewhitener")) is not None:
+            _check_type(prewhitener, Prewhitener, "prewhitener", "js.DiscDifference(radius) or js.Stencil(weights)")
+        self.prewhitener = None if prewhitener is None else copied(prewhitener.settled(grid))
+        self._check_combination(options)
+
+        self.mask = check_mask(options.get("mask"), grid.shape)
+        second_mask, templates = options.get("second_mask"), options.get("templates")
+        self.second_mask = None if second_mask is None else check_mask(second_mask, grid.shape, "second_mask")
+        self.templates = None if templates is None else as_templates(templates, grid.shape, len(components))
+        fiducial, noise = options.get("fiducial"), options.get("noise")
+        self.fiducial = (
+            None if fiducial is None else self._tables(self.stokes.as_dict(fiducial, "the fiducial"), "the fiducial")
+        )
+        self.noise = None if noise is None else self._tables(noise_parts(noise, self.stokes, grid.ndim), "the noise")
+        beam, second_beam = options.get("beam"), options.get("second_beam")
+        self.beam = None if beam is None else self._table(beam, "the beam", origin=True, signed=True)
+        self.second_beam = (
+            None if second_beam is None else self._table(second_beam, "second_beam", origin=True, signed=True)
+        )
+        transfer, cut = options.get("transfer"), options.get("cut")
+        self.transfer = None if transfer is None else tabulate_transfer(as_directional(transfer), grid, self.periodic)
+        self.cut = None if cut is None else _cut_modes(cut, grid)
+        originals = {name: options.get(name) for name in _GRID_BOUND}
+        self.originals = Aside(None if is_traced(self) else originals)  # type: ignore[arg-type]
+
+    def _check_combination(self, options: Options) -> None:
+        check_choice(self.weighting, "weighting", ("fiducial", "eigenvalue", "adaptive"))
+        is_polarized = "Q" in self.components
+        if self.grid.ndim != 2 and (is_polarized or self.sectors != 1):
+            raise ValueError(f"polarisation and sectors need a grid with 2 axes, not {self.grid.ndim}.")
+        if is_polarized and self.weighting == "adaptive":
+            raise ValueError("adaptive weights are for scalar fields; for polarisation pass a fiducial instead.")
+        has_second = options.get("second_mask") is not None or options.get("second_beam") is not None
+        if has_second and options.get("noise") is not None:
+            raise ValueError("the cross-spectrum of two fields has no noise bias; leave noise out.")
+        slope = self.slope
+        if slope is not None and not is_traced(slope) and not (np.ndim(slope) == 0 and abs(slope) < _STEEPEST_SLOPE):
+            raise ValueError(f"slope must be one number between -30 and 30, not {slope}.")
+
+    def _table(self, function: SpectrumLike, name: str, *, origin: bool, signed: bool) -> SpectrumLike:
+        if isinstance(function, Spectrum | GaussianBeam):
+            return copied(function)
+        return tabulate(function, self.grid, self.periodic, name, origin=origin, signed=signed)
+
+    def _tables(self, parts: Mapping[str, SpectrumLike | ArrayLike], name: str) -> dict[str, Any]:
+        tables: dict[str, SpectrumLike | Scalar] = {}
+        for key, part in parts.items():
+            label = f"{name} {key}" if len(parts) > 1 else name
+            if callable(part):
+                tables[key] = self._table(part, label, origin=not self.remove_mean, signed=len(set(key)) > 1)
+            elif part is not None:
+                values = as_float(part, label)
+                tables[key] = values if is_traced(values) else np.array(values, np.float64)
+        return tables
+
+    def arguments(self) -> Changes:
+        """What the constructor needs to make these settings again."""
+        names = (entry.name for entry in dataclasses.fields(self) if entry.name != "originals")
+        return {name: getattr(self, name) for name in names}  # type: ignore[return-value]
+
+    def replace(self, **changes: Unpack[Changes]) -> "Settings":
+        """What the constructor would give for the original arguments with these changes."""
+        arguments, originals = self.arguments(), self.originals.value
+        if originals is not None and _GRID_DEFINING & set(changes) and self._follows_from(originals):
+            return Settings(**(arguments | originals | changes))  # type: ignore[operator]
+        result = Settings(**(arguments | changes))  # type: ignore[operator]
+        if originals is not None and result.originals.value is not None:
+            result.originals.value.update({name: value for name, value in originals.items() if name not in changes})  # type: ignore[typeddict-item]
+        return result
+
+    def _follows_from(self, originals: Options) -> bool:
+        """A function may have changed since, through a variable that it closes over."""
+        ours, again = (jax.tree.leaves(tree) for tree in (self, Settings(**(self.arguments() | originals))))  # type: ignore[operator]
+        return not is_traced(ours) and len(ours) == len(again) and all(map(np.array_equal, ours, again))
 
     @property
-    def traceable(self) -> tuple[Any, ...]:
-        filters = self.beam, self.second_beam, as_directional(self.transfer)
-        return self.tapers, self.prewhitener, self.fiducial, self.noise, self.slope, filters
-
-    def check_types(self) -> None:
-        _check_type(self.grid, Grid, "the first argument", "js.Grid(shape, spacing)")
-        _check_type(self.tapers, Tapers, "tapers", "js.Slepian(nw, count), js.Boxcar() or js.Apodized(width)")
-        if self.prewhitener is not None:
-            _check_type(
-                self.prewhitener,
-                Prewhitener,
-                "prewhitener",
-                "js.DiscDifference(radius) or js.Stencil(weights)",
-            )
-
-    def checked(self, stokes: Stokes) -> "Settings":
-        """A copy in which each value has one form, and shares no memory with the caller's."""
-        grid = self.grid
-        check_choice(self.weighting, "weighting", ("fiducial", "eigenvalue", "adaptive"))
-        if grid.ndim != 2 and (stokes != SCALAR or self.sectors != 1):
-            raise ValueError(f"polarisation and sectors need a grid with 2 axes, not {grid.ndim}.")
-        if stokes != SCALAR and self.weighting == "adaptive":
-            raise ValueError("adaptive weights are for scalar fields; for polarisation pass a fiducial instead.")
-        if self.two_fields and self.noise is not None:
-            raise ValueError("the cross-spectrum of two fields has no noise bias; leave noise out.")
-        if (
-            self.slope is not None
-            and not is_traced(self.slope)
-            and not (np.ndim(self.slope) == 0 and abs(self.slope) < 30)
-        ):
-            raise ValueError(f"slope must be one number between -30 and 30, not {self.slope}.")
-        return evolve(
-            self,
-            edges=check_edges(self.edges),
-            mask=check_mask(self.mask, grid.shape),
-            second_mask=None if self.second_mask is None else check_mask(self.second_mask, grid.shape, "second_mask"),
-            prewhitener=self.prewhitener and self.prewhitener._on(grid),
-            fiducial=self._frozen(self.fiducial, "the fiducial", origin=not self.remove_mean),
-            noise=self._frozen(self.noise, "the noise", origin=not self.remove_mean),
-            beam=self._frozen(self.beam, "the beam", origin=True, signed=True),
-            second_beam=self._frozen(self.second_beam, "second_beam", origin=True, signed=True),
-            transfer=None
-            if self.transfer is None
-            else tabulate_transfer(as_directional(self.transfer), grid, self.periodic),
-            cut=None if self.cut is None else _cut_modes(self.cut, grid),
-            sectors=whole_number(self.sectors, "sectors"),
-        )
-
-    def summary(self) -> dict[str, Any]:
-        """The settings as plain numbers and text. Arrays and tables are named, and a stencil is given whole."""
-        chosen: dict[str, Any] = {"shape": list(self.grid.shape), "spacing": list(self.grid.spacing)}
-        chosen |= {"edges": self.edges.tolist(), "unmasked_fraction": float(np.mean(self.mask > 0))}
-        for name, value in vars(self).items():
-            if name not in ("grid", "edges", "mask") and value is not None:
-                chosen[name] = value if isinstance(value, bool | int | str) else brief(value)
-        if isinstance(self.prewhitener, Stencil):
-            chosen["stencil"] = np.asarray(self.prewhitener.kernel(self.grid)).tolist()
-        return chosen
+    def stokes(self) -> Stokes:
+        return Stokes(self.components)
 
     @property
     def two_fields(self) -> bool:
         return self.second_mask is not None or self.second_beam is not None
 
-    def _frozen(self, value: Any, name: str, *, origin: bool, signed: bool = False) -> Any:
-        """Functions become tables of their values, since a pytree that holds a function cannot enter jit."""
-        if isinstance(value, Mapping):
-            return {
-                key: self._frozen(entry, f"{name} {key}", origin=origin, signed=len(set(key)) > 1)
-                for key, entry in value.items()
-            }
-        if value is None or isinstance(value, Spectrum | GaussianBeam):
-            return value
-        if callable(value):
-            return tabulate(value, self.grid, self.periodic, name, origin=origin, signed=signed)
-        value = as_float(value, name)
-        return value if isinstance(value, jax.core.Tracer) else np.array(value, np.float64)
+    @property
+    def masks(self) -> tuple[np.ndarray, ...]:
+        return (self.mask,) if self.second_mask is None else (self.mask, self.second_mask)
+
+    def observation(self) -> Observation:
+        instrument = Instrument.of(
+            self.grid,
+            self.stokes,
+            self.mask > 0,
+            periodic=self.periodic,
+            origin=not self.remove_mean,
+            beams=(self.beam, self.beam if self.second_beam is None else self.second_beam),
+            pixel_window=self.pixel_window,
+            transfer=self.transfer,
+            noise=self.noise or {},
+        )
+        templates = None if self.templates is None else template_basis(self.templates, self.masks, self.remove_mean)
+        return Observation(self.grid, self.masks, instrument, self.remove_mean, templates)
+
+    def on_modes(self, spectra: Spectra, name: str = "the spectrum", *, signed: bool = False) -> list[Sampled]:
+        """Spectra on the native and the fine modes, in the order of `stokes.names`."""
+        return tabulate_all(
+            spectra, self.stokes, self.grid, self.periodic, name, origin=not self.remove_mean, signed=signed
+        )
+
+    def shapes(self) -> tuple[list[Sampled], list[Sampled] | None]:
+        """For each field, the shape of its spectrum inside the bins, and its fiducial if there is one."""
+        autos, fiducial = self.stokes.autos, None
+        if self.fiducial is not None:
+            spectra = self.on_modes(self.fiducial, "the fiducial")
+            fiducial = [spectra[position] for position in autos]
+        if (slope := self.slope) is None:
+            return fiducial or [Sampled.constant(1.0)] * len(autos), fiducial
+        law = {self.stokes.names[0]: lambda k: (k / self.grid.nyquist) ** -slope}
+        return self.on_modes(law, "the power law")[:1] * len(autos), fiducial
+
+    def summary(self) -> Summary:
+        """The settings as plain numbers and text. Arrays and tables are named, and a stencil is given whole."""
+        chosen: Summary = {"shape": list(self.grid.shape), "spacing": list(self.grid.spacing)}
+        chosen |= {"edges": self.edges.tolist(), "unmasked_fraction": float(np.mean(self.mask > 0))}
+        for name, value in self.arguments().items():
+            if name not in ("grid", "edges", "mask", "components") and value is not None:
+                value = self.stokes.as_given(value) if isinstance(value, dict) else value
+                chosen[name] = value if isinstance(value, bool | int | str) else brief(value)
+        if isinstance(self.prewhitener, Stencil):
+            chosen["stencil"] = np.asarray(self.prewhitener.kernel(self.grid)).tolist()
+        return chosen
 
 
-def _check_type(value: Any, kind: type, name: str, example: str) -> None:
+def traceable(options: Changes | SharedOptions) -> list[object]:
+    """The arguments that may be traced."""
+    names = ("tapers", "prewhitener", "fiducial", "noise", "slope", "beam", "second_beam")
+    return [*map(options.get, names), as_directional(options.get("transfer"))]
+
+
+def _check_type(value: object, kind: type, name: str, example: str) -> None:
     if not isinstance(value, kind):
         raise TypeError(f"{name} must be {example}, not {type(value).__name__}.")
 
 
-def _cut_modes(cut: Stripes | Any, grid: Grid) -> np.ndarray:
+def _cut_modes(cut: OnModes, grid: Grid) -> np.ndarray:
     dropped = np.asarray(
         cut(*wavenumbers(grid.shape, grid.spacing)) if callable(cut) else on_native_modes(cut, grid, "cut")
     )

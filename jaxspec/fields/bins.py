@@ -2,17 +2,19 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from equinox import field
 
 from jaxspec.fields.grid import Grid, is_sorted, magnitude, wavenumbers
 from jaxspec.fields.lattice import Lattice, half_shape, is_origin, multiplicity, unfold
+from jaxspec.fields.spectrum import call_spectrum
 from jaxspec.runtime.arrays import as_float, concrete, parameter
 from jaxspec.runtime.limits import MAX_BINS, check_limit
-from jaxspec.runtime.pytree import Array, Pytree, assign, static
+from jaxspec.runtime.pytree import Pytree
+from jaxspec.runtime.types import Array, ArrayLike
 
 # The numbers of guard bins are fixed, so that new edges of the same length need no new compilation.
 GUARDS_BELOW, GUARDS_ABOVE = 3, 4
@@ -23,18 +25,18 @@ _ON_EDGE = 1 + 1e-12
 class Stripes(Pytree):
     """A cut that drops the modes with |kx| < `kx` or |ky| < `ky`; x is the last axis."""
 
-    kx: float = static()
-    ky: float = static()
+    kx: float = field(static=True)
+    ky: float = field(static=True)
 
     def __init__(self, *, kx: float = 0.0, ky: float = 0.0) -> None:
-        assign(self, kx=parameter(kx, "kx", allow_zero=True), ky=parameter(ky, "ky", allow_zero=True))
+        self.kx, self.ky = float(parameter(kx, "kx", allow_zero=True)), float(parameter(ky, "ky", allow_zero=True))
 
     def __call__(self, *components: np.ndarray) -> np.ndarray:
         across = np.abs(components[-2]) < self.ky if len(components) > 1 else False
         return (np.abs(components[-1]) < self.kx) | across
 
 
-def check_edges(edges: Any, name: str = "the bin edges", *, limited: bool = True) -> np.ndarray:
+def check_edges(edges: ArrayLike, name: str = "the bin edges", *, limited: bool = True) -> np.ndarray:
     edges = np.array(concrete(edges, name))
     if edges.ndim != 1 or len(edges) < 2:
         raise ValueError(f"{name} must be a list of at least two wavenumbers, not of shape {edges.shape}.")
@@ -75,7 +77,7 @@ class Binning(Pytree):
     measured: Array  # those of them that are not cut
     live: Array  # per slot: whether it holds a measured mode
     distant: Array  # per slot: whether it lies above the first upper guard
-    sectors: int = static()
+    sectors: int = field(static=True)
 
     @classmethod
     def of(
@@ -163,7 +165,7 @@ def check_filled(filled: np.ndarray, edges: np.ndarray, grid: Grid, hint: str = 
         )
 
 
-def bin_average(values: Array | Callable[..., Array], grid: Grid, edges: Any) -> Array:
+def bin_average(values: ArrayLike | Callable[..., ArrayLike], grid: Grid, edges: ArrayLike) -> Array:
     """The plain mean over each bin's modes in the full Fourier plane, leaving out k = 0.
 
     Args:
@@ -180,7 +182,9 @@ def bin_average(values: Array | Callable[..., Array], grid: Grid, edges: Any) ->
     weights = (k > 0) * multiplicity(grid.shape)
     counts = np.bincount(index.ravel(), weights.ravel(), len(edges) + 1)[1:-1]
     check_filled(counts > 0, edges, grid)
-    planes = as_float(values(np.where(k > 0, k, k.flat[1])) if callable(values) else values)
+    planes = as_float(
+        call_spectrum(values, [np.where(k > 0, k, k.flat[1])], "the function") if callable(values) else values
+    )
     if planes.shape[-grid.ndim :] != k.shape:
         raise ValueError(f"the values have shape {planes.shape}, but must end in {half_shape(grid.shape)} (rfftn).")
     if isinstance(planes, np.ndarray):

@@ -2,13 +2,14 @@
 
 import dataclasses
 import math
-from typing import Any
+from collections.abc import Sequence
 
 import jax
 import numpy as np
 
 from jaxspec.runtime.arrays import concrete, in_radians, whole_number
 from jaxspec.runtime.limits import MAX_PIXELS, check_limit
+from jaxspec.runtime.types import Array, ArrayLike
 
 DEGREE = math.pi / 180
 ARCMIN = DEGREE / 60
@@ -32,8 +33,8 @@ class Grid:
     shape: tuple[int, ...]
     spacing: tuple[float, ...]
 
-    def __init__(self, shape: Any, spacing: Any) -> None:
-        sizes = tuple(shape) if np.ndim(shape) else (shape,)
+    def __init__(self, shape: int | Sequence[int], spacing: ArrayLike) -> None:
+        sizes = tuple(np.atleast_1d(np.array(shape, object)))
         if not 1 <= len(sizes) <= 3:
             raise ValueError(f"a grid has 1 to 3 axes, but the shape is {sizes}; leave batch axes out.")
         sizes = tuple(whole_number(size, "each entry of the grid's shape", minimum=2) for size in sizes)
@@ -85,7 +86,9 @@ def mode_numbers(shape: tuple[int, ...], *, quadrant: bool = False) -> tuple[np.
     return np.ix_(*numbers)
 
 
-def wavenumbers(shape: tuple[int, ...], spacing: Any, *, quadrant: bool = False) -> list[Any]:
+def wavenumbers(
+    shape: tuple[int, ...], spacing: Sequence[float] | Array, *, quadrant: bool = False
+) -> list[np.ndarray]:
     numbers = mode_numbers(shape, quadrant=quadrant)
     return [numbers[axis] * (2 * math.pi / (size * spacing[axis])) for axis, size in enumerate(shape)]
 

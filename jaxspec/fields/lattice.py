@@ -7,14 +7,16 @@ Arrays over modes have the layout of `numpy.fft.rfftn`; even functions may be he
 
 import math
 from collections.abc import Callable
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 import scipy.fft
+from equinox import field
 
 from jaxspec.fields.grid import Grid, mode_numbers
-from jaxspec.runtime.pytree import Array, Pytree, static
+from jaxspec.runtime.arrays import namespace
+from jaxspec.runtime.pytree import Pytree
+from jaxspec.runtime.types import Array, Scalar
 
 
 def half_shape(shape: tuple[int, ...]) -> tuple[int, ...]:
@@ -31,7 +33,7 @@ def unfold(values: Array, shape: tuple[int, ...]) -> Array:
     """Mirror values on the quadrant into the `rfftn` layout. Scalars and full layouts pass through."""
     if np.ndim(values) == 0:
         return values
-    xp = np if isinstance(values, np.ndarray) else jnp
+    xp = namespace(values)
     for axis, size in enumerate(shape[:-1]):
         if values.shape[axis] != size:
             negative = (slice(None),) * axis + (slice((size - 1) // 2, 0, -1),)
@@ -51,8 +53,8 @@ def _doubled(size: int) -> int:
 class Lattice(Pytree):
     """A grid with a traced spacing, so that patches with different pixels share compiled code."""
 
-    shape: tuple[int, ...] = static()
-    fine_shape: tuple[int, ...] = static()
+    shape: tuple[int, ...] = field(static=True)
+    fine_shape: tuple[int, ...] = field(static=True)
     spacing: Array
 
     @classmethod
@@ -70,6 +72,10 @@ class Lattice(Pytree):
     @property
     def pixel_volume(self) -> Array:
         return self.spacing.prod()
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
 
     @property
     def fine_size(self) -> int:
@@ -121,14 +127,18 @@ class Sampled(Pytree):
     fine: Array
 
     @classmethod
-    def constant(cls, value: Any) -> "Sampled":
-        value = np.float64(value) if isinstance(value, int | float) else value
-        return cls(value, value)
+    def constant(cls, value: Scalar) -> "Sampled":
+        array = np.array(value, np.float64) if isinstance(value, int | float) else value
+        return cls(array, array)
 
     @classmethod
     def build(cls, lattice: Lattice, on_shape: Callable[[tuple[int, ...]], Array]) -> "Sampled":
         native = on_shape(lattice.shape)
         return cls(native, native if lattice.periodic else on_shape(lattice.fine_shape))
+
+    def plain(self) -> "Sampled":
+        """Without what a subclass adds, which would select another compiled program."""
+        return Sampled(self.native, self.fine)
 
     def unfolded(self, lattice: Lattice) -> "Sampled":
         native = jnp.broadcast_to(unfold(self.native, lattice.shape), half_shape(lattice.shape))

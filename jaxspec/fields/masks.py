@@ -1,15 +1,16 @@
 """Masks: checking them, shrinking them, and drawing random ones."""
 
 import math
-from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import scipy.ndimage
 
 from jaxspec.fields.grid import Grid
 from jaxspec.runtime.arrays import concrete, in_radians
-from jaxspec.runtime.pytree import Array
+from jaxspec.runtime.precision import is_traced
+from jaxspec.runtime.types import Array, ArrayLike
 
 _UNSEEN = -1.6375e30
 
@@ -19,7 +20,7 @@ def is_missing(pixels: np.ndarray) -> np.ndarray:
     return ~np.isfinite(pixels) | ((pixels < _UNSEEN * 0.99999) & (pixels > _UNSEEN * 1.00001))
 
 
-def check_mask(mask: Any, shape: tuple[int, ...], name: str = "the mask") -> np.ndarray:
+def check_mask(mask: ArrayLike | None, shape: tuple[int, ...], name: str = "the mask") -> np.ndarray:
     """Pixel weights as a fresh float64 array. NaN counts as unusable, as it does in a map."""
     if mask is None:
         return np.ones(shape)
@@ -32,6 +33,26 @@ def check_mask(mask: Any, shape: tuple[int, ...], name: str = "the mask") -> np.
     if not weights.any():
         raise ValueError(f"{name} is empty: every pixel is 0. A mask is 0 where the data are unusable, 1 elsewhere.")
     return weights
+
+
+def check_finite(pixels: Array, valid: Array, name: str) -> None:
+    """Refuse concrete NaN and infinity where they are not masked."""
+    if not is_traced(pixels, valid) and (bad := ~np.isfinite(pixels) & np.asarray(valid)).any():
+        raise ValueError(
+            f"{name} has {bad.sum()} NaN or infinite values outside the mask, the first at "
+            f"{tuple(np.argwhere(bad)[0].tolist())}; mask them, for example with mask=np.isfinite(data)."
+        )
+
+
+def blank(maps: Array, valid: Array, anchor: Array | None) -> Array:
+    """Maps with zeros where they are not valid, less their value at the flat index `anchor`, if there is one.
+
+    Any constant drops out when the mean is removed. Taking one off now keeps a large offset from rounding the sums.
+    """
+    if anchor is not None:
+        offset = maps.reshape(len(maps), -1)[:, anchor]
+        maps = maps - jax.lax.stop_gradient(offset).reshape(-1, *(1,) * valid.ndim)
+    return jnp.where(valid, maps, 0)
 
 
 def shrink(valid: np.ndarray, footprint: np.ndarray, periodic: bool) -> np.ndarray:
@@ -65,7 +86,7 @@ def extent(weights: np.ndarray, grid: Grid) -> float:
     return min(sides)
 
 
-def source_mask(key: Array, grid: Grid, *, fraction: float = 0.02, radius: Any = None) -> np.ndarray:
+def source_mask(key: Array, grid: Grid, *, fraction: float = 0.02, radius: ArrayLike | None = None) -> np.ndarray:
     """A mask of round holes at random places: 0 in the holes and 1 elsewhere.
 
     Args:

@@ -2,20 +2,21 @@
 
 import functools
 from collections.abc import Mapping
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from numpy.typing import DTypeLike
 
 from jaxspec.fields.grid import Grid
 from jaxspec.fields.lattice import Lattice, Sampled
-from jaxspec.fields.spectrum import SpectrumLike, tabulate
+from jaxspec.fields.spectrum import Spectra, tabulate
 from jaxspec.fields.stokes import SCALAR, Stokes, combine
 from jaxspec.runtime.batching import map_items
 from jaxspec.runtime.numerics import ratio, root
 from jaxspec.runtime.precision import float64, is_traced
-from jaxspec.runtime.pytree import Array, Pytree
+from jaxspec.runtime.pytree import Pytree
+from jaxspec.runtime.types import Array
 
 
 class GaussianField(Pytree):
@@ -64,17 +65,15 @@ class GaussianField(Pytree):
 
 
 def tabulate_all(
-    spectra: Any, stokes: Stokes, grid: Grid, periodic: bool, name: str, *, origin: bool, signed: bool = False
+    spectra: Spectra, stokes: Stokes, grid: Grid, periodic: bool, name: str, *, origin: bool, signed: bool = False
 ) -> list[Sampled]:
-    """One function for a scalar field, or a dict of them in which absent spectra are zero."""
-    if stokes == SCALAR:
-        return [tabulate(spectra, grid, periodic, name, origin=origin, signed=signed)]
-    return [
-        Sampled.constant(0.0)
-        if entry is None
-        else tabulate(entry, grid, periodic, f"{name} {key}", origin=origin, signed=signed or key[0] != key[1])
-        for key, entry in zip(stokes.names, stokes.select(spectra, name), strict=True)
-    ]
+    """The spectra in the order of `stokes.names`. Absent ones are zero."""
+    entries, sampled = stokes.as_dict(spectra, name), dict.fromkeys(stokes.names, Sampled.constant(0.0))
+    for key in sampled:
+        if entries.get(key) is not None:
+            label, is_signed = f"{name} {key}" if stokes.axis else name, signed or key[0] != key[1]
+            sampled[key] = tabulate(entries[key], grid, periodic, label, origin=origin, signed=is_signed).plain()
+    return list(sampled.values())
 
 
 def check_correlations(spectra: list[Sampled], pairs: list[tuple[int, int]], names: list[str]) -> None:
@@ -93,23 +92,23 @@ def map_products(stokes: Stokes, lattice: Lattice, spectra: list[Sampled]) -> Ar
     """The cross-spectrum of each pair of Stokes maps on the fine modes, from the spectra of T, E and B."""
     planes = [spectrum.unfolded(lattice).fine for spectrum in spectra]
     products = combine(stokes.synthesis, planes, stokes.harmonics(lattice.fine_shape, lattice.spacing))
-    if stokes == SCALAR:
-        return products
     # Rounding can leave Q or U with slightly negative power in directions where it should have none.
     return jnp.stack(
-        [jnp.maximum(plane, 0) if i == j else plane for plane, (i, j) in zip(products, stokes.pairs, strict=True)]
+        [
+            jnp.maximum(plane, 0) if i == j and stokes.components[i] in "QU" else plane
+            for plane, (i, j) in zip(products, stokes.pairs, strict=True)
+        ]
     )
 
 
 @functools.partial(jax.jit, static_argnums=(0, 3))
-def _field(stokes: Stokes, lattice: Lattice, spectra: list[Sampled], dtype: Any) -> GaussianField:
+def _field(stokes: Stokes, lattice: Lattice, spectra: list[Sampled], dtype: DTypeLike) -> GaussianField:
     field = GaussianField.of(lattice, stokes.pairs, map_products(stokes, lattice, spectra))
     return jax.tree.map(lambda leaf: leaf.astype(dtype), field)
 
 
 def _draw(field: GaussianField, key: Array) -> Array:
-    maps = field.draw(key)
-    return maps[0] if len(maps) == 1 else maps
+    return field.draw(key)
 
 
 def as_keys(key: Array) -> Array:
@@ -122,7 +121,7 @@ def as_keys(key: Array) -> Array:
 def simulate(
     key: Array,
     grid: Grid,
-    spectrum: SpectrumLike | Mapping[str, SpectrumLike],
+    spectrum: Spectra,
     *,
     periodic: bool = False,
     mesh: jax.sharding.Mesh | None = None,
@@ -144,12 +143,14 @@ def simulate(
         (32, 48)
     """
     stokes = Stokes("TQU") if isinstance(spectrum, Mapping) else SCALAR
-    if stokes != SCALAR and grid.ndim != 2:
+    if stokes.axis and grid.ndim != 2:
         raise ValueError(f"polarisation needs a grid with 2 axes, not {grid.ndim}.")
     keys, dtype = as_keys(key), jax.dtypes.canonicalize_dtype(np.float64)
     with float64(spectrum):
         spectra = tabulate_all(spectrum, stokes, grid, periodic, "the spectrum", origin=True)
         check_correlations(spectra, stokes.pairs, stokes.names)
-        field = _field(stokes, Lattice.of(grid, periodic), [Sampled(0.0, entry.fine) for entry in spectra], dtype)
+        field = _field(
+            stokes, Lattice.of(grid, periodic), [Sampled(np.zeros(()), entry.fine) for entry in spectra], dtype
+        )
     maps = map_items(_draw, field, keys.reshape(-1), mesh=mesh)
-    return maps.reshape(keys.shape + maps.shape[1:])
+    return maps.reshape(keys.shape + stokes.axis + grid.shape)

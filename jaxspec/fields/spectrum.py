@@ -3,20 +3,26 @@
 import functools
 import importlib.resources
 import warnings
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Mapping, Sequence
+from typing import TypeAlias
 
-import jax
 import jax.numpy as jnp
 import numpy as np
+from equinox import field
 
 from jaxspec.fields.grid import Grid, is_sorted, magnitude, wavenumbers
 from jaxspec.fields.lattice import Lattice, Sampled, half_shape
-from jaxspec.runtime.arrays import as_float, check_choice
+from jaxspec.runtime.arrays import as_float, check_choice, namespace
 from jaxspec.runtime.precision import is_traced
-from jaxspec.runtime.pytree import Array, Pytree, assign, fresh, static
+from jaxspec.runtime.pytree import Pytree, fresh
+from jaxspec.runtime.types import Array, ArrayLike, Scalar
 
-SpectrumLike = Callable[..., Array]
+# A function of |k| or, for polarisation, a dict of them.
+SpectrumLike: TypeAlias = Callable[..., ArrayLike]
+Spectra: TypeAlias = SpectrumLike | Mapping[str, SpectrumLike]
+# Keeps a grid's last mode inside a table that was built to end on it.
+_MARGIN = 1 + 1e-9
+_SHORTEST_PIECE = 16  # of the wavenumbers that are searched for a function's range
 EXTENSIONS = ("zero", "constant", "power-law")
 
 
@@ -36,9 +42,9 @@ class Spectrum(Pytree):
 
     k: Array
     power: Array
-    beyond: str | None = static()
+    beyond: str | None = field(static=True)
 
-    def __init__(self, k: Any, power: Any, *, beyond: str | None = None) -> None:
+    def __init__(self, k: ArrayLike, power: ArrayLike, *, beyond: str | None = None) -> None:
         check_choice(beyond, "beyond", (None, *EXTENSIONS))
         k, power = (
             values if is_traced(values) else np.array(values, np.float64)
@@ -51,12 +57,14 @@ class Spectrum(Pytree):
             )
         if not is_traced(k) and not is_sorted(k):
             raise ValueError("k must be finite, non-negative and strictly increasing; sort the table.")
-        assign(self, k=k, power=power, beyond=beyond)
+        self.k, self.power, self.beyond = k, power, beyond
 
-    def __call__(self, k: Any) -> Array:
+    def __call__(self, k: ArrayLike) -> Array:
         """The power at wavenumbers `k`: a NumPy array, unless `k` is a JAX array or the table is traced."""
-        xp: Any = jnp if is_traced(self) or isinstance(k, jax.Array) else np
-        k, table_k, power = map(xp.asarray, fresh([k, self.k, self.power]))
+        xp = namespace(k, self.k, self.power)
+        k, table_k, power = (
+            xp.asarray(fresh(array) if isinstance(array, np.ndarray) else array) for array in (k, self.k, self.power)
+        )
         tail = power[-1] if self.beyond == "constant" else 0.0
         if self.beyond == "power-law":
             start = -max(len(power) // 10, 2)
@@ -64,16 +72,16 @@ class Spectrum(Pytree):
             fall = xp.where(same_sign, power[-1], 1) / xp.where(same_sign, power[start], 1)
             slope = xp.log(fall) / xp.log(table_k[-1] / xp.maximum(table_k[start], 1e-3 * table_k[-1]))
             tail = same_sign * power[-1] * xp.maximum(k / table_k[-1], 1) ** slope
-        # The margin keeps a grid's last mode inside a table that was built to end on it.
-        return xp.where(k > table_k[-1] * (1 + 1e-9), tail, xp.interp(k, table_k, power))
+        return xp.where(k > table_k[-1] * _MARGIN, tail, xp.interp(k, table_k, power))
 
-    def _warn_if_short(self, reach: float, name: str) -> None:
-        if self.beyond is None and not is_traced(self) and reach > self.k[-1] * (1 + 1e-9) and self.power[-1] != 0:
-            warnings.warn(
-                f"the table of {name} ends at k = {self.k[-1]:.6g}, but the grid reaches {reach:.6g}; zero is "
-                f"assumed beyond it. Extend the table, or pass beyond= one of {EXTENSIONS} to js.Spectrum.",
-                stacklevel=2,
-            )
+
+def _warn_if_short(table: Spectrum, reach: float, name: str) -> None:
+    if table.beyond is None and not is_traced(table) and reach > table.k[-1] * _MARGIN and table.power[-1] != 0:
+        warnings.warn(
+            f"the table of {name} ends at k = {table.k[-1]:.6g}, but the grid reaches {reach:.6g}; zero is "
+            f"assumed beyond it. Extend the table, or pass beyond= one of {EXTENSIONS} to js.Spectrum.",
+            stacklevel=2,
+        )
 
 
 class Anisotropic(Pytree):
@@ -82,22 +90,22 @@ class Anisotropic(Pytree):
     The function must be even under k -> -k, as the spectrum of any real field is.
     """
 
-    function: Callable[..., Array]
+    function: SpectrumLike
 
-    def __init__(self, function: Callable[..., Array]) -> None:
-        assign(self, function=_Components(function))
+    def __init__(self, function: SpectrumLike) -> None:
+        self.function = _Components(function)
 
-    def __call__(self, *components: Array) -> Array:
+    def __call__(self, *components: Array) -> ArrayLike:
         return self.function(*components)
 
 
 class _Components:
     """Lets `is_traced` probe a function of several components with a single array."""
 
-    def __init__(self, function: Callable[..., Array]) -> None:
+    def __init__(self, function: SpectrumLike) -> None:
         self.function = function
 
-    def __call__(self, *components: Array) -> Array:
+    def __call__(self, *components: Array) -> ArrayLike:
         if len(components) == 1:
             for ndim in (3, 2):
                 try:
@@ -110,12 +118,15 @@ class _Components:
 class Tabulated(Sampled):
     """A spectrum or beam, kept as its values on an estimator's modes so that it is a pytree of arrays."""
 
-    grid: Grid = static()
-    periodic: bool = static()
+    grid: Grid = field(static=True)
+    periodic: bool = field(static=True)
 
-    def __call__(self, k: Any) -> Array:
-        shape = Lattice.of(self.grid, self.periodic).fine_shape
-        quadrant = self.fine.shape != half_shape(shape)
+    @property
+    def is_directional(self) -> bool:
+        return self.grid.ndim > 1 and self.fine.shape == half_shape(Lattice.of(self.grid, self.periodic).fine_shape)
+
+    def __call__(self, k: ArrayLike) -> Array:
+        shape, quadrant = Lattice.of(self.grid, self.periodic).fine_shape, not self.is_directional
         radii, index = np.unique(
             magnitude(wavenumbers(shape, self.grid.spacing, quadrant=quadrant)), return_inverse=True
         )
@@ -123,34 +134,68 @@ class Tabulated(Sampled):
         return Spectrum(radii[1:], means[1:], beyond="constant")(k)
 
 
-def evaluate(spectrum: SpectrumLike, components: list[np.ndarray], name: str, *, origin: bool) -> Array:
-    """Values at wavevectors of which only the first may be k = 0.
+def call_spectrum(function: SpectrumLike, arguments: Sequence[np.ndarray], name: str) -> Array:
+    """Values of any callable: one that takes JAX's arrays, only NumPy's, or only one number at a time."""
+    if isinstance(function, Spectrum | Tabulated):
+        return function(*arguments)
+    attempts = (
+        lambda: function(*map(jnp.asarray, arguments)),
+        lambda: function(*map(np.array, arguments)),
+        lambda: np.vectorize(function, otypes=[float])(*arguments),
+    )
+    failures = []
+    for attempt in attempts:
+        try:
+            values = attempt()
+            return values if is_traced(values) else np.asarray(values, float)
+        except (TypeError, ValueError, AttributeError, ArithmeticError) as error:
+            failures.append(error)
+    k = magnitude(list(arguments))
+    raise ValueError(
+        f"{name} fails for the wavenumbers from {k.min():.6g} to {k.max():.6g} that are needed ({failures[1]}); make "
+        "it cover them, for example as js.Spectrum(k, power, beyond='power-law')."
+    ) from failures[0]
 
-    There a divergent spectrum is taken as zero, and so is any spectrum unless `origin` is set.
-    """
+
+def where_defined(function: SpectrumLike, k: np.ndarray) -> np.ndarray:
+    """A concrete function's values, with NaN wherever it fails, as an interpolator does outside its table."""
+    try:
+        return np.asarray(call_spectrum(function, [k], "the function")) + 0 * k
+    except ValueError:
+        if len(k) <= _SHORTEST_PIECE:
+            return np.full(len(k), np.nan)
+        return np.concatenate([where_defined(function, half) for half in np.array_split(k, 2)])
+
+
+def _at_origin(spectrum: SpectrumLike, nearest: list[float], name: str) -> Scalar:
+    """The value at k = 0; zero if it diverges there, and that at the `nearest` mode if it is not defined."""
+    try:
+        with np.errstate(all="ignore"):
+            trial = call_spectrum(spectrum, [np.zeros(1) for _ in nearest], name)
+    except ValueError:
+        return call_spectrum(spectrum, [np.full(1, component) for component in nearest], name)
+    if not is_traced(trial):
+        return np.where(np.isfinite(trial), trial, 0.0)
+    # A power law is not shown k = 0 again, since its gradient there would be NaN.
+    finite = jnp.isfinite(trial)
+    return jnp.where(finite, jnp.asarray(spectrum(*(jnp.where(finite, 0.0, k).reshape(1) for k in nearest))), 0.0)
+
+
+def evaluate(spectrum: SpectrumLike, components: list[np.ndarray], name: str, *, origin: bool) -> Array:
+    """Values at wavevectors of which only the first may be k = 0, where they are zero unless `origin` is set."""
     if not callable(spectrum):
         raise ValueError(f"{name} must be a js.Spectrum or a function of |k|, not {type(spectrum).__name__}.")
     k = magnitude(components)
-    at_origin = k == 0
     if isinstance(spectrum, Spectrum):
-        spectrum._warn_if_short(k.max(), name)
-
-    def call(*arguments: np.ndarray) -> Array:
-        return spectrum(*(arguments if isinstance(spectrum, Spectrum | Tabulated) else map(jnp.asarray, arguments)))
-
-    # A power law is never shown k = 0 along with the rest, since its gradient there would be NaN.
+        _warn_if_short(spectrum, k.max(), name)
     arguments = np.broadcast_arrays(*components) if isinstance(spectrum, Anisotropic) else [k]
-    values = call(*(np.where(at_origin, argument.flat[1], argument) for argument in arguments))
+    nearest = [argument.flat[1] for argument in arguments]
+    values = call_spectrum(spectrum, [np.where(k == 0, *pair) for pair in zip(nearest, arguments, strict=True)], name)
     if np.shape(values) not in ((), k.shape):
         raise ValueError(f"{name} must return one value per wavenumber, not an array of shape {np.shape(values)}.")
-    xp: Any = jnp if is_traced(values) else np
-    zero = 0.0
-    if origin:
-        with np.errstate(all="ignore"):
-            finite = xp.isfinite(xp.asarray(call(*(np.zeros(1) for _ in arguments))))
-        start = [xp.where(finite, 0.0, argument.flat[1]).reshape(1) for argument in arguments]
-        zero = xp.where(finite, xp.asarray(call(*start)), 0.0)
-    return xp.where(at_origin, zero, xp.asarray(values, dtype=float))
+    zero = _at_origin(spectrum, nearest, name) if origin else 0.0
+    xp = namespace(values, zero)
+    return xp.where(k == 0, zero, xp.asarray(values, dtype=float))
 
 
 def check_power(values: Array, k: Callable[[], np.ndarray], name: str, *, signed: bool = False) -> None:
@@ -178,6 +223,12 @@ def tabulate(
     """A spectrum on the native and fine modes of a grid."""
     if isinstance(spectrum, Tabulated) and (spectrum.grid, spectrum.periodic) == (grid, periodic):
         return spectrum
+    if isinstance(spectrum, Tabulated) and spectrum.grid == grid and periodic:
+        return Tabulated(spectrum.native, spectrum.native, grid, periodic)
+    if isinstance(spectrum, Tabulated) and spectrum.is_directional:
+        raise ValueError(
+            f"{name} depends on direction, and is known only on the modes it was planned for; pass it again."
+        )
 
     def on_shape(shape: tuple[int, ...]) -> Array:
         components = wavenumbers(shape, grid.spacing, quadrant=not isinstance(spectrum, Anisotropic))
@@ -194,10 +245,10 @@ def radial_profile(spectrum: SpectrumLike, grid: Grid) -> SpectrumLike:
     """A function of |k|: the spectrum itself or, if it is anisotropic, its mean along the axes."""
     if not isinstance(spectrum, Anisotropic):
         return spectrum
-    return lambda k: sum(spectrum(*np.outer(unit, k)) for unit in np.eye(grid.ndim)) / grid.ndim
+    return lambda k: sum(np.asarray(spectrum(*np.outer(unit, k))) for unit in np.eye(grid.ndim)) / grid.ndim
 
 
-def on_native_modes(values: Any, grid: Grid, name: str) -> np.ndarray:
+def on_native_modes(values: ArrayLike, grid: Grid, name: str) -> np.ndarray:
     """An array given in the layout of `fftn` or `rfftn`, in the latter."""
     values = np.asarray(values)
     if values.shape not in (grid.shape, half_shape(grid.shape)):
@@ -209,6 +260,11 @@ def on_native_modes(values: Any, grid: Grid, name: str) -> np.ndarray:
 
 
 @functools.cache
+def _cmb_table() -> np.ndarray:
+    with importlib.resources.as_file(importlib.resources.files("jaxspec.fields") / "lensed_cl.txt.gz") as path:
+        return np.loadtxt(path, unpack=True)
+
+
 def cmb_spectrum(name: str = "TT") -> Spectrum:
     """The lensed CMB spectrum `"TT"`, `"EE"`, `"BB"` or `"TE"`: C_ell in uK^2 sr.
 
@@ -216,6 +272,4 @@ def cmb_spectrum(name: str = "TT") -> Spectrum:
     """
     columns = ("TT", "EE", "BB", "TE")
     check_choice(name, "the spectrum's name", columns)
-    with importlib.resources.as_file(importlib.resources.files("jaxspec.fields") / "lensed_cl.txt.gz") as path:
-        ell, power = np.loadtxt(path, usecols=(0, 1 + columns.index(name)), unpack=True)
-    return Spectrum(ell, power, beyond="power-law")
+    return Spectrum(_cmb_table()[0], _cmb_table()[1 + columns.index(name)], beyond="power-law")

@@ -9,15 +9,16 @@ import dataclasses
 import functools
 import itertools
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import TypeVar
 
 import jax.numpy as jnp
 import numpy as np
 
 from jaxspec.fields.grid import mode_numbers, wavenumbers
 from jaxspec.runtime.numerics import ratio
-from jaxspec.runtime.pytree import Array
+from jaxspec.runtime.types import Array, Scalar
 
+Value = TypeVar("Value")
 ALL_SPECTRA = ("TT", "TE", "TB", "EE", "EB", "BB")
 
 
@@ -79,9 +80,9 @@ class Stokes:
         basis = np.array([one, cos, sin, np.cos(4 * phi), np.sin(4 * phi)])
         return np.round(np.array(products) @ np.linalg.pinv(basis), 12)
 
-    def harmonics(self, shape: tuple[int, ...], spacing: Array) -> list[Array]:
+    def harmonics(self, shape: tuple[int, ...], spacing: Array) -> list[Scalar]:
         """1, cos 2 phi, sin 2 phi, cos 4 phi and sin 4 phi on the modes of a grid."""
-        if self.components == "T":
+        if "Q" not in self.components:  # the others would have no coefficient
             return [1.0]
         ky, kx = wavenumbers(shape, spacing)
         cos, sin = ratio(kx**2 - ky**2, kx**2 + ky**2, otherwise=1.0), ratio(2 * kx * ky, kx**2 + ky**2)
@@ -90,22 +91,40 @@ class Stokes:
         signed_sin = jnp.where(rows & columns, sin, 0)
         return [1.0, cos, signed_sin, cos**2 - sin**2, 2 * cos * signed_sin]
 
-    def by_name(self, autos: Sequence[Any]) -> Any:
-        """One auto-spectrum for each field, in the form in which users pass spectra."""
-        return (
-            autos[0] if len(autos) == 1 else {field * 2: entry for field, entry in zip(self.fields, autos, strict=True)}
-        )
+    @property
+    def axis(self) -> tuple[int, ...]:
+        """The axis of components in the maps that users pass. A scalar field has none."""
+        return (len(self.components),) if len(self.components) > 1 else ()
 
-    def select(self, spectra: Mapping[str, Any], name: str) -> list[Any]:
-        """The entries of a mapping in the order of `names`; None where absent."""
+    def as_dict(self, spectra: Value | Mapping[str, Value], name: str) -> dict[str, Value]:
+        """Spectra or bandpowers as users give them, by name. That of a scalar field is TT."""
         if not isinstance(spectra, Mapping):
-            raise ValueError(f"{name} must be a dict such as {{'EE': ..., 'BB': ...}}, not {type(spectra).__name__}.")
+            if self.axis:
+                raise ValueError(
+                    f"{name} must be a dict such as {{'EE': ..., 'BB': ...}}, not {type(spectra).__name__}."
+                )
+            return {"TT": spectra}
         if unknown := set(spectra) - set(ALL_SPECTRA):
             raise ValueError(f"{name} has the unknown keys {sorted(unknown)}; the spectra are named {ALL_SPECTRA}.")
-        return [spectra.get(key) for key in self.names]
+        if not self.axis and "TT" not in spectra:
+            raise ValueError(f"{name} of a scalar field must be one function of |k|, not a dict of {list(spectra)}.")
+        return in_order(spectra)
+
+    def as_given(self, entries: dict[str, Value]) -> Value | dict[str, Value]:
+        """The reverse of `as_dict`."""
+        return in_order(entries) if self.axis else entries.get("TT", next(iter(entries.values())))
+
+    def by_name(self, autos: Sequence[Value]) -> dict[str, Value]:
+        """From one auto-spectrum for each field."""
+        return {field * 2: entry for field, entry in zip(self.fields, autos, strict=True)}
 
 
-def combine(coefficients: np.ndarray, planes: Sequence[Array], harmonics: Sequence[Array]) -> Array:
+def in_order(entries: Mapping[str, Value]) -> dict[str, Value]:
+    """Spectra in the one order that holds everywhere, that of the covariance; or components as T, Q, U."""
+    return {name: entries[name] for name in (*ALL_SPECTRA, *"TQU") if name in entries}
+
+
+def combine(coefficients: np.ndarray, planes: Sequence[Array] | Array, harmonics: Sequence[Scalar]) -> Array:
     """Sum over j and h of coefficients[i, j, h] * planes[j] * harmonics[h], skipping the many zeros."""
     zero = jnp.zeros_like(planes[0])
     return jnp.stack(
@@ -117,3 +136,12 @@ def combine(coefficients: np.ndarray, planes: Sequence[Array], harmonics: Sequen
 
 
 SCALAR = Stokes("T")
+
+
+def could_be_spectra(values: Array, stokes: Stokes) -> Array:
+    """Whether [spectrum, k] could be the spectra of a field."""
+    valid = jnp.all(jnp.isfinite(values))
+    for (a, b), row in zip(stokes.pairs, values, strict=True):
+        bound = jnp.sqrt(values[stokes.autos[a]]) * jnp.sqrt(values[stokes.autos[b]])
+        valid &= jnp.all(row >= 0 if a == b else jnp.abs(row) <= bound * (1 + 1e-5))
+    return valid

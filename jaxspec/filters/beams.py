@@ -1,18 +1,16 @@
 """What an instrument does to the signal: its beam, its pixels and its filters."""
 
 import math
-from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 import scipy.ndimage
 
 from jaxspec.fields.grid import Grid, mode_numbers
 from jaxspec.fields.lattice import Lattice, Sampled
-from jaxspec.fields.spectrum import Anisotropic, Tabulated, check_power, on_native_modes, tabulate
-from jaxspec.runtime.arrays import concrete, parameter
-from jaxspec.runtime.pytree import Array, Pytree, assign
+from jaxspec.fields.spectrum import Anisotropic, SpectrumLike, Tabulated, check_power, on_native_modes, tabulate
+from jaxspec.runtime.arrays import concrete, namespace, parameter
+from jaxspec.runtime.pytree import Pytree, Value
+from jaxspec.runtime.types import Array, ArrayLike, Scalar
 
 FWHM_PER_SIGMA = math.sqrt(8 * math.log(2))
 
@@ -24,14 +22,14 @@ class GaussianBeam(Pytree):
         fwhm: The full width at half maximum, in the units of the spacing. It may be traced.
     """
 
-    fwhm: Array
+    fwhm: Scalar
 
-    def __init__(self, fwhm: Any) -> None:
-        assign(self, fwhm=parameter(fwhm, "fwhm", allow_zero=True))
+    def __init__(self, fwhm: Scalar) -> None:
+        self.fwhm = parameter(fwhm, "fwhm", allow_zero=True)
 
-    def __call__(self, k: Array) -> Array:
+    def __call__(self, k: Scalar) -> Array:
         exponent = -((k * self.fwhm / FWHM_PER_SIGMA) ** 2) / 2
-        return jnp.exp(exponent) if isinstance(exponent, jax.Array) else np.exp(exponent)
+        return namespace(exponent).exp(exponent)
 
 
 def pixel_window(lattice: Lattice) -> Sampled:
@@ -44,7 +42,7 @@ def pixel_window(lattice: Lattice) -> Sampled:
     return Sampled.build(lattice, on_shape)
 
 
-def tabulate_transfer(transfer: Any, grid: Grid, periodic: bool) -> Tabulated:
+def tabulate_transfer(transfer: SpectrumLike | ArrayLike, grid: Grid, periodic: bool) -> Tabulated:
     """A filter's factor on the power, from a function of the components of k or an array on native modes."""
     name = "the transfer function"
     if callable(transfer):
@@ -62,6 +60,6 @@ def tabulate_transfer(transfer: Any, grid: Grid, periodic: bool) -> Tabulated:
     return Tabulated(native, fine, grid, periodic)
 
 
-def as_directional(transfer: Any) -> Any:
+def as_directional(transfer: Value) -> Value | Anisotropic:
     """Mark a plain function as one of the wavevector's components."""
     return Anisotropic(transfer) if callable(transfer) and not isinstance(transfer, Pytree) else transfer

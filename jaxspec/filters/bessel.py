@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxspec.runtime.pytree import Array
+from jaxspec.runtime.types import Array
 
 _SWITCH = 25.0
 _NODES = 32

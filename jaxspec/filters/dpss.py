@@ -1,7 +1,6 @@
 """Discrete prolate spheroidal sequences, in linear time and differentiable in the bandwidth."""
 
 import functools
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -10,10 +9,10 @@ import numpy as np
 from jaxspec.runtime.arrays import parameter, whole_number
 from jaxspec.runtime.limits import MAX_PIXELS, MAX_TAPERS, check_limit, check_memory
 from jaxspec.runtime.precision import float64, is_traced
-from jaxspec.runtime.pytree import Array
+from jaxspec.runtime.types import Array, Scalar
 
 
-def dpss(n: int, nw: Any, count: int) -> tuple[Array, Array]:
+def dpss(n: int, nw: Scalar, count: int) -> tuple[Array, Array]:
     """Slepian tapers and their concentrations, in SciPy's order and signs, with unit norm.
 
     Args:
@@ -35,7 +34,7 @@ def dpss(n: int, nw: Any, count: int) -> tuple[Array, Array]:
         return deliver((tapers, jnp.maximum(1 - leakage, 0)))
 
 
-def slepian_basis(n: int, nw: Array, count: int) -> tuple[Array, Array]:
+def slepian_basis(n: int, nw: Scalar, count: int) -> tuple[Array, Array]:
     """Tapers and their leakage 1 - lambda. Call it in float64."""
     check_limit("samples", n, MAX_PIXELS, "split the series")
     check_limit("tapers", count, MAX_TAPERS, "lower count")
@@ -47,7 +46,7 @@ def slepian_basis(n: int, nw: Array, count: int) -> tuple[Array, Array]:
     return _compiled(n, count, nw if is_traced(nw) else np.float64(nw))
 
 
-def _tridiagonal(n: int, nw: Array) -> tuple[Array, Array, Array]:
+def _tridiagonal(n: int, nw: Scalar) -> tuple[Array, Array, Array]:
     """Slepian's commuting matrix: its diagonal, off-diagonal, and the diagonal's derivative in nw."""
     t = jnp.arange(n, dtype=float)
     squares, angle = ((n - 1) / 2 - t) ** 2, 2 * jnp.pi * nw / n
@@ -83,7 +82,7 @@ def _eigenvalues(diagonal: Array, off: Array, count: int) -> Array:
     return jax.lax.fori_loop(0, steps, bisect, (jnp.full(count, -radius), jnp.full(count, radius)))[1]
 
 
-def _tapers(n: int, count: int, nw: Array) -> Array:
+def _tapers(n: int, count: int, nw: Scalar) -> Array:
     diagonal, off, _ = _tridiagonal(n, nw)
     start = jnp.cos(jnp.arange(n) ** 2 * 0.618)  # a chirp overlaps every eigenvector
 
@@ -109,7 +108,7 @@ def _window_at(tapers: Array, frequency: Array) -> Array:
     return (tapers @ (jnp.cos(phase) + jnp.sin(phase))) ** 2
 
 
-def _leakage(tapers: Array, nw: Array) -> Array:
+def _leakage(tapers: Array, nw: Scalar) -> Array:
     """1 - lambda as the power outside the band: a sum of squares, accurate down to about 1e-26.
 
     A smooth step splits the integral. Quadrature takes the part next to the band's sharp edge, and an FFT
@@ -134,14 +133,16 @@ def _leakage(tapers: Array, nw: Array) -> Array:
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
-def _basis(n: int, count: int, nw: Array) -> tuple[Array, Array]:
+def _basis(n: int, count: int, nw: Scalar) -> tuple[Array, Array]:
     nw = jnp.where((nw > 0) & (nw < n / 2), nw, jnp.nan)  # a traced value cannot be refused
     tapers = _tapers(n, count, nw)
     return tapers, _leakage(tapers, nw)
 
 
 @_basis.defjvp
-def _basis_jvp(n: int, count: int, primals: tuple[Array], tangents: tuple[Array]) -> tuple[Any, Any]:
+def _basis_jvp(
+    n: int, count: int, primals: tuple[Array], tangents: tuple[Array]
+) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
     (nw,), (change,) = primals, tangents
     tapers, leakage = _basis(n, count, nw)
     diagonal, off, slope = _tridiagonal(n, nw)

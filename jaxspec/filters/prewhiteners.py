@@ -1,13 +1,16 @@
 """Local filters that flatten a spectrum before it can leak through a mask."""
 
+import abc
+import dataclasses
 import functools
 import math
-from typing import Any
+from typing import Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.ndimage
+from equinox import field
 
 from jaxspec.fields.grid import Grid
 from jaxspec.filters.beams import FWHM_PER_SIGMA
@@ -18,25 +21,69 @@ from jaxspec.runtime.arrays import as_float, parameter, whole_number
 from jaxspec.runtime.limits import MAX_SUPPORT, check_limit
 from jaxspec.runtime.numerics import ratio
 from jaxspec.runtime.precision import float64, is_traced
-from jaxspec.runtime.pytree import Array, Pytree, assign, evolve, static
+from jaxspec.runtime.pytree import Pytree
+from jaxspec.runtime.types import Array, ArrayLike, Scalar
+
+_ASYMMETRY = 1e-6  # that is put down to rounding, relative to the largest weight
 
 
 class Prewhitener(Pytree):
-    """What an estimator asks of a prewhitener."""
+    """The base class of prewhiteners: convolutions with a small kernel. Subclass it as you would `Tapers`.
 
-    support: int | None = static()
+    Example:
+        >>> class Laplacian(js.Prewhitener):
+        ...     floor: float
+        ...
+        ...     def kernel(self, grid):
+        ...         return jax.numpy.array([[0, -1, 0], [-1, 4 + self.floor, -1], [0, -1, 0]])
+        ...
+        ...     def ranges(self, grid):
+        ...         return {"floor": (1e-4, 10.0)}
+        >>> Laplacian(0.1).footprint((3, 3)).shape
+        (3, 3)
+    """
 
+    @abc.abstractmethod
     def kernel(self, grid: Grid) -> Array:
-        """The weights with which pixels are convolved: an array with an odd length along each axis."""
-        raise NotImplementedError
+        """The weights with which pixels are convolved: of odd length along each axis, and even under a flip of any."""
 
-    def _on(self, grid: Grid) -> "Prewhitener":
-        """A copy with its support settled and checked for a grid."""
-        raise NotImplementedError
+    def footprint(self, shape: tuple[int, ...]) -> np.ndarray:
+        """The pixels that a kernel of this shape may read, by which the mask shrinks. By default, all of them."""
+        return np.ones(shape, bool)
 
-    def _ranges(self, grid: Grid) -> Ranges:
-        """The scalar parameters that can be tuned, with their bounds."""
+    def settled(self, grid: Grid) -> Self:
+        """A copy with whatever depends on the grid decided and checked. Estimators call it once."""
+        return self
+
+    def ranges(self, grid: Grid) -> Ranges:
+        """The fields that `tune` may change, each with its positive lower and upper bound."""
         return {}
+
+
+def checked_kernel(prewhitener: Prewhitener, grid: Grid) -> Array:
+    """The coupling takes the kernel's transfer function as real, so any other kernel would bias the result."""
+    kernel = as_float(prewhitener.kernel(grid), "the prewhitener's kernel")
+    if kernel.ndim != grid.ndim or any(size % 2 == 0 for size in kernel.shape):
+        raise ValueError(f"a kernel needs {grid.ndim} axes of odd length, so that it has a centre; not {kernel.shape}.")
+    if not is_traced(kernel):
+        kernel = np.asarray(kernel, np.float64)
+        if not np.abs(kernel - _symmetrised(kernel)).max() <= _ASYMMETRY * np.abs(kernel).max():
+            raise ValueError("the prewhitener's kernel must be finite, and symmetric under a flip of each axis.")
+    return kernel
+
+
+def _symmetrised(weights: Array) -> Array:
+    for axis in range(weights.ndim):
+        weights = (weights + weights[(slice(None),) * axis + (slice(None, None, -1),)]) / 2
+    return weights
+
+
+def _round_footprint(support: int | None, shape: tuple[int, ...]) -> np.ndarray:
+    """Trimmed to its bounding box."""
+    if support is None:
+        return np.ones(shape, bool)
+    inside = round_footprint(support, shape)
+    return inside[scipy.ndimage.find_objects(inside.astype(np.int8))[0]]
 
 
 def _check_support(support: int, grid: Grid, remedy: str) -> None:
@@ -63,18 +110,18 @@ class DiscDifference(Prewhitener):
         (5, 5)
     """
 
-    radius: Array
-    alpha: Array
-    smoothing: Array
+    support: int | None = field(static=True)
+    radius: Scalar
+    alpha: Scalar
+    smoothing: Scalar
 
-    def __init__(self, radius: Any, alpha: Any = 0.02, *, smoothing: Any = 0.0, support: int | None = None) -> None:
-        assign(
-            self,
-            radius=parameter(radius, "radius"),
-            alpha=parameter(alpha, "alpha", allow_zero=True),
-            smoothing=parameter(smoothing, "smoothing", allow_zero=True),
-            support=None if support is None else whole_number(support, "support"),
-        )
+    def __init__(
+        self, radius: Scalar, alpha: Scalar = 0.02, *, smoothing: Scalar = 0.0, support: int | None = None
+    ) -> None:
+        self.radius = parameter(radius, "radius")
+        self.alpha = parameter(alpha, "alpha", allow_zero=True)
+        self.smoothing = parameter(smoothing, "smoothing", allow_zero=True)
+        self.support = None if support is None else whole_number(support, "support")
 
     def transfer(self, k: Array) -> Array:
         """The paper's analytic factor on the power, for a continuous 2-D sky in radians.
@@ -89,11 +136,14 @@ class DiscDifference(Prewhitener):
 
     def kernel(self, grid: Grid) -> Array:
         """The pixelised stencil. Its discs have soft edges one pixel wide, so it is smooth in the radius."""
-        support = self._on(grid).support
+        support = self.settled(grid).support
         with float64(self) as deliver:
             return deliver(_disc_kernel(self.radius, self.alpha, self.smoothing, np.array(grid.spacing), support))
 
-    def _on(self, grid: Grid) -> "DiscDifference":
+    def footprint(self, shape: tuple[int, ...]) -> np.ndarray:
+        return _round_footprint(self.support, shape)
+
+    def settled(self, grid: Grid) -> Self:
         support = self.support
         if support is None:
             if is_traced(self.radius, self.smoothing):
@@ -101,12 +151,13 @@ class DiscDifference(Prewhitener):
                     "support sets array shapes, so it must be given when radius or smoothing is traced; "
                     "for example DiscDifference(radius, alpha, support=3)."
                 )
+            # The larger disc, and two standard deviations of the Gaussian.
             reach = (3 * float(self.radius) + 0.85 * float(self.smoothing)) / min(grid.spacing)
             support = max(math.ceil(reach - 0.5), 1)
         _check_support(support, grid, "use a smaller radius, given in the units of the spacing")
-        return evolve(self, support=support)
+        return dataclasses.replace(self, support=support)
 
-    def _ranges(self, grid: Grid) -> Ranges:
+    def ranges(self, grid: Grid) -> Ranges:
         pixel, reach = min(grid.spacing), (self.support or 1) + 0.5
         return {
             "radius": (0.2 * pixel, reach * pixel / 3),
@@ -116,7 +167,7 @@ class DiscDifference(Prewhitener):
 
 
 @functools.partial(jax.jit, static_argnums=4)
-def _disc_kernel(radius: Array, alpha: Array, smoothing: Array, spacing: Array, support: int) -> Array:
+def _disc_kernel(radius: Scalar, alpha: Scalar, smoothing: Scalar, spacing: Array, support: int) -> Array:
     shape = (2 * support + 1,) * len(spacing)
     steps = offsets(shape)
     distance = jnp.sqrt(sum((step * spacing[axis]) ** 2 for axis, step in enumerate(steps)))
@@ -152,47 +203,40 @@ class Stencil(Prewhitener):
         >>> laplacian = js.Stencil([[0, -1, 0], [-1, 4.01, -1], [0, -1, 0]])
     """
 
+    support: int | None = field(static=True)
     weights: Array
 
-    def __init__(self, weights: Any, *, support: int | None = None) -> None:
+    def __init__(self, weights: ArrayLike, *, support: int | None = None) -> None:
         weights = as_float(weights, "the stencil's weights")
         if not 1 <= weights.ndim <= 3 or any(size % 2 == 0 for size in weights.shape):
             raise ValueError(
                 f"a stencil needs 1 to 3 axes of odd length, so that it has a centre; not {weights.shape}."
             )
-        support = None if support is None else whole_number(support, "support", minimum=0)
-        assign(self, weights=weights, support=support)
+        self.support = None if support is None else whole_number(support, "support", minimum=0)
+        self.weights = weights if is_traced(weights) else np.array(weights, np.float64)
         if not is_traced(weights):
-            weights = np.array(weights, np.float64)
-            assign(self, weights=weights)
             if not np.isfinite(weights).all() or not weights.any():
                 raise ValueError("the stencil's weights must be finite and not all zero.")
-            if np.abs(weights - self._symmetric()).max() > 1e-6 * np.abs(weights).max():
+            if np.abs(self.weights - self._symmetric()).max() > _ASYMMETRY * np.abs(weights).max():
                 raise ValueError(
                     "the stencil must be symmetric under a flip of each axis, and zero beyond its support."
                 )
 
     def _symmetric(self) -> Array:
-        weights = self.weights
-        for axis in range(weights.ndim):
-            weights = (weights + weights[(slice(None),) * axis + (slice(None, None, -1),)]) / 2
+        weights = _symmetrised(self.weights)
         return weights if self.support is None else weights * round_footprint(self.support, weights.shape)
 
     def kernel(self, grid: Grid) -> Array:
         """The weights."""
-        return self._on(grid)._symmetric()
+        self.settled(grid)
+        return self._symmetric()
 
-    def _on(self, grid: Grid) -> "Stencil":
+    def footprint(self, shape: tuple[int, ...]) -> np.ndarray:
+        return _round_footprint(self.support, shape)
+
+    def settled(self, grid: Grid) -> Self:
         if self.weights.ndim != grid.ndim:
             raise ValueError(f"the stencil has {self.weights.ndim} axes, but the grid has {grid.ndim}.")
         reach = max(self.weights.shape) // 2
         _check_support(reach if self.support is None else min(self.support, reach), grid, "use a smaller stencil")
         return self
-
-
-def footprint(prewhitener: Prewhitener, shape: tuple[int, ...]) -> np.ndarray:
-    """The pixels that a kernel of this shape may read, trimmed to their bounding box."""
-    if prewhitener.support is None:
-        return np.ones(shape, bool)
-    inside = round_footprint(prewhitener.support, shape)
-    return inside[scipy.ndimage.find_objects(inside.astype(np.int8))[0]]

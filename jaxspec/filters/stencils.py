@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxspec.fields.lattice import Lattice, Sampled
-from jaxspec.runtime.pytree import Array
+from jaxspec.runtime.types import Array
 
 # Beyond this many taps, two FFTs beat the direct sum and compile far sooner.
 _MAX_DIRECT_TAPS = 81

@@ -1,12 +1,15 @@
 """The windows that multiply a map before its transform."""
 
+import abc
 import functools
 import math
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from equinox import field
 
 from jaxspec.fields.grid import Grid
 from jaxspec.fields.masks import distance_to_edge
@@ -14,64 +17,81 @@ from jaxspec.filters.dpss import slepian_basis
 from jaxspec.runtime.arrays import parameter, whole_number
 from jaxspec.runtime.limits import MAX_TAPERS, check_limit
 from jaxspec.runtime.precision import is_traced
-from jaxspec.runtime.pytree import Array, Pytree, assign, static
+from jaxspec.runtime.pytree import Pytree
+from jaxspec.runtime.types import Array, Scalar
 
-Ranges = dict[str, tuple[float, float]]
-
-
-class TaperSet(NamedTuple):
-    """Tapers of the form envelope(x) * axes[0][a](x0) * axes[1][b](x1) * ..."""
-
-    envelope: Array
-    axes: tuple[Array, ...] | None  # None for a single window
-    leakage: Array  # 1 - lambda of each product
+Ranges: TypeAlias = dict[str, tuple[float, float]]
 
 
 class Tapers(Pytree):
-    """What an estimator asks of its tapers."""
+    """The base class of tapers. Taper (a, b, ...) is mask(x) envelope(x) factors[0][a](x0) factors[1][b](x1) ...
 
-    def _build(self, grid: Grid, usable: np.ndarray, margins: tuple[int, ...], periodic: bool) -> TaperSet:
-        """`usable` is the shrunk mask, which leaves `margins` empty pixels at the ends of each axis."""
-        return TaperSet(1.0, None, np.zeros((1,) * grid.ndim))
+    A subclass is an equinox module: its annotated fields are its constructor's arguments. Those that hold numbers
+    may be traced, and any others must be declared with `equinox.field(static=True)`.
 
-    def _resolution(self) -> float:
-        """A bin width that can be decoupled, in fundamentals."""
+    Example:
+        >>> class Tent(js.Tapers):
+        ...     def envelope(self, grid, usable, periodic):
+        ...         return np.outer(*(np.bartlett(size) for size in grid.shape))
+        >>> js.Estimator(js.Grid((32, 32), 1.0), [0.5, 3.0], tapers=Tent()).window.shape
+        (32, 32)
+    """
+
+    @abc.abstractmethod
+    def envelope(self, grid: Grid, usable: np.ndarray, periodic: bool) -> Scalar:
+        """The factor common to all the tapers: a number, or a non-negative array of the grid's shape.
+
+        `usable` is True where the prewhitened map is valid. The envelope is multiplied by it afterwards.
+        """
+
+    def factors(self, lengths: Sequence[int]) -> list[tuple[Array, Array]] | None:
+        """For several tapers, each axis's orthonormal factors `(count, length)` and their leakages `(count,)`.
+
+        A leakage is the fraction of a factor's power outside its band. A single window, the default, gives None.
+        """
+        return None
+
+    def resolution(self) -> float:
+        """A bin width that can be decoupled, in fundamentals. It must not depend on a traced field."""
         return 2.0
 
-    def _ranges(self, grid: Grid) -> Ranges:
-        """The parameters that can be tuned, with their bounds."""
+    def ranges(self, grid: Grid) -> Ranges:
+        """The fields that `tune` may change, each with its positive lower and upper bound."""
         return {}
 
 
 class Boxcar(Tapers):
     """No taper: the mask alone is the window, as in a periodogram."""
 
+    def envelope(self, grid: Grid, usable: np.ndarray, periodic: bool) -> Scalar:
+        return 1.0
+
 
 class Apodized(Tapers):
-    """One window that rises as a raised cosine from every edge and hole.
+    """One window that rises from every edge and hole as sin^2(pi/2 distance / width).
 
     Args:
         width: The distance over which it rises, in the units of the spacing. It may be traced.
     """
 
-    width: Array
+    width: Scalar
 
-    def __init__(self, width: Any) -> None:
-        assign(self, width=parameter(width, "width"))
+    def __init__(self, width: Scalar) -> None:
+        self.width = parameter(width, "width")
 
-    def _build(self, grid: Grid, usable: np.ndarray, margins: tuple[int, ...], periodic: bool) -> TaperSet:
-        envelope = _raised_cosine(distance_to_edge(usable, grid, periodic), self.width)
-        return super()._build(grid, usable, margins, periodic)._replace(envelope=envelope)
+    def envelope(self, grid: Grid, usable: np.ndarray, periodic: bool) -> Scalar:
+        return _raised_cosine(distance_to_edge(usable, grid, periodic), self.width)
 
-    def _resolution(self) -> float:
+    def resolution(self) -> float:
         return 3.0
 
-    def _ranges(self, grid: Grid) -> Ranges:
+    def ranges(self, grid: Grid) -> Ranges:
+        # Below half a pixel the window no longer changes, and its gradient vanishes.
         return {"width": (0.55 * min(grid.spacing), math.pi / grid.fundamental)}
 
 
 @jax.jit
-def _raised_cosine(distance: Array, width: Array) -> Array:
+def _raised_cosine(distance: Array, width: Scalar) -> Array:
     return jnp.sin(jnp.pi / 2 * jnp.minimum(distance, width) / width) ** 2
 
 
@@ -83,10 +103,10 @@ class Slepian(Tapers):
         count: Tapers per axis, so a map has `count ** 2`. The default is `2 * nw - 1`, rounded down.
     """
 
-    nw: Array
-    count: int = static()
+    nw: Scalar
+    count: int = field(static=True)
 
-    def __init__(self, nw: Any = 3.0, count: int | None = None) -> None:
+    def __init__(self, nw: Scalar = 3.0, count: int | None = None) -> None:
         nw = parameter(nw, "nw")
         if count is None and is_traced(nw):
             raise ValueError("count sets array shapes, so it must be given when nw is traced.")
@@ -96,28 +116,36 @@ class Slepian(Tapers):
                 f"count = {count} is too many for nw = {nw:g}: tapers beyond 2 * nw lie mostly outside the band. "
                 f"Use count <= {max(int(2 * nw), 1)}, or nw >= {count / 2:g}."
             )
-        assign(self, nw=nw, count=count)
+        self.nw, self.count = nw, count
 
-    def _build(self, grid: Grid, usable: np.ndarray, margins: tuple[int, ...], periodic: bool) -> TaperSet:
-        check_limit("tapers", self.count**grid.ndim, MAX_TAPERS, "lower count, which is per axis")
-        lengths = [size - 2 * margin for size, margin in zip(grid.shape, margins, strict=True)]
+    def envelope(self, grid: Grid, usable: np.ndarray, periodic: bool) -> Scalar:
+        return 1.0
+
+    def factors(self, lengths: Sequence[int]) -> list[tuple[Array, Array]]:
+        check_limit("tapers", self.count ** len(lengths), MAX_TAPERS, "lower count, which is per axis")
         bases = {length: slepian_basis(length, self.nw, self.count) for length in dict.fromkeys(lengths)}
-        return TaperSet(1.0, *_products([bases[length] for length in lengths], margins))
+        return [bases[length] for length in lengths]
 
-    def _resolution(self) -> float:
+    def resolution(self) -> float:
         # Guard edges must not move with nw, or bandpowers would not be differentiable in it.
         return self.count + 1.0
 
-    def _ranges(self, grid: Grid) -> Ranges:
+    def ranges(self, grid: Grid) -> Ranges:
         return {"nw": (max(self.count / 2 - 0.25, 0.25), min(self.count + 3.0, min(grid.shape) / 4))}
+
+
+def separable_factors(
+    tapers: Tapers, shape: tuple[int, ...], margins: tuple[int, ...]
+) -> tuple[tuple[Array, ...] | None, Array]:
+    """Each axis's factors, with `margins` of zeros at both ends, and the leakage 1 - lambda of every product."""
+    bases = tapers.factors([size - 2 * margin for size, margin in zip(shape, margins, strict=True)])
+    return (None, np.zeros((1,) * len(shape))) if bases is None else _products(bases, margins)
 
 
 @functools.partial(jax.jit, static_argnums=1)
 def _products(bases: list[tuple[Array, Array]], margins: tuple[int, ...]) -> tuple[tuple[Array, ...], Array]:
-    axes = tuple(
-        jnp.pad(tapers, ((0, 0), (margin, margin))) for (tapers, _), margin in zip(bases, margins, strict=True)
-    )
+    axes = tuple(jnp.pad(rows, ((0, 0), (margin, margin))) for (rows, _), margin in zip(bases, margins, strict=True))
     leakage = bases[0][1]
-    for _, following in bases[1:]:
+    for _, following in bases[1:]:  # 1 - lambda_a lambda_b, without the cancellation
         leakage = leakage[..., None] + following - leakage[..., None] * following
     return axes, leakage

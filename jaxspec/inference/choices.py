@@ -1,28 +1,28 @@
 """Bins, a stencil and a window that suit a map, chosen quickly and without compiling anything twice."""
 
 import functools
-from typing import Any
+from collections.abc import Mapping
 
 import numpy as np
 import scipy.optimize
 
 from jaxspec.estimators.covariance import summed_variance
-from jaxspec.estimators.estimator import Estimator
-from jaxspec.estimators.plan import resolution, trial_plan
-from jaxspec.estimators.polarized import estimator_for
-from jaxspec.estimators.settings import Settings
+from jaxspec.estimators.decoupling import trial_plan
+from jaxspec.estimators.plan import Plan
+from jaxspec.estimators.planning import make_plan, resolution
+from jaxspec.estimators.settings import Changes, Settings
 from jaxspec.fields.masks import extent, shrink
-from jaxspec.fields.spectrum import radial_profile
-from jaxspec.fields.stokes import SCALAR, Stokes
+from jaxspec.fields.spectrum import SpectrumLike, call_spectrum, radial_profile
 from jaxspec.filters.prewhiteners import Stencil
 from jaxspec.filters.stencils import round_footprint
 from jaxspec.filters.tapers import Apodized, Boxcar
 from jaxspec.inference.flatness import Target, flattest_stencil, make_target
-from jaxspec.runtime.pytree import Array, evolve
+from jaxspec.runtime.types import Array
 
 _SUPPORTS = {1: (0, 1, 2, 4, 8, 16), 2: (0, 1, 2, 3), 3: (0, 1)}
 _WIDTHS = (0, 2.5, 6, 15, 40, 100)  # of the apodisation, in pixels
 _MOST_BINS = 16
+_SCORING_DRAWS = 4
 # Errors this close to mode counting over the unmasked area leave too little to gain from more trials.
 _GOOD_ENOUGH = 1.15
 
@@ -63,69 +63,74 @@ def affordable_supports(settings: Settings, kept: float) -> list[int]:
     return supports
 
 
-def flatness_target(settings: Settings, stokes: Stokes, spectra: Any) -> Target:
+def _observed(settings: Settings, spectra: Mapping[str, SpectrumLike], fields: str, k: np.ndarray) -> np.ndarray:
+    """The power of the maps in some of the fields T, E and B, with the beam and the noise."""
+    valid, noise, power = settings.mask > 0, settings.noise or {}, np.zeros(len(k))
+    gain = 1 if settings.beam is None else np.asarray(settings.beam(k)) ** 2
+    for field, component in zip(settings.stokes.fields, settings.components, strict=True):
+        if field in fields:
+            for spectrum, factor in ((spectra.get(field * 2), gain), (noise.get(field * 2), 1)):
+                if callable(spectrum):
+                    power += factor * call_spectrum(radial_profile(spectrum, settings.grid), [k], "the spectrum")
+            variance = np.broadcast_to(np.asarray(noise.get(component, 0.0)), valid.shape)
+            power += np.median(variance[valid]) * settings.grid.pixel_volume if component in noise else 0
+    return power
+
+
+def flatness_target(settings: Settings, spectra: Mapping[str, SpectrumLike], edges: np.ndarray | None = None) -> Target:
     """The power of temperature and of polarisation in the maps of a sky with these spectra."""
-    valid = settings.mask > 0
-
-    def observed(field: str, k: np.ndarray) -> np.ndarray:
-        spectrum = spectra if stokes == SCALAR else spectra.get(field * 2)
-        power = 0 * k + (0 if spectrum is None else np.asarray(radial_profile(spectrum, settings.grid)(k)))
-        power *= 1 if settings.beam is None else np.asarray(settings.beam(k)) ** 2
-        noise = settings.noise
-        if stokes != SCALAR and noise is not None:
-            noise = noise.get(field * 2, noise.get({"E": "Q", "B": "U"}.get(field, field)))
-        if callable(noise):
-            return power + np.asarray(noise(k))
-        variance = 0.0 if noise is None else np.median(np.broadcast_to(noise, valid.shape)[valid])
-        return power + variance * settings.grid.pixel_volume
-
-    parts: list[Any] = [functools.partial(observed, "T")] if "T" in stokes.fields else []
-    if stokes != SCALAR:
-        parts.append(lambda k: observed("E", k) + observed("B", k))
-    return make_target(settings.grid, settings.edges, parts)
+    parts = [functools.partial(_observed, settings, spectra, fields) for fields in ("T", "EB")]
+    return make_target(settings.grid, settings.edges if edges is None else edges, parts)
 
 
-def flattening_stencil(settings: Settings, stokes: Stokes, spectra: Any, support: int) -> Stencil:
+def flattening_stencil(target: Target, support: int) -> Stencil:
     """Its array has one size for each number of axes, so every support runs through the same programs."""
-    ndim = settings.grid.ndim
-    shape = (2 * _SUPPORTS[ndim][-1] + 1,) * ndim
-    return Stencil(flattest_stencil(flatness_target(settings, stokes, spectra), support, shape)[0], support=support)
+    ndim = target.phases.shape[1]
+    return Stencil(flattest_stencil(target, support, (2 * _SUPPORTS[ndim][-1] + 1,) * ndim)[0], support=support)
 
 
-def counting_errors(estimator: Estimator, spectrum: Any, noise: float = 1.0) -> np.ndarray:
-    """Mode counting for a spectrum plus `noise` times the estimator's noise, in the order of the covariance."""
-    total = np.asarray(estimator._predict(spectrum)) + noise * np.asarray(estimator._noise_bias)
-    pairs = estimator._stokes.pairs
-    products = [np.abs(total[pairs.index((a, a))] * total[pairs.index((b, b))]) for a, b in pairs]
-    return np.sqrt((products + total**2) / estimator.modes.ravel()).ravel()
+class Scorer:
+    """The mean square of the errors over mode counting, for plans that share their bins and their fiducial."""
+
+    def __init__(self, plan: Plan, key: Array, splits: int) -> None:
+        assert plan.settings.fiducial is not None
+        self.key, self.splits, self.sky = key, splits, plan.sky(plan.settings.fiducial)
+        counting = plan.counting_errors(plan.settings.fiducial, 1 / splits)
+        self.scales = np.divide(len(counting) ** -0.5, counting, out=np.zeros_like(counting), where=counting > 0)
+
+    def __call__(self, plan: Plan) -> float:
+        problem = plan.meter, plan.instrument.maps(self.sky, 1 / self.splits)
+        return float(summed_variance(problem, self.scales, self.key, _SCORING_DRAWS))
 
 
-def best_estimator(settings: Settings, stokes: Stokes, key: Array, *, free: set[str], splits: int) -> Estimator:
+def area_score(mask: np.ndarray) -> float:
+    """The score of a method that loses nothing but the masked area."""
+    weights = mask / mask.max()
+    return float(weights.size * np.sum(weights**4) / np.sum(weights**2) ** 2)
+
+
+def best_plan(settings: Settings, key: Array, *, free: set[str], splits: int) -> Plan:
     """A greedy search over the stencil's support and the apodisation, for those of the two that are `free`."""
     if not free:
-        return estimator_for(settings, stokes)
+        return make_plan(settings)
+    assert settings.fiducial is not None
     pixel, side = max(settings.grid.spacing), extent(settings.mask, settings.grid)
     supports = affordable_supports(settings, 0.3) if "prewhitener" in free else [0]
     widths = [pixel * width for width in _WIDTHS if 2 * pixel * width <= side] if "tapers" in free else [0]
+    target = flatness_target(settings, settings.fiducial)
 
-    def planned(place: tuple[int, int]) -> Estimator:
-        changes: dict[str, Any] = {
-            "prewhitener": flattening_stencil(settings, stokes, settings.fiducial, supports[place[0]]),
-            "tapers": Apodized(widths[place[1]]) if place[1] else Boxcar(),
-        }
-        return estimator_for(evolve(settings, **{name: changes[name] for name in free}), stokes)
+    def planned(place: tuple[int, int]) -> Plan:
+        changes = Changes()
+        if "prewhitener" in free:
+            changes["prewhitener"] = flattening_stencil(target, supports[place[0]])
+        if "tapers" in free:
+            changes["tapers"] = Apodized(widths[place[1]]) if place[1] else Boxcar()
+        return make_plan(settings.replace(**changes))
 
     here = (min(1, len(supports) - 1), 0)
     best = planned(here)
-    sky, counting = best._tabulate(settings.fiducial), counting_errors(best, settings.fiducial, 1 / splits)
-    scales = np.divide(len(counting) ** -0.5, counting, out=np.zeros_like(counting), where=counting > 0)
-
-    def mean_square(estimator: Estimator) -> float:
-        return float(summed_variance((estimator._plan, estimator._instrument.maps(sky, 1 / splits)), scales, key, 4))
-
-    weights = settings.mask / settings.mask.max()
-    good_enough = _GOOD_ENOUGH**2 * weights.size * np.sum(weights**4) / np.sum(weights**2) ** 2
-    least, tried, moved = mean_square(best), {here}, True
+    score, good_enough = Scorer(best, key, splits), _GOOD_ENOUGH**2 * area_score(settings.mask)
+    least, tried, moved = score(best), {here}, True
     while moved:
         moves = [(-1, 0)] if least < good_enough else [(-1, 0), (1, 0), (0, 1)]
         places, moved = [(here[0] + a, here[1] + b) for a, b in moves], False
@@ -133,6 +138,6 @@ def best_estimator(settings: Settings, stokes: Stokes, key: Array, *, free: set[
             if place not in tried and 0 <= place[0] < len(supports) and place[1] < len(widths):
                 tried.add(place)
                 with trial_plan():
-                    if (value := mean_square(trial := planned(place))) < least:
+                    if (value := score(trial := planned(place))) < least:
                         here, best, least, moved = place, trial, value, True
     return best

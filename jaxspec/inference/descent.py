@@ -1,19 +1,22 @@
 """Gradient descent over the parameters of tapers and prewhiteners, in coordinates of similar sensitivity."""
 
+import dataclasses
 import functools
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+from equinox import field
 
 from jaxspec.fields.grid import Grid
 from jaxspec.filters.prewhiteners import Prewhitener, Stencil
 from jaxspec.filters.tapers import Tapers
 from jaxspec.inference.flatness import Target, flattest_stencil
-from jaxspec.runtime.pytree import Array, Pytree, evolve, static
+from jaxspec.runtime.pytree import Pytree
+from jaxspec.runtime.types import Array
 
 Point = dict[str, Array]
 
@@ -29,18 +32,20 @@ class Coordinates(Pytree):
     """Each scalar runs from 0 to 1 over the log of its range; a stencil moves along given directions."""
 
     origin: Design
-    ranges: dict[str, Array]
+    ranges: dict[str, Array]  # the logs of the bounds
     directions: Array | None
-    owners: tuple[tuple[str, int], ...] = static()
+    owners: tuple[tuple[str, int, str], ...] = field(static=True)  # each coordinate's name, part and field
 
     @classmethod
     def around(cls, design: Design, grid: Grid, target: Target, frozen: set[str]) -> "Coordinates":
-        ranges, owners, directions = {}, [], None
-        for owner, part in enumerate(design):
-            for name, bounds in (part._ranges(grid) if part else {}).items():
-                if name not in frozen and bounds[0] < bounds[1]:
-                    ranges[name] = np.log(bounds)
-                    owners.append((name, owner))
+        ranges: dict[str, Array] = {}
+        owners, directions = [], None
+        for owner, (kind, part) in enumerate(zip(Design._fields, design, strict=True)):
+            for name, bounds in (part.ranges(grid) if part else {}).items():
+                if not {name, kind} & frozen and bounds[0] < bounds[1]:
+                    label = f"{kind}.{name}" if name in (*ranges, "weights", "loss") else name
+                    ranges[label] = np.log(bounds)
+                    owners.append((label, owner, name))
         if isinstance(stencil := design.prewhitener, Stencil) and "weights" not in frozen:
             shape = stencil.weights.shape
             best, directions = flattest_stencil(
@@ -49,21 +54,27 @@ class Coordinates(Pytree):
             directions = directions * np.linalg.norm(stencil.weights) / np.linalg.norm(best)
         return cls(design, ranges, directions, tuple(owners))
 
+    def values(self, design: Design) -> dict[str, float]:
+        return {label: getattr(design[owner], name) for label, owner, name in self.owners}
+
     def start(self) -> Point:
         point = {
-            name: np.interp(np.log(max(getattr(self.origin[owner], name), 1e-300)), self.ranges[name], [0.0, 1.0])
-            for name, owner in self.owners
+            label: np.interp(np.log(max(value, 1e-300)), self.ranges[label], [0.0, 1.0])
+            for label, value in self.values(self.origin).items()
         }
         return point if self.directions is None else {**point, "weights": np.zeros(len(self.directions))}
 
     def design(self, point: Point) -> Design:
-        parts: list[Any] = list(self.origin)
-        for name, owner in self.owners:
-            low, high = self.ranges[name]
-            parts[owner] = evolve(parts[owner], **{name: jnp.exp(low + (high - low) * point[name])})
-        if self.directions is not None:
-            parts[1] = evolve(parts[1], weights=parts[1].weights + jnp.tensordot(point["weights"], self.directions, 1))
-        return Design(*parts)
+        changes: tuple[dict[str, Array], ...] = ({}, {})
+        for label, owner, name in self.owners:
+            low, high = self.ranges[label]
+            changes[owner][name] = jnp.exp(low + (high - low) * point[label])
+        tapers, prewhitener = self.origin
+        if self.directions is not None and isinstance(prewhitener, Stencil):
+            changes[1]["weights"] = prewhitener.weights + jnp.tensordot(point["weights"], self.directions, 1)
+        return Design(
+            dataclasses.replace(tapers, **changes[0]), prewhitener and dataclasses.replace(prewhitener, **changes[1])
+        )
 
     def settled(self, point: Point) -> Design:
         """The design at a concrete point, with plain numbers in it."""
@@ -76,7 +87,9 @@ def default_optimizer(steps: int) -> optax.GradientTransformation:
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def _advance(optimizer: optax.GradientTransformation, point: Point, gradient: Point, state: Any) -> tuple[Point, Any]:
+def _advance(
+    optimizer: optax.GradientTransformation, point: Point, gradient: Point, state: optax.OptState
+) -> tuple[Point, optax.OptState]:
     updates, state = optimizer.update(gradient, state, point)
     point = optax.apply_updates(point, updates)
     return {name: value if name == "weights" else jnp.clip(value, 0, 1) for name, value in point.items()}, state
@@ -86,7 +99,7 @@ def descend(
     value_and_grad: Callable[[Point], tuple[Array, Point]],
     point: Point,
     optimizer: optax.GradientTransformation,
-    steps: Any,
+    steps: Iterable[int],
 ) -> list[tuple[float, Point]]:
     """The loss at each point visited. It stops early at a point where the loss or its gradient is not finite."""
     point = jax.tree.map(lambda value: jnp.asarray(np.asarray(value, float)), point)

@@ -1,153 +1,125 @@
 """One call from a map to bandpowers with error bars."""
 
-from typing import Any
+import dataclasses
+from collections.abc import Mapping
+from typing import Literal, Unpack
 
 import jax
 import numpy as np
 import scipy.linalg
 
+from jaxspec.estimators.covariance import Draws
 from jaxspec.estimators.estimator import Estimator
-from jaxspec.estimators.plan import check_bins, check_size
+from jaxspec.estimators.plan import Plan
+from jaxspec.estimators.planning import check_bins, check_size, make_plan
 from jaxspec.estimators.polarized import estimator_for
-from jaxspec.estimators.settings import Settings
+from jaxspec.estimators.settings import Settings, SharedOptions
 from jaxspec.fields.fill import Fill, filled_pixels
 from jaxspec.fields.grid import Grid
 from jaxspec.fields.masks import check_mask, is_missing
 from jaxspec.fields.simulate import as_keys
-from jaxspec.fields.spectrum import Spectrum
-from jaxspec.fields.stokes import SCALAR, Stokes
+from jaxspec.fields.spectrum import Spectra
+from jaxspec.fields.stokes import Stokes
 from jaxspec.filters.prewhiteners import DiscDifference
 from jaxspec.filters.tapers import Boxcar, Slepian
-from jaxspec.inference.choices import best_estimator, default_edges
+from jaxspec.inference.choices import best_plan, default_edges
+from jaxspec.inference.correlations import with_correlations
 from jaxspec.inference.pilot import Pilot, find_pilot, shape_covariance
 from jaxspec.inference.result import Result
-from jaxspec.runtime.arrays import check_choice, concrete, unit_of
+from jaxspec.runtime.arrays import check_choice, concrete, parameter, unit_of
 from jaxspec.runtime.precision import float64
-from jaxspec.runtime.pytree import Array, evolve
+from jaxspec.runtime.types import Array, ArrayLike
 
 
 def prepare(
-    data: Any,
-    spacing: Any,
-    mask: Any,
-    edges: Any,
-    stokes: Stokes,
+    data: ArrayLike,
+    spacing: Grid | ArrayLike,
+    mask: ArrayLike | None,
+    edges: ArrayLike | None,
+    components: str,
     splits: bool,
-    options: dict[str, Any],
+    options: SharedOptions,
     fill: Fill = None,
 ) -> tuple[np.ndarray, Settings]:
-    """Finite maps [split, component, ...], and checked settings whose mask leaves out the missing pixels."""
-    leading = int(splits) + (stokes != SCALAR)
+    """Finite maps [split, component, ...], and settings whose mask leaves out the missing pixels."""
+    check_choice(components, "components", ("T", "TQU", "QU"))
     shape = np.shape(data)
-    grid = spacing if isinstance(spacing, Grid) else Grid(shape[leading:], spacing)
-    expected = (*shape[: int(splits)], *((len(stokes.components),) if stokes != SCALAR else ()), *grid.shape)
-    if shape != expected or (splits and shape[0] < 2):
-        raise ValueError(
-            f"the data have shape {shape}, but {expected} is needed{', with at least two splits' * splits}."
-        )
-    if unknown := set(options) - (set(Settings.__annotations__) - {"grid", "second_mask", "second_beam"}):
+    leading = (*shape[: int(splits)], *Stokes(components).axis)
+    grid = spacing if isinstance(spacing, Grid) else Grid(shape[len(leading) :], spacing)
+    if shape != (*leading, *grid.shape) or (splits and shape[0] < 2):
+        hint = ", with at least two splits" if splits else ""
+        raise ValueError(f"the data have shape {shape}, but {(*leading, *grid.shape)} is needed{hint}.")
+    if unknown := set(options) - SharedOptions.__optional_keys__:
         raise TypeError(f"estimate has no option {sorted(unknown)[0]!r}.")
-    check_size(grid.shape, components=len(stokes.components))
-    maps = concrete(data, "the data given to estimate").reshape(-1, len(stokes.components), *grid.shape)
-    present = ~is_missing(maps).any(axis=(0, 1))
-    mask = check_mask(mask, grid.shape) * present
-    for plane in maps.reshape(-1, *grid.shape):
-        present &= ~filled_pixels(plane, mask > 0, fill, "the map")
-    mask = mask * present
-    if not mask.any():
-        raise ValueError(
-            "every unmasked pixel of the map is NaN, infinite or the fill value, so there is nothing to measure."
-        )
-    if np.any(np.ptp(maps[..., mask > 0], axis=-1).max(axis=0) == 0):
+    check_size(grid.shape, components=len(components))
+    maps = concrete(data, "the data given to estimate").reshape(-1, len(components), *grid.shape)
+    weights = check_mask(mask, grid.shape) * ~is_missing(maps).any(axis=(0, 1))
+    filled = [filled_pixels(plane, weights > 0, fill, "the map") for plane in maps.reshape(-1, *grid.shape)]
+    weights *= ~np.any(filled, 0)
+    if not weights.any():
+        raise ValueError("every unmasked pixel is NaN, infinite or the fill value, so there is nothing to measure.")
+    if np.any(np.ptp(maps[..., weights > 0], axis=-1).max(axis=0) == 0):
         raise ValueError(
             "the map is constant where it is not masked, so it has no spectrum; check the file and the mask."
         )
-    settings = Settings(
-        grid=grid, edges=[0, 1] if edges is None else edges, mask=mask, **{"tapers": Boxcar(), **options}
-    )
-    settings.check_types()
-    settings = settings.checked(stokes)
-    settings = evolve(settings, edges=default_edges(settings)) if edges is None else settings
+    options = {**options, "tapers": options.get("tapers") or Boxcar()}
+    settings = Settings(grid, [0, 1] if edges is None else edges, components, mask=weights, **options)
+    if edges is None:
+        settings = settings.replace(edges=default_edges(settings))
     check_bins(settings)
-    return np.where(mask > 0, maps, 0), settings
+    return np.where(weights > 0, maps, 0), settings
 
 
-def with_pilot(settings: Settings, stokes: Stokes, maps: np.ndarray, theory: Any) -> tuple[Settings, list[Pilot]]:
+def free_choices(options: Mapping[str, object]) -> set[str]:
+    """What is left to choose. `prewhitener=None` is a choice, and `tapers=None` is not."""
+    return {
+        name
+        for name in ("tapers", "prewhitener")
+        if name not in options or (name == "tapers" and options[name] is None)
+    }
+
+
+def with_pilot(settings: Settings, maps: np.ndarray, theory: Spectra | None) -> tuple[Settings, list[Pilot]]:
     """Settings completed from the data: the fiducial and, from the differences of splits, the noise."""
+    by_name = settings.stokes.by_name
     if len(maps) > 1 and settings.noise is None:
         differences = np.tensordot(scipy.linalg.helmert(len(maps)), maps, 1)
         if not differences.any():
             raise ValueError("the splits are identical, so their noise is not independent; pass one of them alone.")
-        bare = evolve(settings, beam=None, transfer=None, pixel_window=False)
-        settings = evolve(settings, noise=stokes.by_name([p.spectrum for p in find_pilot(bare, stokes, differences)]))
+        bare = settings.replace(beam=None, transfer=None, pixel_window=False)
+        settings = settings.replace(noise=by_name([pilot.spectrum for pilot in find_pilot(bare, differences)]))
     if settings.fiducial is not None:
         return settings, []
-    pilots = find_pilot(settings, stokes, maps.mean(0, keepdims=True), theory=theory, noise_scale=1 / len(maps))
-    return evolve(settings, fiducial=stokes.by_name([pilot.spectrum for pilot in pilots])), pilots
+    pilots = find_pilot(settings, maps.mean(0, keepdims=True), theory=theory, noise_scale=1 / len(maps))
+    return settings.replace(fiducial=by_name([pilot.spectrum for pilot in pilots])), pilots
 
 
-def _with_correlations(estimator: Estimator, power: dict[str, Array]) -> dict[str, Any]:
-    """The fiducial auto-spectra, with cross-spectra that follow the measured correlations."""
-    stokes, spectra = estimator._stokes, dict(estimator.fiducial)
-    count, bins = len(stokes.fields), len(estimator.k)
-    totals = np.abs(estimator._predict(spectra)).reshape(len(stokes.names), bins, -1).mean(-1)
-    noise = np.abs(estimator._noise_bias).reshape(len(stokes.names), bins, -1).mean(-1)
-    correlation = np.zeros((bins, count, count))
-    for (a, b), name in zip(stokes.pairs, stokes.names, strict=True):
-        if a != b:
-            i, j = stokes.autos[a], stokes.autos[b]
-            scale = np.maximum(totals[i] * totals[j], 1e-300)
-            value = np.reshape(power[name], (bins, -1)).mean(-1) / np.sqrt(scale)
-            scatter = (
-                (totals[i] + noise[i]) * (totals[j] + noise[j]) / scale / estimator.modes.reshape(bins, -1).sum(-1)
-            )
-            correlation[:, a, b] = correlation[:, b, a] = value**3 / (value**2 + 2 * scatter)
-    correlation *= 0.98 / np.maximum(-np.linalg.eigvalsh(correlation)[:, :1, None], 0.98)
-    for (a, b), name in zip(stokes.pairs, stokes.names, strict=True):
-        if a != b:
-            first, second = spectra[name[0] * 2], spectra[name[1] * 2]
-            values = (
-                np.interp(first.k, estimator.k, correlation[:, a, b]) * np.sqrt(first.power) * np.sqrt(second.power)
-            )
-            spectra[name] = Spectrum(first.k, values, beyond="constant")
-    return spectra
-
-
-def measure(
-    settings: Settings,
-    stokes: Stokes,
-    maps: np.ndarray,
-    key: Array,
-    *,
-    free: set[str],
-    precision: float,
-    pilots: list[Pilot],
-) -> Result:
-    """Choose what is `free`, then measure maps [split, component, ...]."""
-    splits = len(maps) if len(maps) > 1 else None
-    estimator = best_estimator(settings, stokes, key, free=free, splits=len(maps))
-    maps = maps.reshape(-1, *estimator._item)
-    power, noise = estimator.splits(maps) if splits else (estimator(maps[0]), None)
-    sky = _with_correlations(estimator, power) if pilots and stokes != SCALAR else estimator.fiducial
-    covariance = np.asarray(estimator.covariance(sky, key, precision=precision, splits=splits))
-    covariance = covariance + shape_covariance(estimator, pilots)
-    power, noise = jax.tree.map(np.asarray, (power, noise))
-    return Result(estimator.k, estimator.edges, power, covariance, estimator, noise)
+def measure(plan: Plan, maps: np.ndarray, draws: Draws, pilots: list[Pilot]) -> Result:
+    """The result for maps [split, component, ...]."""
+    estimator, stokes, sky = estimator_for(plan), plan.stokes, plan.settings.fiducial
+    assert sky is not None
+    maps = maps.reshape(-1, *plan.map_shape)
+    power, noise = jax.tree.map(np.asarray, estimator.splits(maps) if len(maps) > 1 else (estimator(maps[0]), None))
+    if pilots:
+        autos = stokes.by_name([pilot.spectrum for pilot in pilots])
+        sky = with_correlations(plan, autos, np.array(list(stokes.as_dict(power, "the power").values())))
+    covariance = np.asarray(plan.covariance(sky, draws, len(maps))) + shape_covariance(plan, pilots)
+    return Result(plan.k, estimator.edges, power, covariance, estimator, noise)
 
 
 def estimate(
-    data: Any,
-    spacing: Any,
-    mask: Any = None,
-    edges: Any = None,
+    data: ArrayLike,
+    spacing: Grid | ArrayLike,
+    mask: ArrayLike | None = None,
+    edges: ArrayLike | None = None,
     *,
-    theory: Any = None,
-    components: str = "T",
+    theory: Spectra | None = None,
+    components: Literal["T", "TQU", "QU"] = "T",
     splits: bool = False,
     key: Array | None = None,
     precision: float = 0.02,
     fill: Fill = "auto",
-    **options: Any,
+    **options: Unpack[SharedOptions],
 ) -> Result:
     """Bandpowers and their covariance, with everything else chosen from the data.
 
@@ -174,34 +146,20 @@ def estimate(
         >>> bool(np.all(np.abs(result.power - 1) < 3 * result.error))
         True
     """
-    check_choice(components, "components", ("T", "TQU", "QU"))
-    stokes = Stokes(components)
     with float64() as deliver:
-        key = jax.random.key(0) if key is None else as_keys(key)
-        maps, settings = prepare(data, spacing, mask, edges, stokes, splits, options, fill)
-        settings, pilots = with_pilot(settings, stokes, maps, theory)
-        free = {"tapers", "prewhitener"} - set(options)
-        result = deliver(measure(settings, stokes, maps, key, free=free, precision=precision, pilots=pilots))
+        draws = Draws(jax.random.key(0) if key is None else as_keys(key), parameter(precision, "precision"))
+        maps, settings = prepare(data, spacing, mask, edges, components, splits, options, fill)
+        settings, pilots = with_pilot(settings, maps, theory)
+        plan = best_plan(settings, draws.key, free=free_choices(options), splits=len(maps))
+        result = deliver(measure(plan, maps, draws, pilots))
     first = spacing[0] if isinstance(spacing, list | tuple) else spacing
-    return evolve(result, unit=unit_of(data), spacing_unit=unit_of(first, angles_in_radians=True))
+    return dataclasses.replace(result, unit=unit_of(data), spacing_unit=unit_of(first, angles_in_radians=True))
 
 
-def paper_estimator(
-    data: Any,
-    spacing: Any,
-    mask: Any,
-    edges: Any,
-    *,
-    theory: Any,
-    components: str,
-    splits: bool,
-    **options: Any,
-) -> Estimator:
+def paper_estimator(maps: np.ndarray, settings: Settings, theory: Spectra | None) -> Estimator:
     """The paper's tapers and discs scaled to the pixels, with the pilot as the fiducial. Call it in float64."""
-    stokes = Stokes(components)
-    maps, settings = prepare(data, spacing, mask, edges, stokes, splits, options)
-    settings, _ = with_pilot(settings, stokes, maps, theory)
+    settings, _ = with_pilot(settings, maps, theory)
     # The tapers' band must fit in the narrowest bin.
     nw = float(np.clip(np.floor(np.diff(settings.edges).min() / settings.grid.fundamental) / 2, 1, 3))
     prewhitener = DiscDifference(0.8 * min(settings.grid.spacing), 0.02)
-    return estimator_for(evolve(settings, tapers=Slepian(nw), prewhitener=prewhitener), stokes)
+    return estimator_for(make_plan(settings.replace(tapers=Slepian(nw), prewhitener=prewhitener)))

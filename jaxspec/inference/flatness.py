@@ -12,7 +12,7 @@ import numpy as np
 from jaxspec.fields.bins import ring_of
 from jaxspec.fields.grid import Grid, magnitude
 from jaxspec.filters.stencils import offsets, round_footprint
-from jaxspec.runtime.pytree import Array
+from jaxspec.runtime.types import Array
 
 _NODES_PER_AXIS = {1: 2048, 2: 64, 3: 24}
 _OUTSIDE_WEIGHT = 0.03

@@ -1,4 +1,4 @@
-"""Log-likelihoods of a model spectrum, which may be any JAX function of |k|."""
+"""The likelihood of a model spectrum, which may be any JAX function of |k|, given bandpowers."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -7,36 +7,20 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.linalg
+from equinox import field
 
-from jaxspec.estimators.application import check_finite
-from jaxspec.estimators.coupling import expected_products
-from jaxspec.estimators.estimator import Estimator
+from jaxspec.estimators.estimator import Estimator, plan_of
 from jaxspec.estimators.windows import spectra_at
-from jaxspec.fields.lattice import Sampled, multiplicity
-from jaxspec.fields.spectrum import tabulate
-from jaxspec.fields.stokes import SCALAR, Stokes
+from jaxspec.fields.spectrum import Spectra
+from jaxspec.fields.stokes import Stokes, could_be_spectra
+from jaxspec.inference.whittle import WhittleLikelihood as WhittleLikelihood  # a released path
 from jaxspec.runtime.arrays import as_float, check_choice
 from jaxspec.runtime.precision import float64, is_traced
-from jaxspec.runtime.pytree import Array, Constant, Pytree, assign, static
+from jaxspec.runtime.pytree import Constant, Pytree, fresh
+from jaxspec.runtime.types import Array, ArrayLike
 
 
-def _as_vector(bandpowers: Any, estimator: Estimator, name: str) -> Array:
-    names, shape = (
-        estimator._stokes.names,
-        estimator._by_sector(np.empty(estimator._plan.decoupler.scales.shape[1])).shape,
-    )
-    if len(names) > 1 and not (isinstance(bandpowers, Mapping) and set(names) <= set(bandpowers)):
-        raise ValueError(f"{name} must be a dict with the keys {names}, as the estimator returns.")
-    parts = [as_float(part, name) for part in ([bandpowers[key] for key in names] if len(names) > 1 else [bandpowers])]
-    if any(part.shape != shape for part in parts):
-        raise ValueError(f"{name} have shape {parts[0].shape}, but the estimator gives {shape}.")
-    vector = jnp.concatenate([jnp.ravel(part) for part in parts])
-    if not is_traced(vector) and not np.isfinite(vector).all():
-        raise ValueError(f"{name} must be finite.")
-    return vector
-
-
-def _whitening(covariance: Array, size: int) -> tuple[Array, Array]:
+def whitening_of(covariance: ArrayLike, size: int) -> tuple[Array, Array]:
     """A matrix that makes residuals independent with unit variance, and the log of its determinant."""
     covariance = as_float(covariance, "the covariance")
     if covariance.shape != (size, size):
@@ -58,15 +42,6 @@ def _whitening(covariance: Array, size: int) -> tuple[Array, Array]:
     factor = xp.linalg.cholesky(correlation)
     whitening = linalg.solve_triangular(factor, xp.eye(size), lower=True) / errors
     return whitening, xp.sum(xp.log(xp.diag(whitening)))
-
-
-def _is_valid(values: Array, stokes: Stokes) -> Array:
-    """Whether [spectrum, k] could be the spectra of a field."""
-    valid = jnp.all(jnp.isfinite(values))
-    for (a, b), row in zip(stokes.pairs, values, strict=True):
-        bound = jnp.sqrt(values[stokes.autos[a]]) * jnp.sqrt(values[stokes.autos[b]])
-        valid &= jnp.all(row >= 0 if a == b else jnp.abs(row) <= bound * (1 + 1e-5))
-    return valid
 
 
 def _deviance(excess: Array) -> Array:
@@ -106,32 +81,32 @@ class BandpowerLikelihood(Pytree):
     _reference: Array | None
     _whitening: Array
     _constant: Array
-    _k: Constant = static()
-    _stokes: Stokes = static()
-    _origin: bool = static()
+    _k: Constant = field(static=True)
+    _stokes: Stokes = field(static=True)
+    _origin: bool = field(static=True)
 
     def __init__(
         self,
-        estimator: Estimator,
-        bandpowers: Any,
-        covariance: Any,
+        estimator: Estimator[Any],
+        bandpowers: ArrayLike | Mapping[str, ArrayLike],
+        covariance: ArrayLike,
         *,
         form: str = "gaussian",
-        reference: Any = None,
-        k: Any = None,
+        reference: Spectra | None = None,
+        k: ArrayLike | None = None,
     ) -> None:
         check_choice(form, "form", ("gaussian", "chi2"))
-        if form == "chi2" and (estimator._stokes != SCALAR or estimator._settings.two_fields):
+        plan = plan_of(estimator)
+        if form == "chi2" and (plan.stokes.axis or plan.settings.two_fields):
             raise ValueError('cross-spectra can be negative, so they have no chi-square form; use form="gaussian".')
         nodes, windows = estimator.windows(k)
         reference = estimator.fiducial if reference is None else reference
-        expected = None if form == "gaussian" or reference is None else estimator._predict(reference).ravel()
+        expected = None if form == "gaussian" or reference is None else estimator.predict(reference).ravel()
         with float64(estimator, bandpowers, covariance, expected) as deliver:
-            data, noise = (
-                _as_vector(bandpowers, estimator, "the bandpowers"),
-                jnp.ravel(estimator._noise_bias),
-            )
-            whitening, constant = _whitening(covariance, len(data))
+            data, noise = plan.as_row(bandpowers, "the bandpowers"), jnp.ravel(plan.noise_bias)
+            if not is_traced(data) and not np.isfinite(data).all():
+                raise ValueError("the bandpowers must be finite.")
+            whitening, constant = whitening_of(covariance, len(data))
             constant, errors = (
                 constant - len(data) / 2 * np.log(2 * np.pi),
                 jnp.sqrt(jnp.diag(jnp.asarray(covariance))),
@@ -144,19 +119,18 @@ class BandpowerLikelihood(Pytree):
                 constant += jnp.sum(jnp.log(total * errors / (data + noise)))
             windows = jnp.reshape(windows, (len(data), -1, len(nodes))) / errors[:, None, None]
             arrays = deliver((windows, data / errors, noise / errors, total, whitening * errors, constant))
-        names = ("_windows", "_data", "_noise", "_reference", "_whitening", "_constant")
-        assign(self, **dict(zip(names, arrays, strict=True)))
-        assign(self, _k=Constant(nodes), _stokes=estimator._stokes, _origin=not estimator._settings.remove_mean)
+        self._windows, self._data, self._noise, self._reference, self._whitening, self._constant = arrays
+        self._k, self._stokes, self._origin = Constant(nodes), plan.stokes, not plan.settings.remove_mean
 
-    def __call__(self, spectrum: Any) -> Array:
+    def __call__(self, spectrum: Spectra) -> Array:
         """The log-likelihood of a function of |k|, or of a dict of them for polarisation."""
         with float64(self, spectrum) as deliver:
             values = spectra_at(spectrum, self._stokes, self._k.value, origin=self._origin)
-            return deliver(self._of_values(values))
+            return deliver(BandpowerLikelihood._of_values(fresh(self), values))
 
     @jax.jit
     def _of_values(self, values: Array) -> Array:
-        valid = _is_valid(values, self._stokes)
+        valid = could_be_spectra(values, self._stokes)
         model = jnp.tensordot(self._windows, jnp.where(valid, values, 0), 2, precision="highest")
         residual = self._data - model
         if self._reference is not None:
@@ -165,74 +139,3 @@ class BandpowerLikelihood(Pytree):
             residual = self._reference * _deviance(excess)
         value = self._constant - jnp.sum(jnp.matmul(self._whitening, residual, precision="highest") ** 2) / 2
         return jnp.where(valid & ~jnp.isnan(value), value, -jnp.inf)
-
-
-class WhittleLikelihood(Pytree):
-    """The debiased Whittle log-likelihood of one map's unbinned modes, between the estimator's first and last edges.
-
-    Each mode of the prewhitened, tapered map is compared with its exact expectation, at the price of a few
-    FFTs per taper. The sum is scaled by the fraction of modes that are independent under the window, so that
-    its curvature gives the errors. It needs float64 when traced, and is defined up to a constant.
-
-    Args:
-        estimator: A scalar estimator, whose mask, tapers, prewhitener, beam, noise and cut are used.
-        data: One map.
-    """
-
-    _estimator: Estimator
-    _periodogram: Array
-    _weights: Array
-
-    def __init__(self, estimator: Estimator, data: Any) -> None:
-        if estimator._stokes != SCALAR or estimator._settings.two_fields:
-            raise ValueError("the Whittle likelihood is for one scalar field; use js.BandpowerLikelihood.")
-        data = as_float(data, "the map")
-        if data.shape != estimator.grid.shape:
-            raise ValueError(f"the map has shape {data.shape}, but the estimator's grid has {estimator.grid.shape}.")
-        check_finite(data, estimator._plan.prefilter.valid, "the map")
-        with float64(estimator, data, needed_by="The Whittle likelihood") as deliver:
-            periodogram, weights = deliver(_whittle_terms(estimator._plan, jnp.asarray(data, float)))
-        assign(self, _estimator=estimator, _periodogram=periodogram, _weights=weights)
-
-    def __call__(self, spectrum: Any) -> Array:
-        """The log-likelihood of a function of |k|; minus infinity if it is negative or not finite."""
-        estimator, settings = self._estimator, self._estimator._settings
-        with float64(self, spectrum, needed_by="The Whittle likelihood") as deliver:
-            model = tabulate(
-                spectrum,
-                settings.grid,
-                settings.periodic,
-                "the model",
-                origin=not settings.remove_mean,
-                check=False,
-            )
-            return deliver(
-                _whittle(estimator._plan, estimator._instrument, self._periodogram, self._weights, model.fine)
-            )
-
-
-@jax.jit
-def _whittle_terms(plan: Any, data: Array) -> tuple[Array, Array]:
-    form, binning = plan.form, plan.form.binning
-
-    def independent_fraction(weights: Array) -> Array:
-        energy = form.first.energy(weights)
-        return jnp.sum(energy) ** 2 / jnp.sum(energy**2) / energy.size
-
-    fractions = (
-        jnp.zeros(binning.slots)
-        .at[binning.reported]
-        .set(jax.lax.map(independent_fraction, form.taper_weights[0].T[binning.reported]))
-    )
-    weights = fractions[binning.index] * binning.measured * multiplicity(data.shape) / 2
-    return form.planes(plan.prewhiten(data)[0])[0], weights
-
-
-@jax.jit
-def _whittle(plan: Any, instrument: Any, periodogram: Array, weights: Array, power: Array) -> Array:
-    valid = _is_valid(power.reshape(1, -1), SCALAR)
-    planes = instrument.planes([Sampled(0.0, jnp.where(valid, power, 1.0))], 1.0)
-    expected = jnp.where(weights > 0, expected_products(plan.form, planes, instrument.pixel_noise)[0], 1)
-    valid &= jnp.all(expected > 0)
-    expected = jnp.where(valid, expected, 1)
-    return jnp.where(valid, -jnp.sum(weights * (jnp.log(expected) + periodogram / expected)), -jnp.inf)

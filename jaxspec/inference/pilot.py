@@ -5,29 +5,31 @@ maps are prewhitened for it, and it is corrected until its exact expected period
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
 import scipy.interpolate
 
-from jaxspec.estimators.aperture import Aperture, Prefilter
-from jaxspec.estimators.coupling import eigenspectrum_mean
-from jaxspec.estimators.estimator import Estimator
-from jaxspec.estimators.instrument import Instrument
-from jaxspec.estimators.multitaper import rough_spectrum
-from jaxspec.estimators.plan import make_aperture, make_instrument
+from jaxspec.estimators.multitaper.maps import rough_spectrum
+from jaxspec.estimators.observation.instrument import Instrument
+from jaxspec.estimators.plan import Plan
+from jaxspec.estimators.pseudo.coupling import eigenspectrum_mean
+from jaxspec.estimators.pseudo.planning import make_aperture
 from jaxspec.estimators.settings import Settings
 from jaxspec.fields.bins import ring_of
 from jaxspec.fields.grid import Grid, magnitude, wavenumbers
 from jaxspec.fields.lattice import Lattice, Sampled, multiplicity
-from jaxspec.fields.spectrum import Spectrum
+from jaxspec.fields.spectrum import Spectra, Spectrum, SpectrumLike, where_defined
 from jaxspec.fields.stokes import Stokes, combine
+from jaxspec.filters.aperture import Aperture, Prefilter
 from jaxspec.filters.tapers import Apodized
-from jaxspec.inference.choices import affordable_supports, flattening_stencil
+from jaxspec.inference.choices import affordable_supports, flatness_target, flattening_stencil
 from jaxspec.inference.smoothing import Curve, fit_curve
 from jaxspec.runtime.numerics import real_product
-from jaxspec.runtime.pytree import Array, evolve
+from jaxspec.runtime.types import Array, Scalar
+
+Trend = Callable[[np.ndarray], np.ndarray]  # log power against k
 
 _RING_WIDTH, _MOST_RINGS, _TABLE_LENGTH = 0.01, 250, 4096
 _MOST_ROUNDS, _STEPS_PER_ROUND = 4, 2
@@ -61,7 +63,7 @@ class _Rings:
         return np.bincount(self.index, self.weights * np.ravel(plane))[self.filled] / self.modes
 
 
-def _autos(stokes: Stokes, lattice: Lattice, products: Any) -> Array:
+def _autos(stokes: Stokes, lattice: Lattice, products: list[Array] | Array) -> Array:
     return combine(stokes.analysis[stokes.autos], products, stokes.harmonics(lattice.shape, lattice.spacing))
 
 
@@ -81,7 +83,7 @@ def _expected(aperture: Aperture, instrument: Instrument, signal: list[Sampled] 
     return _autos(instrument.stokes, instrument.lattice, products(0))
 
 
-def _table(grid: Grid, k: np.ndarray, log_power: np.ndarray, trend: Callable[[np.ndarray], np.ndarray]) -> Spectrum:
+def _table(grid: Grid, k: np.ndarray, log_power: np.ndarray, trend: Trend) -> Spectrum:
     """A dense table over all the fine modes. Below the rings the curve goes on as a power law."""
     lowest = min(np.pi / (size * step) for size, step in zip(grid.shape, grid.spacing, strict=True))
     nodes = np.geomspace(0.8 * lowest, np.hypot.reduce(np.pi / np.array(grid.spacing), initial=0), _TABLE_LENGTH)
@@ -93,7 +95,7 @@ def _table(grid: Grid, k: np.ndarray, log_power: np.ndarray, trend: Callable[[np
     return Spectrum(nodes, np.exp(np.minimum(inside + below + trend(nodes), 650)), beyond="constant")
 
 
-def _log_of(function: Any, exponent: int) -> Callable[[np.ndarray], np.ndarray]:
+def _log_of(function: SpectrumLike, exponent: int) -> Trend:
     def trend(k: np.ndarray) -> np.ndarray:
         values = np.abs(np.asarray(function(k), float)) + 0 * k
         return exponent * np.log(np.maximum(values, 1e-110))
@@ -101,21 +103,21 @@ def _log_of(function: Any, exponent: int) -> Callable[[np.ndarray], np.ndarray]:
     return trend
 
 
-def _trends(settings: Settings, theory: Any) -> list[Callable[[np.ndarray], np.ndarray]]:
+def _trends(settings: Settings, theory: SpectrumLike | None) -> list[Trend]:
     """Curves from which the spectrum might differ smoothly; the data choose among them."""
-    trends: list[Any] = [np.zeros_like]
+    trends: list[Trend] = [np.zeros_like]
     if settings.beam is not None:
         trends.append(_log_of(settings.beam, -2))
     if theory is not None:
         k = np.geomspace(settings.grid.fundamental / 100, 2 * settings.grid.k.max(), 4 * _TABLE_LENGTH)
-        values = np.asarray(theory(k), float) + 0 * k
+        values = where_defined(theory, k)
         if (usable := np.isfinite(values) & (values > 0)).any():
             trends.append(lambda at: np.interp(at, k[usable], np.log(values[usable])))
     return trends
 
 
 def _fit(
-    grid: Grid, k: np.ndarray, observed: np.ndarray, background: Array, modes: np.ndarray, trends: list[Any]
+    grid: Grid, k: np.ndarray, observed: np.ndarray, background: Scalar, modes: np.ndarray, trends: list[Trend]
 ) -> Pilot:
     observed = np.maximum(observed, 1e-300)
     fits = [(fit_curve(k, observed, background + 0 * k, modes, trend(k)), trend) for trend in trends]
@@ -123,7 +125,7 @@ def _fit(
     return Pilot(_table(grid, k, curve.log_power, trend), k, curve)
 
 
-def _first_guess(settings: Settings, stokes: Stokes, rings: _Rings, maps: np.ndarray) -> list[Pilot]:
+def _first_guess(settings: Settings, rings: _Rings, maps: np.ndarray) -> list[Pilot]:
     """From the adaptive multitaper of each component. E and B both start as the mean of Q and U."""
     grid, unbeam = settings.grid, _trends(settings, None)[-1]
     levels = np.array([rings.mean(rough_spectrum(plane, grid, settings.mask)) for plane in maps])
@@ -134,24 +136,24 @@ def _first_guess(settings: Settings, stokes: Stokes, rings: _Rings, maps: np.nda
 
 
 def find_pilot(
-    settings: Settings, stokes: Stokes, maps: np.ndarray, *, theory: Any = None, noise_scale: float = 1.0
+    settings: Settings, maps: np.ndarray, *, theory: Spectra | None = None, noise_scale: float = 1.0
 ) -> list[Pilot]:
     """The spectrum of each field, from independent maps [map, component, ...] with `noise_scale` times the noise."""
-    grid, lattice, rings = settings.grid, Lattice.of(settings.grid, settings.periodic), _Rings(settings)
-    theories = [theory] if len(stokes.autos) == 1 else [(theory or {}).get(field * 2) for field in stokes.fields]
-    trends = [_trends(settings, entry) for entry in theories]
-    pilots = _first_guess(settings, stokes, rings, maps[0])
+    observation, rings = settings.observation(), _Rings(settings)
+    grid, lattice, stokes = settings.grid, observation.lattice, settings.stokes
+    theories = {} if theory is None else stokes.as_dict(theory, "the theory")
+    trends = [_trends(settings, theories.get(field * 2)) for field in stokes.fields]
+    pilots = _first_guess(settings, rings, maps[0])
     support = affordable_supports(settings, 0.7)[-1]
     radii = magnitude(wavenumbers(lattice.fine_shape, grid.spacing, quadrant=True))
     everything = np.array([0.0, 2 * radii.max()])
     for _ in range(_MOST_ROUNDS):
         before = [pilot.curve.log_power for pilot in pilots]
-        stencil = flattening_stencil(
-            evolve(settings, edges=everything), stokes, stokes.by_name([p.spectrum for p in pilots]), support
-        )
-        trial = evolve(settings, prewhitener=stencil, tapers=Apodized(3.0 * max(grid.spacing)))
-        prefilter, aperture, _ = make_aperture(trial, settings.mask, stencil.kernel(grid))
-        instrument = make_instrument(trial, stokes, lattice, stencil.kernel(grid))
+        target = flatness_target(settings, stokes.by_name([pilot.spectrum for pilot in pilots]), everything)
+        stencil = flattening_stencil(target, support)
+        kernel = stencil.kernel(grid)
+        prefilter, aperture, _ = make_aperture(observation, 0, Apodized(3.0 * max(grid.spacing)), stencil, kernel)
+        instrument = observation.instrument.filtered(kernel)
         observed = np.mean([_periodogram(prefilter, aperture, instrument, entry) for entry in maps], 0)
         noise = 0.0 if settings.noise is None else noise_scale * np.asarray(_expected(aperture, instrument, None))
         modes = rings.modes * len(maps) / (grid.size * np.sum(np.asarray(aperture.window) ** 4))
@@ -179,23 +181,23 @@ def find_pilot(
 def _part_of(aperture: Aperture, instrument: Instrument, field: int, power: np.ndarray) -> np.ndarray:
     """What one field with this power on the fine quadrant adds to each field's periodogram."""
     stokes = instrument.stokes
-    signal = [Sampled(0.0, power * (position == stokes.autos[field])) for position in range(len(stokes.names))]
+    signal = [Sampled(np.zeros(()), power * (position == stokes.autos[field])) for position in range(len(stokes.names))]
     return np.abs(np.asarray(_expected(aperture, instrument, signal)))
 
 
-def shape_covariance(estimator: Estimator, pilots: list[Pilot]) -> np.ndarray:
+def shape_covariance(plan: Plan, pilots: list[Pilot]) -> np.ndarray:
     """What the uncertainty of the pilot's shape inside the bins adds to the covariance.
 
     A bandpower stands for the plain mean over its bin, but weighs the modes otherwise. The two agree for the
     true shape, and differ where a steep spectrum's slope is not well known.
     """
-    form, stokes, k = estimator._plan.form, estimator._stokes, estimator.grid.k.ravel()
-    reported, slot = form.binning.reported, np.ravel(form.binning.index)
+    binning, stokes, grid = plan.binning, plan.stokes, plan.settings.grid
+    k = grid.k.ravel()
+    reported, slot = binning.reported, np.ravel(binning.index)
     bins = reported.stop - reported.start
     covariance = np.zeros((len(stokes.names), bins) * 2)
-    counted = np.ravel(form.binning.counted * multiplicity(estimator.grid.shape))
-    gain = np.ravel(estimator._instrument.gain().native)
-    for position, pilot in zip(stokes.autos, pilots, strict=False):
+    counted = np.ravel(binning.counted * multiplicity(grid.shape))
+    for position, pilot, emphasis in zip(stokes.autos, pilots, np.asarray(plan.emphasis), strict=False):
         power, nodes = pilot.spectrum(k), len(pilot.k)
         place = np.interp(np.log(np.maximum(k, pilot.k[0])), np.log(pilot.k), np.arange(nodes))
         lower = place.astype(int)
@@ -203,10 +205,10 @@ def shape_covariance(estimator: Estimator, pilots: list[Pilot]) -> np.ndarray:
         cells = np.r_[slot * nodes + lower, slot * nodes + np.minimum(lower + 1, nodes - 1)]
         shares = np.r_[1 - place + lower, place - lower] * np.tile(power, 2)
         plain, weighted = (
-            np.bincount(cells, shares * np.tile(weights, 2), form.binning.slots * nodes).reshape(-1, nodes)[reported]
-            for weights in (counted, np.ravel(form.mode_weights[stokes.group_of[position]]) * gain)
+            np.bincount(cells, shares * np.tile(weights, 2), binning.slots * nodes).reshape(-1, nodes)[reported]
+            for weights in (counted, emphasis.ravel())
         )
         change = plain - weighted / np.maximum(weighted.sum(1, keepdims=True), 1e-300) * plain.sum(1, keepdims=True)
-        change /= np.bincount(slot, counted, form.binning.slots)[reported, None]
+        change /= np.bincount(slot, counted, binning.slots)[reported, None]
         covariance[position, :, position] = change @ pilot.curve.covariance @ change.T
     return covariance.reshape(len(stokes.names) * bins, -1)

@@ -3,16 +3,18 @@
 import dataclasses
 import html
 import json
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
+from equinox import field
 
-from jaxspec.estimators.estimator import Estimator
-from jaxspec.runtime.pytree import Array, Pytree, evolve, static
+from jaxspec.estimators.estimator import Estimator, plan_of
+from jaxspec.estimators.settings import Summary
+from jaxspec.fields.stokes import in_order
+from jaxspec.runtime.pytree import Pytree
+from jaxspec.runtime.types import Array
 
-
-def spectrum_names(bandpowers: dict[str, Any]) -> list[str]:
-    return sorted(bandpowers, key=lambda name: ["TEB".index(field) for field in name])
+Bandpowers: TypeAlias = Array | dict[str, Array]
 
 
 def _cells(columns: dict[str, np.ndarray]) -> list[list[str]]:
@@ -63,55 +65,75 @@ class Result(Table, Pytree):
 
     k: Array
     edges: Array
-    power: Any
+    power: Bandpowers
     covariance: Array
-    estimator: Estimator | None
-    noise: Any = None
-    unit: str = static(default="")
-    spacing_unit: str = static(default="")
-    _notes: str = static(default="{}")  # more settings, as JSON
+    estimator: Estimator[Any] | None
+    noise: Bandpowers | None = None
+    unit: str = field(static=True, default="")
+    spacing_unit: str = field(static=True, default="")
+    _notes: str = field(static=True, default="{}")  # more settings, as JSON
 
-    def _noting(self, **notes: Any) -> "Result":
-        return evolve(self, _notes=json.dumps({**json.loads(self._notes), **notes}))
+    def __post_init__(self) -> None:
+        # JAX sorts the keys of every dict that passes through it.
+        for name in ("power", "noise"):
+            if isinstance(value := getattr(self, name), dict):
+                setattr(self, name, in_order(value))
+
+    __repr__ = Table.__repr__
 
     @property
-    def error(self) -> Any:
+    def error(self) -> Bandpowers:
         """The standard deviation of each bandpower."""
         errors = np.sqrt(np.diag(self.covariance))
         if not isinstance(self.power, dict):
             return errors.reshape(np.shape(self.power))
-        names = spectrum_names(self.power)
-        return dict(zip(names, errors.reshape(len(names), *np.shape(self.power[names[0]])), strict=True))
+        power = in_order(self.power)
+        return {
+            name: row.reshape(np.shape(power[name]))
+            for name, row in zip(power, errors.reshape(len(power), -1), strict=True)
+        }
 
     @property
-    def settings(self) -> dict[str, Any]:
+    def settings(self) -> Summary:
         """What was chosen, as plain numbers and text."""
         return {
-            **({} if self.estimator is None else self.estimator._settings.summary()),
+            **({} if self.estimator is None else plan_of(self.estimator).settings.summary()),
             **json.loads(self._notes),
         }
 
     def columns(self) -> dict[str, np.ndarray]:
         """The result as named columns, with one row for each bin, or for each sector of each bin."""
-        polarized = isinstance(self.power, dict)
-        sectors = len(self.covariance) // len(self.k) // (len(self.power) if polarized else 1)
+        spectra = by_name(self.power)
+        sectors = len(self.covariance) // len(self.k) // len(spectra)
         columns = {
             name: np.repeat(values, sectors)
             for name, values in (("k", self.k), ("low", self.edges[:-1]), ("high", self.edges[1:]))
         }
         if sectors > 1:
             columns["angle"] = np.tile(np.arange(sectors) * 180 / sectors, len(self.k))
-        for name in spectrum_names(self.power) if polarized else [""]:
-            for label, values in (("power", self.power), ("error", self.error), ("noise", self.noise)):
+        quantities = {"power": self.power, "error": self.error, "noise": self.noise}
+        for name in spectra:
+            for label, values in quantities.items():
                 if values is not None:
-                    key = f"{name}_{label}".removesuffix("_power") if polarized else label
-                    columns[key] = np.ravel(values[name] if polarized else values)
+                    columns[f"{name}_{label}".removesuffix("_power") if name else label] = np.ravel(
+                        by_name(values)[name]
+                    )
         return columns
 
     def _caption(self) -> str:
         chosen = self.settings
         shown = [f"{name}: {chosen[name]}" for name in ("plane", "tapers", "prewhitener", "patches") if name in chosen]
         return "; ".join([f"Bandpowers of a map in {self.unit}" if self.unit else "Bandpowers", *shown])
+
+
+def by_name(bandpowers: Bandpowers) -> dict[str, Array]:
+    """In the order of the covariance. The one spectrum of a scalar field has an empty name."""
+    return in_order(bandpowers) if isinstance(bandpowers, dict) else {"": bandpowers}
+
+
+def annotated(result: Result, notes: Summary) -> Result:
+    """The result with more entries in its `settings`."""
+    return dataclasses.replace(result, _notes=json.dumps(json.loads(result._notes) | notes))  # noqa: SLF001
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -134,7 +156,7 @@ class Tuning(Table):
 
     def columns(self) -> dict[str, np.ndarray]:
         """Each bin's errors before and after, as multiples of mode counting."""
-        k = np.resize(np.repeat(self.estimator.k, self.estimator._settings.sectors), len(self.mode_counting))
+        k = np.resize(np.repeat(self.estimator.k, plan_of(self.estimator).settings.sectors), len(self.mode_counting))
         return {
             "k": k,
             "before": self.errors_before / self.mode_counting,

@@ -11,18 +11,19 @@ from typing import Any, NamedTuple, Protocol
 import jax
 import numpy as np
 
+from jaxspec.estimators.covariance import Draws
+from jaxspec.estimators.planning import make_plan
 from jaxspec.estimators.settings import Settings
 from jaxspec.fields.grid import Grid
 from jaxspec.fields.spectrum import Spectrum
-from jaxspec.fields.stokes import SCALAR
 from jaxspec.filters.prewhiteners import Stencil
 from jaxspec.filters.tapers import Apodized, Boxcar
-from jaxspec.inference.choices import best_estimator, default_edges
+from jaxspec.inference.choices import best_plan, default_edges
 from jaxspec.inference.estimate import measure, prepare, with_pilot
-from jaxspec.inference.result import Result
+from jaxspec.inference.result import Result, annotated
 from jaxspec.runtime.precision import float64
 from jaxspec.runtime.progress import track
-from jaxspec.runtime.pytree import evolve
+from jaxspec.runtime.types import ArrayLike
 
 LEAST_COVERAGE = 0.05
 _PILOT_PATCHES = 6
@@ -57,11 +58,13 @@ def tiles(shape: tuple[int, ...], size: int) -> list[Tile]:
     return [Tile((rows, columns), (above, left)) for rows, above in axes[0] for columns, left in axes[1]]
 
 
-def _prepared(patch: Patch, edges: Any, **options: Any) -> tuple[np.ndarray, Settings]:
-    return prepare(patch.data, patch.grid, patch.mask, edges, SCALAR, False, {**patch.options, **options})
+def _prepared(patch: Patch, edges: ArrayLike, **options: Any) -> tuple[np.ndarray, Settings]:
+    return prepare(patch.data, patch.grid, patch.mask, edges, "T", False, {**patch.options, **options})
 
 
-def _common_choices(load: Callable[[Tile], Patch | None], parts: Sequence[Tile], edges: Any, theory: Any) -> Arrays:
+def _common_choices(
+    load: Callable[[Tile], Patch | None], parts: Sequence[Tile], edges: ArrayLike, theory: Any
+) -> Arrays:
     """The bins, the fiducial, the stencil and the apodisation, from the best-covered patches."""
     grids, coverage = {}, np.zeros(len(parts))
     for number, tile in enumerate(track(parts, "scanning")):
@@ -81,11 +84,11 @@ def _common_choices(load: Callable[[Tile], Patch | None], parts: Sequence[Tile],
         if edges is None:
             edges = default_edges(settings)
             edges = edges * min(min(grid.nyquist for grid in grids.values()) / edges[-1], 1)
-        spectra.append(with_pilot(settings, SCALAR, maps, theory)[0].fiducial)
+        spectra.append(with_pilot(settings, maps, theory)[1][0].spectrum)
     k = np.geomspace(min(spectrum.k[0] for spectrum in spectra), max(spectrum.k[-1] for spectrum in spectra), 2048)
     fiducial = Spectrum(k, np.average([spectrum(k) for spectrum in spectra], 0, coverage[chosen]), beyond="constant")
-    settings = evolve(settings, edges=edges, fiducial=fiducial)
-    estimator = best_estimator(settings, SCALAR, jax.random.key(0), free={"tapers", "prewhitener"}, splits=1)
+    settings = settings.replace(edges=edges, fiducial=fiducial)
+    estimator = best_plan(settings, jax.random.key(0), free={"tapers", "prewhitener"}, splits=1).settings
     stencil, width = estimator.prewhitener, getattr(estimator.tapers, "width", 0.0)
     choices = {"weights": stencil.weights, "support": stencil.support, "width": width}
     return {
@@ -109,7 +112,7 @@ def _measure_patch(patch: Patch | None, common: Arrays, number: int, precision: 
     }
     try:
         maps, settings = _prepared(patch, common["edges"], **options)
-        result = measure(settings, SCALAR, maps, jax.random.key(number), free=set(), precision=precision, pilots=[])
+        result = measure(make_plan(settings), maps, Draws(jax.random.key(number), precision), [])
     except ValueError as error:  # a sliver of data may not resolve the bins
         return {"refused": np.array(str(error))}
     return {"k": result.k, "power": result.power, "covariance": result.covariance}
@@ -120,7 +123,7 @@ def survey(
     parts: Sequence[Tile],
     store: Store,
     *,
-    edges: Any,
+    edges: ArrayLike,
     theory: Any,
     precision: float,
 ) -> tuple[Result, list[str]]:
@@ -160,4 +163,4 @@ def survey(
         "apodization_width": float(common["width"]),
         "scatter_over_errors": float(np.sqrt(np.sum((power - mean) ** 2 / variance) / max(power.size - mean.size, 1))),
     }
-    return result._noting(**notes), refused
+    return annotated(result, notes), refused

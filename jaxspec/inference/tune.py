@@ -1,5 +1,6 @@
 """Tuning an estimator's tapers and prewhitener to a mask and a spectrum."""
 
+import dataclasses
 import functools
 import itertools
 from collections.abc import Callable, Collection, Iterator
@@ -9,22 +10,24 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+from jax.sharding import Mesh
 
 from jaxspec.estimators.covariance import summed_variance
-from jaxspec.estimators.estimator import Estimator, Mesh
-from jaxspec.estimators.plan import trial_plan
+from jaxspec.estimators.decoupling import trial_plan
+from jaxspec.estimators.estimator import Estimator, plan_of
 from jaxspec.fields.grid import Grid
 from jaxspec.fields.simulate import as_keys
-from jaxspec.filters.prewhiteners import DiscDifference, Stencil
+from jaxspec.fields.spectrum import Spectra
+from jaxspec.filters.prewhiteners import DiscDifference, Prewhitener, Stencil
 from jaxspec.filters.tapers import Apodized, Boxcar, Slepian, Tapers
-from jaxspec.inference.choices import affordable_supports, counting_errors, flatness_target
+from jaxspec.inference.choices import affordable_supports, flatness_target
 from jaxspec.inference.descent import Coordinates, Design, Point, default_optimizer, descend
 from jaxspec.inference.flatness import Target, flattest_stencil, unevenness
 from jaxspec.inference.result import Tuning
 from jaxspec.runtime.arrays import check_choice, concrete, whole_number
 from jaxspec.runtime.precision import float64, is_traced
 from jaxspec.runtime.progress import track
-from jaxspec.runtime.pytree import Array, evolve
+from jaxspec.runtime.types import Array, ArrayLike
 
 _OF_TAPERS, _OF_PREWHITENER = {"nw", "width", "count"}, {"radius", "alpha", "smoothing", "weights", "support"}
 _FLATTENING_STEPS = 80
@@ -42,13 +45,17 @@ def _unevenness_at(point: Point, coordinates: Coordinates, target: Target, grid:
 def _flattened(design: Design, support: int | None, grid: Grid, target: Target, frozen: set[str]) -> Design:
     """The design with a prewhitener of this support, fitted to flatten the spectrum."""
     prewhitener = design.prewhitener
-    if prewhitener is None or (isinstance(prewhitener, Stencil) and "weights" in frozen):
+    if not isinstance(prewhitener, Stencil | DiscDifference) or (
+        isinstance(prewhitener, Stencil) and "weights" in frozen
+    ):
         return design
     if isinstance(prewhitener, Stencil):
         shape = prewhitener.weights.shape if support is None else (2 * support + 1,) * grid.ndim
         weights = flattest_stencil(target, sum(shape) if support is None else support, shape)[0]
         return design._replace(prewhitener=Stencil(weights, support=support))
-    coordinates = Coordinates.around(Design(Boxcar(), evolve(prewhitener, support=support)), grid, target, frozen)
+    coordinates = Coordinates.around(
+        Design(Boxcar(), dataclasses.replace(prewhitener, support=support)), grid, target, frozen
+    )
     levels = [_STARTS[name] for name in coordinates.ranges]
     points = [dict(zip(coordinates.ranges, map(jnp.float64, row), strict=True)) for row in itertools.product(*levels)]
     start = min(points, key=lambda point: float(_unevenness_at(point, coordinates, target, grid)[0]))
@@ -73,6 +80,10 @@ def _other_tapers(tapers: Tapers, grid: Grid, frozen: set[str]) -> Iterator[Tape
                 yield Slepian(nw, count)
 
 
+def _with_design(estimator: Estimator[Any], design: Design) -> Estimator[Any]:
+    return estimator.replace(tapers=design.tapers, prewhitener=design.prewhitener)
+
+
 class _Search:
     """Compares designs under one loss, and keeps the best."""
 
@@ -81,7 +92,7 @@ class _Search:
         self.best, self.least = Design(start.tapers, start.prewhitener), float(loss(start))
 
     def estimator(self, design: Design) -> Estimator:
-        return self.start.replace(**design._asdict())
+        return _with_design(self.start, design)
 
     def offer(self, design: Design) -> float:
         value = np.inf
@@ -97,11 +108,11 @@ def _screen(search: _Search, target: Target, frozen: set[str]) -> None:
     grid, (tapers, prewhitener) = search.start.grid, search.best
     if prewhitener is None and not frozen & _OF_PREWHITENER:
         prewhitener = DiscDifference(min(grid.spacing) / 2, support=1)
-    supports: list[int | None] = [None if prewhitener is None else prewhitener.support]
-    if prewhitener is not None and "support" not in frozen:
-        supports = [*dict.fromkeys([*affordable_supports(search.start._settings, 0.3)[1:], *supports])]
+    supports: list[int | None] = [getattr(prewhitener, "support", None)]
+    if isinstance(prewhitener, Stencil | DiscDifference) and "support" not in frozen:
+        supports = [*dict.fromkeys([*affordable_supports(plan_of(search.start).settings, 0.3)[1:], *supports])]
     probe = tapers if frozen & _OF_TAPERS else Apodized(2.5 * max(grid.spacing))
-    values: dict[float, Any] = {}
+    values: dict[float, Prewhitener | None] = {}
     for support in supports:
         design = _flattened(Design(probe, prewhitener), support, grid, target, frozen)
         value = search.offer(design)
@@ -118,16 +129,23 @@ def _screen(search: _Search, target: Target, frozen: set[str]) -> None:
             search.offer(Design(other, prewhitener))
 
 
-def _frozen_names(freeze: Collection[str]) -> set[str]:
+def _frozen_names(freeze: Collection[str], estimator: Estimator[Any]) -> set[str]:
     frozen = {freeze} if isinstance(freeze, str) else set(freeze)
-    for name in frozen:
-        check_choice(name, "each entry of freeze", ("tapers", "prewhitener", *sorted(_OF_TAPERS | _OF_PREWHITENER)))
-    return (
-        frozen | (_OF_TAPERS if "tapers" in frozen else set()) | (_OF_PREWHITENER if "prewhitener" in frozen else set())
+    of_tapers = _OF_TAPERS | set(estimator.tapers.ranges(estimator.grid))
+    of_prewhitener = _OF_PREWHITENER | set(
+        estimator.prewhitener.ranges(estimator.grid) if estimator.prewhitener else ()
     )
+    for name in frozen:
+        check_choice(name, "each entry of freeze", ("tapers", "prewhitener", *sorted(of_tapers | of_prewhitener)))
+    for whole, names, built_in in (("tapers", of_tapers, _OF_TAPERS), ("prewhitener", of_prewhitener, _OF_PREWHITENER)):
+        if whole in frozen:
+            frozen |= built_in
+        elif frozen & (names - built_in):  # freezing a field of the user's own class keeps that class
+            frozen |= built_in - set(getattr(estimator, whole).ranges(estimator.grid))
+    return frozen
 
 
-def _bin_weights(weights: Any, size: int, bins: int) -> np.ndarray:
+def _bin_weights(weights: ArrayLike | None, size: int, bins: int) -> np.ndarray:
     weights = np.ones(size) if weights is None else concrete(weights, "bin_weights").ravel()
     if len(weights) not in (size, bins) or not np.all(np.isfinite(weights) & (weights >= 0)) or not weights.any():
         raise ValueError(
@@ -137,14 +155,14 @@ def _bin_weights(weights: Any, size: int, bins: int) -> np.ndarray:
 
 
 def tune(
-    estimator: Estimator,
-    spectrum: Any,
+    estimator: Estimator[Any],
+    spectrum: Spectra,
     key: Array,
     *,
     steps: int = 15,
     draws: int = 4,
     freeze: Collection[str] = (),
-    bin_weights: Any = None,
+    bin_weights: ArrayLike | None = None,
     loss: str | Callable[[Estimator], Array] = "errors",
     optimizer: optax.GradientTransformation | None = None,
     mesh: Mesh | None = None,
@@ -173,40 +191,37 @@ def tune(
     if not callable(loss):
         check_choice(loss, "loss", ("errors", "flatness"))
     frozen, steps, draws = (
-        _frozen_names(freeze),
+        _frozen_names(freeze, estimator),
         whole_number(steps, "steps", minimum=0),
         whole_number(draws, "draws"),
     )
-    grid, stokes = estimator.grid, estimator._stokes
+    grid, stokes = estimator.grid, plan_of(estimator).stokes
     with float64() as deliver:
         fit_key, fresh_key = jax.random.split(as_keys(key))
-        sky = estimator._tabulate(spectrum)
+        sky = plan_of(estimator).sky(spectrum)
 
         def errors(trial: Estimator) -> np.ndarray:
             return np.sqrt(np.diag(trial.covariance(spectrum, fresh_key, mesh=mesh)))
 
         before = errors(estimator)
         start = estimator.replace(fiducial=spectrum) if estimator.fiducial is None else estimator
-        counting = counting_errors(start, spectrum)
+        counting = plan_of(start).counting_errors(spectrum)
         # A spectrum that vanishes has no errors to count, so it is measured against those at the start.
         counting = np.where(counting > 1e-6 * before, counting, np.maximum(before, 1e-300))
         scales = np.sqrt(_bin_weights(bin_weights, len(before), len(before) // len(stokes.names))) / counting
 
         def log_variance(trial: Estimator) -> Array:
-            return jnp.log(
-                summed_variance((trial._plan, trial._instrument.maps(sky, 1.0)), scales, fit_key, draws, mesh)
-            )
+            plan = plan_of(trial)
+            return jnp.log(summed_variance((plan.meter, plan.instrument.maps(sky, 1.0)), scales, fit_key, draws, mesh))
 
-        target = flatness_target(start._settings, stokes, spectrum)
+        target = flatness_target(plan_of(start).settings, stokes.as_dict(spectrum, "the spectrum"))
         objective = loss if callable(loss) else log_variance
         design = Design(start.tapers, start.prewhitener)
         if loss == "flatness":
             if design.prewhitener is None:
                 raise ValueError('loss="flatness" fits a prewhitener, and this estimator has none.')
-            design, frozen = (
-                _flattened(design, design.prewhitener.support, grid, target, frozen),
-                frozen | _OF_TAPERS,
-            )
+            design = _flattened(design, getattr(design.prewhitener, "support", None), grid, target, frozen)
+            frozen |= {"tapers"}
         else:
             search = _Search(start, objective)
             _screen(search, target, frozen)
@@ -216,7 +231,7 @@ def tune(
         def value_and_grad(point: Point) -> tuple[Array, Point]:
             if loss == "flatness":
                 return _unevenness_at(point, coordinates, target, grid)
-            return jax.value_and_grad(lambda at: objective(start.replace(**coordinates.design(at)._asdict())))(point)
+            return jax.value_and_grad(lambda at: objective(_with_design(start, coordinates.design(at))))(point)
 
         visited = descend(
             value_and_grad,
@@ -226,20 +241,19 @@ def tune(
         )
         designs = [coordinates.settled(point) for _, point in visited]
         history = {"loss": np.array([value for value, _ in visited])}
-        history |= {
-            name: np.array([getattr(step[owner], name) for step in designs]) for name, owner in coordinates.owners
-        }
+        values = [coordinates.values(step) for step in designs]
+        history |= {label: np.array([step[label] for step in values]) for label in coordinates.values(design)}
         if visited and loss == "flatness":
             design = designs[np.argmin(history["loss"])]
         elif visited:
             search.offer(designs[np.argmin(history["loss"])])
             design = search.best
-        tuned = start.replace(**design._asdict())
+        tuned = _with_design(start, design)
         after = errors(tuned)
-        if (
-            (loss(tuned) > loss(estimator))
-            if callable(loss)
-            else np.sum((after * scales) ** 2) > np.sum((before * scales) ** 2)
-        ):
+        if callable(loss):
+            is_worse = bool(loss(tuned) > loss(estimator))
+        else:
+            is_worse = bool(np.sum((after * scales) ** 2) > np.sum((before * scales) ** 2))
+        if is_worse:
             tuned, after = estimator, before
         return Tuning(deliver(tuned), history, before, after, counting)

@@ -4,6 +4,7 @@ Only settings and measured values are stored. Loading plans the estimator again,
 depend on how plans are held.
 """
 
+import dataclasses
 import json
 import zipfile
 from typing import Any
@@ -11,21 +12,22 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxspec.estimators.estimator import Estimator
+from jaxspec.estimators.estimator import Estimator, plan_of
+from jaxspec.estimators.planning import make_plan
 from jaxspec.estimators.polarized import estimator_for
 from jaxspec.estimators.settings import Settings
 from jaxspec.fields.grid import Grid
 from jaxspec.fields.spectrum import Spectrum, Tabulated
-from jaxspec.fields.stokes import Stokes
 from jaxspec.filters.beams import GaussianBeam
 from jaxspec.filters.prewhiteners import DiscDifference, Stencil
 from jaxspec.filters.tapers import Apodized, Boxcar, Slepian
 from jaxspec.inference.result import Result, Tuning
 from jaxspec.io.files import PathLike, check_input, reading, writing
 from jaxspec.runtime.limits import check_memory
-from jaxspec.runtime.precision import is_traced
+from jaxspec.runtime.precision import float64, is_traced
 
-FORMAT_VERSION = 1
+# Version 2 added fields to `Settings`, whose defaults are what version 1 meant, and moved the components there.
+FORMAT_VERSION = 2
 # Each is stored as its fields, which are also its constructor's arguments. Renaming either changes the format.
 _CLASSES = (
     Grid,
@@ -52,10 +54,15 @@ def _encode(value: Any, arrays: dict[str, np.ndarray]) -> Any:
         return {"type": "array", "name": name}
     if isinstance(value, tuple | list):
         return [_encode(entry, arrays) for entry in value]
+    kind = type(value).__name__
     if isinstance(value, Estimator):
-        kind, fields = "Estimator", {"settings": value._settings, "components": value._stokes.components}
-    elif isinstance(value, dict) or type(value) in _CLASSES:
-        kind, fields = type(value).__name__, value if isinstance(value, dict) else vars(value)
+        kind, fields = "Estimator", {"settings": plan_of(value).settings}
+    elif isinstance(value, Settings):
+        fields = dict(value.arguments())
+    elif isinstance(value, dict):
+        fields = value
+    elif type(value) in _CLASSES:
+        fields = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
     else:
         raise TypeError(f"a {type(value).__name__} cannot be saved; only jaxspec's own tapers and prewhiteners can.")
     return {"type": kind, "fields": {name: _encode(entry, arrays) for name, entry in fields.items()}}
@@ -68,17 +75,17 @@ def _decode(node: Any, arrays: dict[str, np.ndarray]) -> Any:
         return node
     if node["type"] == "array":
         return arrays[node["name"]]
-    fields = {name: _decode(entry, arrays) for name, entry in node["fields"].items()}
     if node["type"] == "Estimator":
-        return estimator_for(fields["settings"], Stokes(fields["components"]))
+        in_version_1 = {name: entry for name, entry in node["fields"].items() if name == "components"}
+        settings = node["fields"]["settings"]
+        return estimator_for(make_plan(_decode({**settings, "fields": settings["fields"] | in_version_1}, arrays)))
+    fields = {name: _decode(entry, arrays) for name, entry in node["fields"].items()}
     return fields if node["type"] == "dict" else _BY_NAME[node["type"]](**fields)
 
 
-def save(value: Estimator | Result | Tuning, path: PathLike, *, overwrite: bool = False) -> None:
+def save(value: Estimator[Any] | Result | Tuning, path: PathLike, *, overwrite: bool = False) -> None:
     """Save an estimator, a result or a tuning, whole. An existing file is kept unless `overwrite` is set."""
-    if not isinstance(value, Estimator | Result | Tuning) or is_traced(
-        vars(value).get("_plan"), vars(value).get("power")
-    ):
+    if not isinstance(value, Estimator | Result | Tuning) or is_traced(value):
         raise TypeError(
             "save takes an estimator, or what estimate or tune returns, outside jit; the path comes second."
         )
@@ -107,5 +114,8 @@ def load(path: PathLike) -> Any:
         raise ValueError(
             f"{path} has format version {version}, newer than this release's {FORMAT_VERSION}; upgrade jaxspec."
         )
-    with reading(path):
-        return _decode(description["content"], arrays)
+    with reading(path), float64() as deliver:
+        content = _decode(description["content"], arrays)
+        if isinstance(content, Tuning):
+            return dataclasses.replace(content, estimator=deliver(content.estimator))
+        return dataclasses.replace(deliver(content)) if isinstance(content, Result) else deliver(content)

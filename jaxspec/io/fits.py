@@ -88,17 +88,20 @@ class _Reader:
         self.hdu, self.order = hdu, order
         self.scale, self.zero = hdu.header.get("BSCALE", 1), hdu.header.get("BZERO", 0)
         self.blank, self.is_packed = hdu.header.get("BLANK"), hdu.fileinfo()["file"].compression
-        self.strip: tuple[list[int | slice], np.ndarray] | None = None
+        self.strip: tuple[list[slice], np.ndarray] | None = None
 
     def __call__(self, index: Index) -> np.ndarray:
         places = dict(zip(self.order, index, strict=True))
+        # Every axis is sliced, since astropy does not always drop one that is indexed with a number.
         wanted = [places.get(axis, 0) for axis in range(len(self.hdu.shape))]
+        slices = [place if isinstance(place, slice) else slice(place, place + 1) for place in wanted]
         if self.is_packed:  # going back in a compressed file means starting again, so whole rows are read and kept
-            if self.strip is None or self.strip[0] != wanted[:-1]:
-                self.strip = wanted[:-1], self.hdu.section[(*wanted[:-1], slice(None))]
-            raw = self.strip[1][..., wanted[-1]]
+            if self.strip is None or self.strip[0] != slices[:-1]:
+                self.strip = slices[:-1], self.hdu.section[(*slices[:-1], slice(None))]
+            raw = self.strip[1][..., slices[-1]]
         else:
-            raw = self.hdu.section[tuple(wanted)]
+            raw = self.hdu.section[tuple(slices)]
+        raw = raw.reshape([place.stop - place.start for place in wanted if isinstance(place, slice)])
         raw = raw.transpose(np.argsort(np.argsort([axis for axis in self.order if isinstance(places[axis], slice)])))
         if raw.dtype.kind == "f" and (self.scale, self.zero) == (1, 0):
             return raw

@@ -1,7 +1,6 @@
 """Maps with their pixel size."""
 
 import dataclasses
-from typing import Any
 
 import numpy as np
 
@@ -13,6 +12,7 @@ from jaxspec.io.images import note_other_images, open_image
 from jaxspec.io.text.cells import Decimal
 from jaxspec.io.units import parse_lengths
 from jaxspec.runtime.arrays import in_radians, unit_of
+from jaxspec.runtime.types import ArrayLike
 
 
 @dataclasses.dataclass(frozen=True)
@@ -32,7 +32,7 @@ class Map:
     spacing_unit: str
 
 
-def grid_of(image: Image, spacing: Any = None, box: Box | None = None) -> tuple[Grid, str]:
+def grid_of(image: Image, spacing: ArrayLike | None = None, box: Box | None = None) -> tuple[Grid, str]:
     """The grid of the last two axes, or of as many as `spacing` has entries, and the unit of its spacing."""
     shape = image.shape[-2:] if box is None else tuple(part.stop - part.start for part in box)
     if isinstance(spacing, str):
@@ -74,7 +74,12 @@ def check_aligned(image: Image, other: Image, ndim: int, what: str) -> None:
 
 
 def read_map(
-    path: PathLike, *, hdu: Part = None, plane: int | None = None, spacing: Any = None, decimal: Decimal | None = None
+    path: PathLike,
+    *,
+    hdu: Part = None,
+    plane: int | None = None,
+    spacing: ArrayLike | None = None,
+    decimal: Decimal | None = None,
 ) -> Map:
     """Read a map from a FITS, `.npy`, `.npz` or text file. The values are as stored: Q and U are not rotated.
 

@@ -12,9 +12,12 @@ from typing import Any
 import numpy as np
 
 from jaxspec import __version__
-from jaxspec.inference.result import Result, spectrum_names
+from jaxspec.estimators.estimator import plan_of
+from jaxspec.fields.stokes import in_order
+from jaxspec.inference.result import Result
 from jaxspec.io.files import PathLike, writing
 from jaxspec.io.units import parse_unit, power_unit
+from jaxspec.runtime.types import Array
 
 _SACC_FIELDS = {"T": "0", "E": "e", "B": "b"}
 
@@ -49,7 +52,7 @@ def write_columns(
     columns: dict[str, np.ndarray],
     units: dict[str, str],
     settings: dict[str, Any],
-    covariance: Any = None,
+    covariance: Array | None = None,
     *,
     overwrite: bool,
 ) -> None:
@@ -81,12 +84,12 @@ def _write_sacc(result: Result, path: PathLike, overwrite: bool) -> None:
     import sacc
 
     estimator = result.estimator
-    if estimator is None or estimator.grid.ndim != 2 or estimator._settings.sectors > 1:
+    if estimator is None or estimator.grid.ndim != 2 or plan_of(estimator).settings.sectors > 1:
         raise ValueError("SACC holds the isotropic spectra of one 2-D patch; write this result as .ecsv or .fits.")
     top = np.ceil(estimator.grid.k.max()) + 1
     ell = np.arange(top) if 100 < top < 1e5 else np.linspace(0, top, 20_000)
     spectra = result.power if isinstance(result.power, dict) else {"TT": result.power}
-    names = spectrum_names(spectra)
+    names = list(in_order(spectra))
     weights = np.reshape(estimator.windows(ell).weights, (len(names), len(result.k), len(names), len(ell)))
     data = sacc.Sacc()
     for tracer, spin, quantity in (

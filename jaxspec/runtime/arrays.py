@@ -1,15 +1,23 @@
 """Arrays as people have them, turned into arrays that JAX accepts. An input is never modified."""
 
 import operator
-from typing import Any
+from types import ModuleType
+from typing import Any, SupportsIndex
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
-from jaxspec.runtime.pytree import Array, fresh
+from jaxspec.runtime.pytree import fresh
+from jaxspec.runtime.types import Array, ArrayLike, Scalar
 
 
-def float_type(array: Array) -> Any:
+def namespace(*arrays: object) -> ModuleType:
+    """`jax.numpy` if any of the arrays is JAX's, and else `numpy`, which compiles nothing."""
+    return jnp if any(isinstance(array, jax.Array) for array in arrays) else np
+
+
+def float_type(array: Array) -> type[np.inexact]:
     if array.dtype.kind == "c":
         return np.complex64 if array.dtype.itemsize == 8 else np.complex128
     return np.float32 if array.dtype.kind in "fV" and array.dtype.itemsize <= 4 else np.float64
@@ -21,7 +29,7 @@ def as_float(values: Any, name: str = "the data", *, allow_complex: bool = False
     Single precision stays single. Host integers become float64, since float32 cannot hold them all.
     """
     if isinstance(values, list | tuple) and any(isinstance(item, jax.Array) for item in values):
-        values = jax.numpy.stack([as_float(item, name, allow_complex=allow_complex) for item in values])
+        values = jnp.stack([as_float(item, name, allow_complex=allow_complex) for item in values])
     elif isinstance(values, list | tuple) and any(np.ma.isMaskedArray(item) for item in values):
         values = np.ma.stack(values)
     array = values if isinstance(values, jax.Array) else np.asarray(getattr(values, "unmasked", values))
@@ -38,13 +46,14 @@ def as_float(values: Any, name: str = "the data", *, allow_complex: bool = False
     return array
 
 
-def as_lazy_float(values: Any, name: str, *, allow_complex: bool = False) -> Array:
+def as_lazy_float(values: ArrayLike, name: str, *, allow_complex: bool = False) -> Array:
     """`as_float`, except that a plain array or memory map of numbers is left to be converted chunk by chunk."""
-    plain = type(values) in (np.ndarray, np.memmap) and values.dtype.kind in "biuf"
-    return values if plain else as_float(values, name, allow_complex=allow_complex)
+    if isinstance(values, np.ndarray) and type(values) in (np.ndarray, np.memmap) and values.dtype.kind in "biuf":
+        return values
+    return as_float(values, name, allow_complex=allow_complex)
 
 
-def concrete(values: Any, name: str) -> np.ndarray:
+def concrete(values: ArrayLike, name: str) -> np.ndarray:
     """A float64 NumPy array, for inputs that decide shapes or indices and so cannot be traced."""
     if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values)):
         raise ValueError(f"{name} cannot be traced; build it with NumPy, outside jit, grad and vmap.")
@@ -64,20 +73,20 @@ def in_radians(value: Any) -> Any:
     return value.to_value("rad") if value.unit.is_equivalent("rad") else value.value
 
 
-def parameter(value: Any, name: str, *, allow_zero: bool = False) -> Array:
+def parameter(value: ArrayLike, name: str, *, allow_zero: bool = False) -> Scalar:
     """A positive scalar that may be traced. Concrete values are checked and become Python floats."""
-    value = in_radians(value)
-    if np.ndim(value) != 0:
-        raise ValueError(f"{name} must be a single number, not an array of shape {np.shape(value)}.")
-    if isinstance(value, jax.core.Tracer):
-        return value
-    number = float(value)
+    plain = in_radians(value)
+    if np.ndim(plain) != 0:
+        raise ValueError(f"{name} must be a single number, not an array of shape {np.shape(plain)}.")
+    if isinstance(plain, jax.core.Tracer):
+        return plain
+    number = float(plain)
     if not np.isfinite(number) or number < 0 or (number == 0 and not allow_zero):
         raise ValueError(f"{name} must be finite and {'at least' if allow_zero else 'above'} 0, not {number:g}.")
     return number
 
 
-def whole_number(value: Any, name: str, *, minimum: int = 1) -> int:
+def whole_number(value: SupportsIndex, name: str, *, minimum: int = 1) -> int:
     try:
         number = operator.index(value)
     except TypeError:
@@ -87,12 +96,12 @@ def whole_number(value: Any, name: str, *, minimum: int = 1) -> int:
     return number
 
 
-def check_choice(value: Any, name: str, choices: tuple[Any, ...]) -> None:
+def check_choice(value: object, name: str, choices: tuple[object, ...]) -> None:
     if value not in choices:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}.")
 
 
-def unit_of(value: Any, *, angles_in_radians: bool = False) -> str:
+def unit_of(value: object, *, angles_in_radians: bool = False) -> str:
     """The name of an astropy quantity's unit; empty for anything else."""
     unit = getattr(value, "unit", None)
     if unit is None:

@@ -10,12 +10,13 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
+from jax.sharding import AbstractMesh, AxisType, Mesh, NamedSharding, PartitionSpec
+from numpy.typing import DTypeLike
 
 from jaxspec.runtime.arrays import as_float
 from jaxspec.runtime.precision import is_traced
 from jaxspec.runtime.progress import track
-from jaxspec.runtime.pytree import Array
+from jaxspec.runtime.types import Array
 
 # Small items are vectorised up to this many numbers. Beyond it the working set leaves the CPU's cache.
 _VECTOR_SIZE = 2**14
@@ -56,6 +57,12 @@ def mesh_of(array: Array) -> Mesh | None:
     return None
 
 
+def _explicit_mesh(arrays: tuple[Array, ...]) -> AbstractMesh | None:
+    """The mesh in the type of an array, as `jax.make_mesh` puts it there. Loops cannot run along its axes."""
+    meshes = [jax.typeof(array).sharding.mesh for array in arrays if isinstance(array, jax.Array)]
+    return next((mesh for mesh in meshes if mesh.explicit_axes), None)
+
+
 def map_items(function: Callable[..., Any], shared: Any, *items: Array, mesh: Mesh | None = None) -> Any:
     """Stack `function(shared, *item)` over the first axis. Every process of a mesh gets the whole result.
 
@@ -84,12 +91,17 @@ def _release_pages(array: Array) -> None:
             base.madvise(mmap.MADV_DONTNEED)
 
 
-def _chunks(arrays: tuple[Array, ...], length: int, allow_complex: bool) -> Iterator[tuple[Array, ...]]:
+def _floats(array: Array, dtype: DTypeLike | None) -> Array:
+    array = as_float(array, allow_complex=True)
+    return array if dtype is None or array.dtype == dtype else array.astype(dtype)
+
+
+def _chunks(arrays: tuple[Array, ...], length: int, dtype: DTypeLike | None) -> Iterator[tuple[Array, ...]]:
     """Equal chunks, so that one program serves all. The last one overlaps its predecessor."""
     count = len(arrays[0])
     for start in track(range(0, count, length), "batch"):
         start = min(start, count - length)
-        yield tuple(as_float(array[start : start + length], allow_complex=allow_complex) for array in arrays)
+        yield tuple(_floats(array[start : start + length], dtype) for array in arrays)
         for array in arrays:
             _release_pages(array)
 
@@ -100,24 +112,31 @@ def map_batch(
     *arrays: Array,
     item_ndim: int,
     mesh: Mesh | None = None,
-    allow_complex: bool = False,
+    dtype: DTypeLike | None = None,
 ) -> Any:
     """`map_items` over any number of leading axes. Host arrays and memory maps are read a chunk at a time."""
     batch, item = arrays[0].shape[: arrays[0].ndim - item_ndim], arrays[0].shape[arrays[0].ndim - item_ndim :]
     count = math.prod(batch)
     if count == 0:
         raise ValueError(f"the batch is empty (shape {arrays[0].shape}); pass at least one map.")
+    if (explicit := _explicit_mesh(arrays)) is not None and is_traced(shared, arrays):
+
+        def automatic(shared: Any, *arrays: Array) -> Any:
+            return map_batch(function, shared, *arrays, item_ndim=item_ndim, dtype=dtype)
+
+        whole = NamedSharding(explicit, PartitionSpec())
+        return jax.sharding.auto_axes(automatic, out_sharding=whole)(shared, *arrays)
     mesh = mesh or mesh_of(arrays[0])
     if len(batch) != 1:
         arrays = tuple(array.reshape(count, *item) for array in arrays)
     length = max(_CHUNK_SIZE // math.prod(item), 1) * (mesh.size if mesh else 1)
     if count <= length or is_traced(shared) or any(isinstance(array, jax.Array) for array in arrays):
-        floats = (as_float(array, allow_complex=allow_complex) for array in arrays)
+        floats = (_floats(array, dtype) for array in arrays)
         results = map_items(function, shared, *floats, mesh=mesh)
     else:
         length = math.ceil(count / math.ceil(count / length))
         results = None
-        for index, chunk in enumerate(_chunks(arrays, length, allow_complex)):
+        for index, chunk in enumerate(_chunks(arrays, length, dtype)):
             leaves, structure = jax.tree.flatten(map_items(function, shared, *chunk, mesh=mesh))
             results = results or [_aligned_empty((count, *leaf.shape[1:]), leaf.dtype) for leaf in leaves]
             start = min(index * length, count - length)
@@ -132,7 +151,7 @@ def _unflatten_batch(results: Any, batch: tuple[int, ...]) -> Any:
     return jax.tree.map(lambda result: result.reshape(batch + result.shape[1:]), results)
 
 
-def _aligned_empty(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
+def _aligned_empty(shape: tuple[int, ...], dtype: DTypeLike) -> np.ndarray:
     """An array that JAX can adopt on a CPU without a copy, which takes 64-byte alignment."""
     size = math.prod(shape) * np.dtype(dtype).itemsize
     buffer = np.empty(size + 64, np.uint8)

@@ -2,15 +2,15 @@
 
 import jax.numpy as jnp
 
-from jaxspec.runtime.pytree import Array
+from jaxspec.runtime.types import Array, Scalar
 
 
-def ratio(numerator: Array, denominator: Array, *, otherwise: float = 0.0) -> Array:
+def ratio(numerator: Scalar, denominator: Scalar, *, otherwise: float = 0.0) -> Array:
     empty = denominator == 0
     return jnp.where(empty, otherwise, numerator / jnp.where(empty, 1, denominator))
 
 
-def root(value: Array) -> Array:
+def root(value: Scalar) -> Array:
     """The square root: zero at zero, NaN for negative input."""
     empty = value == 0
     return jnp.where(empty, 0, jnp.sqrt(jnp.where(empty, 1, value)))

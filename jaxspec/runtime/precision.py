@@ -5,40 +5,56 @@ results are handed back as NumPy arrays, because JAX would silently truncate the
 """
 
 import contextlib
-from collections.abc import Callable, Iterator
-from typing import Any
+import functools
+from collections.abc import Callable, Iterator, Sequence
+from typing import Protocol
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from numpy.typing import DTypeLike
 
-from jaxspec.runtime.pytree import Tree
+from jaxspec.runtime.pytree import Tree, map_leaves
+from jaxspec.runtime.types import Array
+
+# Float32 ends at 1e-38. Squares of smaller amplitudes than this, and spectra that peak lower, run into that end.
+_FAINTEST_AMPLITUDE, _FAINTEST_PEAK = 1e-14, 1e-28
+
+
+class Deliver(Protocol):
+    def __call__(self, tree: Tree, /) -> Tree: ...
 
 
 def x64_enabled() -> bool:
     return jax.dtypes.canonicalize_dtype(np.float64) == np.float64
 
 
-def is_traced(*trees: Any) -> bool:
+def _closes_over_tracer(function: Callable[..., object]) -> bool:
+    try:
+        return isinstance(function(jnp.ones(2)), jax.core.Tracer)
+    except Exception:  # a function that JAX can trace takes any wavenumbers; what is wrong with others shows later
+        return False
+
+
+def is_traced(*trees: object) -> bool:
     """Whether any value is being traced. A function of k counts if it closes over a tracer."""
     leaves = jax.tree.leaves(trees)
-    values = (leaf(jnp.ones(2)) if callable(leaf) else leaf for leaf in leaves)
-    return any(isinstance(value, jax.core.Tracer) for value in values)
+    return any(_closes_over_tracer(leaf) if callable(leaf) else isinstance(leaf, jax.core.Tracer) for leaf in leaves)
 
 
-def _to_numpy(tree: Tree) -> Tree:
-    def convert(leaf: Any) -> Any:
+def _to_numpy(tree: Tree, /) -> Tree:
+    def convert(leaf: object) -> object:
         return np.asarray(leaf) if isinstance(leaf, jax.Array) and leaf.dtype.itemsize >= 8 else leaf
 
-    return jax.tree.map(convert, tree)
+    return map_leaves(convert, tree)
 
 
-def _unchanged(tree: Tree) -> Tree:
+def _unchanged(tree: Tree, /) -> Tree:
     return tree
 
 
 @contextlib.contextmanager
-def float64(*inputs: Any, needed_by: str | None = None) -> Iterator[Callable[[Any], Any]]:
+def float64(*inputs: object, needed_by: str | None = None) -> Iterator[Deliver]:
     """Run a block in float64, and yield the function through which its results must leave.
 
     Traced inputs are bound to the user's mode. If that is float32, the block runs in float32, unless
@@ -56,3 +72,39 @@ def float64(*inputs: Any, needed_by: str | None = None) -> Iterator[Callable[[An
     # Inside a user's jit, concrete work is done once, now, so that it can be checked and kept in float64.
     with jax.core.eval_context(), jax.enable_x64(True):
         yield deliver
+
+
+@functools.partial(jax.jit, static_argnums=1)
+def _cast(leaves: list[Array], dtype: DTypeLike) -> list[Array]:
+    return [leaf.astype(dtype) for leaf in leaves]
+
+
+def in_precision(tree: Tree, dtype: DTypeLike) -> Tree:
+    """A pytree with its floats cast to `dtype`."""
+    leaves, structure = jax.tree.flatten(tree)
+    wanted = [i for i, leaf in enumerate(leaves) if leaf.dtype.kind == "f" and leaf.dtype != dtype]
+    for position, leaf in zip(wanted, _cast([leaves[i] for i in wanted], dtype) if wanted else [], strict=True):
+        leaves[position] = leaf
+    return jax.tree.unflatten(structure, leaves)
+
+
+def exceeds_float32(power: Array, data: Sequence[Array], item_ndim: int) -> bool:
+    """Whether a float32 spectrum of concrete data overflowed or underflowed, and must be measured in float64.
+
+    Gravitational-wave strain is such a case: its power, near 1e-46, is not a float32.
+    """
+    if is_traced(power) or np.finfo(power.dtype).bits > 32:
+        return False
+    batch = data[0].shape[: data[0].ndim - item_ndim]
+    peaks = np.abs(np.asarray(power)).reshape(*batch, -1).max(-1)
+    weakest = np.unravel_index(np.argmin(peaks), batch)
+    ranges = []
+    for array in data:
+        item = np.asarray(array)[weakest].ravel()
+        sample = np.abs(item[:: len(item) // 1000 | 1])
+        ranges.append(np.max(sample, where=np.isfinite(sample), initial=0))
+    if not np.isfinite(peaks).all():
+        return True
+    return min(ranges) > 0 and (
+        min(ranges) < _FAINTEST_AMPLITUDE or peaks.min() < _FAINTEST_PEAK * (max(ranges) < 1e-3)
+    )

@@ -1,69 +1,33 @@
 """The base class of every immutable object that passes through JAX transformations."""
 
-import copy
 import dataclasses
-from collections.abc import Iterable
-from typing import Any, TypeVar, dataclass_transform
+from collections.abc import Callable
+from typing import Generic, TypeVar
 
+import equinox
 import jax
 import numpy as np
 
-# A NumPy array, a JAX array or a tracer. Most of the code is indifferent, and their stubs do not mix.
-Array = Any
 Tree = TypeVar("Tree")
+Value = TypeVar("Value")
 
 
-def static(**options: Any) -> Any:
-    """Declare a hashable field that selects the compiled program instead of being traced."""
-    return dataclasses.field(metadata={"static": True}, **options)
+class Pytree(equinox.Module):
+    """An equinox module that is compared and hashed by identity, as `jax.jit(estimator)` needs."""
 
+    __hash__ = object.__hash__
 
-def fresh(value: Any) -> Any:
-    """New views of any NumPy arrays in a value.
-
-    JAX remembers, by an array's identity, the precision in which it last saw it, and then fails in the other.
-    """
-    if type(value) in (tuple, list):
-        return type(value)(map(fresh, value))
-    return value.view() if isinstance(value, np.ndarray) else value
-
-
-@dataclass_transform(frozen_default=True, eq_default=False, field_specifiers=(static, dataclasses.field))
-class Pytree:
-    """Subclasses are frozen dataclasses and JAX pytrees.
-
-    JAX rebuilds pytrees around tracers and placeholders, so rebuilding skips the constructor and its checks.
-    """
-
-    def __init_subclass__(cls) -> None:
-        own = vars(cls)
-        dataclasses.dataclass(frozen=True, eq=False, init="__init__" not in own, repr=False)(cls)
-        fields = dataclasses.fields(cls)  # type: ignore[arg-type]
-        fixed = tuple(field.name for field in fields if field.metadata.get("static"))
-        traced = tuple(field.name for field in fields if field.name not in fixed)
-
-        def flatten(tree: Any) -> tuple[list[Any], tuple[Any, ...]]:
-            return [fresh(getattr(tree, name)) for name in traced], tuple(getattr(tree, name) for name in fixed)
-
-        def flatten_with_keys(tree: Any) -> tuple[list[Any], tuple[Any, ...]]:
-            children, metadata = flatten(tree)
-            return list(zip(map(jax.tree_util.GetAttrKey, traced), children, strict=True)), metadata
-
-        def unflatten(metadata: tuple[Any, ...], children: Iterable[Any]) -> Any:
-            tree = object.__new__(cls)
-            vars(tree).update(zip(fixed + traced, (*metadata, *children), strict=True))
-            return tree
-
-        jax.tree_util.register_pytree_with_keys(cls, flatten_with_keys, unflatten, flatten)
+    def __eq__(self, other: object) -> bool:
+        return self is other
 
     def __repr__(self) -> str:
-        fields = ", ".join(f"{name}={brief(value)}" for name, value in vars(self).items() if name[0] != "_")
-        return f"{type(self).__name__}({fields})"
+        names = [field.name for field in dataclasses.fields(self) if not field.name.startswith("_")]
+        return f"{type(self).__name__}({', '.join(f'{name}={brief(getattr(self, name))}' for name in names)})"
 
 
-def brief(value: Any) -> str:
+def brief(value: object) -> str:
     if getattr(value, "ndim", 0):
-        return f"<array {value.shape}>"
+        return f"<array {np.shape(value)}>"  # type: ignore[arg-type]
     if isinstance(value, dict):
         return str({key: brief(entry) for key, entry in value.items()})
     if isinstance(value, float | np.ndarray | jax.Array) and not isinstance(value, jax.core.Tracer):
@@ -71,26 +35,60 @@ def brief(value: Any) -> str:
     return repr(value)
 
 
-def assign(tree: Pytree, **fields: Any) -> None:
-    """Set fields from inside a constructor."""
-    vars(tree).update(fields)
+def map_leaves(function: Callable[[object], object], tree: Tree) -> Tree:
+    """`jax.tree.map`, except that dicts which are not inside a module keep the order of their keys."""
+    if type(tree) is dict:
+        return {key: map_leaves(function, value) for key, value in tree.items()}  # type: ignore[return-value]
+
+    def is_dict(node: object) -> bool:
+        return type(node) is dict
+
+    return jax.tree.map(
+        lambda leaf: map_leaves(function, leaf) if is_dict(leaf) else function(leaf), tree, is_leaf=is_dict
+    )
 
 
-def evolve(tree: Tree, **changes: Any) -> Tree:
-    """A copy with some fields changed, and no checks."""
-    result = copy.copy(tree)
-    vars(result).update(changes)
-    return result
+def fresh(tree: Tree) -> Tree:
+    """New views of the NumPy arrays in a tree.
+
+    JAX remembers, by an array's identity, the precision in which it last saw it, and then fails in the other.
+    """
+    return map_leaves(lambda leaf: leaf.view() if isinstance(leaf, np.ndarray) else leaf, tree)
+
+
+def copied(tree: Tree) -> Tree:
+    """A tree that shares no array with this one, so that editing either leaves the other alone."""
+    return map_leaves(lambda leaf: leaf.copy() if isinstance(leaf, np.ndarray) else leaf, tree)
 
 
 class Constant:
     """An array that can be a static field."""
 
     def __init__(self, value: np.ndarray) -> None:
-        self.value, self._hash = value, hash(value.tobytes())
+        self.value = value
+        self.digest = hash(value.tobytes())
 
     def __hash__(self) -> int:
-        return self._hash
+        return self.digest
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Constant) and np.array_equal(self.value, other.value)
+
+
+class Aside(Generic[Value]):
+    """A value that travels with a pytree as a static field, without selecting the compiled program.
+
+    A pytree that comes out of a compiled function may carry another's, so the value must be verified before use.
+    """
+
+    def __init__(self, value: Value | None = None) -> None:
+        self.value = value
+
+    def __hash__(self) -> int:
+        return 0
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Aside)
+
+    def __reduce__(self) -> tuple[type, tuple[()]]:
+        return Aside, ()  # it may hold functions, which cannot be pickled

@@ -1,24 +1,20 @@
 """Binned pseudo-spectra: a quadratic form of the prewhitened maps, once its weights are fixed."""
 
-from collections.abc import Callable
+import dataclasses
+from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
+from equinox import field
 
-from jaxspec.estimators.aperture import Aperture
+from jaxspec.estimators.method import Product, pair_products
 from jaxspec.fields.bins import Binning
 from jaxspec.fields.lattice import Lattice
 from jaxspec.fields.stokes import Stokes, combine
+from jaxspec.filters.aperture import Aperture
 from jaxspec.runtime.numerics import lookup, real_product
-from jaxspec.runtime.pytree import Array, Pytree, evolve, static
-
-Product = Callable[[Array, Array], Array]
-
-
-def _pair_products(stokes: Stokes, product: Product, left: Array, right: Array | None) -> list[Array]:
-    if right is None:
-        return [product(left[i], left[j]) for i, j in stokes.pairs]
-    return [(product(left[i], right[j]) + product(left[j], right[i])) / 2 for i, j in stokes.pairs]
+from jaxspec.runtime.pytree import Pytree
+from jaxspec.runtime.types import Array
 
 
 class QuadraticForm(Pytree):
@@ -33,29 +29,23 @@ class QuadraticForm(Pytree):
     second: Aperture | None  # that of the other field of a cross-spectrum, if it differs
     mode_weights: Array
     taper_weights: Array
-    stokes: Stokes = static()
-    reach: int = static()  # columns of modes from this one on are measured with the first taper alone
+    stokes: Stokes = field(static=True)
+    reach: int = field(static=True)  # columns of modes from this one on are measured with the first taper alone
 
     @property
     def other(self) -> Aperture:
         return self.first if self.second is None else self.second
 
-    def __call__(self, first: Array, second: Array | None = None, *, product: Product = real_product) -> Array:
-        """[spectrum, slot] from maps [component, ...]. Without `second` it is the auto-spectrum."""
-        return self.bin(self.planes(first, second, product))
-
     def planes(self, first: Array, second: Array | None = None, product: Product = real_product) -> Array:
         """The taper-weighted product of each pair of maps, on the native modes."""
         if self.first.axes is None:
             left = self.first.transform(first)
-            planes = _pair_products(
-                self.stokes, product, left, None if second is None else self.other.transform(second)
-            )
+            planes = pair_products(self.stokes, product, left, None if second is None else self.other.transform(second))
             return jnp.stack(
                 [p * self.taper_weights[g, 0, 0] for p, g in zip(planes, self.stokes.group_of, strict=True)]
             )
-        second = None if second is None else self.other.centred(second)
-        return self.products(self.first.centred(first), second, self.taper_weights, self.stokes, product)
+        second = None if second is None else self.other.projected(second)
+        return self.products(self.first.projected(first), second, self.taper_weights, self.stokes, product)
 
     def bin(self, planes: Array) -> Array:
         """From the products of each pair of maps, on the native modes, to [spectrum, slot]."""
@@ -72,12 +62,12 @@ class QuadraticForm(Pytree):
         stokes: Stokes,
         product: Product = real_product,
     ) -> Array:
-        """`planes` for any weights and components, with the mean left in."""
+        """`planes` for any weights and components, with the templates left in."""
         index, axes = self.binning.index, self.lattice.axes
 
         def under_first_taper() -> list[Array]:
             right = None if second is None else jnp.fft.rfftn(second * self.other.taper(0), axes=axes)
-            return _pair_products(stokes, product, jnp.fft.rfftn(first * self.first.taper(0), axes=axes), right)
+            return pair_products(stokes, product, jnp.fft.rfftn(first * self.first.taper(0), axes=axes), right)
 
         if self.first.count == 1:  # the weight is then the same in every slot
             return jnp.stack([p * weights[g, 0, 0] for p, g in zip(under_first_taper(), stokes.group_of, strict=True)])
@@ -88,11 +78,11 @@ class QuadraticForm(Pytree):
         @jax.checkpoint  # transforming again is faster than storing every taper's modes
         def add_group(total: Array, last: Array) -> tuple[Array, None]:
             lefts = self.first.transform_group(first * self.first.window, last, self.reach)
-            rights = [None] * len(lefts)
+            rights: Sequence[Array | None] = [None] * len(lefts)
             if second is not None:
                 rights = self.other.transform_group(second * self.other.window, last, self.reach)
             for taper, (left, right) in enumerate(zip(lefts, rights, strict=True)):
-                planes = zip(_pair_products(stokes, product, left, right), stokes.group_of, strict=True)
+                planes = zip(pair_products(stokes, product, left, right), stokes.group_of, strict=True)
                 total += jnp.stack([lookup(tables[group, taper, last], near) * plane for plane, group in planes])
             return total, None
 
@@ -108,7 +98,7 @@ class QuadraticForm(Pytree):
 
     def single(self, number: Array) -> "QuadraticForm":
         """The form of one taper alone, with unit weight."""
-        return evolve(
+        return dataclasses.replace(
             self,
             first=self.first.single(number),
             second=None if self.second is None else self.second.single(number),

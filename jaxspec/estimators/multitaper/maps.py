@@ -1,26 +1,27 @@
 """Unbinned multitaper spectra, before any decoupling."""
 
 import functools
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxspec.estimators.adaptive import degrees_of_freedom, fixed_point, report_convergence
-from jaxspec.estimators.aperture import Aperture, Prefilter
-from jaxspec.estimators.application import check_finite, in_precision
+from jaxspec.estimators.multitaper.adaptive import degrees_of_freedom, fixed_point, report_convergence
 from jaxspec.fields.bins import bin_average, check_edges, ring_of
 from jaxspec.fields.grid import Grid, check_shape
 from jaxspec.fields.lattice import half_shape, multiplicity
-from jaxspec.fields.masks import check_mask
-from jaxspec.filters.tapers import Slepian
+from jaxspec.fields.masks import check_finite, check_mask
+from jaxspec.filters.aperture import Aperture, Prefilter
+from jaxspec.filters.tapers import Slepian, separable_factors
 from jaxspec.runtime.arrays import as_float, check_choice, parameter, whole_number
 from jaxspec.runtime.batching import map_batch
 from jaxspec.runtime.limits import check_memory
 from jaxspec.runtime.numerics import ratio, real_product
-from jaxspec.runtime.precision import float64
-from jaxspec.runtime.pytree import Array
+from jaxspec.runtime.precision import exceeds_float32, float64, in_precision
+from jaxspec.runtime.pytree import Value
+from jaxspec.runtime.types import Array, ArrayLike, Scalar
 
 
 class Multitaper(NamedTuple):
@@ -55,7 +56,9 @@ def _aperture(mask: Array, axes: tuple[Array, ...], leakage: Array, remove_mean:
     return aperture, leakage.ravel(), aperture.overlaps(aperture)
 
 
-def _setup(data: Array, grid: Grid, tapers: Slepian, mask: Any, remove_mean: bool, tol: float, max_iter: int) -> _Setup:
+def _setup(
+    data: Array, grid: Grid, tapers: Slepian, mask: ArrayLike | None, remove_mean: bool, tol: Scalar, max_iter: int
+) -> _Setup:
     check_shape(data.shape, grid.shape, "the data")
     check_memory(
         f"Holding {tapers.count**grid.ndim} eigenspectra",
@@ -66,19 +69,35 @@ def _setup(data: Array, grid: Grid, tapers: Slepian, mask: Any, remove_mean: boo
     valid = mask > 0
     check_finite(data, valid, "the data")
     with float64(tapers, needed_by="Computing Slepian tapers") as deliver:
-        basis = tapers._build(grid, valid, (0,) * grid.ndim, False)
-        aperture, leakage, norms = deliver(_aperture(mask, basis.axes, basis.leakage, remove_mean))
-    prefilter = Prefilter(valid, None, np.int32(np.argmax(valid)) if remove_mean else None, False)
+        aperture, leakage, norms = deliver(
+            _aperture(mask, *separable_factors(tapers, grid.shape, (0,) * grid.ndim), remove_mean)
+        )
+    prefilter = Prefilter(valid, None, np.array(np.argmax(valid), np.int32) if remove_mean else None, False)
     setup = _Setup(
-        prefilter, aperture, leakage, norms, np.float64(grid.pixel_volume), np.float64(tol), np.int32(max_iter)
+        prefilter,
+        aperture,
+        leakage,
+        norms,
+        np.array(grid.pixel_volume),
+        np.array(tol, float),
+        np.array(max_iter, np.int32),
     )
-    return in_precision(setup, jax.dtypes.canonicalize_dtype(data.dtype))
+    return setup
+
+
+def _run(function: Callable[[_Setup, Array], Value], setup: _Setup, data: Array, ndim: int) -> tuple[Value, _Setup]:
+    """In the precision of the data, or in float64 if their power is out of float32's range."""
+    for dtype in (jax.dtypes.canonicalize_dtype(data.dtype), np.dtype(np.float64)):
+        result = map_batch(function, cast := in_precision(setup, dtype), data, item_ndim=ndim, dtype=dtype)
+        if not exceeds_float32(jax.tree.leaves(result)[0], [data], ndim):
+            break
+    return result, cast
 
 
 def _scaled_eigenspectra(setup: _Setup, data: Array) -> tuple[Array, Array]:
     """Eigenspectra [last taper, other tapers, column, other axes...] over the variance, and its power."""
     aperture = setup.aperture
-    windowed = aperture.centred(setup.prefilter(data[None])) * aperture.window
+    windowed = aperture.projected(setup.prefilter(data[None])) * aperture.window
     variance = jnp.sum(windowed**2)
     scales = ratio(1.0, setup.norms.reshape(-1, aperture.counts[-1]).T * variance)
 
@@ -117,15 +136,15 @@ _COMBINE = {name: functools.partial(_combined, adaptive=name == "adaptive") for 
 
 
 def multitaper(
-    data: Any,
+    data: ArrayLike,
     grid: Grid,
     *,
-    nw: Any = 3.0,
+    nw: Scalar = 3.0,
     count: int | None = None,
     weighting: str = "adaptive",
     tol: float = 1e-6,
     max_iter: int = 5000,
-    mask: Any = None,
+    mask: ArrayLike | None = None,
     remove_mean: bool = True,
 ) -> Multitaper:
     """The multitaper spectrum of every mode. It is differentiable in the data and in `nw`.
@@ -162,18 +181,18 @@ def multitaper(
             parameter(tol, "tol", allow_zero=True),
             whole_number(max_iter, "max_iter"),
         )
-        result = map_batch(_COMBINE[weighting], setup, data, item_ndim=grid.ndim)
+        result, _ = _run(_COMBINE[weighting], setup, data, grid.ndim)
         report_convergence(result.converged, "raise max_iter or tol")
         return deliver(result)
 
 
 def eigenspectra(
-    data: Any,
+    data: ArrayLike,
     grid: Grid,
     *,
-    nw: Any = 3.0,
+    nw: Scalar = 3.0,
     count: int | None = None,
-    mask: Any = None,
+    mask: ArrayLike | None = None,
     remove_mean: bool = True,
 ) -> tuple[Array, Array]:
     """The spectrum under each taper, `(..., count ** ndim, *modes)`, and each taper's eigenvalue.
@@ -183,10 +202,11 @@ def eigenspectra(
     data, tapers = as_float(data), Slepian(nw, count)
     with float64(data, tapers) as deliver:
         setup = _setup(data, grid, tapers, mask, remove_mean, 0.0, 1)
-        return deliver((map_batch(_eigenspectra, setup, data, item_ndim=grid.ndim), 1 - setup.leakage))
+        spectra, setup = _run(_eigenspectra, setup, data, grid.ndim)
+        return deliver((spectra, 1 - setup.leakage))
 
 
-def binned_dof(dof: Array, grid: Grid, edges: Any, *, nw: float) -> Array:
+def binned_dof(dof: Array, grid: Grid, edges: ArrayLike, *, nw: float) -> Array:
     """The paper's degrees of freedom of a bin of a 2-D spectrum: 1 / nu_b = 2 nw^2 / N^2 * sum(1 / nu).
 
     N is the number of the bin's modes in the full plane. The formula holds only for bins much narrower than
@@ -201,4 +221,4 @@ def rough_spectrum(data: np.ndarray, grid: Grid, mask: np.ndarray) -> Array:
     """A quick adaptive spectrum with few tapers, for any grid. Modes that settle slowly are left unsettled."""
     nw = min(2.5, min(grid.shape) / 4)
     setup = _setup(data, grid, Slepian(nw, min({1: 4, 2: 2, 3: 2}[grid.ndim], int(2 * nw))), mask, True, 1e-2, 30)
-    return map_batch(_COMBINE["adaptive"], setup, data, item_ndim=grid.ndim).power
+    return _run(_COMBINE["adaptive"], setup, data, grid.ndim)[0].power

@@ -1,0 +1,116 @@
+"""Thomson's adaptive weights: one scalar fixed point per mode, differentiated implicitly.
+
+Spectra here are in units of the field's variance, and `leakage` is 1 - lambda of each taper.
+"""
+
+import functools
+import warnings
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxspec.runtime.numerics import ratio
+from jaxspec.runtime.precision import is_traced
+from jaxspec.runtime.types import Array, Scalar
+
+# Most modes settle in a few steps and a few need hundreds, so the unsettled ones are gathered into arrays
+# that shrink by this factor, down to this size.
+_SHRINK, _SMALLEST = 5, 64
+_UNROLLED_TAPERS = 36
+
+
+class ConvergenceWarning(RuntimeWarning):
+    """An iteration stopped at its limit: the adaptive weights at `max_iter`, or the draws of a covariance."""
+
+
+@jax.jit
+def adaptive_weights(power: Array, leakage: Array, least: Array | None = None) -> Array:
+    """b^2 = lambda P^2 / (lambda P + 1 - lambda)^2, up to a factor common to the tapers that keeps it finite."""
+    least = jnp.min(leakage) if least is None else least
+    return (1 - leakage) * ((power + least) / ((1 - leakage) * power + leakage)) ** 2
+
+
+def _weighted_sums(power: Array, spectra: Array, leakage: Array) -> tuple[Array, Array, Array]:
+    """Sums over tapers of b^2 times the eigenspectra, of b^2, and of b^4."""
+    if len(leakage) > _UNROLLED_TAPERS:
+        table = adaptive_weights(power, leakage[:, None])
+        return jnp.sum(table * spectra, 0), jnp.sum(table, 0), jnp.sum(table**2, 0)
+    # Written out, the sum fuses into one vectorised pass over the modes.
+    least = jnp.min(leakage)
+    weights = [adaptive_weights(power, leak, least) for leak in jnp.unstack(leakage)]
+    return (
+        sum(w * row for w, row in zip(weights, jnp.unstack(spectra), strict=True)),
+        sum(weights),
+        sum(w**2 for w in weights),
+    )
+
+
+def _update(power: Array, spectra: Array, leakage: Array) -> Array:
+    total, weight, _ = _weighted_sums(power, spectra, leakage)
+    return total / weight
+
+
+def degrees_of_freedom(power: Array, leakage: Array) -> Array:
+    _, weight, squares = _weighted_sums(power, jnp.zeros((len(leakage), 1), power.dtype), leakage)
+    return 2 * weight**2 / squares
+
+
+def _iterate(
+    power: Array, previous: Array, step: Array, spectra: Array, leakage: Array, tol: Array, max_iter: Array
+) -> tuple[Array, Array, Array]:
+    """Step each mode until it moves by less than `tol`. Returns the power, convergence and the step count."""
+    room = len(power) // _SHRINK if len(power) >= _SHRINK * _SMALLEST else 0
+
+    def moving(power: Array, previous: Array) -> Array:
+        return jnp.abs(power - previous) > tol * power
+
+    def busy(state: tuple[Array, ...]) -> Array:
+        return (jnp.sum(moving(*state[:2]), dtype=jnp.int32) > room) & (state[2] < max_iter)
+
+    def advance(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        power, previous, step = state
+        return jnp.where(moving(power, previous), _update(power, spectra, leakage), power), power, step + 1
+
+    power, previous, step = jax.lax.while_loop(busy, advance, (power, previous, step))
+    unsettled = moving(power, previous)
+    if room == 0:
+        return power, ~jnp.any(unsettled), step
+    places = jnp.where(unsettled, jnp.cumsum(unsettled, dtype=jnp.int32) - 1, room)
+    chosen = jnp.full(room, len(power), jnp.int32).at[places].set(jnp.arange(len(power), dtype=jnp.int32), mode="drop")
+    part, before, rows = (jnp.take(values, chosen, -1, fill_value=1) for values in (power, previous, spectra))
+    part, converged, step = _iterate(part, before, step, rows, leakage, tol, max_iter)
+    return power.at[chosen].set(part, mode="drop"), converged, step
+
+
+@jax.custom_jvp
+def fixed_point(spectra: Array, leakage: Array, tol: Scalar, max_iter: Scalar) -> tuple[Array, Array, Array]:
+    """The adaptive power from eigenspectra [taper, mode], whether it converged, and the number of steps."""
+    guess = jnp.mean(spectra[:2], 0)
+    tol = jnp.maximum(tol, 8 * jnp.finfo(spectra.dtype).eps).astype(spectra.dtype)
+    power, converged, steps = _iterate(
+        _update(guess, spectra, leakage), guess, jnp.int32(1), spectra, leakage, tol, max_iter
+    )
+    return power, converged & jnp.all(jnp.isfinite(power)), steps
+
+
+@fixed_point.defjvp
+def _fixed_point_jvp(
+    primals: tuple[Array, ...], tangents: tuple[Array, ...]
+) -> tuple[tuple[Array, ...], tuple[Array, ...]]:
+    result = fixed_point(*primals)
+    power, inputs = result[0], primals[:2]
+    slope = jax.jvp(lambda power: _update(power, *inputs), (power,), (jnp.ones_like(power),))[1]
+    change = jax.jvp(functools.partial(_update, power), inputs, tangents[:2])[1]
+    none = np.zeros((), jax.dtypes.float0)
+    return result, (change * ratio(1.0, 1 - slope), none, none)
+
+
+def report_convergence(converged: Array, remedy: str) -> None:
+    """Warn where that is possible; under a JAX transformation the flag itself is the report."""
+    if not is_traced(converged) and not np.all(converged):
+        warnings.warn(
+            f"the adaptive weights did not converge in every mode; {remedy}.",
+            ConvergenceWarning,
+            stacklevel=3,
+        )

@@ -1,0 +1,360 @@
+"""Multitaper spectra of evenly sampled series, with SciPy's conventions."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import NamedTuple, TypedDict, Unpack
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.stats
+from equinox import field
+
+from jaxspec.estimators.multitaper.adaptive import adaptive_weights, degrees_of_freedom, fixed_point, report_convergence
+from jaxspec.fields.lattice import multiplicity
+from jaxspec.filters.dpss import slepian_basis
+from jaxspec.filters.tapers import Slepian
+from jaxspec.runtime.arrays import as_lazy_float, check_choice, float_type, namespace, parameter, whole_number
+from jaxspec.runtime.batching import map_batch
+from jaxspec.runtime.limits import MAX_PIXELS, check_limit, check_memory
+from jaxspec.runtime.numerics import ratio, real_product, root
+from jaxspec.runtime.precision import exceeds_float32, float64, in_precision, is_traced
+from jaxspec.runtime.pytree import Pytree
+from jaxspec.runtime.types import Array, ArrayLike, Scalar
+
+
+class PowerSpectralDensity(Pytree):
+    """The result of `psd`.
+
+    Attributes:
+        frequency: In the units of `fs`.
+        power: Per unit frequency; one-sided for a real series.
+        dof: The degrees of freedom at each frequency.
+        converged: For each series, whether the adaptive weights settled.
+        iterations: For each series, the number of steps taken.
+        log_variance: The jackknife variance of log power, if it was asked for.
+    """
+
+    frequency: Array
+    power: Array
+    dof: Array
+    converged: Array
+    iterations: Array
+    log_variance: Array | None
+    _count: int = field(static=True)
+
+    def interval(self, level: float = 0.95, *, method: str = "chi2") -> tuple[np.ndarray, np.ndarray]:
+        """The lower and upper ends of a `"chi2"` or `"jackknife"` confidence interval, as NumPy arrays."""
+        check_choice(method, "method", ("chi2", "jackknife"))
+        if not 0 < level < 1:
+            raise ValueError(f"level is a probability such as 0.95, not {level}.")
+        power, dof, tail = np.asarray(self.power), np.asarray(self.dof), (1 - level) / 2
+        if method == "chi2":
+            return power * dof / scipy.stats.chi2.isf(tail, dof), power * dof / scipy.stats.chi2.ppf(tail, dof)
+        if self.log_variance is None:
+            raise ValueError("a jackknife interval needs psd(..., jackknife=True).")
+        factor = np.exp(scipy.stats.t.isf(tail, self._count - 1) * np.sqrt(np.asarray(self.log_variance)))
+        return power / factor, power * factor
+
+
+class CrossSpectralDensity(NamedTuple):
+    """The complex `power` conj(X) Y, the squared `coherence`, and the `phase` by which y leads x."""
+
+    frequency: Array
+    power: Array
+    coherence: Array
+    phase: Array
+
+
+class LineTest(NamedTuple):
+    """Thomson's F `statistic`, its `p_value` under noise alone, and the complex `amplitude` of the best line."""
+
+    frequency: Array
+    statistic: Array
+    p_value: Array
+    amplitude: Array
+
+
+class Spectrogram(NamedTuple):
+    """`power` is `(..., frequency, time)`, and `time` holds the segments' centres."""
+
+    frequency: Array
+    time: Array
+    power: Array
+
+
+class _Setup(Pytree):
+    tapers: Array
+    leakage: Array
+    density: Array  # from variance per sample to power per unit frequency
+    tol: Array
+    max_iter: Array
+    nfft: int = field(static=True)
+    detrend: str | bool = field(static=True)
+    adaptive: bool = field(static=True)
+    one_sided: bool = field(static=True)
+
+    def modes(self, series: Array) -> tuple[Array, Array]:
+        """[taper, frequency] for the series scaled to unit variance, and that variance."""
+        if self.detrend:
+            series = series - jax.lax.stop_gradient(series[0])
+            series = series - jnp.mean(series)
+        if self.detrend == "linear":
+            ramp = jnp.linspace(-1, 1, len(series), dtype=self.tapers.dtype)
+            series = series - ramp * jnp.sum(ramp * series) / jnp.sum(ramp**2)
+        variance = jnp.mean(real_product(series, series))
+        transform = jnp.fft.rfft if self.one_sided else jnp.fft.fft
+        return transform(self.tapers * (series * ratio(1.0, root(variance))), self.nfft), variance
+
+    def combine(self, spectra: Array) -> tuple[Array, Array, Array, Array]:
+        """The power, the tapers' weights (summing to 1), convergence and the step count."""
+        if self.adaptive:
+            power, converged, steps = fixed_point(spectra, self.leakage, self.tol, self.max_iter)
+            weights = adaptive_weights(power, self.leakage[:, None])
+            return power, weights / weights.sum(0), converged, steps
+        weights = (1 - self.leakage[:, None]) / jnp.sum(1 - self.leakage)
+        return jnp.sum(weights * spectra, 0), weights, jnp.array(True), jnp.int32(0)
+
+    @property
+    def sides(self) -> Array:
+        """2 where a frequency stands for its negative too; DC and Nyquist do not."""
+        return (multiplicity((self.nfft,)) if self.one_sided else np.ones(1)).astype(self.tapers.dtype)
+
+
+@dataclasses.dataclass(frozen=True)
+class _Density:
+    jackknife: bool
+
+    def __call__(self, setup: _Setup, series: Array) -> tuple[tuple[Array, ...], Array, Array]:
+        modes, variance = setup.modes(series)
+        spectra = real_product(modes, modes)
+        power, weights, converged, steps = setup.combine(spectra)
+        dof = degrees_of_freedom(power, setup.leakage) if setup.adaptive else 2 / jnp.sum(weights**2) + 0 * power
+        # Real modes have one degree of freedom each, not two.
+        results: tuple[Array, ...] = (
+            power * (variance * setup.density) * setup.sides,
+            dof * (setup.sides / 2 if setup.one_sided else 1),
+        )
+        if self.jackknife:
+            others = 1 - jnp.eye(len(spectra), dtype=spectra.dtype)
+            partial = ratio(others @ (weights * spectra), others @ weights)
+            logs = jnp.log(jnp.where(partial == 0, 1, partial))
+            results += ((len(spectra) - 1) * jnp.var(logs, 0),)
+        return results, converged, steps
+
+
+def _cross(setup: _Setup, x: Array, y: Array) -> tuple[tuple[Array, ...], Array, Array]:
+    weighted, powers, scale, converged = [], [], setup.density * setup.sides, True
+    for series in (x, y):
+        modes, variance = setup.modes(series)
+        _, weights, settled, steps = setup.combine(real_product(modes, modes))
+        weighted.append(root(weights) * modes)
+        powers.append(jnp.sum(real_product(weighted[-1], weighted[-1]), 0))
+        scale, converged = scale * root(variance), converged & settled
+    cross = jnp.sum(weighted[0].conj() * weighted[1], 0)
+    coherency = cross * ratio(1.0, root(powers[0]) * root(powers[1]))
+    phase = jnp.angle(jnp.where(coherency == 0, 1, coherency))
+    return (cross * scale, real_product(coherency, coherency), phase), converged, steps
+
+
+def _lines(setup: _Setup, series: Array) -> tuple[tuple[Array, ...], Array, Array]:
+    modes, variance = setup.modes(series)
+    sums, freedom = setup.tapers.sum(1, keepdims=True), len(modes) - 1
+    amplitude = jnp.sum(sums * modes, 0) / jnp.sum(sums**2)
+    explained, left = real_product(amplitude, amplitude) * jnp.sum(sums**2), modes - amplitude * sums
+    residual = jnp.sum(real_product(left, left), 0) + jnp.finfo(sums.dtype).eps ** 2 * explained
+    unexplained = ratio(residual, residual + explained, otherwise=1.0)
+    p_value = unexplained**freedom
+    if setup.one_sided:  # a real mode has half the degrees of freedom
+        real = np.flatnonzero(multiplicity((setup.nfft,)) == 1)
+        inside = jnp.clip(unexplained[real], 1e-12, 1 - 1e-6)
+        p_value = p_value.at[real].set(jax.scipy.special.betainc(freedom / 2, 0.5, inside))
+    return (
+        (freedom * ratio(explained, residual), p_value, amplitude * root(variance) * setup.sides),
+        jnp.array(True),
+        jnp.int32(0),
+    )
+
+
+def _run(
+    function: Callable[..., tuple[tuple[Array, ...], Array, Array]],
+    series: tuple[ArrayLike, ...],
+    fs: Scalar,
+    tapers: Slepian,
+    axis: int,
+    detrend: str | bool,
+    nfft: int | None,
+    weighting: str = "eigenvalue",
+    tol: float = 1e-6,
+    max_iter: int = 5000,
+) -> tuple[Array, list[Array], Array, Array]:
+    """The frequencies, the arrays that `function` gives for each series, its convergence and its steps."""
+    check_choice(weighting, "weighting", ("adaptive", "eigenvalue"))
+    check_choice(detrend, "detrend", ("constant", "linear", False))
+    fs, arrays = (
+        parameter(fs, "fs"),
+        [as_lazy_float(entry, "the series", allow_complex=True) for entry in series],
+    )
+    shape = arrays[0].shape
+    if not -len(shape) <= axis < len(shape) or any(array.shape != shape for array in arrays):
+        raise ValueError(
+            f"the series must be arrays of one shape that have an axis {axis}, not {[a.shape for a in arrays]}."
+        )
+    length = whole_number(shape[axis], "the number of samples", minimum=3)
+    nfft = length if nfft is None else whole_number(nfft, "nfft, the padded length,", minimum=length)
+    check_limit("samples", nfft, MAX_PIXELS, "lower nfft")
+    check_memory(f"Transforming {nfft:,} samples", 64.0 * nfft * tapers.count, "lower nfft or count")
+    with float64(tapers, needed_by="Computing Slepian tapers") as deliver:
+        rows, leakage = deliver(slepian_basis(length, tapers.nw, tapers.count))
+    with float64(arrays, tapers, fs) as deliver:
+        dtype = np.result_type(*map(float_type, arrays))
+        arrays = [namespace(array).moveaxis(array, axis, -1) for array in arrays]
+        setup = _Setup(
+            tapers=rows,
+            leakage=leakage,
+            density=jnp.asarray(1 / fs),
+            tol=np.array(parameter(tol, "tol", allow_zero=True)),
+            max_iter=np.array(whole_number(max_iter, "max_iter"), np.int32),
+            nfft=nfft,
+            detrend=detrend,
+            adaptive=weighting == "adaptive",
+            one_sided=dtype.kind != "c",
+        )
+        for precision in (jax.dtypes.canonicalize_dtype(dtype), np.result_type(dtype, np.float64)):
+            cast = in_precision(setup, np.finfo(precision).dtype)
+            results, converged, steps = map_batch(function, cast, *arrays, item_ndim=1, dtype=precision)
+            if not exceeds_float32(results[0], arrays, 1):
+                break
+        if not is_traced(results) and not np.isfinite(np.asarray(results[0])[..., 1]).all():
+            raise ValueError(
+                "the series holds NaN or infinity, or its power overflows. For a series with gaps use "
+                "js.estimate(series, 1 / fs), which masks them."
+            )
+        report_convergence(converged, "raise max_iter or tol")
+        results = [
+            result if axis % len(shape) == len(shape) - 1 else jnp.moveaxis(result, -1, axis) for result in results
+        ]
+        return deliver(((np.fft.rfftfreq if setup.one_sided else np.fft.fftfreq)(nfft) * fs, results, converged, steps))
+
+
+def _at_least_two(tapers: Slepian, purpose: str) -> Slepian:
+    if tapers.count < 2:
+        raise ValueError(f"{purpose} compares tapers, so count must be at least 2.")
+    return tapers
+
+
+def psd(
+    x: ArrayLike,
+    fs: Scalar = 1.0,
+    *,
+    nw: Scalar = 4.0,
+    count: int | None = None,
+    axis: int = -1,
+    detrend: str | bool = "constant",
+    nfft: int | None = None,
+    weighting: str = "adaptive",
+    jackknife: bool = False,
+    tol: float = 1e-6,
+    max_iter: int = 5000,
+) -> PowerSpectralDensity:
+    """The multitaper power spectral density: one-sided for real series, in `fftfreq` order for complex ones.
+
+    Args:
+        x: One series or a batch.
+        fs: The sampling frequency.
+        nw: The time-bandwidth product.
+        count: The number of tapers; by default `2 * nw - 1`, rounded down.
+        axis: The axis of time.
+        detrend: `"constant"`, `"linear"` or `False`.
+        nfft: Pad with zeros to this length.
+        weighting: `"adaptive"` or `"eigenvalue"`.
+        jackknife: Whether to find the variance of log power by leaving out each taper in turn.
+        tol: A frequency has settled when a step changes it by less than this fraction.
+        max_iter: The most steps to take.
+
+    Example:
+        >>> result = js.psd(np.sin(2 * np.pi * 10 * np.arange(1000) / 100), fs=100)
+        >>> round(float(np.sum(np.asarray(result.power)) * result.frequency[1]), 1)
+        0.5
+    """
+    tapers = _at_least_two(Slepian(nw, count), "the jackknife") if jackknife else Slepian(nw, count)
+    frequency, results, converged, steps = _run(
+        _Density(jackknife), (x,), fs, tapers, axis, detrend, nfft, weighting, tol, max_iter
+    )
+    return PowerSpectralDensity(
+        frequency, results[0], results[1], converged, steps, results[2] if jackknife else None, tapers.count
+    )
+
+
+def csd(
+    x: ArrayLike,
+    y: ArrayLike,
+    fs: Scalar = 1.0,
+    *,
+    nw: Scalar = 4.0,
+    count: int | None = None,
+    axis: int = -1,
+    detrend: str | bool = "constant",
+    nfft: int | None = None,
+    weighting: str = "adaptive",
+) -> CrossSpectralDensity:
+    """The cross-spectral density of two series, with their coherence and phase. See `psd` for the arguments."""
+    frequency, results, _, _ = _run(_cross, (x, y), fs, Slepian(nw, count), axis, detrend, nfft, weighting)
+    return CrossSpectralDensity(frequency, *results)
+
+
+def line_test(
+    x: ArrayLike,
+    fs: Scalar = 1.0,
+    *,
+    nw: Scalar = 4.0,
+    count: int | None = None,
+    axis: int = -1,
+    detrend: str | bool = "constant",
+    nfft: int | None = None,
+) -> LineTest:
+    """Thomson's F-test for a pure sinusoid at each frequency. See `psd` for the arguments.
+
+    The p-value is that of one frequency: to search N of them at a level, compare it with level / N.
+    """
+    frequency, results, _, _ = _run(
+        _lines, (x,), fs, _at_least_two(Slepian(nw, count), "the F-test"), axis, detrend, nfft
+    )
+    return LineTest(frequency, *results)
+
+
+class _DensityOptions(TypedDict, total=False):
+    nw: Scalar
+    count: int | None
+    detrend: str | bool
+    nfft: int | None
+    weighting: str
+    jackknife: bool
+    tol: float
+    max_iter: int
+
+
+def spectrogram(
+    x: ArrayLike,
+    fs: Scalar = 1.0,
+    *,
+    nperseg: int = 256,
+    noverlap: int | None = None,
+    axis: int = -1,
+    **options: Unpack[_DensityOptions],
+) -> Spectrogram:
+    """`psd` of segments of `nperseg` samples, which overlap by `noverlap` (by default half). `options` go to `psd`."""
+    x, nperseg = (
+        as_lazy_float(x, "the series", allow_complex=True),
+        whole_number(nperseg, "nperseg", minimum=3),
+    )
+    step = nperseg - (nperseg // 2 if noverlap is None else whole_number(noverlap, "noverlap", minimum=0))
+    if step < 1 or x.ndim == 0 or nperseg > x.shape[axis]:
+        raise ValueError(f"nperseg must exceed noverlap, and fit in a series of shape {x.shape}.")
+    starts = np.arange(0, x.shape[axis] - nperseg + 1, step)
+    if isinstance(x, jax.Array):
+        segments: Array = jnp.moveaxis(x, axis, -1)[..., starts[:, None] + np.arange(nperseg)]
+    else:
+        segments = np.lib.stride_tricks.sliding_window_view(np.moveaxis(x, axis, -1), nperseg, -1)[..., ::step, :]
+    result = psd(segments, fs, **options)
+    return Spectrogram(result.frequency, (starts + nperseg / 2) / fs, result.power.swapaxes(-1, -2))

@@ -1,0 +1,1 @@
+"""What was observed, whichever method measures it: masks, templates, beams and noise."""

@@ -1,0 +1,141 @@
+"""What the beam, the noise and any further filter make of a spectrum."""
+
+import dataclasses
+import functools
+from collections.abc import Mapping
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from equinox import field
+
+from jaxspec.estimators.observation.noise import NoisePart, PixelNoise, split_noise
+from jaxspec.fields.grid import Grid
+from jaxspec.fields.lattice import Lattice, Sampled
+from jaxspec.fields.simulate import GaussianField, map_products
+from jaxspec.fields.spectrum import SpectrumLike, tabulate
+from jaxspec.fields.stokes import Stokes
+from jaxspec.filters import beams as filters
+from jaxspec.filters.stencils import sample_response
+from jaxspec.runtime.pytree import Pytree
+from jaxspec.runtime.types import Array, Scalar
+
+
+class FilteredMaps(Pytree):
+    """The Gaussian distribution of maps as they leave a method's prefilter."""
+
+    stationary: GaussianField
+    pixel_noise: PixelNoise | None
+
+    def draw(self, key: Array) -> Array:
+        """Maps with the right covariance and less scatter than Gaussian ones."""
+        maps = self.stationary.draw(key, fixed_amplitudes=True)
+        return maps if self.pixel_noise is None else maps + self.pixel_noise.draw(jax.random.fold_in(key, 1))
+
+    def covariance_times(self, pixels: Array) -> Array:
+        result = self.stationary.covariance_times(pixels)
+        return result if self.pixel_noise is None else result + self.pixel_noise.covariance_times(pixels)
+
+
+class Instrument(Pytree):
+    """Factors on the signal, and the noise. All are amplitudes but `transfer` and `noise`."""
+
+    lattice: Lattice
+    response: Sampled  # of a filter that acts on the signal and the noise alike
+    beams: tuple[Sampled, ...]  # of the first and the second field
+    pixel: Sampled
+    transfer: Sampled
+    noise: list[Sampled] | None
+    pixel_noise: PixelNoise | None
+    stokes: Stokes = field(static=True)
+
+    @classmethod
+    def of(
+        cls,
+        grid: Grid,
+        stokes: Stokes,
+        valid: np.ndarray,
+        *,
+        periodic: bool,
+        origin: bool,
+        beams: tuple[SpectrumLike | None, SpectrumLike | None],
+        pixel_window: bool,
+        transfer: Sampled | None,
+        noise: Mapping[str, NoisePart],
+    ) -> "Instrument":
+        lattice, one = Lattice.of(grid, periodic), Sampled.constant(1.0)
+        spectra, variance = split_noise(noise, stokes, grid, valid, periodic, origin)
+        amplitudes = {
+            id(beam): one
+            if beam is None
+            else tabulate(beam, grid, periodic, "the beam", origin=True, signed=True).plain()
+            for beam in {id(beam): beam for beam in beams}.values()
+        }
+        return cls(
+            lattice=lattice,
+            response=one,
+            beams=tuple(amplitudes[id(beam)] for beam in beams),
+            pixel=filters.pixel_window(lattice) if pixel_window else one,
+            transfer=one if transfer is None else transfer.plain(),
+            noise=spectra,
+            pixel_noise=None if variance is None else PixelNoise(variance, np.ones((1,) * grid.ndim), periodic),
+            stokes=stokes,
+        )
+
+    def filtered(self, kernel: Array | None) -> "Instrument":
+        """The instrument as maps show it once they are convolved with an even kernel."""
+        if kernel is None:
+            return self
+        pixel_noise = self.pixel_noise and dataclasses.replace(self.pixel_noise, kernel=kernel)
+        return dataclasses.replace(self, response=sample_response(kernel, self.lattice), pixel_noise=pixel_noise)
+
+    @functools.partial(jax.jit, static_argnums=1)
+    def gain(self, fields: tuple[int, int] = (0, 1)) -> Sampled:
+        """The factor from the sky's power to the filtered maps' power."""
+        common = self.response * self.pixel
+        factors = (common * common, self.beams[fields[0]], self.beams[fields[1]], self.transfer)
+        return functools.reduce(Sampled.__mul__, (factor.unfolded(self.lattice) for factor in factors))
+
+    def _filtered(self, signal: list[Sampled] | None, noise: Scalar | None) -> list[Sampled]:
+        gain, whitening = self.gain(), (self.response * self.response).unfolded(self.lattice)
+        spectra = [Sampled.constant(0.0)] * len(self.stokes.names)
+        if signal is not None:
+            spectra = [entry.unfolded(self.lattice) * gain for entry in signal]
+        if noise is not None and self.noise is not None:
+            whitening = whitening * Sampled.constant(noise)
+            spectra = [a + b.unfolded(self.lattice) * whitening for a, b in zip(spectra, self.noise, strict=True)]
+        return spectra
+
+    @jax.jit
+    def planes(self, signal: list[Sampled] | None, noise: Scalar | None = None) -> Array:
+        """Cross-spectra of the filtered maps in units of pixel variance, with `noise` times the noise spectra."""
+        return map_products(self.stokes, self.lattice, self._filtered(signal, noise)) / self.lattice.pixel_volume
+
+    @jax.jit
+    def maps(self, signal: list[Sampled] | None, noise: Scalar) -> FilteredMaps:
+        """The distribution of the signal plus noise whose power is scaled by `noise`."""
+        pixels = self.pixel_noise and dataclasses.replace(self.pixel_noise, variance=self.pixel_noise.variance * noise)
+        planes = self.planes(signal, noise) * self.lattice.pixel_volume
+        return FilteredMaps(GaussianField.of(self.lattice, self.stokes.pairs, planes), pixels)
+
+    @jax.jit
+    def two_maps(self, first: Sampled, cross: Sampled, second: Sampled) -> FilteredMaps:
+        """The joint distribution of two scalar fields, each under its own beam."""
+        pairs = [(0, 0), (0, 1), (1, 1)]
+        spectra = zip((first, cross, second), pairs, strict=True)
+        planes = [spectrum.unfolded(self.lattice).fine * self.gain(pair).fine for spectrum, pair in spectra]
+        return FilteredMaps(GaussianField.of(self.lattice, pairs, planes), None)
+
+    @jax.jit
+    def totals(self, autos: list[Sampled], window: Array) -> list[Sampled]:
+        """Each field's filtered signal plus noise, with a variance map averaged under `window`."""
+        signal = [Sampled.constant(0.0)] * len(self.stokes.names)
+        for position, spectrum in zip(self.stokes.autos, autos, strict=True):
+            signal[position] = spectrum
+        spectra = self._filtered(signal, 1.0)
+        totals = [jax.tree.map(jnp.abs, spectra[position]) for position in self.stokes.autos]
+        if self.pixel_noise is None:
+            return totals
+        levels = jnp.sum(self.pixel_noise.variance * window**2, self.lattice.axes) * self.lattice.pixel_volume
+        whitening = (self.response * self.response).unfolded(self.lattice)
+        return [total + whitening * Sampled.constant(level) for total, level in zip(totals, levels, strict=True)]

@@ -1,0 +1,107 @@
+"""Noise that is added after the beam: a spectrum, or an independent variance in each pixel."""
+
+import itertools
+from collections.abc import Mapping
+from typing import TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from equinox import field
+
+from jaxspec.fields.grid import Grid
+from jaxspec.fields.lattice import Sampled
+from jaxspec.fields.simulate import tabulate_all
+from jaxspec.fields.spectrum import SpectrumLike
+from jaxspec.fields.stokes import ALL_SPECTRA, Stokes
+from jaxspec.filters.stencils import convolve
+from jaxspec.runtime.arrays import as_float, parameter
+from jaxspec.runtime.notes import note
+from jaxspec.runtime.numerics import root
+from jaxspec.runtime.precision import is_traced
+from jaxspec.runtime.pytree import Pytree
+from jaxspec.runtime.types import Array, ArrayLike
+
+NoisePart: TypeAlias = ArrayLike | SpectrumLike
+Noise: TypeAlias = NoisePart | Mapping[str, NoisePart]
+
+
+class PixelNoise(Pytree):
+    """Independent pixels of unequal variance, [component, ...], convolved with a kernel."""
+
+    variance: Array
+    kernel: Array
+    periodic: bool = field(static=True)
+
+    def draw(self, key: Array) -> Array:
+        signs = jax.random.rademacher(key, self.variance.shape, self.variance.dtype)
+        return convolve(root(self.variance) * signs, self.kernel, self.periodic)
+
+    def covariance_times(self, pixels: Array) -> Array:
+        return convolve(self.variance * convolve(pixels, self.kernel, self.periodic), self.kernel, self.periodic)
+
+    @property
+    def lags(self) -> np.ndarray:
+        """The separations at which the kernel correlates two pixels."""
+        return np.array(list(itertools.product(*(range(1 - size, size) for size in self.kernel.shape))))
+
+
+def noise_parts(noise: Noise, stokes: Stokes, ndim: int) -> dict[str, NoisePart]:
+    """Variances under the names of components, and spectra under those of spectra. One value serves for all."""
+    if isinstance(noise, Mapping):
+        for key, value in noise.items():
+            if key not in (ALL_SPECTRA if callable(value) else ("T", "Q", "U")):
+                raise ValueError(
+                    "a dict of noise holds pixel variances under 'T', 'Q' and 'U', or spectra (functions of |k|) "
+                    f"under 'TT', 'EE' and 'BB'; not this under {key!r}."
+                )
+        return dict(noise)
+    keys = [stokes.names[position] for position in stokes.autos] if callable(noise) else list(stokes.components)
+    if not callable(noise) and np.ndim(noise) == ndim + 1 and len(variances := as_float(noise)) == len(keys):
+        return dict(zip(keys, variances, strict=True))
+    if len(keys) == 3:
+        note(
+            "the noise is taken to be the same in T, Q and U; give a dict such as {'T': v, 'Q': 2 * v, 'U': 2 * v} if not."
+        )
+    return dict.fromkeys(keys, noise)
+
+
+def _variance_map(values: ArrayLike, valid: np.ndarray, name: str) -> Array:
+    values = as_float(values, name)
+    if values.shape not in ((), valid.shape):
+        raise ValueError(
+            f"{name} has shape {values.shape}; it must be a pixel variance (a number, or a map of shape "
+            f"{valid.shape}) or a function of |k| such as js.Spectrum."
+        )
+    if is_traced(values):
+        return jnp.where(valid, values, 0.0)
+    values = np.where(valid, np.asarray(values, np.float64), 0.0)
+    if not np.all(np.isfinite(values) & (values >= 0)):
+        raise ValueError(f"{name} is negative, NaN or infinite in unmasked pixels; mask those pixels.")
+    return values
+
+
+def _white_levels(variances: dict[str, ArrayLike], stokes: Stokes, grid: Grid) -> list[Sampled] | None:
+    """The spectra of variances that are plain numbers, and equal for Q and U. They cost less than maps do."""
+    q, u = variances.get("Q"), variances.get("U")
+    if any(np.ndim(value) for value in variances.values()) or not (q is u or (not is_traced(q, u) and q == u)):
+        return None
+    levels = [Sampled.constant(0.0)] * len(stokes.names)
+    for position, value in zip(stokes.autos, variances.values(), strict=True):
+        levels[position] = Sampled.constant(parameter(value, "the noise variance", allow_zero=True) * grid.pixel_volume)
+    return levels
+
+
+def split_noise(
+    noise: Mapping[str, NoisePart], stokes: Stokes, grid: Grid, valid: np.ndarray, periodic: bool, origin: bool
+) -> tuple[list[Sampled] | None, Array | None]:
+    """The result of `noise_parts` as spectra and as variance maps; each is None where there is none."""
+    functions = {key: value for key, value in noise.items() if callable(value)}
+    numbers = {key: value for key, value in noise.items() if not callable(value)}
+    spectra = tabulate_all(functions, stokes, grid, periodic, "the noise", origin=origin) if functions else None
+    if not numbers:
+        return spectra, None
+    variances = {key: numbers.get(key, 0.0) for key in stokes.components}
+    if spectra is None and (levels := _white_levels(variances, stokes, grid)) is not None:
+        return levels, None
+    return spectra, jnp.stack([_variance_map(value, valid, f"the noise of {key}") for key, value in variances.items()])

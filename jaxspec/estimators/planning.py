@@ -1,0 +1,66 @@
+"""From settings to a plan. This is the one place that knows which methods there are."""
+
+import math
+
+import numpy as np
+
+from jaxspec.estimators.decoupling import check_decoupling, make_decoupler
+from jaxspec.estimators.measure import Meter
+from jaxspec.estimators.method import noise_sums
+from jaxspec.estimators.plan import Plan
+from jaxspec.estimators.pseudo.planning import plan_pseudo
+from jaxspec.estimators.settings import Settings
+from jaxspec.fields.bins import Binning, check_filled, ring_of
+from jaxspec.fields.masks import extent
+from jaxspec.runtime.limits import check_memory
+
+
+def check_size(shape: tuple[int, ...], *, components: int = 1, slots: int = 0, count: int = 1) -> None:
+    """Refuse a plan that cannot fit in memory. `count` is the number of tapers per axis."""
+    # Bytes, from the peaks that benchmarks/scale.py measures.
+    per_pixel = 50 * 2 ** len(shape) * components
+    if count > 1:
+        per_pixel += 100 + 16 * count ** (len(shape) - 1)
+    size = math.prod(shape) * per_pixel + 40 * (slots * components**2) ** 2
+    check_memory(f"Planning a map of shape {shape}", size, "cut the map into patches, or use fewer tapers")
+
+
+def resolution(settings: Settings) -> float:
+    """A bin width that can be decoupled."""
+    common = math.prod(settings.masks, start=np.ones(1))
+    if not common.any():
+        raise ValueError("the two masks have no pixel in common, so there is no cross-spectrum to measure.")
+    return max(settings.tapers.resolution() * settings.grid.fundamental, 4 * math.pi / extent(common, settings.grid))
+
+
+def check_bins(settings: Settings) -> None:
+    """Refuse empty bins before any long work, from the native modes alone."""
+    k = settings.grid.k
+    usable, hint = (k > 0) | (not settings.remove_mean), ""
+    if settings.cut is not None:
+        usable, hint = usable & ~settings.cut, " once the cut is made"
+    filled = np.bincount(ring_of(k[usable], settings.edges) + 1, minlength=len(settings.edges) + 1)[1:-1] > 0
+    check_filled(filled, settings.edges, settings.grid, hint, resolution(settings))
+
+
+def make_plan(settings: Settings) -> Plan:
+    """Call it in float64."""
+    observation, width = settings.observation(), resolution(settings)
+    binning = Binning.of(
+        settings.grid,
+        observation.lattice,
+        settings.edges,
+        resolution=width,
+        remove_mean=settings.remove_mean,
+        guard_bins=settings.guard_bins,
+        sectors=settings.sectors,
+        cut=settings.cut,
+    )
+    if not binning.live[binning.reported].all():
+        check_bins(settings)
+        check_filled(binning.live[binning.reported], settings.edges, settings.grid, " in one of its sectors", width)
+    method, instrument, coupling, scales, emphasis = plan_pseudo(settings, observation, binning)
+    bias = noise_sums(method, instrument)
+    decoupler, amplification = make_decoupler(binning, coupling, scales, bias, settings.grid.pixel_volume)
+    check_decoupling(settings, decoupler.scales, amplification, width)
+    return Plan(settings, Meter(method, decoupler), instrument, emphasis)

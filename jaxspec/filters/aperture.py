@@ -1,0 +1,152 @@
+"""The linear steps from a map to its tapered Fourier modes."""
+
+import dataclasses
+import math
+
+import jax
+import jax.numpy as jnp
+from equinox import field
+
+from jaxspec.fields.masks import blank
+from jaxspec.filters.stencils import convolve
+from jaxspec.runtime.pytree import Pytree
+from jaxspec.runtime.types import Array, Scalar
+
+# Keeps the templates' Gram matrix invertible if one lies where the window vanishes.
+_RIDGE = 1e-14
+
+
+class Prefilter(Pytree):
+    """Blanks the masked pixels, then prewhitens."""
+
+    valid: Array
+    kernel: Array | None
+    anchor: Array | None  # the flat index of a valid pixel, if the mean is to be removed
+    periodic: bool = field(static=True)
+
+    def __call__(self, maps: Array) -> Array:
+        maps = blank(maps, self.valid, self.anchor)
+        return maps if self.kernel is None else convolve(maps, self.kernel, self.periodic)
+
+
+class Aperture(Pytree):
+    """Tapers window(x) * axes[0][a](x0) * axes[1][b](x1) * ..., numbered in C order, with norms near 1.
+
+    Before tapering, `templates` T_j are fitted to the map under the window, and subtracted. They are orthonormal
+    under it, so the amplitude of T_j is D_j . map, with the dual D_j = T_j window / sum(window).
+    """
+
+    window: Array
+    axes: tuple[Array, ...] | None  # None for a single window
+    others: Array | None  # [template, *shape]: the templates besides the constant
+    mean_modes: Array | None  # for a single window and the constant alone, the real and imaginary transform of D
+    remove_mean: bool = field(static=True)
+
+    @classmethod
+    def of(
+        cls, window: Array, axes: tuple[Array, ...] | None, remove_mean: bool, templates: Array | None = None
+    ) -> "Aperture":
+        window = window / jax.lax.stop_gradient(jnp.max(window))
+        scaled = None if axes is None else tuple(tapers * tapers.shape[1] ** 0.5 for tapers in axes)
+        weights, mean_modes = window / jnp.sum(window), None
+        if templates is not None:
+            rows = templates.reshape(len(templates), -1)
+            if remove_mean:
+                rows = rows - (rows @ weights.ravel())[:, None]
+            gram = rows * weights.ravel() @ rows.T
+            factor = jnp.linalg.cholesky(gram + _RIDGE * jnp.diag(jnp.diag(gram)) + 1e-100 * jnp.eye(len(gram)))
+            templates = jax.scipy.linalg.solve_triangular(factor, rows, lower=True).reshape(templates.shape)
+        elif axes is None and remove_mean:
+            modes = jnp.fft.rfftn(weights)
+            mean_modes = jnp.stack([modes.real, modes.imag])
+        return cls(window / jnp.sqrt(jnp.sum(window**2)), scaled, templates, mean_modes, remove_mean)
+
+    @property
+    def counts(self) -> tuple[int, ...]:
+        return (1,) * self.window.ndim if self.axes is None else tuple(map(len, self.axes))
+
+    @property
+    def count(self) -> int:
+        return math.prod(self.counts)
+
+    @property
+    def projects(self) -> bool:
+        return self.remove_mean or self.others is not None
+
+    @property
+    def templates(self) -> Array:
+        constant = jnp.ones((int(self.remove_mean), *self.window.shape), self.window.dtype)
+        return constant if self.others is None else jnp.concatenate([constant, self.others])
+
+    @property
+    def duals(self) -> Array:
+        return self.templates * (self.window / jnp.sum(self.window))
+
+    def projected(self, maps: Array) -> Array:
+        """Maps [component, *shape] without the templates."""
+        if not self.projects:
+            return maps
+        rows, duals = maps.reshape(len(maps), -1), self.duals.reshape(-1, self.window.size)
+        amplitudes = jnp.matmul(rows, duals.T, precision="highest").reshape(len(maps), -1, *(1,) * self.window.ndim)
+        return maps - jnp.sum(amplitudes * self.templates, 1)
+
+    def transform(self, maps: Array) -> Array:
+        """The modes of projected maps under a single window."""
+        axes = tuple(range(1, maps.ndim))
+        if self.mean_modes is None:
+            return jnp.fft.rfftn(self.projected(maps) * self.window, axes=axes)
+        # The constant's amplitude can be read off k = 0, which saves a pass.
+        modes = jnp.fft.rfftn(maps * self.window, axes=axes)
+        mean = modes[(slice(None), *(slice(1),) * self.window.ndim)].real
+        return jax.lax.complex(modes.real - mean * self.mean_modes[0], modes.imag - mean * self.mean_modes[1])
+
+    def taper(self, number: Array | int) -> Array:
+        if self.axes is None:
+            return self.window
+        chosen = zip(self.axes, jnp.unravel_index(number, self.counts), strict=True)
+        return math.prod(jnp.ix_(*(tapers[index] for tapers, index in chosen)), start=self.window)
+
+    def single(self, number: Array) -> "Aperture":
+        """One of the tapers alone. The templates are still fitted under the common window."""
+        if self.axes is None:
+            return self
+        chosen = zip(self.axes, jnp.unravel_index(number, self.counts), strict=True)
+        return dataclasses.replace(self, axes=tuple(tapers[index][None] for tapers, index in chosen))
+
+    def shifted(self, lag: Array) -> "Aperture":
+        """The tapers moved by a whole number of pixels along each axis, around the edges."""
+        axes = self.axes and tuple(jnp.roll(rows, lag[axis], 1) for axis, rows in enumerate(self.axes))
+        return dataclasses.replace(self, window=jnp.roll(self.window, lag, tuple(range(len(lag)))), axes=axes)
+
+    def overlaps(self, other: "Aperture", factor: Scalar = 1.0) -> Array:
+        """The sum over pixels of `factor` times each taper times its counterpart in `other`."""
+        product = self.window * other.window * factor
+        if self.axes is None or other.axes is None:
+            return jnp.sum(product).reshape(1)
+        for mine, theirs in zip(self.axes, other.axes, strict=True):
+            product = jnp.tensordot(product, mine * theirs, (0, 1), precision="highest")
+        return product.ravel()
+
+    def energy(self, weights: Array) -> Array:
+        """The weighted sum of the squared tapers."""
+        table = weights.reshape(self.counts)
+        for tapers in self.axes or ():
+            table = jnp.tensordot(table, tapers**2, (0, 0))
+        return table * self.window**2
+
+    def transform_group(self, windowed: Array, last: Array, columns: int) -> list[Array]:
+        """Modes of `windowed` maps under every taper whose factor along the last axis is number `last`.
+
+        Those tapers share the transform of the rows. Each result is [map, column, other axes...]: the
+        remaining transforms run along contiguous axes, and only over the first `columns` columns.
+        """
+        assert self.axes is not None
+        rows = jnp.fft.rfft(windowed * self.axes[-1][last])[..., :columns]
+        modes = jnp.moveaxis(rows, -1, 1)
+        if len(self.axes) == 1:
+            return [modes]
+        factors = self.axes[0]
+        if len(self.axes) == 3:
+            factors = jnp.einsum("ax,by->abxy", *self.axes[:2]).reshape(-1, *self.window.shape[:2])
+        axes = tuple(range(2, modes.ndim))
+        return [jnp.fft.fftn(jax.lax.complex(modes.real * f, modes.imag * f), axes=axes) for f in factors]
