@@ -32,6 +32,9 @@ from .filters.tapers import Slepian as Slepian
 from .filters.tapers import Tapers as Tapers
 from .inference.estimate import estimate as estimate
 from .inference.likelihood import BandpowerLikelihood as BandpowerLikelihood
+from .inference.pixel_likelihood import PixelLikelihood as PixelLikelihood
+from .inference.fitting import fit as fit
+from .inference.survey import survey as survey
 from .inference.result import Result as Result
 from .inference.tune import tune as tune
 from .inference.whittle import WhittleLikelihood as WhittleLikelihood

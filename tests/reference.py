@@ -100,3 +100,61 @@ def central_difference(function, x, step):
     return (8 * (function(x + step) - function(x - step)) - (function(x + 2 * step) - function(x - 2 * step))) / (
         12 * step
     )
+
+
+def stokes_covariance(spectra, grid, components, select=np.ones_like):
+    """The covariance of maps [component, y, x], flattened, from the modes of the doubled grid that `select` keeps."""
+    wide = tuple(2 * n for n in grid.shape)
+    k = radii(wide, grid.spacing)
+    phi = np.arctan2(*wavevectors(wide, grid.spacing)) if len(components) > 1 else 0 * k
+    cos, sin = np.cos(2 * phi), np.sin(2 * phi)
+    parts = {"T": {"T": 1}, "Q": {"E": cos, "B": sin}, "U": {"E": -sin, "B": cos}}
+
+    def power(first, second):
+        total = np.zeros(wide)
+        for (a, left), (b, right) in itertools.product(parts[first].items(), parts[second].items()):
+            if spectrum := spectra.get(a + b, spectra.get(b + a)):
+                total += left * right * on_modes(spectrum, k)
+        return total * select(k)
+
+    return np.block([[pixel_covariance(power(a, b), grid) for b in components] for a in components])
+
+
+class Dense:
+    """A Gaussian field on a masked patch, with an unknown mean in each component, by dense algebra."""
+
+    def __init__(self, grid, spectra, mask, components="T", noise=0.0, templates=()):
+        self.grid, self.spectra, self.components = grid, spectra, components
+        self.used = np.tile(np.ravel(mask) > 0, len(components))
+        self.signal = self.covariance(spectra)
+        self.noise = np.diag(np.broadcast_to(noise, (len(components), *grid.shape)).ravel()[self.used])
+        self.total = self.signal + self.noise
+        unknown = np.array([np.ones(grid.size), *(np.ravel(template) for template in templates)]).T
+        self.unknown = np.kron(np.eye(len(components)), unknown)[self.used]
+        inverse = np.linalg.inv(self.total)
+        weighted = inverse @ self.unknown
+        self.inverse = inverse - weighted @ np.linalg.solve(self.unknown.T @ weighted, weighted.T)
+
+    def covariance(self, spectra, select=np.ones_like):
+        return stokes_covariance(spectra, self.grid, self.components, select)[np.ix_(self.used, self.used)]
+
+    def rows(self, covariance):
+        """Maps over which a quadratic form sums to its mean under this covariance."""
+        maps = np.zeros((len(covariance), len(self.used)))
+        maps[:, self.used] = square_root(covariance)
+        return maps.reshape(-1, *(len(self.components),) * (len(self.components) > 1), *self.grid.shape)
+
+    def fisher(self, derivatives):
+        products = [self.inverse @ derivative for derivative in derivatives]
+        return np.array([[np.einsum("ij,ji->", a, b) / 2 for b in products] for a in products])
+
+    def bound(self, edges):
+        """The Cramer-Rao bound on each bandpower, with the power below and above the bins unknown too."""
+        slots = range(len(edges) + 1)
+        parts = [
+            self.covariance({name: spectrum}, lambda k, slot=slot: np.digitize(k, edges) == slot)
+            for name, spectrum in self.spectra.items()
+            for slot in slots
+        ]
+        errors = np.sqrt(np.diag(np.linalg.inv(self.fisher(parts)))).reshape(len(self.spectra), -1)[:, 1:-1]
+        return errors * [bin_means(spectrum, self.grid, edges) for spectrum in self.spectra.values()]

@@ -75,7 +75,8 @@ def check_decoupling(settings: Settings, scales: Array, amplification: Array, re
     if (largest := amplification.max()) > _COSTLY_AMPLIFICATION:
         worst, present = describe(amplification == largest)
         wider = float(f"{max(1.3 * resolution, 2 * present):.2g}")
-        remedy = f"with this mask and these tapers, make each at least {wider:g} wide"
+        tapers = " and these tapers" if settings.method == "pseudo" else ""
+        remedy = f"with this mask{tapers}, make each at least {wider:g} wide"
         remedy += ", or use fewer sectors." if settings.sectors > 1 else "."
         if largest > _MAX_AMPLIFICATION or present < _HOPELESS_WIDTH * resolution:
             raise ValueError(f"the bins are too narrow to decouple, worst at {worst}; {remedy}")

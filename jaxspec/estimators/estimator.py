@@ -2,7 +2,7 @@
 
 import weakref
 from collections.abc import Callable
-from typing import Any, Generic, NamedTuple, Self, Unpack, cast
+from typing import Any, Generic, Literal, NamedTuple, Self, Unpack, cast
 
 import jax.numpy as jnp
 import numpy as np
@@ -23,7 +23,7 @@ from jaxspec.fields.simulate import as_keys
 from jaxspec.fields.spectrum import Anisotropic, Spectra, SpectrumLike, Tabulated
 from jaxspec.filters.prewhiteners import Prewhitener
 from jaxspec.filters.tapers import Slepian, Tapers
-from jaxspec.runtime.arrays import as_lazy_float, parameter, whole_number
+from jaxspec.runtime.arrays import as_lazy_float, check_choice, parameter, whole_number
 from jaxspec.runtime.precision import float64, is_traced
 from jaxspec.runtime.pytree import Pytree, copied, fresh
 from jaxspec.runtime.types import Array, ArrayLike, Scalar
@@ -56,7 +56,11 @@ class Estimator(Pytree, Generic[Power]):
     Args:
         grid: The grid of the maps.
         edges: Bin edges in |k|; bins are `[low, high)`.
-        mask: 0 for unusable pixels. Other values are weights, such as inverse variances.
+        method: `"pseudo"` is the paper's: one stencil, tapers, and an exact coupling. `"optimal"` weights the map
+            by the inverse of its covariance, which gives the smallest errors on any mask. It needs a `fiducial`,
+            has no use for tapers or a prewhitener, and is planned outside `jit`.
+        mask: 0 for unusable pixels. To the pseudo method other values are weights, such as inverse variances; the
+            optimal one takes its weights from `noise`.
         tapers: `Slepian(3.0, 5)` by default, `Boxcar()` or `Apodized(width)`.
         prewhitener: `DiscDifference` or `Stencil`. The mask shrinks by its support.
         fiducial: A guess at the spectrum. It sets the weights, and the shape inside each bin.
@@ -75,6 +79,8 @@ class Estimator(Pytree, Generic[Power]):
         sectors: Split each bin into this many directions. The first is centred on the x (last) axis.
         second_mask: The mask of the second field in `cross`, if it differs.
         second_beam: Its beam, if it differs.
+        autos: Guesses at the two fields' own spectra, as in `cross_covariance`, for the optimal method to weight
+            each by. By default both are the fiducial.
         periodic: Whether the map wraps around at its edges.
         remove_mean: Whether to remove the mean, and leave k = 0 out of the bins.
         guard_bins: Whether to solve for the power outside the edges too. Without them it is taken as zero.
@@ -93,6 +99,7 @@ class Estimator(Pytree, Generic[Power]):
         grid: Grid,
         edges: ArrayLike,
         *,
+        method: Literal["pseudo", "optimal"] = "pseudo",
         mask: ArrayLike | None = None,
         tapers: Tapers | None = None,
         prewhitener: Prewhitener | None = None,
@@ -108,11 +115,13 @@ class Estimator(Pytree, Generic[Power]):
         sectors: int = 1,
         second_mask: ArrayLike | None = None,
         second_beam: SpectrumLike | None = None,
+        autos: tuple[SpectrumLike, SpectrumLike] | None = None,
         periodic: bool = False,
         remove_mean: bool = True,
         guard_bins: bool = True,
     ) -> None:
         options = Options(
+            method=method,
             mask=mask,
             tapers=tapers,
             prewhitener=prewhitener,
@@ -128,6 +137,7 @@ class Estimator(Pytree, Generic[Power]):
             sectors=sectors,
             second_mask=second_mask,
             second_beam=second_beam,
+            autos=autos,
             periodic=periodic,
             remove_mean=remove_mean,
             guard_bins=guard_bins,
@@ -135,18 +145,27 @@ class Estimator(Pytree, Generic[Power]):
         self._plan = plan_arguments(grid, edges, "T", options)
 
     def replace(self, **changes: Unpack[Changes]) -> Self:
-        """A new estimator, planned as if it had been built with these arguments changed."""
+        """A new estimator, planned as if it had been built with these arguments changed.
+
+        Where `estimate` chose the optimal method by itself, a change that needs the paper's method selects that.
+        """
         settings = plan_of(self).settings
         if ("Q" in changes.get("components", settings.components)) != ("Q" in settings.components):
             raise ValueError("components cannot turn a scalar estimator into a polarised one, or back; build anew.")
+        is_tapered = bool({"tapers", "prewhitener", "weighting", "slope"} & set(changes))
+        if settings.method == "auto" and (is_tapered or changes.get("fiducial", True) is None or is_traced(traceable(changes))):
+            changes = {"method": "pseudo", **changes}
         arguments = settings.arguments() | changes  # type: ignore[operator]
         return with_plan(type(self), _planned(arguments, lambda: settings.replace(**changes)))
 
     def __repr__(self) -> str:
-        return (
-            f"{type(self).__name__}({self.grid}, {len(self.edges) - 1} bins, tapers={self.tapers}, "
-            f"prewhitener={self.prewhitener})"
-        )
+        method = f"tapers={self.tapers}, prewhitener={self.prewhitener}" if self.method == "pseudo" else "optimal"
+        return f"{type(self).__name__}({self.grid}, {len(self.edges) - 1} bins, {method})"
+
+    @property
+    def method(self) -> Literal["pseudo", "optimal"]:
+        """The `method` in use."""
+        return "pseudo" if self._plan.settings.method == "pseudo" else "optimal"
 
     @property
     def grid(self) -> Grid:
@@ -231,7 +250,7 @@ class Estimator(Pytree, Generic[Power]):
         return self._as_given(self._apply(measure.bandpowers, first, second, mesh=mesh))
 
     def coupled(self, maps: Maps, second: Maps | None = None, *, mesh: Mesh | None = None) -> Power:
-        """The binned pseudo-spectrum of the prewhitened maps, before decoupling and with the noise left in."""
+        """The binned power of the prewhitened or weighted maps, before decoupling and with the noise left in."""
         both = (maps,) if second is None else (maps, second)
         return self._as_given(self._apply(measure.pseudo_spectrum, *both, mesh=mesh))
 
@@ -332,7 +351,8 @@ def _draws(key: Array, precision: float, count: int | None, mesh: Mesh | None) -
 
 def _planned(arguments: Changes, make_settings: Callable[[], Settings]) -> Plan:
     if isinstance(grid := arguments["grid"], Grid):  # before anything large is allocated
-        count = getattr(arguments.get("tapers") or Slepian(), "count", 1)
+        is_pseudo = arguments.get("method", "pseudo") == "pseudo"
+        count = getattr(arguments.get("tapers") or Slepian(), "count", 1) if is_pseudo else 1
         check_size(grid.shape, components=len(arguments["components"]), slots=np.size(arguments["edges"]), count=count)
     with float64(traceable(arguments), needed_by="Building an estimator") as deliver:
         return deliver(make_plan(make_settings()))
@@ -340,6 +360,7 @@ def _planned(arguments: Changes, make_settings: Callable[[], Settings]) -> Plan:
 
 def plan_arguments(grid: Grid, edges: ArrayLike, components: str, options: Options) -> Plan:
     """The plan for a constructor's arguments."""
+    check_choice(options.get("method", "pseudo"), "method", ("pseudo", "optimal"))
     arguments = Changes(grid=grid, edges=edges, components=components, **options)
     return _planned(arguments, lambda: Settings(**arguments))
 

@@ -64,6 +64,10 @@ class Method(Pytree):
         """q[spectrum, slot] of filtered maps. Without `second` it is the auto-spectrum."""
 
     @abc.abstractmethod
+    def whitened(self, maps: Array) -> Array:
+        """Filtered maps, as white as the method makes them, and zero where it does not use them."""
+
+    @abc.abstractmethod
     def expectation(self, planes: Array, noise: PixelNoise | None = None) -> Array:
         """The mean of `sums` for a field with these planes, plus noise that differs from pixel to pixel."""
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxspec.estimators.covariance import Draws, average_covariance
 from jaxspec.estimators.measure import Meter
-from jaxspec.estimators.observation.instrument import Instrument
+from jaxspec.estimators.observation.instrument import FilteredMaps, Instrument
 from jaxspec.estimators.settings import Settings
 from jaxspec.estimators.windows import Windows, windows_of_sums
 from jaxspec.fields.bins import Binning, bin_average
@@ -97,6 +97,24 @@ class Plan(Pytree):
         autos = self.stokes.autos
         products = [np.abs(total[autos[a]] * total[autos[b]]) for a, b in self.stokes.pairs]
         return np.sqrt((products + total**2) / self.modes).ravel()
+
+    def fiducial_maps(self, splits: int) -> FilteredMaps:
+        """The distribution of the mean of the splits, or of two uncorrelated fields, under the fiducial."""
+        settings = self.settings
+        assert settings.fiducial is not None
+        if settings.autos is None:
+            return self.instrument.maps(self.sky(settings.fiducial), 1 / splits)
+        (first,), (second,) = map(self.sky, settings.autos)
+        return self.instrument.two_maps(first, Sampled.constant(0.0), second)
+
+    def fiducial_errors(self, splits: int) -> np.ndarray:
+        """Mode counting for those maps."""
+        settings = self.settings
+        assert settings.fiducial is not None
+        if settings.autos is None:
+            return self.counting_errors(settings.fiducial, 1 / splits)
+        first, second = (np.asarray(bin_average(auto, settings.grid, settings.edges)) for auto in settings.autos)
+        return np.sqrt(np.repeat(first * second, settings.sectors) / self.modes)
 
     def as_row(self, bandpowers: Array | Mapping[str, Array], name: str) -> Array:
         """From what users get to one row, in the order of the covariance."""

@@ -7,12 +7,17 @@ import numpy as np
 from jaxspec.estimators.decoupling import check_decoupling, make_decoupler
 from jaxspec.estimators.measure import Meter
 from jaxspec.estimators.method import noise_sums
+from jaxspec.estimators.optimal.planning import plan_optimal
 from jaxspec.estimators.plan import Plan
 from jaxspec.estimators.pseudo.planning import plan_pseudo
 from jaxspec.estimators.settings import Settings
 from jaxspec.fields.bins import Binning, check_filled, ring_of
+from jaxspec.filters.tapers import Boxcar
+from jaxspec.fields.lattice import Lattice
 from jaxspec.fields.masks import extent
 from jaxspec.runtime.limits import check_memory
+
+_PLANNERS = {"pseudo": plan_pseudo, "optimal": plan_optimal, "auto": plan_optimal}
 
 
 def check_size(shape: tuple[int, ...], *, components: int = 1, slots: int = 0, count: int = 1) -> None:
@@ -30,7 +35,8 @@ def resolution(settings: Settings) -> float:
     common = math.prod(settings.masks, start=np.ones(1))
     if not common.any():
         raise ValueError("the two masks have no pixel in common, so there is no cross-spectrum to measure.")
-    return max(settings.tapers.resolution() * settings.grid.fundamental, 4 * math.pi / extent(common, settings.grid))
+    tapers = settings.tapers if settings.method == "pseudo" else Boxcar()
+    return max(tapers.resolution() * settings.grid.fundamental, 4 * math.pi / extent(common, settings.grid))
 
 
 def check_bins(settings: Settings) -> None:
@@ -43,12 +49,11 @@ def check_bins(settings: Settings) -> None:
     check_filled(filled, settings.edges, settings.grid, hint, resolution(settings))
 
 
-def make_plan(settings: Settings) -> Plan:
-    """Call it in float64."""
-    observation, width = settings.observation(), resolution(settings)
+def make_binning(settings: Settings, lattice: Lattice) -> Binning:
+    width = resolution(settings)
     binning = Binning.of(
         settings.grid,
-        observation.lattice,
+        lattice,
         settings.edges,
         resolution=width,
         remove_mean=settings.remove_mean,
@@ -58,9 +63,16 @@ def make_plan(settings: Settings) -> Plan:
     )
     if not binning.live[binning.reported].all():
         check_bins(settings)
-        check_filled(binning.live[binning.reported], settings.edges, settings.grid, " in one of its sectors", width)
-    method, instrument, coupling, scales, emphasis = plan_pseudo(settings, observation, binning)
+        check_filled(np.asarray(binning.live)[binning.reported], settings.edges, settings.grid, " in one of its sectors", width)
+    return binning
+
+
+def make_plan(settings: Settings) -> Plan:
+    """Call it in float64."""
+    observation = settings.observation()
+    binning = make_binning(settings, observation.lattice)
+    method, instrument, coupling, scales, emphasis = _PLANNERS[settings.method](settings, observation, binning)
     bias = noise_sums(method, instrument)
     decoupler, amplification = make_decoupler(binning, coupling, scales, bias, settings.grid.pixel_volume)
-    check_decoupling(settings, decoupler.scales, amplification, width)
+    check_decoupling(settings, decoupler.scales, amplification, resolution(settings))
     return Plan(settings, Meter(method, decoupler), instrument, emphasis)

@@ -21,7 +21,7 @@ from jaxspec.fields.spectrum import Spectra, Spectrum, SpectrumLike, on_native_m
 from jaxspec.fields.stokes import Stokes
 from jaxspec.filters.beams import GaussianBeam, as_directional, tabulate_transfer
 from jaxspec.filters.prewhiteners import Prewhitener, Stencil
-from jaxspec.filters.tapers import Slepian, Tapers
+from jaxspec.filters.tapers import Boxcar, Slepian, Tapers
 from jaxspec.runtime.arrays import as_float, check_choice, whole_number
 from jaxspec.runtime.precision import is_traced
 from jaxspec.runtime.pytree import Aside, Pytree, brief, copied
@@ -29,11 +29,11 @@ from jaxspec.runtime.types import ArrayLike, Scalar
 
 Weighting: TypeAlias = Literal["fiducial", "eigenvalue", "adaptive"]
 OnModes: TypeAlias = Callable[..., ArrayLike] | ArrayLike  # function(ky, kx), or an array in FFT layout
-Summary: TypeAlias = dict[str, "bool | int | float | str | list[Any]"]
+Summary: TypeAlias = dict[str, Any]  # whatever JSON can hold
 
 _STEEPEST_SLOPE = 30  # beyond it, k^slope leaves the range of float64 on a large grid
 # Checking turns these arguments into their values on one grid, and a change of these others outdates the values.
-_GRID_BOUND = ("mask", "prewhitener", "fiducial", "noise", "beam", "second_beam", "transfer", "cut")
+_GRID_BOUND = ("mask", "prewhitener", "fiducial", "noise", "beam", "second_beam", "autos", "transfer", "cut")
 _GRID_DEFINING = {"grid", "periodic", "remove_mean", "components"}
 
 
@@ -60,9 +60,11 @@ class SharedOptions(TypedDict, total=False):
 class Options(SharedOptions, total=False):
     """The keyword arguments of `Estimator`."""
 
+    method: Literal["pseudo", "optimal", "auto"]
     mask: ArrayLike | None
     second_mask: ArrayLike | None
     second_beam: SpectrumLike | None
+    autos: tuple[SpectrumLike, SpectrumLike] | None
 
 
 class Changes(Options, total=False):
@@ -96,6 +98,9 @@ class Settings(Pytree):
     slope: Scalar | None
     second_mask: np.ndarray | None
     second_beam: SpectrumLike | None
+    autos: tuple[SpectrumLike, ...] | None
+    # "auto" is the optimal method where `estimate` chose it, and stands ready to give way to the paper's.
+    method: Literal["pseudo", "optimal", "auto"] = field(static=True)
     weighting: Weighting = field(static=True)
     pixel_window: bool = field(static=True)
     sectors: int = field(static=True)
@@ -113,8 +118,9 @@ class Settings(Pytree):
         self.periodic, self.remove_mean = options.get("periodic", False), options.get("remove_mean", True)
         self.pixel_window, self.guard_bins = options.get("pixel_window", False), options.get("guard_bins", True)
         self.weighting, self.slope = options.get("weighting", "fiducial"), options.get("slope")
+        self.method = options.get("method", "pseudo")
         self.sectors = whole_number(options.get("sectors", 1), "sectors")
-        self.tapers = options.get("tapers") or Slepian(3.0, 5)
+        self.tapers = options.get("tapers") or (Slepian(3.0, 5) if self.method == "pseudo" else Boxcar())
         _check_type(self.tapers, Tapers, "tapers", "js.Slepian(nw, count), js.Boxcar() or js.Apodized(width)")
         if (prewhitener := options.get("prewhitener")) is not None:
             _check_type(prewhitener, Prewhitener, "prewhitener", "js.DiscDifference(radius) or js.Stencil(weights)")
@@ -135,6 +141,8 @@ class Settings(Pytree):
         self.second_beam = (
             None if second_beam is None else self._table(second_beam, "second_beam", origin=True, signed=True)
         )
+        autos = options.get("autos")
+        self.autos = autos and tuple(self._table(auto, "autos", origin=not self.remove_mean, signed=False) for auto in autos)
         transfer, cut = options.get("transfer"), options.get("cut")
         self.transfer = None if transfer is None else tabulate_transfer(as_directional(transfer), grid, self.periodic)
         self.cut = None if cut is None else _cut_modes(cut, grid)
@@ -142,13 +150,16 @@ class Settings(Pytree):
         self.originals = Aside(None if is_traced(self) else originals)  # type: ignore[arg-type]
 
     def _check_combination(self, options: Options) -> None:
+        check_choice(self.method, "method", ("pseudo", "optimal", "auto"))
         check_choice(self.weighting, "weighting", ("fiducial", "eigenvalue", "adaptive"))
         is_polarized = "Q" in self.components
         if self.grid.ndim != 2 and (is_polarized or self.sectors != 1):
             raise ValueError(f"polarisation and sectors need a grid with 2 axes, not {self.grid.ndim}.")
         if is_polarized and self.weighting == "adaptive":
             raise ValueError("adaptive weights are for scalar fields; for polarisation pass a fiducial instead.")
-        has_second = options.get("second_mask") is not None or options.get("second_beam") is not None
+        has_second = any(options.get(name) is not None for name in ("second_mask", "second_beam", "autos"))
+        if is_polarized and options.get("autos") is not None:
+            raise ValueError("autos is for two scalar fields; leave it out.")
         if has_second and options.get("noise") is not None:
             raise ValueError("the cross-spectrum of two fields has no noise bias; leave noise out.")
         slope = self.slope
@@ -197,7 +208,7 @@ class Settings(Pytree):
 
     @property
     def two_fields(self) -> bool:
-        return self.second_mask is not None or self.second_beam is not None
+        return self.second_mask is not None or self.second_beam is not None or self.autos is not None
 
     @property
     def masks(self) -> tuple[np.ndarray, ...]:
@@ -235,14 +246,21 @@ class Settings(Pytree):
         law = {self.stokes.names[0]: lambda k: (k / self.grid.nyquist) ** -slope}
         return self.on_modes(law, "the power law")[:1] * len(autos), fiducial
 
+    def own_spectra(self, fiducial: list[Sampled]) -> list[list[Sampled]]:
+        """For each of two fields, the guess at its auto-spectra."""
+        if self.autos is None:
+            return [fiducial, fiducial]
+        return [self.on_modes(auto, "the auto-spectrum") for auto in self.autos]
+
     def summary(self) -> Summary:
         """The settings as plain numbers and text. Arrays and tables are named, and a stencil is given whole."""
         chosen: Summary = {"shape": list(self.grid.shape), "spacing": list(self.grid.spacing)}
         chosen |= {"edges": self.edges.tolist(), "unmasked_fraction": float(np.mean(self.mask > 0))}
         for name, value in self.arguments().items():
-            if name not in ("grid", "edges", "mask", "components") and value is not None:
+            if name not in ("grid", "edges", "mask", "components", "autos") and value is not None:
                 value = self.stokes.as_given(value) if isinstance(value, dict) else value
                 chosen[name] = value if isinstance(value, bool | int | str) else brief(value)
+        chosen["method"] = "pseudo" if self.method == "pseudo" else "optimal"
         if isinstance(self.prewhitener, Stencil):
             chosen["stencil"] = np.asarray(self.prewhitener.kernel(self.grid)).tolist()
         return chosen

@@ -50,20 +50,20 @@ def default_edges(settings: Settings) -> np.ndarray:
     return low + np.r_[0, np.cumsum(width * growth ** np.arange(count))]
 
 
-def affordable_supports(settings: Settings, kept: float) -> list[int]:
-    """The stencil supports after which at least the fraction `kept` of the mask remains; 1 may take more."""
-    valid, supports = settings.mask > 0, [0]
+def affordable_supports(settings: Settings, kept: float, smallest: float = 0.1) -> list[int]:
+    """The stencil supports after which at least the fraction `kept` of the mask remains; for 1, `smallest`."""
+    valid, supports = np.prod(settings.masks, 0) > 0, [0]
     for support in _SUPPORTS[valid.ndim][1:]:
         if 4 * support + 2 > min(valid.shape):
             break
         left = shrink(valid, round_footprint(support, (2 * support + 1,) * valid.ndim), settings.periodic).sum()
-        if left < (kept if support > 1 else 0.1) * valid.sum():
+        if left < (kept if support > 1 else smallest) * valid.sum():
             break
         supports.append(support)
     return supports
 
 
-def _observed(settings: Settings, spectra: Mapping[str, SpectrumLike], fields: str, k: np.ndarray) -> np.ndarray:
+def observed_power(settings: Settings, spectra: Mapping[str, SpectrumLike], fields: str, k: np.ndarray) -> np.ndarray:
     """The power of the maps in some of the fields T, E and B, with the beam and the noise."""
     valid, noise, power = settings.mask > 0, settings.noise or {}, np.zeros(len(k))
     gain = 1 if settings.beam is None else np.asarray(settings.beam(k)) ** 2
@@ -79,8 +79,17 @@ def _observed(settings: Settings, spectra: Mapping[str, SpectrumLike], fields: s
 
 def flatness_target(settings: Settings, spectra: Mapping[str, SpectrumLike], edges: np.ndarray | None = None) -> Target:
     """The power of temperature and of polarisation in the maps of a sky with these spectra."""
-    parts = [functools.partial(_observed, settings, spectra, fields) for fields in ("T", "EB")]
+    parts = [functools.partial(observed_power, settings, spectra, fields) for fields in ("T", "EB")]
     return make_target(settings.grid, settings.edges if edges is None else edges, parts)
+
+
+def _both_fields(settings: Settings, k: np.ndarray) -> np.ndarray:
+    """One stencil serves two fields, so it flattens the geometric mean of their powers. The first beam is added later."""
+    assert settings.autos is not None
+    k = np.asarray(k)
+    beams = [np.ones(len(k)) if beam is None else np.abs(np.asarray(beam(k))) for beam in (settings.beam, settings.second_beam)]
+    first, second = (np.sqrt(np.asarray(auto(k))) for auto in settings.autos)
+    return first * second * beams[1] / np.maximum(beams[0], 1e-100)
 
 
 def flattening_stencil(target: Target, support: int) -> Stencil:
@@ -92,15 +101,12 @@ def flattening_stencil(target: Target, support: int) -> Stencil:
 class Scorer:
     """The mean square of the errors over mode counting, for plans that share their bins and their fiducial."""
 
-    def __init__(self, plan: Plan, key: Array, splits: int) -> None:
-        assert plan.settings.fiducial is not None
-        self.key, self.splits, self.sky = key, splits, plan.sky(plan.settings.fiducial)
-        counting = plan.counting_errors(plan.settings.fiducial, 1 / splits)
+    def __init__(self, plan: Plan, key: Array, splits: int, draws: int = _SCORING_DRAWS) -> None:
+        self.key, self.splits, self.draws, counting = key, splits, draws, plan.fiducial_errors(splits)
         self.scales = np.divide(len(counting) ** -0.5, counting, out=np.zeros_like(counting), where=counting > 0)
 
     def __call__(self, plan: Plan) -> float:
-        problem = plan.meter, plan.instrument.maps(self.sky, 1 / self.splits)
-        return float(summed_variance(problem, self.scales, self.key, _SCORING_DRAWS))
+        return float(summed_variance((plan.meter, plan.fiducial_maps(self.splits)), self.scales, self.key, self.draws))
 
 
 def area_score(mask: np.ndarray) -> float:
@@ -109,15 +115,19 @@ def area_score(mask: np.ndarray) -> float:
     return float(weights.size * np.sum(weights**4) / np.sum(weights**2) ** 2)
 
 
-def best_plan(settings: Settings, key: Array, *, free: set[str], splits: int) -> Plan:
-    """A greedy search over the stencil's support and the apodisation, for those of the two that are `free`."""
+def best_plan(settings: Settings, key: Array, *, free: set[str], splits: int) -> tuple[Plan, float]:
+    """The best plan of the paper's method, and its score, which is NaN if there was nothing to choose.
+
+    It is a greedy search over the stencil's support and the apodisation, for those of the two that are `free`.
+    """
     if not free:
-        return make_plan(settings)
+        return make_plan(settings), np.nan
     assert settings.fiducial is not None
     pixel, side = max(settings.grid.spacing), extent(settings.mask, settings.grid)
     supports = affordable_supports(settings, 0.3) if "prewhitener" in free else [0]
     widths = [pixel * width for width in _WIDTHS if 2 * pixel * width <= side] if "tapers" in free else [0]
-    target = flatness_target(settings, settings.fiducial)
+    guide = settings.fiducial if settings.autos is None else {"TT": functools.partial(_both_fields, settings)}
+    target = flatness_target(settings, guide)
 
     def planned(place: tuple[int, int]) -> Plan:
         changes = Changes()
@@ -140,4 +150,4 @@ def best_plan(settings: Settings, key: Array, *, free: set[str], splits: int) ->
                 with trial_plan():
                     if (value := score(trial := planned(place))) < least:
                         here, best, least, moved = place, trial, value, True
-    return best
+    return best, least

@@ -13,6 +13,7 @@ import scipy.interpolate
 
 from jaxspec.estimators.multitaper.maps import rough_spectrum
 from jaxspec.estimators.observation.instrument import Instrument
+from jaxspec.estimators.observation.observation import Observation
 from jaxspec.estimators.plan import Plan
 from jaxspec.estimators.pseudo.coupling import eigenspectrum_mean
 from jaxspec.estimators.pseudo.planning import make_aperture
@@ -33,6 +34,7 @@ Trend = Callable[[np.ndarray], np.ndarray]  # log power against k
 
 _RING_WIDTH, _MOST_RINGS, _TABLE_LENGTH = 0.01, 250, 4096
 _MOST_ROUNDS, _STEPS_PER_ROUND = 4, 2
+_SETTLED = 0.7  # in log power; a smaller change would not alter the stencil
 
 
 class Pilot(NamedTuple):
@@ -43,7 +45,7 @@ class Pilot(NamedTuple):
     curve: Curve
 
 
-class _Rings:
+class Rings:
     """Narrow rings of the native modes, on the host."""
 
     def __init__(self, settings: Settings) -> None:
@@ -116,6 +118,12 @@ def _trends(settings: Settings, theory: SpectrumLike | None) -> list[Trend]:
     return trends
 
 
+def trends_of(settings: Settings, theory: Spectra | None) -> list[list[Trend]]:
+    """Those of each field."""
+    theories = {} if theory is None else settings.stokes.as_dict(theory, "the theory")
+    return [_trends(settings, theories.get(field * 2)) for field in settings.stokes.fields]
+
+
 def _fit(
     grid: Grid, k: np.ndarray, observed: np.ndarray, background: Scalar, modes: np.ndarray, trends: list[Trend]
 ) -> Pilot:
@@ -125,7 +133,26 @@ def _fit(
     return Pilot(_table(grid, k, curve.log_power, trend), k, curve)
 
 
-def _first_guess(settings: Settings, rings: _Rings, maps: np.ndarray) -> list[Pilot]:
+def corrected(pilot: Pilot, grid: Grid, ratio: np.ndarray, share: np.ndarray, modes: np.ndarray, trends: list[Trend]) -> Pilot:
+    """The pilot after a look at each ring's observed over its expected power, of which the field has a `share`.
+
+    Each ring is rescaled as if the field's own part of it came from that ring alone.
+    """
+    share = np.clip(share, 1e-12, 1)
+    level = np.exp(pilot.curve.log_power) / share
+    return _fit(grid, pilot.k, ratio * level, (1 - share) * level, modes, trends)
+
+
+def has_settled(before: list[Pilot], after: list[Pilot], tolerance: float) -> bool:
+    """Whether log power has moved by less than two errors plus the `tolerance`, everywhere."""
+    moves = [
+        np.abs(new.curve.log_power - old.curve.log_power) - 2 * np.sqrt(np.diag(new.curve.covariance))
+        for old, new in zip(before, after, strict=True)
+    ]
+    return bool(np.max(moves) < tolerance)
+
+
+def _first_guess(settings: Settings, rings: Rings, maps: np.ndarray) -> list[Pilot]:
     """From the adaptive multitaper of each component. E and B both start as the mean of Q and U."""
     grid, unbeam = settings.grid, _trends(settings, None)[-1]
     levels = np.array([rings.mean(rough_spectrum(plane, grid, settings.mask)) for plane in maps])
@@ -135,20 +162,26 @@ def _first_guess(settings: Settings, rings: _Rings, maps: np.ndarray) -> list[Pi
     return [_fit(grid, rings.k, level, 0.0, rings.modes / 4, [unbeam]) for level in levels]
 
 
+def _without_templates(observation: Observation, maps: np.ndarray) -> np.ndarray:
+    if observation.templates is None:
+        return maps
+    amplitudes = np.tensordot(maps, np.moveaxis(observation.templates, 0, -1), observation.grid.ndim)
+    return maps - np.tensordot(amplitudes, observation.templates, 1) / np.count_nonzero(observation.masks[0])
+
+
 def find_pilot(
     settings: Settings, maps: np.ndarray, *, theory: Spectra | None = None, noise_scale: float = 1.0
 ) -> list[Pilot]:
     """The spectrum of each field, from independent maps [map, component, ...] with `noise_scale` times the noise."""
-    observation, rings = settings.observation(), _Rings(settings)
+    observation, rings = settings.observation(), Rings(settings)
     grid, lattice, stokes = settings.grid, observation.lattice, settings.stokes
-    theories = {} if theory is None else stokes.as_dict(theory, "the theory")
-    trends = [_trends(settings, theories.get(field * 2)) for field in stokes.fields]
-    pilots = _first_guess(settings, rings, maps[0])
+    trends = trends_of(settings, theory)
+    pilots = _first_guess(settings, rings, _without_templates(observation, maps[0]))
     support = affordable_supports(settings, 0.7)[-1]
     radii = magnitude(wavenumbers(lattice.fine_shape, grid.spacing, quadrant=True))
     everything = np.array([0.0, 2 * radii.max()])
     for _ in range(_MOST_ROUNDS):
-        before = [pilot.curve.log_power for pilot in pilots]
+        before = list(pilots)
         target = flatness_target(settings, stokes.by_name([pilot.spectrum for pilot in pilots]), everything)
         stencil = flattening_stencil(target, support)
         kernel = stencil.kernel(grid)
@@ -164,21 +197,14 @@ def find_pilot(
             ]
             totals = np.maximum(sum(parts) + noise, 1e-300)
             for field, (pilot, total) in enumerate(zip(pilots, totals, strict=True)):
-                # Each ring is rescaled as if the field's own part of it came from that ring alone.
-                share = np.clip(rings.mean(parts[field][field] / total), 1e-12, 1)
-                level = np.exp(pilot.curve.log_power) / share
-                measured = rings.mean(observed[field] / total) * level
-                pilots[field] = _fit(grid, rings.k, measured, (1 - share) * level, modes, trends[field])
-        moves = [
-            np.abs(pilot.curve.log_power - old) - 2 * np.sqrt(np.diag(pilot.curve.covariance))
-            for pilot, old in zip(pilots, before, strict=True)
-        ]
-        if np.max(moves) < 0.7:
+                ratio, share = rings.mean(observed[field] / total), rings.mean(parts[field][field] / total)
+                pilots[field] = corrected(pilot, grid, ratio, share, modes, trends[field])
+        if has_settled(before, pilots, _SETTLED):
             break
     return pilots
 
 
-def _part_of(aperture: Aperture, instrument: Instrument, field: int, power: np.ndarray) -> np.ndarray:
+def _part_of(aperture: Aperture, instrument: Instrument, field: int, power: Array) -> np.ndarray:
     """What one field with this power on the fine quadrant adds to each field's periodogram."""
     stokes = instrument.stokes
     signal = [Sampled(np.zeros(()), power * (position == stokes.autos[field])) for position in range(len(stokes.names))]

@@ -61,6 +61,7 @@ class Result(Table, Pytree):
         noise: The noise bandpowers of one split, if there were splits.
         unit: The map's unit, if known.
         spacing_unit: The unit of the pixel size, such as `"rad"`, if known.
+        autos: For a cross-spectrum, the results for each of the two maps alone.
     """
 
     k: Array
@@ -72,6 +73,9 @@ class Result(Table, Pytree):
     unit: str = field(static=True, default="")
     spacing_unit: str = field(static=True, default="")
     _notes: str = field(static=True, default="{}")  # more settings, as JSON
+    autos: "tuple[Result, ...] | None" = None
+    _shape_covariance: Array | None = None  # the part of the covariance that a fit through the windows does not have
+    _response: dict[str, Array] | None = None  # a survey's stand-in for an estimator, as `response.py` describes it
 
     def __post_init__(self) -> None:
         # JAX sorts the keys of every dict that passes through it.
@@ -92,6 +96,14 @@ class Result(Table, Pytree):
             name: row.reshape(np.shape(power[name]))
             for name, row in zip(power, errors.reshape(len(power), -1), strict=True)
         }
+
+    @property
+    def correlation(self) -> np.ndarray:
+        """The correlation coefficient of a cross-spectrum in each bin; NaN where an auto-spectrum is not positive."""
+        if self.autos is None:
+            raise AttributeError("only a cross-spectrum has a correlation; measure one with js.estimate(..., second=).")
+        first, second = (np.asarray(auto.power) for auto in self.autos)
+        return np.asarray(self.power) / np.sqrt(np.where((first > 0) & (second > 0), first * second, np.nan))
 
     @property
     def settings(self) -> Summary:
@@ -118,12 +130,18 @@ class Result(Table, Pytree):
                     columns[f"{name}_{label}".removesuffix("_power") if name else label] = np.ravel(
                         by_name(values)[name]
                     )
+        if self.autos is not None:
+            for name, auto in zip(("first", "second"), self.autos, strict=True):
+                columns |= {name: np.ravel(np.asarray(auto.power)), f"{name}_error": np.ravel(np.asarray(auto.error))}
+            columns["correlation"] = self.correlation.ravel()
         return columns
 
     def _caption(self) -> str:
         chosen = self.settings
-        shown = [f"{name}: {chosen[name]}" for name in ("plane", "tapers", "prewhitener", "patches") if name in chosen]
-        return "; ".join([f"Bandpowers of a map in {self.unit}" if self.unit else "Bandpowers", *shown])
+        method = ("method",) if chosen.get("method") == "optimal" else ("tapers", "prewhitener")
+        shown = [f"{name}: {chosen[name]}" for name in ("plane", *method, "patches") if name in chosen]
+        title = f"Bandpowers of a map in {self.unit}" if self.unit else "Bandpowers"
+        return "; ".join(["Cross-spectrum of two maps" if self.autos else title, *shown])
 
 
 def by_name(bandpowers: Bandpowers) -> dict[str, Array]:

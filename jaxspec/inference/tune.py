@@ -81,7 +81,7 @@ def _other_tapers(tapers: Tapers, grid: Grid, frozen: set[str]) -> Iterator[Tape
 
 
 def _with_design(estimator: Estimator[Any], design: Design) -> Estimator[Any]:
-    return estimator.replace(tapers=design.tapers, prewhitener=design.prewhitener)
+    return estimator.replace(method="pseudo", tapers=design.tapers, prewhitener=design.prewhitener)
 
 
 class _Search:
@@ -173,7 +173,8 @@ def tune(
     is then refined by gradient descent.
 
     Args:
-        estimator: The start. If it has no fiducial, `spectrum` becomes that.
+        estimator: The start. If it has no fiducial, `spectrum` becomes that. One with the optimal method is
+            compared with the best of the paper's, and is usually returned as it is.
         spectrum: The expected spectrum; a dict for polarisation.
         key: A random key.
         steps: Steps of gradient descent.
@@ -204,7 +205,9 @@ def tune(
             return np.sqrt(np.diag(trial.covariance(spectrum, fresh_key, mesh=mesh)))
 
         before = errors(estimator)
-        start = estimator.replace(fiducial=spectrum) if estimator.fiducial is None else estimator
+        start = estimator
+        if estimator.fiducial is None or estimator.method != "pseudo":
+            start = estimator.replace(method="pseudo", fiducial=estimator.fiducial or spectrum)
         counting = plan_of(start).counting_errors(spectrum)
         # A spectrum that vanishes has no errors to count, so it is measured against those at the start.
         counting = np.where(counting > 1e-6 * before, counting, np.maximum(before, 1e-300))

@@ -27,7 +27,8 @@ class WhittleLikelihood(Pytree):
     its curvature gives the errors. It needs float64 when traced, and is defined up to a constant.
 
     Args:
-        estimator: A scalar estimator, whose mask, tapers, prewhitener, beam, noise and cut are used.
+        estimator: A scalar estimator, whose mask, tapers, prewhitener, beam, noise and cut are used. This
+            likelihood belongs to the paper's method; `PixelLikelihood` is the optimal method's.
         data: One map.
     """
 
@@ -36,7 +37,7 @@ class WhittleLikelihood(Pytree):
     _weights: Array
 
     def __init__(self, estimator: Estimator, data: ArrayLike) -> None:
-        plan = plan_of(estimator)
+        plan = plan_of(estimator if estimator.method == "pseudo" else estimator.replace(method="pseudo"))
         if plan.stokes.axis or plan.settings.two_fields:
             raise ValueError("the Whittle likelihood is for one scalar field; use js.BandpowerLikelihood.")
         data = as_float(data, "the map")
@@ -45,7 +46,7 @@ class WhittleLikelihood(Pytree):
         check_finite(data, plan.settings.mask > 0, "the map")
         with float64(plan, data, needed_by="The Whittle likelihood") as deliver:
             terms = _whittle_terms(plan.meter.method, jnp.asarray(data, float))
-            self._plan, self._periodogram, self._weights = deliver((plan, *terms))
+            self._plan, (self._periodogram, self._weights) = plan, deliver(terms)
 
     def __call__(self, spectrum: SpectrumLike) -> Array:
         """The log-likelihood of a function of |k|; minus infinity if it is negative or not finite."""

@@ -7,7 +7,7 @@ from jaxspec.io.text import TextTable
 _BEAM = re.compile(r"b(_?\{?(l|ell)|eam|\b|_)|temperature|w_?(l|ell)\b")
 _ERROR = re.compile(r"err|sig|unc|std|^d_?b")
 # A channel's number, as in B_ell_217 or bl_2, is not a power.
-_SQUARED = re.compile(r"(\^|\*\*)\s*\{?2(?!\d)|\u00b2|^b_?(l|ell)?2$|squared?|(\b|_)sq(\b|_)|^w_?(l|ell)\b")
+_SQUARED = re.compile(r"(\^|\*\*)\s*\{?2(?!\d)|\u00b2|^b(_?l|_?ell)?2$|squared?|(\b|_)sq(\b|_)|^w_?(l|ell)\b")
 
 
 def beam_column(table: TextTable, candidates: list[int]) -> int:

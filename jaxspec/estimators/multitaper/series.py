@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import NamedTuple, TypedDict, Unpack
+from typing import TYPE_CHECKING, NamedTuple, TypedDict, Unpack
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +11,7 @@ import scipy.stats
 from equinox import field
 
 from jaxspec.estimators.multitaper.adaptive import adaptive_weights, degrees_of_freedom, fixed_point, report_convergence
+from jaxspec.fields.coordinates import timed_series
 from jaxspec.fields.lattice import multiplicity
 from jaxspec.filters.dpss import slepian_basis
 from jaxspec.filters.tapers import Slepian
@@ -21,6 +22,9 @@ from jaxspec.runtime.numerics import ratio, real_product, root
 from jaxspec.runtime.precision import exceeds_float32, float64, in_precision, is_traced
 from jaxspec.runtime.pytree import Pytree
 from jaxspec.runtime.types import Array, ArrayLike, Scalar
+
+if TYPE_CHECKING:
+    import xarray
 
 
 class PowerSpectralDensity(Pytree):
@@ -33,6 +37,8 @@ class PowerSpectralDensity(Pytree):
         converged: For each series, whether the adaptive weights settled.
         iterations: For each series, the number of steps taken.
         log_variance: The jackknife variance of log power, if it was asked for.
+        unit: That of the series, if it states one.
+        time_unit: That of its coordinate, if it states one; `"s"` for dates.
     """
 
     frequency: Array
@@ -42,6 +48,25 @@ class PowerSpectralDensity(Pytree):
     iterations: Array
     log_variance: Array | None
     _count: int = field(static=True)
+    unit: str = field(static=True, default="")
+    time_unit: str = field(static=True, default="")
+    _dims: tuple[str, ...] = field(static=True, default=())
+
+    def to_xarray(self) -> "xarray.Dataset":
+        """The `power`, its `dof` and its 95% interval against `frequency`."""
+        import xarray
+
+        low, high = self.interval()
+        shape = np.shape(self.power)
+        along = len(shape) - 1 - shape[::-1].index(len(self.frequency))
+        dims = self._dims or tuple("frequency" if axis == along else f"dim_{axis}" for axis in range(len(shape)))
+        frequency_unit = {"s": "Hz", "": ""}.get(self.time_unit, f"1 / {self.time_unit}")
+        units = {"units": f"({self.unit})^2 {self.time_unit}".strip()} if self.unit else {}
+        arrays = {"power": self.power, "low": low, "high": high, "dof": self.dof}
+        return xarray.Dataset(
+            {name: (dims, np.asarray(values), {} if name == "dof" else units) for name, values in arrays.items()},
+            {"frequency": ("frequency", np.asarray(self.frequency), {"units": frequency_unit})},
+        )
 
     def interval(self, level: float = 0.95, *, method: str = "chi2") -> tuple[np.ndarray, np.ndarray]:
         """The lower and upper ends of a `"chi2"` or `"jackknife"` confidence interval, as NumPy arrays."""
@@ -245,7 +270,7 @@ def _at_least_two(tapers: Slepian, purpose: str) -> Slepian:
 
 def psd(
     x: ArrayLike,
-    fs: Scalar = 1.0,
+    fs: Scalar | None = None,
     *,
     nw: Scalar = 4.0,
     count: int | None = None,
@@ -260,8 +285,8 @@ def psd(
     """The multitaper power spectral density: one-sided for real series, in `fftfreq` order for complex ones.
 
     Args:
-        x: One series or a batch.
-        fs: The sampling frequency.
+        x: One series or a batch, which may be a pandas Series or a DataArray.
+        fs: The sampling frequency. By default it comes from the index or the coordinate, in Hz for times, or is 1.
         nw: The time-bandwidth product.
         count: The number of tapers; by default `2 * nw - 1`, rounded down.
         axis: The axis of time.
@@ -277,12 +302,13 @@ def psd(
         >>> round(float(np.sum(np.asarray(result.power)) * result.frequency[1]), 1)
         0.5
     """
+    x, fs, units = timed_series(x, fs, axis)
     tapers = _at_least_two(Slepian(nw, count), "the jackknife") if jackknife else Slepian(nw, count)
     frequency, results, converged, steps = _run(
         _Density(jackknife), (x,), fs, tapers, axis, detrend, nfft, weighting, tol, max_iter
     )
     return PowerSpectralDensity(
-        frequency, results[0], results[1], converged, steps, results[2] if jackknife else None, tapers.count
+        frequency, results[0], results[1], converged, steps, results[2] if jackknife else None, tapers.count, *units
     )
 
 

@@ -82,6 +82,15 @@ class Instrument(Pytree):
             stokes=stokes,
         )
 
+    def of_field(self, field: int) -> "Instrument":
+        """The instrument of the first or the second field's auto-spectrum."""
+        return dataclasses.replace(self, beams=(self.beams[field],) * 2)
+
+    def with_noise_scaled(self, factor: Scalar) -> "Instrument":
+        spectra = self.noise and [entry * Sampled.constant(factor) for entry in self.noise]
+        pixels = self.pixel_noise and dataclasses.replace(self.pixel_noise, variance=self.pixel_noise.variance * factor)
+        return dataclasses.replace(self, noise=spectra, pixel_noise=pixels)
+
     def filtered(self, kernel: Array | None) -> "Instrument":
         """The instrument as maps show it once they are convolved with an even kernel."""
         if kernel is None:
@@ -114,7 +123,7 @@ class Instrument(Pytree):
     @jax.jit
     def maps(self, signal: list[Sampled] | None, noise: Scalar) -> FilteredMaps:
         """The distribution of the signal plus noise whose power is scaled by `noise`."""
-        pixels = self.pixel_noise and dataclasses.replace(self.pixel_noise, variance=self.pixel_noise.variance * noise)
+        pixels = self.with_noise_scaled(noise).pixel_noise
         planes = self.planes(signal, noise) * self.lattice.pixel_volume
         return FilteredMaps(GaussianField.of(self.lattice, self.stokes.pairs, planes), pixels)
 

@@ -61,7 +61,7 @@ def noise_parts(noise: Noise, stokes: Stokes, ndim: int) -> dict[str, NoisePart]
         return dict(zip(keys, variances, strict=True))
     if len(keys) == 3:
         note(
-            "the noise is taken to be the same in T, Q and U; give a dict such as {'T': v, 'Q': 2 * v, 'U': 2 * v} if not."
+            "the noise is taken as equal in T, Q and U; if not, give a dict, such as {'T': v, 'Q': 2 * v, 'U': 2 * v}."
         )
     return dict.fromkeys(keys, noise)
 

@@ -58,6 +58,9 @@ class Pseudo(Method):
     def sums(self, first: Array, second: Array | None = None, *, product: Product = real_product) -> Array:
         return self.form.bin(self.form.planes(first, second, product))
 
+    def whitened(self, maps: Array) -> Array:
+        return self.form.first.projected(maps) * self.window
+
     def expectation(self, planes: Array, noise: PixelNoise | None = None) -> Array:
         return coupling.expectation(self.form, planes, noise)
 

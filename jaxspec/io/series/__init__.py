@@ -1,4 +1,4 @@
-"""Series in files: which `columns` hold the time, what its `dates` mean, and their even `sampling`."""
+"""Series in files: which `columns` hold the time, and what its `dates` mean."""
 
 from jaxspec.io.series.read import Series, read_series
 

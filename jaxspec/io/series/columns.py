@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxspec.io.series.dates import Dates, UnreadableDateError, from_parts, read_dates, split_clock
-from jaxspec.io.series.sampling import UnevenTimesError, find_sampling
+from jaxspec.io.series.dates import UnreadableDateError, from_parts, read_dates, split_clock
+from jaxspec.fields.sampling import Dates, UnevenTimesError, find_sampling
 from jaxspec.io.text import TextTable
 from jaxspec.io.text.cells import CLOCK, MONTH, kind_of_cell
 from jaxspec.io.text.dialect import spread
@@ -89,6 +89,12 @@ class TimeFinder:
 
     def find(self) -> Times | None:
         return self._written_dates() or self._dates_in_parts() or self._compact_dates() or self._numbers()
+
+    def index_columns(self) -> list[int]:
+        """Those that only number the rows."""
+        values = self.table.values.T
+        counters = [n for n in self.numeric if _is_monotonic(values[n]) and _is_whole(values[n][:-1], 0, np.inf)]
+        return [n for n in counters if _INDEX.fullmatch(self.names[n]) and (self.names[n] or n == self.numeric[0])]
 
     def _mostly(self, column: int, pattern: str) -> bool:
         sample = spread(self.labels[column], 20)
@@ -210,8 +216,7 @@ class TimeFinder:
         values = self.table.values.T
         if len(self.numeric) < 1 or len(self.table.numeric_columns) < 2:
             return None
-        counters = [n for n in self.numeric if _is_monotonic(values[n]) and _is_whole(values[n][:-1], 0, np.inf)]
-        index = [n for n in counters if _INDEX.fullmatch(self.names[n]) and (self.names[n] or n == self.numeric[0])]
+        index = self.index_columns()
         others = [n for n in self.numeric if n not in index]
         candidates = itertools.chain(
             (n for n in others if _TIME.match(self.names[n]) and _is_monotonic(values[n])),
@@ -228,7 +233,7 @@ class TimeFinder:
         unit, is_calendar = self._unit(column)
         if is_index and not unit:
             unit = "sample"
-        return Times([column, *(n for n in index if n != column)], None, values[column], unit, is_calendar)
+        return Times([column], None, values[column], unit, is_calendar)
 
     def _is_nearly_ordered(self, column: int) -> bool:
         """Times with a row repeated or out of place are times still, and must not be passed over."""

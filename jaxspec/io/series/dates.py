@@ -7,9 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxspec.fields.sampling import DAY, Dates
 from jaxspec.io.text.cells import MERIDIEM, MISSING, MONTH, WEEKDAY
 
-DAY = 86_400.0
 # Formats for `strptime`, once separators are spaces, by the order of their parts.
 _FORMATS = {
     "ymd": (
@@ -30,14 +30,6 @@ _CLOCK = re.compile(
     """,
     re.VERBOSE | re.IGNORECASE,
 )
-
-
-class Dates(NamedTuple):
-    """One reading of a column. Rows without a date have NaT and NaN."""
-
-    days: np.ndarray  # datetime64[D]
-    clock: np.ndarray  # seconds since the local midnight
-    offset: np.ndarray | float = 0.0  # seconds by which the clock is ahead of UTC
 
 
 class UnreadableDateError(ValueError):

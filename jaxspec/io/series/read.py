@@ -10,8 +10,8 @@ from jaxspec.fields.fill import Fill, equals_fill, find_marks
 from jaxspec.io.columns import read_columns
 from jaxspec.io.files import PathLike
 from jaxspec.io.series.columns import TimeFinder, Times, holds_times
-from jaxspec.io.series.dates import DAY, Dates, UnreadableDateError
-from jaxspec.io.series.sampling import Sampling, UnevenTimesError, find_sampling, sampling_of_dates
+from jaxspec.io.series.dates import UnreadableDateError
+from jaxspec.fields.sampling import DAY, Dates, Sampling, UnevenTimesError, find_sampling, sampling_of_dates
 from jaxspec.io.text import TextTable
 from jaxspec.io.text.cells import Decimal
 from jaxspec.runtime.notes import note
@@ -194,8 +194,10 @@ def read_series(
     if times is None and time is not None and allowed:
         times = Times(allowed[:1], numbers=table.values[:, allowed[0]])
     if chosen is None:
-        timing = times or (TimeFinder(table, table.numeric_columns).find() if time is not None else None)
+        finder = TimeFinder(table, table.numeric_columns)
+        timing = finder.find() if times is None and time is not None else times
         choices = [n for n in table.numeric_columns if not timing or n not in timing.columns]
+        choices = [n for n in choices if n not in finder.index_columns()] or choices
         if len(choices) != 1:
             example = f", such as --column '{names[choices[0]]}'" if choices else ""
             raise ValueError(f"{listing}; choose a column of numbers with --column{example}.")
@@ -210,7 +212,7 @@ def read_series(
         return Series(values[kept], first_gap=f"at {table.place(kept.start + gaps[0])}" if len(gaps) else "")
 
     rows, sampling = _sampling(times, table, date_order, path)
-    timing_names = ", ".join(names[n] for n in times.columns[: None if times.dates else 1])
+    timing_names = ", ".join(names[n] for n in times.columns)
     note(f"the time in {path} is taken from column {timing_names} (--time), and the series from {names[chosen]}.")
     gridded, source = np.full(sampling.positions.max() + 1, np.nan), np.zeros(sampling.positions.max() + 1, int)
     gridded[sampling.positions], source[sampling.positions] = values[rows], np.flatnonzero(rows)

@@ -6,7 +6,7 @@ import sys
 
 import jax
 import numpy as np
-from jaxlib import _jax
+from jaxlib import _jax  # noqa: PLC2701
 
 import jaxspec as js
 
@@ -37,4 +37,13 @@ def results(mesh):
 
 mesh = jax.make_mesh((jax.device_count(),), ("maps",))
 differences = [float(np.abs(a - b).max() / np.abs(b).max()) for a, b in zip(results(mesh), results(None), strict=True)]
+if len(sys.argv) == 1:
+    maps = np.random.default_rng(0).normal(size=(6, *grid.shape))
+    value_and_grad = jax.jit(jax.value_and_grad(lambda maps: estimator(maps).sum()))
+    expected = jax.tree.map(np.asarray, value_and_grad(maps))
+    with jax.set_mesh(mesh):
+        explicit = value_and_grad(jax.device_put(maps, jax.P("maps")))
+        planned_inside = estimator.replace(noise=None)(maps).sum()
+    pairs = zip((*explicit, planned_inside), (*expected, expected[0]), strict=True)
+    differences += [float(np.abs(np.asarray(a) - b).max() / np.abs(b).max()) for a, b in pairs]
 print(json.dumps({"devices": mesh.size, "differences": differences}))

@@ -2,7 +2,7 @@ import jax
 import numpy as np
 import pytest
 import reference
-from test_covariance import assert_centred, assert_describes
+from checks import assert_centred, assert_describes
 
 import jaxspec as js
 
@@ -75,3 +75,52 @@ def test_bad_spectra_are_named(estimator):
         estimator.predict({"ee": SPECTRA["EE"]})
     with pytest.raises(ValueError, match="exceeds the geometric mean"):
         js.simulate(KEY, GRID, {**SPECTRA, "TE": SPECTRA["TT"]})
+
+
+def test_coupling_and_covariance_equal_the_dense_ones():
+    """Each bandpower is a quadratic form d' A d, whose mean is tr(A C), and covariance 2 tr(A C A' C)."""
+    grid, edges = js.Grid((9, 11), (1.0, 0.8)), [0.6, 3.0]
+    mask = reference.holes(3, grid.shape, 1, 1.0) * np.linspace(1, 2, 11)
+    levels = {"TT": 4.0, "TE": 1.0, "TB": 0.2, "EE": 2.0, "EB": -0.3, "BB": 0.5}
+    # The sky has no power on the Nyquist modes, whose handedness is a matter of convention.
+    spectra = {
+        name: lambda k, level=level, n=n: (
+            level * (1 + 0.1 * np.cos(n * np.asarray(k))) * (np.asarray(k) < 3.1) / (0.2 + k**2)
+        )
+        for n, (name, level) in enumerate(levels.items())
+    }
+    fiducial = dict.fromkeys(("TT", "EE", "BB"), lambda k: 1 / (0.3 + k**2))
+    noise = {"T": 0.3, "Q": 0.1 + mask / 10, "U": 0.05}
+    estimator = js.PolarizedEstimator(
+        grid,
+        edges,
+        mask=mask,
+        tapers=js.Boxcar(),
+        prewhitener=js.DiscDifference(0.45, 0.3, support=1),
+        fiducial=fiducial,
+        noise=noise,
+    )
+    dense = reference.Dense(grid, spectra, np.ones(grid.shape), "TQU", np.broadcast_arrays(*noise.values()))
+    hessians = jax.jit(jax.hessian(estimator))(np.zeros((3, *grid.shape)))
+    forms = np.concatenate([hessians[name].reshape(-1, 297, 297) / 2 for name in estimator.names])
+    np.testing.assert_allclose(
+        rows(estimator, estimator.predict(spectra)), np.sum(forms * dense.signal, (1, 2)), rtol=1e-9
+    )
+    np.testing.assert_allclose(rows(estimator, estimator.noise_bias), np.sum(forms * dense.noise, (1, 2)), atol=1e-12)
+    k, weights = estimator.windows()
+    through_windows = np.tensordot(weights, [reference.on_modes(spectra[name], k) for name in estimator.names], 2)
+    np.testing.assert_allclose(through_windows.ravel(), np.sum(forms * dense.signal, (1, 2)), rtol=1e-9)
+    exact = 2 * np.einsum("aij,bji->ab", forms @ dense.total, forms @ dense.total)
+    scale = np.sqrt(np.outer(np.diag(exact), np.diag(exact)))
+    np.testing.assert_allclose(estimator.covariance(spectra, KEY, draws=3000) / scale, exact / scale, atol=0.03)
+
+
+def test_dicts_keep_one_order_and_one_noise_level_serves_q_and_u(float32_mode):
+    maps = reference.polarized_skies(0, 1, GRID, SPECTRA)[0, 1:]
+    options = {"components": "QU", "tapers": js.Boxcar(), "prewhitener": None, "fiducial": SPECTRA}
+    result = js.estimate(maps, GRID, MASK, EDGES, noise=2.0, precision=0.1, **options)
+    in_order = [result.power, result.error, result.estimator.noise_bias, result.estimator.predict(SPECTRA)]
+    assert [list(spectra) for spectra in in_order] == [["EE", "EB", "BB"]] * 4
+    assert list(result.estimator.fiducial) == ["TT", "TE", "EE", "BB"]
+    by_pixel = result.estimator.replace(noise={"Q": 2.0, "U": np.full(GRID.shape, 2.0)})
+    np.testing.assert_allclose(rows(by_pixel, by_pixel(maps)), rows(by_pixel, result.power), rtol=1e-9)

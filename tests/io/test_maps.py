@@ -1,4 +1,4 @@
-"""Maps, tables, theories and series as people have them."""
+"""Maps as people have them."""
 
 import gzip
 import warnings
@@ -10,8 +10,6 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import jaxspec as js
-from jaxspec.io.series import read_series
-from jaxspec.io.text import read_table
 
 PIXELS = np.random.default_rng(0).integers(-999, 999, (12, 16)).astype(float)
 CENTRE = {
@@ -162,28 +160,6 @@ def test_public_maps(data, name, shape, arcmin, warning):
 
 @quick
 @given(
-    rows=st.lists(st.lists(st.floats(-1e30, 1e30), min_size=3, max_size=3), min_size=2, max_size=6),
-    dialect=st.sampled_from([(" ", "."), ("\t", "."), (",", "."), (", ", "."), (";", ","), (";", "."), ("\t", ",")]),
-    exponent=st.sampled_from("eED"),
-    ending=st.sampled_from(["\n", "\r", "\r\n", "\n\n"]),
-    encoding=st.sampled_from(["utf-8", "utf-8-sig", "utf-16", "utf-16-be"]),
-    title=st.sampled_from([[], ["Best fit of 2018, run 2"], ["# a comment"]]),
-    comment=st.sampled_from(["", "#", "# "]),
-)
-def test_text_dialects(tmp_path_factory, rows, dialect, exponent, ending, encoding, title, comment):
-    separator, decimal = dialect
-    lines = [
-        separator.join(f"{value:.17e}".replace("e", exponent).replace(".", decimal) for value in row) for row in rows
-    ]
-    path = tmp_path_factory.getbasetemp() / "dialect.txt"
-    path.write_bytes(ending.join([*title, comment + separator.join(["L", "TT", "EE"]), *lines]).encode(encoding))
-    table = read_table(path)
-    np.testing.assert_array_equal(table.values, rows)
-    assert table.names == ["L", "TT", "EE"]
-
-
-@quick
-@given(
     content=st.binary(max_size=60) | st.text('0123456789.,; \n\r\t#eD-"', max_size=60).map(str.encode),
     start=st.sampled_from([b"", b"SIMPLE  =", b"PK", b"\x93NUMPY", b"\x1f\x8b"]),
 )
@@ -198,70 +174,41 @@ def test_any_bytes_give_a_map_or_a_clear_error(tmp_path_factory, content, start)
     assert outcome
 
 
-def test_a_damaged_row_is_named(tmp_path):
-    for row in ("3 4", "3 4 x"):
-        (tmp_path / "a.txt").write_text(f"1 2 3\n2 3 4\n{row}\n4 5 6\n")
-        with pytest.raises(ValueError, match="line 3"):
-            read_table(tmp_path / "a.txt")
-    for row in ("about 1,2.5", "#VALUE!,2.5"):
-        (tmp_path / "a.txt").write_text(f"t,x\n{row}\n2,3.5\n3,1.5\n")
-        with pytest.raises(ValueError, match="line 2"):
-            read_table(tmp_path / "a.txt")
+@pytest.mark.parametrize(
+    ("axes", "cards"),
+    [
+        ((3, 1), {"CTYPE3": "STOKES", "CRVAL3": 1.0, "CTYPE4": "FREQ", "CRVAL4": 1.4e9, "CDELT4": 1e6}),
+        ((1, 3), {"CTYPE3": "VELO-LSR", "CUNIT3": "M/S", "CDELT3": 50.0, "CTYPE4": "STOKES", "CDELT4": 0.0}),
+        ((1,), {"CTYPE3": "FREQ", "CDELT3": 0.0}),
+        ((3,), {"CTYPE3": "WAVE", "CUNIT3": "Angstroms per pixel"}),
+        ((), {"WCSAXES": 4, "CTYPE3": "FREQ", "CUNIT3": "HZ", "CTYPE4": "STOKES", "CDELT4": 0.0}),
+    ],
+)
+@pytest.mark.parametrize("steps", [STEPS, {"CD1_1": -2 / 60, "CD2_2": 3 / 60}])
+def test_other_axes_do_not_spoil_the_sky(tmp_path, axes, cards, steps):
+    cube = np.multiply.outer(1 + np.arange(np.prod(axes, dtype=int)).reshape(axes), PIXELS)
+    result = js.read_map(write(tmp_path / "a.fits", cube, **steps, **cards))
+    np.testing.assert_array_equal(result.data, cube.squeeze())
+    np.testing.assert_allclose(result.grid.spacing, [3 * js.ARCMIN, 2 * js.ARCMIN], rtol=1e-7)
 
 
-@pytest.mark.parametrize("pattern", ["COM_*", "cosmo2017_*", "CAMB_*"])
-def test_public_theories(data, pattern):
-    for name in ("TT", "EE", "TE"):
-        with pytest.warns(js.AssumptionWarning):
-            spectrum = js.read_spectrum(next((data / "theory").glob(pattern)), name, map_unit="K_CMB")
-        assert spectrum(300) == pytest.approx(1e-12 * js.cmb_spectrum(name)(300), rel=0.15, abs=0)
+def test_an_extension_inherits_the_primary_header(tmp_path):
+    primary = fits.PrimaryHDU(header=fits.Header({**CENTRE, **STEPS, "BUNIT": "K"}))
+    fits.HDUList([primary, fits.ImageHDU(PIXELS, fits.Header({"INHERIT": True}))]).writeto(tmp_path / "a.fits")
+    result = js.read_map(tmp_path / "a.fits")
+    assert (result.unit, result.grid.spacing) == ("K", pytest.approx((3 * js.ARCMIN, 2 * js.ARCMIN)))
 
 
-def test_forms_and_units_are_never_guessed_silently(tmp_path):
-    ell, path = np.arange(2.0, 2000), tmp_path / "theory.txt"
-    tt, ee = js.cmb_spectrum()(ell), js.cmb_spectrum("EE")(ell)
-    factor = ell * (ell + 1) / (2 * np.pi) / 2.7255e6**2
-    np.savetxt(
-        path,
-        np.c_[ell, factor * ee, factor * tt],
-        header="dimensionless total [l(l+1)/2pi] C_l's\n\n1:l 2:EE 3:TT",
-    )
-    np.testing.assert_allclose(js.read_spectrum(path).power, tt)
-    with pytest.raises(ValueError, match="no column BB"):
-        js.read_spectrum(path, "BB")
-    with pytest.raises(ValueError, match="Jy/beam"):
-        js.read_spectrum(path, map_unit="Jy/beam")
-    with pytest.warns(UserWarning, match="ends at k = 1999"):
-        js.Estimator(js.Grid((16, 16), js.ARCMIN), [2000, 9000], tapers=js.Boxcar(), fiducial=js.read_spectrum(path))
-    np.savetxt(path, np.c_[ell, tt * 1e-12])
-    with pytest.warns(js.AssumptionWarning, match="C_ell in K2"):
-        np.testing.assert_allclose(js.read_spectrum(path).power, tt)
-    np.savetxt(path, np.c_[ell, ell**-2])
-    with pytest.raises(ValueError, match="C_ell or D_ell"):
-        js.read_spectrum(path)
-    np.testing.assert_allclose(js.read_spectrum(path, form="dl", unit="map").power, 2 * np.pi / ell**3 / (ell + 1))
-
-
-def test_beams(tmp_path):
-    ell, path = np.arange(3000.0), tmp_path / "beam.csv"
-    amplitude = js.GaussianBeam(7 * js.ARCMIN)(ell)
-    np.savetxt(path, np.c_[amplitude, ell], delimiter=",", header="B_ell,ell", comments="")
-    np.testing.assert_allclose(js.read_beam(path)(ell), amplitude)
-    np.savetxt(path, np.c_[ell, amplitude**2], header="l bl^2")
-    with pytest.warns(js.AssumptionWarning, match="squared"):
-        np.testing.assert_allclose(js.read_beam(path)(ell), amplitude)
-
-
+@quick
+@given(
+    header=st.sampled_from([None, "{}", "x{}", "{}.5"]),
+    index=st.sampled_from([None, "{}", "row{}", "{}.25"]),
+    separator=st.sampled_from(",;\t"),
+    scale=st.sampled_from([1, 0.37]),
+)
 @pytest.mark.filterwarnings("ignore::jaxspec.AssumptionWarning")
-def test_series(tmp_path):
-    path = tmp_path / "series.csv"
-    path.write_text("date,level,flow\n" + "".join(f"2020-01-01T00:0{n}:00,{n % 3},{n % 2}.5\n" for n in range(8)))
-    with pytest.raises(ValueError, match="--column"):
-        read_series(path)
-    values, fs = read_series(path, "flow")
-    assert (values.tolist(), fs) == ([0.5, 1.5] * 4, pytest.approx(1 / 60))
-    path.write_text("height\n1,5\n-2,25\n0,5\n3\n")
-    assert read_series(path).values.tolist() == [1.5, -2.25, 0.5, 3]
-    path.write_text("0 5\n1 3\n2 4\n4 1\n5 2\n")
-    with pytest.raises(ValueError, match="not evenly spaced"):
-        read_series(path)
+def test_a_text_map_may_have_a_header_and_an_index(tmp_path_factory, header, index, separator, scale):
+    rows = [([index.format(n)] if index else []) + [f"{x:.10g}" for x in row] for n, row in enumerate(scale * PIXELS)]
+    above = [[""] * bool(index) + [header.format(n) for n in range(16)]] if header else []
+    (path := tmp_path_factory.getbasetemp() / "map.csv").write_text("\n".join(map(separator.join, above + rows)))
+    np.testing.assert_allclose(js.read_map(path, spacing=1.0).data, scale * PIXELS)

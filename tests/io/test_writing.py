@@ -19,7 +19,7 @@ from jaxspec.inference.result import Tuning
 
 GRID, CMB, EDGES = js.Grid((24, 24), 3 * js.ARCMIN), js.cmb_spectrum(), np.array([500.0, 1800, 3100])
 SKY = reference.skies(0, 1, GRID, CMB)[0]
-VERSION_1 = Path(__file__).with_name("result_v1.jaxspec")
+VERSION_1 = Path(__file__).with_name("saved") / "result_v1.jaxspec"
 
 
 def measure(estimator, maps, spectrum):
@@ -124,12 +124,30 @@ def test_version_1_opens_and_newer_versions_do_not(tmp_path):
     np.testing.assert_allclose(loaded.estimator(pixels), loaded.power, rtol=1e-9)
     assert (loaded.unit, loaded.covariance.shape, loaded.estimator.tapers.count) == ("uK", (2, 2), 2)
     with (tmp_path / "newer").open("wb") as file:
-        np.savez(file, description=np.frombuffer(b'{"version": 2}', np.uint8))
+        np.savez(file, description=np.frombuffer(b'{"version": 99}', np.uint8))
     with pytest.raises(ValueError, match="upgrade jaxspec"):
         js.load(tmp_path / "newer")
     (tmp_path / "cut").write_bytes(VERSION_1.read_bytes()[:900])
     with pytest.raises(ValueError, match="truncated"):
         js.load(tmp_path / "cut")
+
+
+def test_every_kind_of_file_of_version_1_opens_whole():
+    def pixels(*shape):
+        return np.sin(np.arange(np.prod(shape), dtype=float) ** 2).reshape(shape)
+
+    scalar, polarized, survey, tuning = (
+        js.load(VERSION_1.with_name(f"{kind}_v1.jaxspec")) for kind in ("scalar", "polarized", "survey", "tuning")
+    )
+    np.testing.assert_allclose(scalar.estimator(pixels(24, 24)), scalar.power, rtol=1e-9)
+    power, noise = polarized.estimator.splits(pixels(2, 3, 24, 24) + 2 * pixels(3, 24, 24)[:, ::-1])
+    assert list(polarized.power) == list(power)
+    np.testing.assert_allclose(
+        [*power.values(), *noise.values()], [*polarized.power.values(), *polarized.noise.values()]
+    )
+    np.testing.assert_allclose(survey.power, [3.40414782e-07, 4.00346773e-07])
+    assert (survey.settings["patches"], survey.estimator) == (4, None)
+    np.testing.assert_allclose(tuning.estimator(pixels(24, 24)), [-4.77418075e-08, 4.13548473e-07], rtol=1e-6)
 
 
 def test_plots_draw_their_data_on_the_given_axes(result, tmp_path):

@@ -4,6 +4,7 @@ import jax
 import numpy as np
 import pytest
 import reference
+from checks import assert_centred, assert_describes
 
 import jaxspec as js
 
@@ -11,16 +12,6 @@ GRID, CMB = js.Grid((40, 48), 2 * js.ARCMIN), js.cmb_spectrum()
 EDGES, MASK = np.arange(600, 4300, 1200), reference.holes(0, GRID.shape, 4, 2.0)
 DISCS, KEY = js.DiscDifference(js.ARCMIN, 0.02), jax.random.key(0)
 SINGLE = {"mask": MASK, "tapers": js.Boxcar(), "prewhitener": DISCS, "fiducial": CMB}
-
-
-def assert_describes(covariance, samples):
-    errors = np.sqrt(np.diag(covariance))
-    np.testing.assert_allclose(errors, np.std(samples, 0), rtol=0.05)
-    np.testing.assert_allclose(covariance / errors / errors[:, None], np.corrcoef(np.transpose(samples)), atol=0.1)
-
-
-def assert_centred(samples, expected):
-    assert np.all(np.abs(np.mean(samples, 0) - expected) < (0.1 + 3 / np.sqrt(len(samples))) * np.std(samples, 0))
 
 
 @pytest.fixture(scope="module")
@@ -82,3 +73,9 @@ def test_coherence_and_phase_of_a_delayed_series():
     streamed = estimator.coherence(iter([series, series]), iter([series, np.roll(series, 2) + 0.5 * other]))
     np.testing.assert_allclose(streamed.coherence, [np.ones(4), coherence])
     np.testing.assert_allclose(phase, -2 * estimator.k, atol=0.12)
+
+
+def test_stopping_at_the_cap_on_draws_is_reported(monkeypatch):
+    monkeypatch.setattr("jaxspec.estimators.covariance.MAX_DRAWS", 10)
+    with pytest.warns(js.ConvergenceWarning, match="cap of 10 draws"):
+        js.Estimator(GRID, EDGES, **SINGLE).covariance(CMB, KEY, precision=1e-5)

@@ -11,7 +11,7 @@ import scipy.signal
 import scipy.special
 
 import jaxspec as js
-from jaxspec.estimators.isotropic import triangle_kernel
+from jaxspec.estimators.pseudo.isotropic import triangle_kernel
 from jaxspec.filters.bessel import jinc
 from jaxspec.filters.dpss import slepian_basis
 

@@ -103,3 +103,9 @@ def test_single_precision_at_any_scale(float32_mode):
     for scale in (1e-12, 1e12):
         power = jax.jit(lambda x: js.psd(x).power)(x * scale)
         np.testing.assert_allclose(np.asarray(power, float) / scale**2, js.psd(x).power, rtol=0.01)
+
+
+def test_single_precision_whose_power_is_not_a_float32():
+    for scale in (1e-21, 1e21):
+        x = NOISE[0] * scale
+        np.testing.assert_allclose(js.psd(x.astype("f4"), 4096.0).power, js.psd(x, 4096.0).power, rtol=1e-3)

@@ -86,6 +86,7 @@ def test_beam_noise_theory_splits_and_planes():
     planes, _ = measured(
         write("cube.fits", np.stack([0 * splits[0], *splits])), *options, "--noise", "25", "--plane", "all"
     )
+    np.testing.assert_allclose(np.diagonal(planes.meta["covariance"], 0, 1, 2).ravel(), planes["error"] ** 2)
     assert planes["plane"].tolist() == [1, 1, 1, 2, 2, 2]
     np.testing.assert_allclose(planes["power"][:3], single["power"], rtol=1e-5)
     for table in (single, crossed):
@@ -212,6 +213,29 @@ def test_bad_input_ends_in_one_line_and_no_file(arguments, message):
     status, output, error = run("estimate", *arguments.split(), "-o", "out.ecsv")
     assert (status, output, error.count("\n"), sorted(os.listdir())) == (1, "", 1, before)
     assert message in error
+
+
+def test_no_cache_holds_against_the_variables_of_jax(tmp_path):
+    np.savetxt("series.txt", np.random.default_rng(0).normal(size=50))
+    variables = {
+        "JAX_COMPILATION_CACHE_DIR": str(tmp_path / "cache"),
+        "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
+    }
+    environment = {**os.environ, **variables, "JAXSPEC_CACHE": ""}
+    subprocess.run([*COMMAND, "psd", "series.txt", "--no-cache"], env=environment, check=True, capture_output=True)
+    assert not list(tmp_path.glob("cache/*"))
+
+
+def test_psd_states_its_unit_of_frequency():
+    days = np.datetime64("2019-01-01") + np.arange(140)
+    Path("s.csv").write_text("".join(f"{day},{np.sin(2 * np.pi * n / 7)}\n" for n, day in enumerate(days)))
+    tables = []
+    for options in ((), ("--frequency-unit", "day")):
+        assert run("psd", "s.csv", *options, "-o", "out.ecsv", "--overwrite")[0] == 0
+        tables.append(Table.read("out.ecsv"))
+    assert [table["frequency"].unit for table in tables] == ["Hz", "1 / d"]
+    np.testing.assert_allclose(tables[1]["frequency"], tables[0]["frequency"] * 86400)
+    assert np.sum(tables[1]["power"]) * tables[1]["frequency"][1] == pytest.approx(0.5, rel=0.05)
 
 
 def test_help_does_not_import_jax():

@@ -4,12 +4,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxspec.io.series.dates import DAY, Dates
-
+DAY = 86_400.0
 # In steps. Times are often rounded, and a light curve's are shifted by the light's travel time.
 _STEP_TOLERANCE, _GAP_TOLERANCE, _DRIFT_TOLERANCE = 0.4, 0.3, 0.5
 # On a grid that is any emptier, even random times would find a place.
 _LEAST_FILLED = 0.05
+
+
+class Dates(NamedTuple):
+    """Calendar times. Rows without a date have NaT and NaN."""
+
+    days: np.ndarray  # datetime64[D]
+    clock: np.ndarray  # seconds since the local midnight
+    offset: np.ndarray | float = 0.0  # seconds by which the clock is ahead of UTC
 
 
 class Sampling(NamedTuple):

@@ -1,5 +1,7 @@
 """The estimator under JAX's transformations, in both precisions, and with bad input."""
 
+import math
+import pickle
 import re
 import subprocess
 import sys
@@ -11,6 +13,7 @@ import numpy as np
 import pixell.enmap
 import pytest
 import reference
+import scipy.interpolate
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -212,7 +215,7 @@ def test_the_width_named_for_narrow_bins_works(side):
 
 def test_costly_bins_get_a_warning():
     grid = js.Grid((96, 96), 2.5 * js.ARCMIN)
-    with pytest.warns(UserWarning, match="inflates their errors"):
+    with pytest.warns(js.NarrowBinsWarning, match="inflates their errors"):
         js.Estimator(grid, 400 + 180 * np.arange(8), fiducial=CMB)
 
 
@@ -220,3 +223,67 @@ def test_concrete_jax_arrays_serve_as_settings_inside_jit(estimator):
     mask, edges = jnp.asarray(MASK > 0), jnp.asarray(EDGES, int)
     shapes = jax.eval_shape(lambda slope: estimator.replace(mask=mask, edges=edges, slope=slope)(SKY), 1.0)
     assert shapes.shape == (2,)
+
+
+def test_any_callable_serves_as_a_fiducial():
+    ell = np.arange(2.0, 9000)
+    expected = build(fiducial=lambda k: 1 / (1 + k))(SKY)
+    for fiducial in (scipy.interpolate.interp1d(ell, 1 / (1 + ell)), lambda k: math.pow(1 + k, -1) if k > 0 else 0):
+        np.testing.assert_allclose(
+            build(fiducial=fiducial, beam=scipy.interpolate.interp1d(ell, ell**0))(SKY), expected, rtol=1e-5
+        )
+    with pytest.raises(ValueError, match="the fiducial fails for the wavenumbers"):
+        build(fiducial=scipy.interpolate.interp1d(ell[:999], ell[:999]))
+
+
+def test_replace_equals_the_constructor():
+    arguments = {
+        "grid": js.Grid(GRID.shape, 2 * js.ARCMIN),
+        "edges": EDGES,
+        "tapers": js.Boxcar(),
+        "prewhitener": js.DiscDifference(0.8 * js.ARCMIN),
+        "fiducial": lambda k: CMB(np.asarray(k)),
+        "transfer": lambda ky, kx: 0.1 + kx**2 / (kx**2 + 1e6),
+        "cut": js.Stripes(kx=290),
+        "periodic": True,
+    }
+    first = js.Estimator(**arguments)
+    for changes in ({"periodic": False}, {"grid": js.Grid(GRID.shape, 2.2 * js.ARCMIN)}):
+        direct = js.Estimator(**(arguments | changes))
+        np.testing.assert_allclose(first.replace(noise=None).replace(**changes)(SKY), direct(SKY), rtol=1e-12)
+    # The functions are lost in a pickle, and their values on other modes cannot be guessed.
+    with pytest.raises(ValueError, match="pass it again"):
+        pickle.loads(pickle.dumps(first)).replace(periodic=False)
+
+
+def test_replace_takes_none_for_the_default(estimator):
+    assert (
+        estimator.replace(tapers=None, edges=[500, 4000]).tapers.count,
+        estimator.replace(mask=None).mask.min(),
+    ) == (5, 1)
+
+
+def test_editing_what_is_returned_harms_nothing(estimator):
+    def tables():
+        return [
+            js.cmb_spectrum().power,
+            estimator.edges,
+            estimator.mask,
+            estimator.fiducial.power,
+            estimator.windows().k,
+        ]
+
+    before = [table.copy() for table in tables()]
+    for table in tables():
+        table[:] *= 2
+    for table, expected in zip(tables(), before, strict=True):
+        np.testing.assert_array_equal(table, expected)
+
+
+def test_float32_maps_whose_power_is_not_a_float32(estimator):
+    for scale in (1e-22, 1e22):
+        np.testing.assert_allclose(estimator((SKY * scale).astype("f4")), estimator(SKY) * scale**2, rtol=1e-4)
+
+
+def test_lengths_are_converted_between_axes():
+    assert js.Grid((8, 8), (93 * u.m, 0.074 * u.km)).spacing == pytest.approx((93, 74))

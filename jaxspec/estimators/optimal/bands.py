@@ -1,0 +1,74 @@
+"""Choosing the matrices Q_b: the padding, and the weight of each mode."""
+
+import dataclasses
+import math
+
+import jax
+import numpy as np
+import scipy.fft
+import scipy.ndimage
+
+from jaxspec.estimators.method import pair_products
+from jaxspec.estimators.observation.noise import PixelNoise
+from jaxspec.estimators.optimal.traces import Prober
+from jaxspec.fields.grid import mode_numbers
+from jaxspec.fields.lattice import Lattice
+from jaxspec.runtime.numerics import real_product
+from jaxspec.runtime.types import Array
+
+# Maps of up to this many pixels are padded to twice their width. For larger ones this factor is nearly as good.
+_SMALL_MAP, _PADDING = 2**14, 4 / 3
+# The misfit is measured on this many pixels in all, by up to this many probes, and smoothed over this many modes.
+_MISFIT_PIXELS, _MISFIT_PROBES, _MISFIT_SMOOTHING = 2**20, 48, 0.7
+# A misfit beyond this factor is put down to the noise of the probes.
+_LARGEST_MISFIT = 1e6
+
+
+def padded_shape(lattice: Lattice, is_cut: bool) -> tuple[int, ...]:
+    """Padding keeps Q from joining opposite edges. A cut is a set of native modes, so it needs those."""
+    if lattice.periodic or is_cut:
+        return lattice.shape
+    if lattice.size <= _SMALL_MAP:
+        return lattice.fine_shape
+    return tuple(scipy.fft.next_fast_len(math.ceil(_PADDING * size), real=True) for size in lattice.shape)
+
+
+def nearest_modes(shape: tuple[int, ...], source: tuple[int, ...]) -> tuple[np.ndarray, ...]:
+    """For each mode of a grid, the index of the nearest one of another grid with the same pixels."""
+    triples = zip(mode_numbers(shape), shape, source, strict=True)
+    *others, last = (np.round(number * other / size).astype(int) for number, size, other in triples)
+    return *(index % size for index, size in zip(others, source, strict=False)), np.minimum(last, source[-1] // 2)
+
+
+@jax.jit
+def _probe_spectra(prober: Prober, number: Array, planes: Array, noise: PixelNoise | None) -> list[Array]:
+    left, right = prober.products(number, planes, noise)
+    products = (pair_products(prober.stokes, real_product, left, other) for other in (right, None))
+    return [prober.bands.spectra(pairs)[np.array(prober.stokes.autos)] for pairs in products]
+
+
+def probe_spectra(prober: Prober, planes: Array, noise: PixelNoise | None, count: int) -> np.ndarray:
+    """[2, field, *modes]: the summed cross-spectra of probes x with W C x, and with themselves."""
+    # Negative numbers give other probes than those of the traces, which must not depend on the weights.
+    return sum(np.array(_probe_spectra(prober, np.int32(-1 - number), planes, noise)) for number in range(count))
+
+
+def misfit(prober: Prober, planes: Array, noise: PixelNoise | None) -> np.ndarray:
+    """rho[field, *modes]: W C, which would be 1 if W were exact.
+
+    A few tens of neighbours cannot follow every wiggle of a spectrum, or its largest scales. A mode of W d then has
+    rho^2 times the variance that it should, and dividing its weight by rho^2 undoes that far from the gaps.
+    """
+    lattice = prober.lattice
+    count = int(np.clip(_MISFIT_PIXELS // lattice.size, 1, _MISFIT_PROBES))
+    widths = [_MISFIT_SMOOTHING * padded / size for padded, size in zip(prober.bands.shape, lattice.shape, strict=True)]
+    widths = np.multiply(widths, 4 if len(widths) == 1 else 1)
+    modes = ["wrap"] * (len(widths) - 1) + ["mirror"]
+    axes = tuple(range(-len(widths), 0))
+    product, power = scipy.ndimage.gaussian_filter(probe_spectra(prober, planes, noise, count), widths, mode=modes, axes=axes, truncate=2.5)
+    rho = np.divide(product, power, out=np.ones_like(power), where=(power > 0) & (product > 0))
+    return np.clip(rho, 1 / _LARGEST_MISFIT, _LARGEST_MISFIT)
+
+
+def with_weights(prober: Prober, weights: np.ndarray) -> Prober:
+    return dataclasses.replace(prober, bands=dataclasses.replace(prober.bands, weights=weights))

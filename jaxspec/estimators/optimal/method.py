@@ -1,0 +1,82 @@
+"""The optimal method behind the `Method` interface."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxspec.estimators.method import Method, Product
+from jaxspec.estimators.observation.noise import PixelNoise
+from jaxspec.estimators.optimal.traces import Prober
+from jaxspec.fields.bins import Binning
+from jaxspec.fields.lattice import Lattice
+from jaxspec.fields.masks import blank
+from jaxspec.fields.stokes import Stokes
+from jaxspec.runtime.arrays import namespace
+from jaxspec.runtime.numerics import real_product
+from jaxspec.runtime.precision import is_traced
+from jaxspec.runtime.progress import track
+from jaxspec.runtime.types import Array
+
+
+class Optimal(Method):
+    prober: Prober
+    slots: Binning
+    calibration: Array
+    probes: Array  # which of `MOST_PROBES` numbers are in use; an array, so that the count compiles nothing anew
+
+    @property
+    def lattice(self) -> Lattice:
+        return self.prober.lattice
+
+    @property
+    def binning(self) -> Binning:
+        return self.slots
+
+    @property
+    def stokes(self) -> Stokes:
+        return self.prober.stokes
+
+    @property
+    def window(self) -> Array:
+        return self.prober.weights[0].valid.astype(self.calibration.dtype)
+
+    def prefilter(self, maps: Array, field: int = 0) -> Array:
+        weight = self.prober.weights[-field]
+        return blank(maps, weight.valid, weight.anchor)
+
+    def sums(self, first: Array, second: Array | None = None, *, product: Product = real_product) -> Array:
+        weights, bands = self.prober.weights, self.prober.bands
+        right = None if second is None else bands.modes(weights[-1](second))
+        return bands.sums(bands.modes(weights[0](first)), right, product)
+
+    def whitened(self, maps: Array) -> Array:
+        return self.prober.weights[0].residuals(maps)
+
+    def _trace(self, of_probe: Callable[[Array], Array], *inputs: object) -> Array:
+        """The calibrated mean over the probes of values [spectrum, slot, ...]."""
+        numbers = np.arange(len(self.probes), dtype=np.int32)
+        if is_traced(self, inputs):
+
+            def add(total: Array, number: Array) -> tuple[Array, None]:
+                return jax.lax.cond(self.probes[number], lambda: total + of_probe(number), lambda: total), None
+
+            start = jnp.zeros_like(jax.eval_shape(of_probe, numbers[0]))
+            total = jax.lax.scan(jax.checkpoint(add), start, jnp.asarray(numbers))[0]
+        else:
+            total = np.zeros(())
+            for number in track(numbers[np.asarray(self.probes)], "probes"):
+                total = total + np.asarray(of_probe(number))
+        return namespace(total).einsum("xyb,yb...->xb...", self.calibration, total) / self.probes.sum()
+
+    def expectation(self, planes: Array, noise: PixelNoise | None = None) -> Array:
+        return self._trace(lambda number: self.prober.expectation(number, planes, noise), planes, noise)
+
+    def responses(self, factors: Array, index: Array, length: int) -> Array:
+        return self._trace(lambda number: self.prober.responses(number, factors, index, length), factors)
+
+    def of_field(self, field: int) -> Self:
+        return dataclasses.replace(self, prober=self.prober.of_field(field))

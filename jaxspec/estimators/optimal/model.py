@@ -1,0 +1,87 @@
+"""The covariance for which W is built: the fiducial sky and the noise, made safe to invert."""
+
+import dataclasses
+import functools
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from jaxspec.estimators.observation.instrument import Instrument
+from jaxspec.estimators.optimal.conditionals import correlations
+from jaxspec.fields.bins import Binning
+from jaxspec.fields.lattice import Lattice, Sampled
+from jaxspec.fields.simulate import map_products
+from jaxspec.fields.stokes import Stokes
+from jaxspec.runtime.types import Array
+
+# No mode is taken to be fainter than this, relative to the faintest bin. A fiducial that falls to nothing would
+# otherwise give all the weight to modes that hold only what it left out, such as rounding.
+_FLOOR = 1e-3
+# The variance of a pixel is held to this many times the floor, or its covariance could not be factorised.
+_DYNAMIC_RANGE = 1e13
+
+
+class Model(NamedTuple):
+    """All in units of pixel variance."""
+
+    power: list[np.ndarray]  # of each field on the fine modes, with the stationary noise
+    variance: np.ndarray | None  # [component, *shape]: the rest of the noise
+    totals: list[np.ndarray]  # of each field on the native modes, with all the noise
+    floors: list[float]
+
+    @classmethod
+    def of(cls, instrument: Instrument, fiducial: list[Sampled], valid: np.ndarray, binning: Binning) -> "Model":
+        lattice, window = instrument.lattice, valid / valid.sum() ** 0.5
+        volume = float(lattice.pixel_volume)
+        totals = [np.asarray(total.native) / volume for total in instrument.totals(fiducial, window)]
+        floors = []
+        for field, total in zip(instrument.stokes.fields, totals, strict=True):
+            means = slot_means(total, binning, lattice)[binning.reported]
+            if not means.min() > 0:
+                raise ValueError(
+                    f"the fiducial{f' {field * 2}' if instrument.stokes.axis else ''} times the beam, plus the noise, "
+                    f"is zero in bin {np.argmin(means) // binning.sectors}, so its modes would get infinite weight. "
+                    "Give a positive fiducial, however rough, or the noise; or end the bins sooner."
+                )
+            floors.append(_FLOOR * float(means.min()))
+        stationary = dataclasses.replace(instrument, pixel_noise=None).totals(fiducial, window)
+        power = [np.maximum(np.asarray(entry.fine) / volume, floor) for entry, floor in zip(stationary, floors, strict=True)]
+        variance = None if instrument.pixel_noise is None else np.asarray(instrument.pixel_noise.variance)
+        return cls(power, variance, [np.maximum(*pair) for pair in zip(totals, floors, strict=True)], floors)
+
+    def part(self, fields: slice) -> "Model":
+        variance = None if self.variance is None else self.variance[fields]
+        return Model(self.power[fields], variance, self.totals[fields], self.floors[fields])
+
+    def planes(self, lattice: Lattice, stokes: Stokes) -> Array:
+        return _planes(lattice, stokes, self.power)
+
+    def correlations(self, lattice: Lattice, stokes: Stokes) -> Array:
+        """xi[component, component, *lags], with the largest scales weakened if their variance is out of range."""
+        return _correlations(lattice, stokes, _planes(lattice, stokes, [self._within_range(p) for p in self.power]))
+
+    def _within_range(self, power: np.ndarray) -> np.ndarray:
+        while power.mean() > _DYNAMIC_RANGE * min(self.floors):
+            power = np.minimum(power, power.max() / 4)
+        return power
+
+
+def slot_means(values: np.ndarray, binning: Binning, lattice: Lattice) -> np.ndarray:
+    return np.asarray(_slot_means(values, binning, lattice))
+
+
+@jax.jit
+def _slot_means(values: Array, binning: Binning, lattice: Lattice) -> Array:
+    return binning.mean(values, lattice.shape)
+
+
+@functools.partial(jax.jit, static_argnums=1)
+def _planes(lattice: Lattice, stokes: Stokes, autos: list[Array]) -> Array:
+    spectra = [Sampled.constant(0.0)] * len(stokes.names)
+    for position, power in zip(stokes.autos, autos, strict=True):
+        spectra[position] = Sampled(np.zeros(()), power)
+    return map_products(stokes, lattice, spectra)
+
+
+_correlations = jax.jit(correlations, static_argnums=1)

@@ -1,0 +1,60 @@
+"""The coupling of the optimal method, from as many probes as it needs."""
+
+import numpy as np
+
+from jaxspec.estimators.optimal.traces import Prober, calibration
+from jaxspec.fields.bins import Binning
+from jaxspec.runtime.progress import track
+
+MOST_PROBES = 1024
+# Probes are added until they leave this much noise in any bandpower, in units of its error.
+_TOLERATED_NOISE = 0.035
+# That must hold for a sky whose power is this many times the fiducial's, and its inverse, in alternate slots.
+_MISMATCH = 1.4
+_ROUNDS_OF = 1.3  # the noise is judged again when the probes have grown by this factor
+
+
+def _fewest_probes(pixels: int) -> int:
+    """A few are needed to judge their noise by."""
+    return 8 if pixels < 2**17 else 4
+
+
+def _calibrated(prober: Prober, exact: np.ndarray, squares: np.ndarray, means: np.ndarray) -> np.ndarray:
+    return np.einsum("xyb,yb...->xb...", calibration(prober.stokes, exact, squares), means)
+
+
+def _noise(prober: Prober, exact: np.ndarray, couplings: np.ndarray, squares: np.ndarray, binning: Binning) -> float:
+    """The largest error that the probes leave in a bandpower, over its own, by the jackknife.
+
+    The sums of a slot with n modes scatter by sqrt(2 / n) of their mean. Decoupling amplifies that and the probes'
+    noise alike, so the two are compared before it.
+    """
+    stokes, count, slots = prober.stokes, len(couplings), binning.slots
+    sky = np.zeros(exact.shape)
+    sky[stokes.autos] = _MISMATCH ** (-1.0) ** (np.arange(slots) // binning.sectors)
+    sums = np.tensordot(couplings, sky, 2)
+    left_out = [
+        _calibrated(prober, exact, (squares.sum(0) - square) / (count - 1), (sums.sum(0) - own) / (count - 1))
+        for own, square in zip(sums, squares, strict=True)
+    ]
+    variance = (count - 1) * np.var(left_out, 0)[:, binning.reported]
+    autos = np.mean(left_out, 0)[stokes.autos][:, binning.reported]
+    own = np.array([autos[a] * autos[b] * (1 + (a == b)) for a, b in stokes.pairs]) / binning.modes(prober.lattice.shape)
+    # With few probes each slot's noise is known poorly, and the largest of many would overstate it.
+    ratios = (variance / own).ravel()
+    return float(np.sqrt(max(ratios.mean(), ratios.max() / 4)))
+
+
+def normalise(prober: Prober, exact: np.ndarray, powers: np.ndarray, binning: Binning) -> tuple[np.ndarray, np.ndarray, int]:
+    """The calibration, the coupling of the profiles with these `powers`, and the number of probes that they took."""
+    couplings, squares, next_look = [], [], _fewest_probes(prober.lattice.size)
+    for number in track(range(MOST_PROBES), "probes"):
+        coupling, square = prober.coupling(np.int32(number), powers, binning.fine_index, binning.live)
+        couplings.append(np.asarray(coupling))
+        squares.append(np.asarray(square))
+        if len(couplings) >= next_look:
+            if not _noise(prober, exact, np.array(couplings), np.array(squares), binning) > _TOLERATED_NOISE:
+                break
+            next_look = len(couplings) * _ROUNDS_OF
+    mixing = calibration(prober.stokes, exact, np.mean(squares, 0))
+    return mixing, _calibrated(prober, exact, np.mean(squares, 0), np.mean(couplings, 0)), len(couplings)

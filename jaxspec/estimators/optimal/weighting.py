@@ -1,0 +1,112 @@
+"""From a fiducial and a mask to the weight W."""
+
+import functools
+import math
+from typing import NamedTuple
+
+import jax
+import numpy as np
+import scipy.fft
+import scipy.linalg
+
+from jaxspec.estimators.observation.observation import Observation
+from jaxspec.estimators.optimal.conditionals import correlations
+from jaxspec.estimators.optimal.model import Model
+from jaxspec.estimators.optimal.form import Block, Weight
+from jaxspec.estimators.optimal.neighbours import find_neighbours
+from jaxspec.estimators.optimal.whitening import Whitening, lag_sums, make_whitening, solve_patterns
+from jaxspec.fields.lattice import Lattice, Sampled
+from jaxspec.fields.simulate import map_products
+from jaxspec.fields.stokes import Stokes
+from jaxspec.runtime.limits import check_memory
+from jaxspec.runtime.types import Array
+
+# W treats variances within this factor as equal, so that pixels under smoothly varying noise share patterns.
+_NOISE_STEP = 1.2
+# Neighbours of a scalar field's pixel, by the number of axes. Polarisation takes half as many again.
+_NEIGHBOURS = {1: 24, 2: 60, 3: 60}
+# With under this part of the pixels near a gap or an edge, a half or two thirds of them do.
+_FEW_ROWS = 0.15
+# The weights of all rows together are held to this many numbers, at the price of fewer neighbours.
+_MOST_ENTRIES, _FEWEST_NEIGHBOURS = 6e7, 8
+
+
+class Weighted(NamedTuple):
+    weight: Weight
+    products: np.ndarray  # [pair of maps, *modes]: the exact mean products of the modes of a probe
+
+
+def _noise_levels(variance: np.ndarray, faintest: float) -> tuple[np.ndarray, np.ndarray]:
+    """The variances in steps, and a number for each pixel that tells its steps."""
+    steps = np.round(np.log1p(variance / faintest) / math.log(_NOISE_STEP)).astype(np.int64)
+    return faintest * (_NOISE_STEP**steps - 1), np.tensordot((steps.max() + 1) ** np.arange(len(steps)), steps, 1)
+
+
+def _neighbour_count(model: Model, usable: np.ndarray, is_uneven: bool) -> int:
+    """Far from gaps, the weights of the modes make up for a short stencil, so a map with few gaps needs fewer."""
+    components = len(model.power)
+    crossings = sum(np.count_nonzero(np.diff(usable, axis=axis, prepend=False)) for axis in range(usable.ndim))
+
+    def stored_rows(count: int) -> float:
+        return usable.sum() if is_uneven else min(usable.sum(), crossings * count ** (1 / usable.ndim))
+
+    count = _NEIGHBOURS[usable.ndim] * (3 if components > 1 else 2) // 2
+    if stored_rows(count) < _FEW_ROWS * usable.sum():
+        count = count // 2 if components == 1 else count * 2 // 3
+    while count > _FEWEST_NEIGHBOURS and stored_rows(count) * count * components**2 > _MOST_ENTRIES:
+        count = int(0.8 * count)
+    check_memory("The optimal method", 40.0 * stored_rows(count) * count * components**2, 'use method="pseudo", or patches')
+    return count
+
+
+@jax.jit
+def _weighted(whitening: Whitening, maps: Array) -> Array:
+    return whitening.transposed(*whitening.whiten(maps))
+
+
+def _with_templates(whitening: Whitening, templates: np.ndarray, valid: np.ndarray, components: int) -> Block:
+    """With T' W T = L L', the duals are T L^-T, and v is G'G times them."""
+    duals = np.einsum("ij,t...->itj...", np.eye(components), templates * valid).reshape(-1, components, *valid.shape)
+    lost = np.array([_weighted(whitening, maps) for maps in duals]).reshape(duals.shape)
+    if len(duals):
+        gram = duals.reshape(len(duals), -1) @ lost.reshape(len(duals), -1).T
+        values, vectors = scipy.linalg.eigh((gram + gram.T) / 2 / np.sqrt(np.abs(np.outer(*[np.diag(gram)] * 2))))
+        # A template so smooth that its weight is lost in rounding is already removed by G.
+        mixing = (
+            vectors.T * (np.where(values > 1e-13, values, np.inf) ** -0.5)[:, None] / np.sqrt(np.abs(np.diag(gram)))
+        )
+        duals, lost = np.tensordot(mixing, duals, 1), np.tensordot(mixing, lost, 1)
+    return Block(whitening, lost, duals)
+
+
+def make_weight(observation: Observation, field: int, model: Model, padded_shape: tuple[int, ...], neighbours_wanted: int | None = None) -> Weighted:
+    grid, lattice, stokes, valid = (
+        observation.grid,
+        observation.lattice,
+        observation.stokes,
+        observation.masks[-field] > 0,
+    )
+    templates = np.ones((int(observation.remove_mean), *grid.shape))
+    if observation.templates is not None:
+        templates = np.concatenate([templates, observation.templates])
+    axes = tuple(range(-grid.ndim, 0))
+    blocks, products = [], dict.fromkeys(stokes.pairs, 0.0)
+    for kind in ("T", "QU"):
+        if kind not in stokes.components:
+            continue
+        start = stokes.components.index(kind)
+        part = model.part(slice(start, start + len(kind)))
+        xi = part.correlations(lattice, Stokes(kind))
+        variance, levels = (None, None) if part.variance is None else _noise_levels(part.variance, min(part.floors))
+        count = _neighbour_count(part, valid, levels is not None and np.ptp(levels[valid]) > 0)
+        count = count if neighbours_wanted is None else min(count, neighbours_wanted)
+        neighbours = find_neighbours(valid, grid, count, lattice.periodic, levels)
+        table = solve_patterns(neighbours, xi, variance)
+        blocks.append(_with_templates(make_whitening(neighbours, table, grid.shape), templates, valid, len(kind)))
+        means = scipy.fft.rfftn(lag_sums(neighbours, table, padded_shape), axes=axes).real
+        for lost in blocks[-1].lost:
+            modes = scipy.fft.rfftn(lost, padded_shape, axes)
+            means -= (modes[:, None] * modes.conj()).real
+        products |= {(start + i, start + j): means[i, j] for i, j in Stokes(kind).pairs}
+    anchor = np.array(np.argmax(valid), np.int32) if observation.remove_mean else None
+    return Weighted(Weight(tuple(blocks), valid, anchor), np.array(np.broadcast_arrays(*products.values())))

@@ -1,0 +1,162 @@
+"""The whitening matrix G, held as one stencil for the pixels far from any gap, and a row each for the others."""
+
+import functools
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.fft
+from equinox import field
+
+from jaxspec.estimators.optimal.conditionals import Patterns, batches, conditional_rows
+from jaxspec.estimators.optimal.neighbours import Neighbours
+from jaxspec.runtime.numerics import lookup
+from jaxspec.runtime.progress import track
+from jaxspec.runtime.pytree import Pytree
+from jaxspec.runtime.types import Array
+
+# A stencil costs four FFTs, which is worth it if it serves this part of the pixels.
+_LEAST_SHARE = 0.15
+_ENTRIES_AT_ONCE = 2**18  # of the rows, so that their products stay in the CPU's cache
+
+
+class Rows(NamedTuple):
+    """Rows of G in equal batches. A row's last index is its own pixel, and padding has zero weights."""
+
+    indices: Array  # [batch, place, row]
+    weights: Array  # [batch, component of the residual, component, place, row]
+
+
+class Whitening(Pytree):
+    """G for the components of one kind: T, or Q and U. Maps and residuals are both [component, *shape]."""
+
+    rows: Rows
+    stencil: Array | None  # [real and imaginary, component of the residual, component, *modes]
+    regular: Array  # the pixels whose row is the stencil
+    shape: tuple[int, ...] = field(static=True)
+
+    @property
+    def _axes(self) -> tuple[int, ...]:
+        return tuple(range(1, len(self.shape) + 1))
+
+    @property
+    def _fft_shape(self) -> tuple[int, ...]:
+        return fast_shape(self.shape)
+
+    def _filter(self, maps: Array, transposed: bool) -> Array:
+        assert self.stencil is not None
+        real, imag = (self.stencil[0], self.stencil[1])
+        gain = jax.lax.complex(real.swapaxes(0, 1), -imag.swapaxes(0, 1)) if transposed else jax.lax.complex(real, imag)
+        modes = jnp.fft.rfftn(maps, self._fft_shape, self._axes)
+        mixed = sum((gain[:, j] * modes[j] for j in range(1, len(maps))), gain[:, 0] * modes[0])
+        return jnp.fft.irfftn(mixed, self._fft_shape, self._axes)[(slice(None), *map(slice, self.shape))]
+
+    def whiten(self, maps: Array) -> tuple[Array, Array]:
+        """G d: the residuals of the stencil, [component, *shape], and those of the rows, [batch, component, row]."""
+        flat = maps.reshape(len(maps), -1)
+        residuals = jax.lax.map(lambda rows: _row_residuals(rows, flat), self.rows)
+        if self.stencil is None:
+            return jnp.zeros_like(maps), residuals
+        return jnp.where(self.regular, self._filter(maps, False), 0), residuals
+
+    def split(self, residuals: Array) -> tuple[Array, Array]:
+        """Residuals [component, *shape] in the form that `whiten` gives."""
+        by_row = lookup(residuals.reshape(len(residuals), -1), self.rows.indices[:, -1])
+        return jnp.where(self.regular, residuals, 0), by_row.swapaxes(0, 1)
+
+    def joined(self, of_stencil: Array, of_rows: Array) -> Array:
+        """The reverse of `split`."""
+        flat = jnp.asarray(of_stencil).reshape(len(of_stencil), -1)
+        return flat.at[:, self.rows.indices[:, -1]].add(of_rows.swapaxes(0, 1)).reshape(of_stencil.shape)
+
+    def transposed(self, of_stencil: Array, of_rows: Array) -> Array:
+        """G' z, for z in the form that `whiten` gives."""
+        start = of_stencil if self.stencil is None else self._filter(of_stencil, True)
+        flat = jax.lax.scan(_add_rows, start.reshape(len(start), -1), (self.rows, of_rows))[0]
+        return flat.reshape(start.shape)
+
+
+def _row_residuals(rows: Rows, flat: Array) -> Array:
+    return jnp.sum(rows.weights * lookup(flat, rows.indices), (1, 2))
+
+
+def _add_rows(flat: Array, batch: tuple[Rows, Array]) -> tuple[Array, None]:
+    rows, residuals = batch
+    parts = sum(rows.weights[i] * residuals[i] for i in range(len(residuals)))
+    add = functools.partial(_scatter_add, indices=rows.indices.ravel())
+    return jnp.stack([add(total, part.ravel()) for total, part in zip(flat, parts, strict=True)]), None
+
+
+def _scatter_add(total: jax.Array, values: Array, indices: Array) -> Array:
+    return total.at[indices].add(values, mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def fast_shape(shape: tuple[int, ...]) -> tuple[int, ...]:
+    return tuple(scipy.fft.next_fast_len(size, real=True) for size in shape)
+
+
+def _rounded_up(count: int) -> int:
+    """To one of four sizes an octave, so that similar masks share their compiled code."""
+    step = 2 ** max(int(math.log2(max(count, 1))) - 2, 5)
+    return step * max(math.ceil(count / step), 1)
+
+
+def solve_patterns(neighbours: Neighbours, xi: Array, variance: np.ndarray | None) -> np.ndarray:
+    """[pattern, component of the residual, place, component]."""
+    components, numbers = len(xi), batches(neighbours, len(xi))
+    table = np.empty((*numbers.shape, components, neighbours.choices.shape[1], components))
+    for batch, chosen in enumerate(track(numbers, "stencils")):
+        table[batch] = conditional_rows(xi, Patterns.of(neighbours, chosen, variance, components))
+    return table.reshape(-1, *table.shape[2:])[: len(neighbours.choices)]
+
+
+def make_whitening(neighbours: Neighbours, table: np.ndarray, shape: tuple[int, ...]) -> Whitening:
+    components, places = table.shape[1:3]
+    commonest = np.argmax(np.bincount(neighbours.pattern))
+    offsets = neighbours.offsets[neighbours.choices[commonest]]
+    # A stencil that reaches around the edges of a periodic map would meet the FFT's padding instead.
+    position = np.transpose(np.unravel_index(neighbours.pixels, shape))
+    is_inside = np.all((position + offsets.min(0) >= 0) & (position + offsets.max(0) < shape), 1)
+    is_regular, stencil = (neighbours.pattern == commonest) & is_inside, None
+    if is_regular.sum() < _LEAST_SHARE * math.prod(shape):
+        is_regular[:] = False
+    else:
+        kernel = np.zeros((*fast_shape(shape), components, components))
+        np.add.at(kernel, tuple(-offsets.T), table[commonest].swapaxes(0, 1))
+        gain = np.moveaxis(scipy.fft.rfftn(kernel, axes=range(len(shape))), (-2, -1), (0, 1))
+        stencil = np.stack([gain.real, gain.imag])
+    regular = np.zeros(shape, bool)
+    regular.flat[neighbours.pixels[is_regular]] = True
+
+    others = np.flatnonzero(~is_regular)
+    size = min(_rounded_up(len(others)), _rounded_up(_ENTRIES_AT_ONCE // (places * components**2)))
+    count = math.ceil(_rounded_up(len(others)) / size)
+    indices = np.zeros((count, places, size), np.int32)
+    weights = np.zeros((count, components, components, places, size))
+    for batch, start in enumerate(range(0, len(others), size)):
+        pixels, pattern = (array[others[start : start + size]] for array in (neighbours.pixels, neighbours.pattern))
+        indices[batch, :, : len(pixels)] = neighbours.indices(pixels, pattern, shape).T
+        weights[batch, ..., : len(pixels)] = table[pattern].transpose(1, 3, 2, 0)
+    return Whitening(Rows(*jax.device_put((indices, weights))), stencil, regular, shape)
+
+
+def lag_sums(neighbours: Neighbours, table: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    """A[component, component, *lags]: the sum over pixels x of W(x, x - lag), with lags modulo `shape`."""
+    components, repeats = table.shape[1], np.bincount(neighbours.pattern)
+    sums = jnp.zeros((components, components, math.prod(shape)))
+    for chosen in batches(neighbours, components):
+        is_new = np.r_[True, np.diff(chosen) > 0]
+        offsets = neighbours.offsets[neighbours.choices[chosen]]
+        sums = _add_lags(sums, offsets, table[chosen], repeats[chosen] * is_new, shape)
+    return np.asarray(sums).reshape(components, components, *shape)
+
+
+@functools.partial(jax.jit, static_argnums=4, donate_argnums=0)
+def _add_lags(sums: jax.Array, offsets: Array, table: Array, repeats: Array, shape: tuple[int, ...]) -> Array:
+    lag = jnp.zeros((), jnp.int32)
+    for axis, size in enumerate(shape):
+        lag = lag * size + (offsets[:, :, None, axis] - offsets[:, None, :, axis]) % size
+    products = jnp.einsum("p,prai,prbj->ijpab", repeats, table, table)
+    return sums.at[:, :, lag].add(products, mode="promise_in_bounds", wrap_negative_indices=False)

@@ -1,0 +1,37 @@
+"""The spectral density of a series with gaps, as bandpowers on its regular grid."""
+
+import numpy as np
+
+from jaxspec.inference.automatic import MethodName
+from jaxspec.inference.estimate import estimate
+from jaxspec.inference.result import Result
+
+# Planning costs a pass over the series for each bin, so a long series gets fewer.
+_MOST_BINS, _FEWEST_BINS, _WORK = 128, 24, 2e6
+
+
+def density_edges(length: int, usable: int, nw: float) -> np.ndarray:
+    """Edges in cycles per sample. Bins are as wide as the tapers' band 2 nw, and widen if there would be too many."""
+    width, top = 2 * nw / usable, 0.5 * (1 + 0.5 / length)
+    low, most = 0.75 / length, int(np.clip(_WORK / length, _FEWEST_BINS, _MOST_BINS))
+    if (count := int((top - low) / width)) <= most:
+        return np.linspace(low, top, max(count, 1) + 1)
+    # Half of the bins grow geometrically, up to the even width of the others.
+    widths = np.minimum(np.geomspace(width, width * (2 * count / most) ** 2, most), 2 * (top - low) / most)
+    spare = widths - width
+    widths = width + spare * (top - low - most * width) / spare.sum()
+    return low + np.r_[0, np.cumsum(widths)]
+
+
+def density_with_gaps(values: np.ndarray, fs: float, nw: float, linear: bool, method: MethodName) -> tuple[dict[str, np.ndarray], Result]:
+    """The one-sided density's `frequency`, `power`, `error` and `dof`, and the result that they come from.
+
+    With `linear`, a trend is projected out as well as the mean.
+    """
+    edges = 2 * np.pi * density_edges(len(values), int(np.isfinite(values).sum()), nw)
+    trend = np.linspace(-1, 1, len(values))[None] if linear else None
+    result = estimate(values, 1.0, edges=edges, method=method, fill=None, templates=trend, precision=0.03)
+    assert result.estimator is not None and result.estimator.fiducial is not None
+    power, error = np.asarray(result.power), np.asarray(result.error)
+    dof = 2 * (np.asarray(result.estimator.predict(result.estimator.fiducial)) / error) ** 2
+    return {"frequency": np.asarray(result.k) * fs / (2 * np.pi), "power": 2 * power / fs, "error": 2 * error / fs, "dof": dof}, result

@@ -1,0 +1,81 @@
+"""Noticing a bright source or a strongly non-Gaussian map, for which Gaussian errors are too small."""
+
+import math
+
+import jax
+import numpy as np
+import scipy.fft
+import scipy.ndimage
+import scipy.special
+
+from jaxspec.estimators.method import Method
+from jaxspec.estimators.plan import Plan
+from jaxspec.fields.bins import ring_of
+from jaxspec.runtime.notes import note
+from jaxspec.runtime.types import Array
+
+_FALSE_ALARMS = 1e-4  # the chance that a Gaussian field with an exactly known spectrum has a peak that is reported
+_RINGS = 24
+# An excess kurtosis of 2 doubles the variance of the total power.
+_KURTOSIS, _KURTOSIS_SIGNIFICANCE = 2.0, 8.0
+_LOCAL_MODES = 400  # independent values that fix the local scale under uneven noise
+
+
+@jax.jit
+def _whitened(method: Method, maps: Array) -> Array:
+    return method.whitened(method.prefilter(maps))
+
+
+def _in_the_bins(plan: Plan, residuals: np.ndarray) -> np.ndarray:
+    """The part of a nearly white map that the bins see, made white."""
+    grid, edges = plan.settings.grid, plan.settings.edges
+    ring = ring_of(grid.k, np.linspace(edges[0], edges[-1], _RINGS + 1)) + 1
+    modes = scipy.fft.rfftn(residuals, workers=-1)
+    power = np.bincount(ring.ravel(), np.abs(modes).ravel() ** 2, _RINGS + 2)
+    counts = np.bincount(ring.ravel(), minlength=_RINGS + 2)
+    gain = np.sqrt(np.divide(counts, power, out=np.zeros(_RINGS + 2), where=power > 0))
+    gain[[0, -1]] = 0
+    return scipy.fft.irfftn(modes * gain[ring], grid.shape, workers=-1)
+
+
+def _standardised(plan: Plan, maps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each component in units of its robust standard deviation, and where that is meaningful."""
+    settings, window = plan.settings, np.asarray(plan.meter.method.window)
+    usable = window > 0.5 * window.max() if np.ptp(settings.mask[settings.mask > 0]) == 0 else window > 0
+    is_uneven = plan.instrument.pixel_noise is not None or np.ptp(settings.mask[settings.mask > 0]) > 0
+    width = (_LOCAL_MODES * settings.grid.size / plan.modes.sum()) ** (1 / settings.grid.ndim)
+    planes = []
+    for residuals in np.asarray(_whitened(plan.meter.method, maps)):
+        plane = _in_the_bins(plan, residuals) * usable
+        scale = np.median(np.abs(plane[usable])) / scipy.special.ndtri(0.75)
+        if is_uneven:
+            local, share = (scipy.ndimage.uniform_filter(v, math.ceil(width)) for v in (np.abs(plane), usable * 1.0))
+            scale = np.maximum(local / np.maximum(share, 1e-9) * math.sqrt(math.pi / 2), scale)
+        planes.append(plane / np.maximum(scale, 1e-300))
+    return np.array(planes), usable
+
+
+def check_gaussian(plan: Plan, maps: np.ndarray, name: str = "the map") -> None:
+    """Give a note if maps [component, ...] hold a peak or tails that a Gaussian field would not."""
+    grid, edges = plan.settings.grid, plan.settings.edges
+    planes, usable = _standardised(plan, maps)
+    independent = plan.modes.sum() * usable.mean()
+    component, *place = np.unravel_index(np.argmax(np.abs(planes)), planes.shape)
+    peak, values = np.abs(planes).max(), planes[component][usable]
+    # The scale is uncertain by about 1.2 / sqrt(independent), which matters on a small map.
+    threshold = -scipy.special.ndtri(_FALSE_ALARMS / 2 / planes[:, usable].size) * (1.1 + 3 / math.sqrt(independent))
+    rest = values[np.abs(values) < 0.5 * peak] if peak > threshold else values
+    kurtosis = np.mean(rest**4) / max(np.mean(rest**2) ** 2, 1e-300) - 3
+    is_heavy = kurtosis > max(_KURTOSIS, _KURTOSIS_SIGNIFICANCE * math.sqrt(24 / independent))
+    if peak <= threshold and not is_heavy:
+        return
+    radius = math.ceil(max(2.5 * 2 * math.pi / edges[-1] / min(grid.spacing), 3))
+    where = ", ".join(f"{axis} = {index}" for axis, index in zip("xyz", place[::-1], strict=False))
+    remedy = f"with --hole {place[1]},{place[0]},{radius} or " if grid.ndim == 2 else ""
+    finding = f"has a bright source or a spike of {peak:.0f} sigma at pixel {where} (from 0)"
+    if is_heavy:
+        finding = f"is far from Gaussian (excess kurtosis {kurtosis:.2g}), most of all at pixel {where} (from 0)"
+    note(
+        f"{name} {finding}, so the errors, which are a Gaussian field's, are too small. If that is not part of the "
+        f"signal, mask it {remedy}by setting mask= to 0 within {radius} pixels of it."
+    )
