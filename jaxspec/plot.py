@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import functools
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -11,11 +13,12 @@ from jaxspec.fields.bins import bin_average
 from jaxspec.fields.grid import DEGREE, Grid
 from jaxspec.fields.spectrum import Spectra, Spectrum, SpectrumLike, where_defined
 from jaxspec.filters.dpss import dpss
+from jaxspec.inference.fitting import Fit
 from jaxspec.inference.result import Result, Tuning, by_name
 from jaxspec.runtime.arrays import check_choice, concrete
 from jaxspec.runtime.types import Array, ArrayLike
 
-__all__ = ["bandpowers", "correlation", "coupling", "history", "patch", "residuals", "tapers", "windows"]
+__all__ = ["bandpowers", "correlation", "coupling", "fit", "history", "patch", "residuals", "tapers", "windows"]
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -61,10 +64,20 @@ def _power_label(result: Result, dl: bool, name: str | None) -> str:
     elif result.spacing_unit and not dl:
         volume = f" {_literal(result.spacing_unit)}" + {2: "\u00b2", 3: "\u00b3"}.get(ndim, "")
     label = f"${symbol}^{{{name}}}$" if name else f"${symbol}$"
-    unit = _literal(result.unit.replace("uK", "\u00b5K").removesuffix("_CMB"))
-    if not unit:
+    units = dict.fromkeys(_unit_label(entry.unit) for entry in result.autos or [result])
+    if not all(units):
         return label
-    return f"{label} [{unit if unit.isalpha() else f'({unit})'}\u00b2{volume}]"
+    product = " ".join(units) if len(units) > 1 else f"{next(iter(units))}\u00b2"
+    return f"{label} [{product}{volume}]"
+
+
+def _unit_label(unit: str) -> str:
+    unit = _literal(unit.replace("uK", "\u00b5K").removesuffix("_CMB"))
+    return unit if unit.isalpha() or not unit else f"({unit})"
+
+
+def _factor(k: np.ndarray, dl: bool) -> np.ndarray:
+    return k * (k + 1) / (2 * np.pi) if dl else np.ones_like(k)
 
 
 def _select(result: Result, name: str | None) -> tuple[np.ndarray, np.ndarray]:
@@ -107,9 +120,7 @@ def bandpowers(
     ax, (power, error) = _axes(ax), _select(result, name)
     k, edges = np.asarray(result.k), np.asarray(result.edges)
 
-    def factor(k: np.ndarray) -> np.ndarray:
-        return k * (k + 1) / (2 * np.pi) if dl else np.ones_like(k)
-
+    factor = functools.partial(_factor, dl=dl)
     if theory is not None:
         curve, end = _curve(theory, name)
         fine = np.linspace(edges[0], edges[-1], 2000)[1:]
@@ -146,12 +157,42 @@ def bandpowers(
 def residuals(result: Result, theory: Spectra, *, name: str | None = None, ax: Axes | None = None) -> Axes:
     """(bandpower - binned theory) / error."""
     ax, (power, error) = _axes(ax), _select(result, name)
+    pulls = ((power.T - _theory_bandpowers(result, theory, name)) / error.T).T
+    return _draw_residuals(ax, result, np.asarray(result.k), pulls)
+
+
+def _draw_residuals(ax: Axes, result: Result, k: np.ndarray, pulls: np.ndarray) -> Axes:
     ax.axhspan(-1, 1, color="0.92")
     ax.axhline(0, color="0.6", linewidth=0.8)
-    ax.plot(result.k, ((power.T - _theory_bandpowers(result, theory, name)) / error.T).T, "o", markersize=4)
+    ax.plot(k, pulls, "o", markersize=4)
     ax.set_ylabel(r"residual / $\sigma$")
     _wavenumber_axis(ax, result)
     return ax
+
+
+def fit(outcome: Fit, *, dl: bool = False, axes: Sequence[Axes] | None = None) -> Sequence[Axes]:
+    """A fit over its bandpowers on the first of two `axes`, and its residuals on the second."""
+    if axes is None:
+        import matplotlib.pyplot as plt
+
+        axes = plt.subplots(2, sharex=True, height_ratios=[3, 1], layout="constrained")[1]
+    (above, below), result = axes, outcome.result
+    edges, k = np.asarray(result.edges), np.asarray(result.k)[outcome.used]
+    low, high = edges[:-1][outcome.used], edges[1:][outcome.used]
+    fine = np.linspace(max(low[0], k[0] / 2), high[-1], 2000)
+    expected = outcome.expected.reshape(len(k), -1).mean(1)
+    above.plot(fine, _factor(fine, dl) * outcome(fine), color="C1", linewidth=1, label="fit")
+    above.hlines(_factor(k, dl) * expected, low, high, color="0.2", linewidth=1, label="fit, through the windows")
+    bandpowers(result, dl=dl, name=outcome.name, ax=above)
+    values = [
+        f"{_literal(name)} = {value:.4g} \u00b1 {outcome.errors[name]:.2g}"
+        for name, value in outcome.parameters.items()
+    ]
+    state = rf"$\chi^2$ = {outcome.chi2:.3g} for {outcome.dof} dof" + ("" if outcome.converged else ", not converged")
+    above.set_title(f"{', '.join(values)}\n{state}", fontsize="small")
+    above.set_xlabel("")
+    _draw_residuals(below, result, k, outcome.residuals.reshape(len(k), -1))
+    return axes
 
 
 def patch(data: ArrayLike, grid: Grid | None = None, *, mask: ArrayLike | None = None, ax: Axes | None = None) -> Axes:

@@ -15,6 +15,7 @@ from jaxspec.io.text.cells import Decimal
 from jaxspec.io.theory import read_beam, read_spectrum
 from jaxspec.io.units import conversion, parse_lengths, parse_unit
 from jaxspec.runtime.limits import MAX_BINS, check_limit
+from jaxspec.runtime.notes import note
 
 
 def parse_bins(text: str | None) -> np.ndarray | None:
@@ -45,6 +46,27 @@ def names_file(text: str | None) -> bool:
         or not re.match(r"[-+]?\.?\d[^/]*$", text)
         or bool(re.search(r"\.[a-zA-Z]{2,4}$", text) and not text.endswith((".rad", ".deg")))
     )
+
+
+def _numbers(text: str, separator: str, count: int, usage: str) -> list[float]:
+    try:
+        numbers = [float(part) for part in text.split(separator)]
+    except ValueError:
+        numbers = []
+    if len(numbers) != count or not np.all(np.array(numbers) >= 0):
+        raise ValueError(f"{usage}; not {text!r}.")
+    return numbers
+
+
+def parse_hole(text: str) -> list[float]:
+    return _numbers(text, ",", 3, "--hole must be X,Y,RADIUS in pixels from 0, such as 36,106,8")
+
+
+def parse_range(text: str | None) -> tuple[float, float] | None:
+    if text is None:
+        return None
+    low, high = _numbers(text, ":", 2, "--fit-range must be LOW:HIGH, such as 300:2000")
+    return low, high
 
 
 def parse_fill(text: str) -> Fill:
@@ -88,11 +110,11 @@ def white_noise(text: str, map_unit: str, spacing_unit: str, spacing: tuple[floa
             f"--noise must be a level such as 50uK-arcmin (on the sky), a pixel's variance or a file; not {text!r}."
         )
     if not parts[3]:
-        say(f"--noise {text} is taken as the variance of one pixel; for a level write, say, 50uK-arcmin.")
+        note(f"--noise {text} is taken as the variance of one pixel; for a level write, say, 50uK-arcmin.")
         return float(parts[1])
     factor = 1.0
     if parts[2] and not map_unit:
-        say(f"the map does not give its unit; it is taken to be {parts[2]}, as in --noise.")
+        note(f"the map does not give its unit; it is taken to be {parts[2]}, as in --noise.")
     elif parts[2] and (factor := conversion(parts[2], map_unit) or 0.0) == 0:
         raise ValueError(
             f"--noise in {parts[2]} cannot be converted to the map's unit {map_unit!r}; write {parts[1]}{parts[3]} "
@@ -102,7 +124,7 @@ def white_noise(text: str, map_unit: str, spacing_unit: str, spacing: tuple[floa
 
 
 def noise_spectrum(path: str, map_unit: str, decimal: Decimal | None) -> Spectrum:
-    say(f"{path} is read as N_ell (not D_ell) in the square of the map's unit, and held constant beyond its ends.")
+    note(f"{path} is read as N_ell (not D_ell) in the square of the map's unit, and held constant beyond its ends.")
     return read_spectrum(path, form="cl", unit="map", map_unit=map_unit, beyond="constant", decimal=decimal)
 
 

@@ -1,134 +1,209 @@
 """`jaxspec estimate`."""
 
+import contextlib
 import dataclasses
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import click
+import jax
 import numpy as np
+from jax.sharding import Mesh
 
-from jaxspec import plot
-from jaxspec.cli.inputs import Inputs, input_files, open_inputs
+from jaxspec.cli.arguments import parse_range
+from jaxspec.cli.fit import fit_as_asked
+from jaxspec.cli.inputs import Inputs, open_inputs
+from jaxspec.cli.options import MapOptions
 from jaxspec.cli.outputs import Outputs
+from jaxspec.cli.pictures import draw_fit, draw_results
 from jaxspec.cli.session import plain, say
-from jaxspec.estimators.planning import check_size
-from jaxspec.inference.estimate import estimate
+from jaxspec.estimators.covariance import Draws
+from jaxspec.filters.beams import GaussianBeam
+from jaxspec.inference.automatic import MethodName
+from jaxspec.inference.estimate import estimate, with_units
 from jaxspec.inference.result import Result, annotated
-from jaxspec.inference.survey import Patch, survey, tiles
+from jaxspec.inference.survey import Survey, tiles
 from jaxspec.io.archive import save
+from jaxspec.io.candl import check_folder, write_candl
 from jaxspec.io.checkpoints import Checkpoints
-from jaxspec.io.figures import new_figure
-from jaxspec.io.geometry import warn_of_strain
+from jaxspec.io.maps import check_aligned
 from jaxspec.io.tables import table_format, write_table
 from jaxspec.runtime.progress import track
 
-_ONLY_OUTPUT = ("output", "plot", "save", "dl", "overwrite")
+
+@dataclasses.dataclass(frozen=True)
+class Options:
+    """Those of this command alone."""
+
+    method: MethodName
+    patch: int | None
+    distributed: bool
+    precision: float
+    cross: Path | None
+    cross_masks: tuple[Path, ...]
+    cross_beam: str | None
+    cross_noise: str | None
+    cross_hdu: str | None
+    fit: str | None
+    fit_range: str | None
+    fit_spectrum: str | None
+    output: Path | None
+    tracers: tuple[str, ...]
+    frequencies: tuple[float, ...]
+    candl: Path | None
+    save: Path | None
+    dl: bool
+    plot: Path | None
+    overwrite: bool
+
+    def check(self, maps: MapOptions) -> None:
+        """Refuse, before the work, options that do not go together."""
+        is_sacc = self.output is not None and table_format(self.output) == "sacc"
+        if maps.plane == "all" and (is_sacc or self.save or self.candl or self.fit or self.cross or self.patch):
+            raise ValueError("SACC, --save, --candl, --fit, --cross and --patch are for one plane; give --plane N.")
+        if self.cross is None and (self.cross_masks or self.cross_beam or self.cross_noise or self.cross_hdu):
+            raise ValueError("the --cross-... options describe a second map; give it with --cross.")
+        if self.cross and self.patch:
+            raise ValueError("a cross-spectrum is measured in one piece; leave out --patch.")
+        if self.fit is None and (self.fit_range or self.fit_spectrum):
+            raise ValueError("--fit-range and --fit-spectrum need a model; add --fit powerlaw.")
+        if (self.tracers or self.frequencies) and not (
+            is_sacc and len(self.tracers) == len(self.frequencies) == 1 + bool(self.cross)
+        ):
+            raise ValueError("--tracer and --frequency go together, once for each map, with -o NAME.sacc.")
+        if self.distributed and not self.patch:
+            raise ValueError("--distributed deals patches among processes; add --patch 512.")
+        parse_range(self.fit_range)
+        if self.candl is not None:
+            check_folder(self.candl, self.overwrite)
+
+    def second_map(self, maps: MapOptions) -> MapOptions | None:
+        """The second map has the first one's mask and beam, unless it is given its own."""
+        if self.cross is None:
+            return None
+        beam = None if self.cross_beam == "none" else self.cross_beam or maps.beam
+        masks = self.cross_masks or maps.masks
+        return dataclasses.replace(
+            maps,
+            maps=(self.cross,),
+            masks=masks,
+            beam=beam,
+            noise=self.cross_noise,
+            hdu=self.cross_hdu,
+            noise_hdu=None,
+            theory=None,
+        )
 
 
-def _measure(inputs: Inputs, patch: Patch, plane: int | None) -> Result:
+def _measure(inputs: Inputs, other: Inputs | None, plane: int | None, options: Options) -> Result:
+    patch, second = inputs.read_whole(plane), None
+    if other is not None:
+        check_aligned(inputs.sky.first, other.sky.first, inputs.grid.ndim, "the second map")
+        if (
+            not np.allclose(other.grid.spacing, inputs.grid.spacing, rtol=1e-3)
+            or other.is_split
+            or len(other.components) > 1
+        ):
+            raise ValueError(
+                "the second map must be one scalar map with the first one's pixels; reproject it onto them."
+            )
+        second = other.read_whole(plane if other.sky.planes > 1 else None)
     result = estimate(
         patch.data,
         patch.grid,
         patch.mask,
         inputs.edges,
+        method=options.method,
         theory=inputs.theory,
-        components=inputs.components,
-        splits=len(inputs.layers) > 1,
-        precision=inputs.options["precision"],
+        components=cast(Any, inputs.components),
+        splits=inputs.is_split,
+        second=second and second.data,
+        second_mask=second and second.mask,
+        second_beam=second and (second.options["beam"] or GaussianBeam(0.0)),
+        second_noise=second and second.options["noise"],
+        precision=options.precision,
         fill=None,
         **patch.options,
     )
-    notes = {"plane": plane, "convention": next(iter(inputs.conventions), None)}
-    return annotated(result, {name: value for name, value in notes.items() if value is not None})
+    return result if plane is None else annotated(result, {"plane": plane})
 
 
-def _survey(inputs: Inputs, size: int, checkpoints: Checkpoints) -> Result:
-    if len(inputs.layers) > 1 or len(inputs.components) > 1 or inputs.grid.ndim != 2 or len(inputs.planes()) > 1:
-        raise ValueError("--patch works on one scalar 2-D map; leave out other maps, --components and --plane all.")
-    parts = tiles(inputs.grid.shape, size)
-    check_size(tuple(part.stop - part.start for part in parts[0].box))
-    result, refused = survey(
-        inputs.patch,
-        parts,
-        checkpoints,
-        edges=inputs.edges,
-        theory=inputs.theory,
-        precision=inputs.options["precision"],
+def _measure_planes(inputs: Inputs, other: Inputs | None, options: Options) -> list[Result]:
+    results, planes = [], inputs.planes()
+    for plane in track(planes, "planes"):
+        try:
+            results.append(_measure(inputs, other, plane, options))
+        except ValueError as error:
+            # Cubes often end in blank planes, which should not cost the user all the others.
+            if not results and plane == planes[-1]:
+                raise
+            say(f"plane {plane} is left out: {error}")
+    return results
+
+
+def _survey(inputs: Inputs, options: Options, checkpoints: Checkpoints) -> Result:
+    if inputs.grid.ndim != 2 or options.patch is None:
+        raise ValueError("--patch works on 2-D maps; leave it out for a cube.")
+    parts, draws = tiles(inputs.grid.shape, options.patch), Draws(jax.random.key(0), options.precision)
+    survey = Survey(
+        inputs.patch, parts, inputs.edges, inputs.components, inputs.is_split, inputs.theory, options.method, draws
     )
-    if (geometry := inputs.first.geometry) is not None:
-        on_sky = [
-            part for part in parts if np.isfinite(geometry.steps(*(np.mean([p.start, p.stop]) for p in part.box))).all()
-        ]
-        shear, change = np.max([geometry.strain(part.box) for part in on_sky], 0)
-        warn_of_strain(shear, change, "some patches")
+    result = survey.run(checkpoints, Mesh(np.array(jax.devices()), ("patches",)))
+    inputs.sky.check_patches([part.box for part in parts])
     if checkpoints.reused:
         say(f"resumed with {checkpoints.reused - 1} patches already done.")
-    if refused:
-        say(f"{len(refused)} patches with data were left out, such as {refused[0]}")
-    if (scatter := result.settings["scatter_over_errors"]) > 1.5:
-        say(
-            f"the patches differ by {scatter:.1f} times their errors, so the field is not uniform; the errors "
-            "assume that it is."
-        )
-    given = {name: inputs.options[name] for name in ("beam", "noise") if inputs.options[name] is not None}
-    return annotated(result, {**given, "pixel_window": inputs.options["pixel_window"]})
+    given = {"beam": inputs.options.beam, "noise": inputs.options.noise, "pixel_window": inputs.options.pixel_window}
+    return annotated(result, {name: value for name, value in given.items() if value is not None})
 
 
-def _draw(results: list[Result], theory: Any, dl: bool, path: Path) -> None:
-    first = results[0]
-    if isinstance(first.power, dict):
-        names = list(first.power)
-        figure = new_figure(12, 3.6 * len(names) / 3)
-        for name, ax in zip(names, figure.subplots(len(names) // 3, 3).flat, strict=True):
-            plot.bandpowers(first, theory=(theory or {}).get(name), dl=dl, name=name, ax=ax)
-    else:
-        figure = new_figure(6.4, 4.6 if theory is None else 5.6)
-        axes = [figure.subplots()] if theory is None else figure.subplots(2, sharex=True, height_ratios=[3, 1])
-        for result in results:
-            label = f"plane {result.settings['plane']}" if len(results) > 1 else "measured"
-            plot.bandpowers(result, theory=theory if result is first else None, dl=dl, label=label, ax=axes[0])
-            if theory is not None:
-                plot.residuals(result, theory, ax=axes[1])
-        axes[0].label_outer()
-    figure.savefig(path)
-
-
-def run(**options: Any) -> None:
-    files = input_files(options)
-    outputs = Outputs(files, options["overwrite"], table=options["output"], plot=options["plot"], save=options["save"])
-    kind = options["output"] and table_format(options["output"])
-    if (kind == "sacc" and (options["patch"] or options["plane"] == "all")) or (
-        options["save"] and options["plane"] == "all"
-    ):
-        raise ValueError("SACC holds one patch, and --save one result; write a .ecsv or .fits table instead.")
-    with open_inputs(options) as inputs:
-        folder = Path(f"{outputs.paths['table']}.parts") if options["patch"] and options["output"] else None
-        checkpoints = Checkpoints(
-            folder, files, {name: value for name, value in options.items() if name not in _ONLY_OUTPUT}
-        )
-        results = [_survey(inputs, options["patch"], checkpoints)] if options["patch"] else []
-        for plane in [] if results else track(inputs.planes(), "planes"):
-            patch = inputs.read_whole(plane)
-            try:
-                results.append(_measure(inputs, patch, plane))
-            except ValueError as error:
-                # Cubes often end in blank planes, which should not cost the user all the others.
-                if options["plane"] != "all" or (not results and plane == inputs.planes()[-1]):
-                    raise
-                say(f"plane {plane} is left out: {error}")
-    results = [
-        annotated(
-            dataclasses.replace(result, unit=plain(inputs.unit), spacing_unit=inputs.spacing_unit),
-            {"files": [path.name for path in files]},
-        )
-        for result in results
-    ]
+def run(**values: Any) -> None:
+    maps = MapOptions.taken_from(values)
+    options = Options(**values)
+    options.check(maps)
+    second = options.second_map(maps)
+    files = list(dict.fromkeys(maps.files + (second.files if second else [])))
+    outputs = Outputs(files, options.overwrite, table=options.output, plot=options.plot, save=options.save)
+    if options.distributed:
+        jax.distributed.initialize()
+    folder = Path(f"{outputs.paths['table']}.parts") if options.patch and options.output else None
+    checkpoints = Checkpoints(
+        folder, files, {**vars(maps), "measuring": (options.method, options.patch, options.precision)}
+    )
+    with open_inputs(maps) as inputs, open_inputs(second) if second else contextlib.nullcontext() as other:
+        if options.fit and len(inputs.components) > 1 and options.fit_spectrum is None:
+            raise ValueError("choose the spectrum to fit with --fit-spectrum, such as EE.")
+        results = [_survey(inputs, options, checkpoints)] if options.patch else _measure_planes(inputs, other, options)
+    if jax.process_index():
+        return
+    units = tuple(plain(entry.sky.unit) for entry in (inputs, other) if entry)
+    notes: dict[str, Any] = {"files": [path.name for path in files]}
+    if inputs.sky.conventions:
+        notes["convention"] = inputs.sky.conventions[0]
+    fit = None
+    results = [with_units(result, units, inputs.sky.spacing_unit) for result in results]
+    if options.fit:
+        try:
+            fit = fit_as_asked(results[0], options.fit, options.fit_range, options.fit_spectrum)
+            notes["fit"] = {
+                "model": options.fit,
+                **{name: getattr(fit, name) for name in ("parameters", "errors", "chi2", "dof", "converged")},
+            }
+        except ValueError as error:
+            say(f"no fit is made: {error}")
+    results = [annotated(result, notes) for result in results]
+    if reason := results[0].settings.get("method_note"):
+        say(reason)
+    tracer: Any = options.tracers or None
     outputs.write(
-        table=lambda path: write_table(results, path),
-        plot=lambda path: _draw(results, inputs.theory, options["dl"], path),
+        table=lambda path: write_table(results, path, tracer=tracer, frequency=cast(Any, options.frequencies or None)),
+        plot=lambda path: (
+            draw_fit(fit, options.dl, path) if fit else draw_results(results, inputs.theory, options.dl, path)
+        ),
         save=lambda path: save(results[0], path),
     )
+    if options.candl is not None:
+        say(f"wrote {write_candl(results[0], options.candl, overwrite=options.overwrite)}")
     checkpoints.clear()
-    if options["beam"] and options["noise"] is None and results[0].noise is None:
+    if maps.beam and maps.noise is None and results[0].noise is None and options.cross is None:
         say("the beam is divided out of the noise too, so noise turns up at high k; --noise or splits remove it.")
-    click.echo("\n\n".join(map(repr, results)))
+    click.echo("\n\n".join(map(repr, [*results, *filter(None, [fit])])))

@@ -38,6 +38,19 @@ _reading = _options(
     ),
     click.option("--decimal", type=click.Choice(["point", "comma"]), help="The decimal mark in text files."),
 )
+_method = click.option(
+    "--method",
+    type=click.Choice(["auto", "pseudo", "optimal"]),
+    default="auto",
+    show_default=True,
+    help="The paper's method, or inverse-covariance weights. Auto takes those where they are worth their time.",
+)
+_MODELS = click.Choice(["powerlaw", "broken", "powerlaw+noise"])
+_fitting = _options(
+    click.option("--fit-range", metavar="LOW:HIGH", help="Fit only the bins between these wavenumbers."),
+    click.option("--fit-spectrum", metavar="NAME", help="For polarisation, the spectrum to fit, such as EE."),
+    click.option("--dl", is_flag=True, help="Plot D_ell. Tables always hold C_ell."),
+)
 _maps = _options(
     click.argument("maps", nargs=-1, required=True, type=_FILE),
     click.option(
@@ -46,6 +59,10 @@ _maps = _options(
         multiple=True,
         type=_FILE,
         help="Weights, 0 where unusable. Several are multiplied.",
+    ),
+    click.option("--hole", "holes", multiple=True, metavar="X,Y,RADIUS", help="Mask a disc, in pixels from 0."),
+    click.option(
+        "--template", "templates", multiple=True, type=_FILE, help="Project out a map of a foreground or a systematic."
     ),
     click.option("--pixel", metavar="SIZE", help="The pixel size, such as 2arcmin or 93m,74m (in array order)."),
     click.option(
@@ -86,7 +103,7 @@ _maps = _options(
         type=click.Choice(["iau", "cosmo", "array"], case_sensitive=False),
         help="That of Q and U.",
     ),
-    click.option("--hdu", metavar="NAME|N", help="The FITS extension or .npz array of the map."),
+    click.option("--hdu", metavar="NAME|N", help="The map's FITS extension, NetCDF variable or .npz array."),
     click.option("--mask-hdu", metavar="NAME|N", help="That of the mask."),
     click.option("--noise-hdu", metavar="NAME|N", help="That of the noise."),
     _reading,
@@ -107,6 +124,15 @@ def main() -> None:
 
 @main.command()
 @_maps
+@_method
+@click.option("--cross", type=_FILE, metavar="MAP", help="Measure the cross-spectrum with this second map.")
+@click.option("--cross-mask", "cross_masks", multiple=True, type=_FILE, help="Its mask; by default --mask.")
+@click.option("--cross-beam", metavar="FWHM|FILE|none", help="Its beam; by default --beam.")
+@click.option("--cross-noise", metavar="LEVEL|FILE", help="Its noise, for its auto-spectrum.")
+@click.option("--cross-hdu", metavar="NAME|N", help="Its extension.")
+@click.option("--fit", type=_MODELS, help="Fit a model through the bandpower windows.")
+@_fitting
+@click.option("--distributed", is_flag=True, help="Deal the patches among the processes of a Slurm or MPI job.")
 @click.option(
     "--patch",
     type=click.IntRange(min=16),
@@ -122,15 +148,33 @@ def main() -> None:
 )
 @click.option("-o", "--output", type=_FILE, help="Write a table: .ecsv, .csv, .fits or .sacc.")
 @click.option("--save", type=_FILE, help="Save the whole result, for jaxspec.load.")
-@click.option("--dl", is_flag=True, help="Plot D_ell. Tables always hold C_ell.")
+@click.option(
+    "--tracer",
+    "tracers",
+    multiple=True,
+    metavar="NAME",
+    help="Write SACC for the Simons Observatory's likelihoods, with this name, such as LAT_93.",
+)
+@click.option("--frequency", "frequencies", multiple=True, type=float, metavar="GHZ", help="That tracer's frequency.")
+@click.option("--candl", type=_FILE, metavar="FOLDER", help="Write a data set for candl.")
 @_running
 def estimate(**options: Any) -> None:
     """Measure bandpowers with error bars.
 
-    MAPS are FITS, .npy, .npz or text files. Several maps are splits of one sky, and are crossed; with
+    MAPS are FITS, NetCDF, .npy, .npz or text files. Several maps are splits of one sky, and are crossed; with
     --components they run through the Stokes maps of each split in turn.
     """
     _run("estimate", options)
+
+
+@main.command()
+@click.argument("saved", type=_FILE)
+@click.option("--model", type=_MODELS, default="powerlaw", show_default=True)
+@_fitting
+@_running
+def fit(**options: Any) -> None:
+    """Fit a model to a result that `estimate --save` wrote."""
+    _run("fit", options)
 
 
 @main.command()
@@ -156,6 +200,7 @@ def tune(**options: Any) -> None:
     help="Cycles per this unit, also for --fs. By default Hz, or the unit of times that count days or years.",
 )
 @_reading
+@_method
 @click.option("--nw", type=float, default=4.0, show_default=True, help="The time-bandwidth product.")
 @click.option("--count", type=int, help="The number of tapers.  [default: 2 NW - 1]")
 @click.option("--detrend", type=click.Choice(["constant", "linear", "none"]), default="constant", show_default=True)
@@ -163,7 +208,10 @@ def tune(**options: Any) -> None:
 @click.option("-o", "--output", type=_FILE, help="Write a table: .ecsv, .csv or .fits.")
 @_running
 def psd(**options: Any) -> None:
-    """Measure the spectrum of a time series, with 95% intervals."""
+    """Measure the spectrum of a time series, with 95% intervals.
+
+    A series with gaps is measured in bins 2 NW fundamentals wide, by the --method of `estimate`.
+    """
     _run("psd", options)
 
 

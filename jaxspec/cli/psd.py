@@ -9,12 +9,16 @@ from jaxspec.cli.arguments import parse_fill
 from jaxspec.cli.outputs import Outputs
 from jaxspec.cli.session import say
 from jaxspec.estimators.multitaper.series import psd
+from jaxspec.estimators.settings import Summary
 from jaxspec.filters.tapers import Slepian
+from jaxspec.inference.automatic import MethodName
+from jaxspec.inference.gaps import density_with_gaps
 from jaxspec.inference.result import format_columns
 from jaxspec.io.figures import new_figure
 from jaxspec.io.series import Series, read_series
 from jaxspec.io.tables import table_format, write_columns
 from jaxspec.io.text.cells import Decimal
+from jaxspec.runtime.arrays import parameter
 
 _SHOWN_ROWS = 16
 _TABLE_UNITS = {"s": "Hz", "min": "1 / min", "hour": "1 / h", "day": "1 / d", "month": "12 / yr", "year": "1 / yr"}
@@ -24,7 +28,9 @@ def _draw(columns: dict[str, np.ndarray], unit: str, path: Path) -> None:
     figure = new_figure(6.4, 4.2)
     ax, frequency = figure.subplots(), columns["frequency"]
     ax.fill_between(frequency, columns["low"], columns["high"], alpha=0.25, linewidth=0, label="95% interval")
-    ax.semilogy(frequency, columns["power"], linewidth=0.9, label="adaptive multitaper")
+    ax.semilogy(
+        frequency, columns["power"], linewidth=0.9, label="bandpowers" if "error" in columns else "adaptive multitaper"
+    )
     ax.set(xlabel=f"frequency [{unit}]", ylabel="power per unit frequency")
     ax.legend(frameon=False)
     figure.savefig(path)
@@ -47,6 +53,22 @@ def _frequency_unit(series: Series, fs: float | None, asked: str | None) -> tupl
     return series.sampling_frequency(unit or "s"), unit
 
 
+def _with_gaps(
+    series: Series, fs: float, nw: float, linear: bool, method: MethodName, settings: Summary
+) -> dict[str, np.ndarray]:
+    """The columns of the table. What was chosen is added to `settings`."""
+    columns, result = density_with_gaps(series.values, fs, float(parameter(nw, "nw")), linear, method)
+    missing = int(np.isnan(series.values).sum())
+    settings |= {"method": result.settings["method"], "missing_samples": missing}
+    say(
+        f"{missing} of {len(series.values)} samples are missing, the first {series.first_gap}. The series is measured "
+        f"on its regular grid, in {len(result.k)} bins; --nw sets their width."
+    )
+    if reason := result.settings.get("method_note"):
+        say(reason)
+    return columns
+
+
 def run(
     *,
     series: Path,
@@ -58,6 +80,7 @@ def run(
     frequency_unit: str | None,
     fill: str,
     decimal: Decimal | None,
+    method: MethodName,
     nw: float,
     count: int | None,
     detrend: str,
@@ -77,41 +100,30 @@ def run(
         raise ValueError(f"the series in {series} is constant, so it has no spectrum; check --column.")
     fs, unit = _frequency_unit(found, fs, frequency_unit)
     label = {"s": "Hz", "": "cycles per unit of time"}.get(unit, f"cycles per {unit}")
+    settings: Summary = {"fs": fs, "nw": nw, "detrend": detrend != "none" and detrend}
     if found.first_gap:
-        raise ValueError(
-            f"{series} has gaps, the first {found.first_gap}. Keep a stretch without gaps, or pass the values to "
-            f"js.estimate(values, {1 / fs:.6g}), with NaN in the gaps."
-        )
-    settings = {
-        "fs": fs,
-        "nw": nw,
-        "count": Slepian(nw, count).count,
-        "detrend": detrend != "none" and detrend,
-        "nfft": nfft,
-    }
-    result = psd(values, **settings)  # type: ignore[arg-type]
-    low, high = result.interval()
-    columns = {
-        "frequency": result.frequency,
-        "power": np.asarray(result.power),
-        "low": low,
-        "high": high,
-        "dof": np.asarray(result.dof),
-    }
+        if count is not None or nfft is not None or detrend == "none":
+            raise ValueError(
+                f"{series} has gaps, the first {found.first_gap}; leave out --count, --nfft and --detrend none."
+            )
+        columns = _with_gaps(found, fs, nw, detrend == "linear", method, settings)
+    else:
+        settings |= {"count": Slepian(nw, count).count, "nfft": nfft}
+        result = psd(values, **settings)
+        low, high = result.interval()
+        arrays = {"frequency": result.frequency, "power": result.power, "low": low, "high": high, "dof": result.dof}
+        columns = {name: np.asarray(array) for name, array in arrays.items()}
+    settings |= {"frequency_unit": label, "file": series.name}
     outputs.write(
         table=lambda path: write_columns(
-            path,
-            columns,
-            {"frequency": _TABLE_UNITS.get(unit, "")},
-            {**settings, "frequency_unit": label, "file": series.name},
-            overwrite=False,
+            path, columns, {"frequency": _TABLE_UNITS.get(unit, "")}, settings, overwrite=False
         ),
         plot=lambda path: _draw(columns, label, path),
     )
-    step = -(-len(low) // _SHOWN_ROWS)
-    peak = result.frequency[np.argmax(columns["power"])]
-    click.echo(
-        f"{len(values)} samples at fs = {fs:.6g}; the peak is at {peak:.5g}. Frequencies are in {label}."
-        + (f" One row in {step}:" if step > 1 else "")
+    step = -(-len(columns["power"]) // _SHOWN_ROWS)
+    peak = columns["frequency"][np.argmax(columns["power"])]
+    summary = (
+        f"{np.isfinite(values).sum()} samples at fs = {fs:.6g}; the peak is at {peak:.5g}. Frequencies are in {label}."
     )
+    click.echo(f"{summary} One row in {step}:" if step > 1 else summary)
     click.echo(format_columns({name: entries[::step] for name, entries in columns.items()}))

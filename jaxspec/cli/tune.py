@@ -6,13 +6,15 @@ from typing import Any
 import click
 import jax
 
-from jaxspec import plot
-from jaxspec.cli.inputs import input_files, open_inputs
+from jaxspec import plot as plots
+from jaxspec.cli.inputs import open_inputs
+from jaxspec.cli.options import MapOptions
 from jaxspec.cli.outputs import Outputs
-from jaxspec.inference.estimate import paper_estimator, prepare
+from jaxspec.inference.estimate import paper_estimator
+from jaxspec.inference.preparation import prepare
 from jaxspec.inference.result import Tuning
 from jaxspec.inference.tune import tune
-from jaxspec.io.archive import save
+from jaxspec.io import archive
 from jaxspec.io.figures import new_figure
 
 
@@ -24,19 +26,21 @@ def _draw(tuning: Tuning, path: Path) -> None:
         left.semilogy(columns["k"], columns[name], "o", label=name)
     left.set(xlabel="$k$", ylabel="error / mode counting")
     left.legend(frameon=False)
-    plot.history(tuning, ax=right)
+    plots.history(tuning, ax=right)
     figure.savefig(path)
 
 
-def run(**options: Any) -> None:
-    outputs = Outputs(input_files(options), options["overwrite"], plot=options["plot"], save=options["save"])
-    with open_inputs(options) as inputs:
+def run(*, steps: int, save: Path | None, plot: Path | None, overwrite: bool, **values: Any) -> None:
+    maps = MapOptions.taken_from(values)
+    outputs = Outputs(maps.files, overwrite, plot=plot, save=save)
+    with open_inputs(maps) as inputs:
         if len(planes := inputs.planes()) > 1:
             raise ValueError("tune works on one plane; give --plane N.")
-        patch = inputs.read_whole(planes[0])
-        arguments = patch.data, patch.grid, patch.mask, inputs.edges, inputs.components, len(inputs.layers) > 1
-        start = paper_estimator(*prepare(*arguments, patch.options), inputs.theory)
+        data, grid, mask, options = inputs.read_whole(planes[0])
+        start = paper_estimator(
+            *prepare(data, grid, mask, inputs.edges, inputs.components, inputs.is_split, options), inputs.theory
+        )
     assert start.fiducial is not None
-    tuning = tune(start, start.fiducial, jax.random.key(0), steps=options["steps"])
-    outputs.write(plot=lambda path: _draw(tuning, path), save=lambda path: save(tuning.estimator, path))
+    tuning = tune(start, start.fiducial, jax.random.key(0), steps=steps)
+    outputs.write(plot=lambda path: _draw(tuning, path), save=lambda path: archive.save(tuning.estimator, path))
     click.echo(f"Starting from tapers={start.tapers}, prewhitener={start.prewhitener}\n{tuning!r}")

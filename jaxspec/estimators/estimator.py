@@ -153,7 +153,9 @@ class Estimator(Pytree, Generic[Power]):
         if ("Q" in changes.get("components", settings.components)) != ("Q" in settings.components):
             raise ValueError("components cannot turn a scalar estimator into a polarised one, or back; build anew.")
         is_tapered = bool({"tapers", "prewhitener", "weighting", "slope"} & set(changes))
-        if settings.method == "auto" and (is_tapered or changes.get("fiducial", True) is None or is_traced(traceable(changes))):
+        if settings.method == "auto" and (
+            is_tapered or changes.get("fiducial", True) is None or is_traced(traceable(changes))
+        ):
             changes = {"method": "pseudo", **changes}
         arguments = settings.arguments() | changes  # type: ignore[operator]
         return with_plan(type(self), _planned(arguments, lambda: settings.replace(**changes)))

@@ -12,9 +12,9 @@ from jaxspec.estimators.plan import Plan
 from jaxspec.estimators.pseudo.planning import plan_pseudo
 from jaxspec.estimators.settings import Settings
 from jaxspec.fields.bins import Binning, check_filled, ring_of
-from jaxspec.filters.tapers import Boxcar
 from jaxspec.fields.lattice import Lattice
 from jaxspec.fields.masks import extent
+from jaxspec.filters.tapers import Boxcar
 from jaxspec.runtime.limits import check_memory
 
 _PLANNERS = {"pseudo": plan_pseudo, "optimal": plan_optimal, "auto": plan_optimal}
@@ -63,7 +63,9 @@ def make_binning(settings: Settings, lattice: Lattice) -> Binning:
     )
     if not binning.live[binning.reported].all():
         check_bins(settings)
-        check_filled(np.asarray(binning.live)[binning.reported], settings.edges, settings.grid, " in one of its sectors", width)
+        check_filled(
+            np.asarray(binning.live)[binning.reported], settings.edges, settings.grid, " in one of its sectors", width
+        )
     return binning
 
 

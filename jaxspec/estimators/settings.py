@@ -142,7 +142,9 @@ class Settings(Pytree):
             None if second_beam is None else self._table(second_beam, "second_beam", origin=True, signed=True)
         )
         autos = options.get("autos")
-        self.autos = autos and tuple(self._table(auto, "autos", origin=not self.remove_mean, signed=False) for auto in autos)
+        self.autos = autos and tuple(
+            self._table(auto, "autos", origin=not self.remove_mean, signed=False) for auto in autos
+        )
         transfer, cut = options.get("transfer"), options.get("cut")
         self.transfer = None if transfer is None else tabulate_transfer(as_directional(transfer), grid, self.periodic)
         self.cut = None if cut is None else _cut_modes(cut, grid)

@@ -79,7 +79,9 @@ def read_axis(name: str, values: np.ndarray, unit: str) -> Axis:
         ) from None
     if np.all(np.diff(sampling.positions) < 0) and not is_time:  # a map is left as it is stored
         sampling = sampling._replace(positions=sampling.positions.max() - sampling.positions)
-    return Axis(name, sampling, "s") if is_time else Axis(name, sampling, unit, (float(values.min()), float(values.max())))
+    return (
+        Axis(name, sampling, "s") if is_time else Axis(name, sampling, unit, (float(values.min()), float(values.max())))
+    )
 
 
 def axis_of(data: Any, position: int) -> Axis:
@@ -188,16 +190,22 @@ def check_same_coordinates(first: object, second: object, name: str = "the secon
                 raise ValueError(f"{name} is on another grid: its coordinate {dimension} differs; {remedy}.")
 
 
-def timed_series(series: Any, fs: Scalar | None, axis: int) -> tuple[ArrayLike, Scalar, tuple[str, str, tuple[str, ...]]]:
+def timed_series(
+    series: Any, fs: Scalar | None, axis: int
+) -> tuple[ArrayLike, Scalar, tuple[str, str, tuple[str, ...]]]:
     """Values in the order of time and their sampling frequency; then their unit, the time's, and the axes' names."""
     if not is_labelled(series):
         return series, 1.0 if fs is None else fs, ("", "", ())
     values, unit = plain_values(series), str(series.attrs.get("units", ""))
-    dims = tuple("frequency" if n == axis % series.ndim else str(name) for n, name in enumerate(getattr(series, "dims", "t")))
+    dims = tuple(
+        "frequency" if n == axis % series.ndim else str(name) for n, name in enumerate(getattr(series, "dims", "t"))
+    )
     has_coordinate = not hasattr(series, "dims") or series.dims[axis] in series.coords
     if fs is not None or not has_coordinate:
         return values, 1.0 if fs is None else fs, (unit, "", dims)
     time = axis_of(series, axis)
     if time.sampling.filled < 1:
-        raise ValueError(f"the series has gaps in its {time.name}; js.estimate(series) measures it on its regular grid.")
+        raise ValueError(
+            f"the series has gaps in its {time.name}; js.estimate(series) measures it on its regular grid."
+        )
     return np.take(values, np.argsort(time.sampling.positions), axis), 1 / time.sampling.step, (unit, time.unit, dims)

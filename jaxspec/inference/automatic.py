@@ -45,7 +45,9 @@ class Piloting:
         self.settings, self.maps, self.theory = settings, maps, theory
         self.found: dict[str, list[Pilot]] = {}
 
-    def _pilots(self, name: str, settings: Settings, maps: np.ndarray, theory: Spectra | None, scale: float, refined: bool) -> list[Pilot]:
+    def _pilots(
+        self, name: str, settings: Settings, maps: np.ndarray, theory: Spectra | None, scale: float, refined: bool
+    ) -> list[Pilot]:
         if name not in self.found:
             self.found[name] = find_pilot(settings, maps, theory=theory, noise_scale=scale)
         if not refined:

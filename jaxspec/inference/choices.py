@@ -87,7 +87,10 @@ def _both_fields(settings: Settings, k: np.ndarray) -> np.ndarray:
     """One stencil serves two fields, so it flattens the geometric mean of their powers. The first beam is added later."""
     assert settings.autos is not None
     k = np.asarray(k)
-    beams = [np.ones(len(k)) if beam is None else np.abs(np.asarray(beam(k))) for beam in (settings.beam, settings.second_beam)]
+    beams = [
+        np.ones(len(k)) if beam is None else np.abs(np.asarray(beam(k)))
+        for beam in (settings.beam, settings.second_beam)
+    ]
     first, second = (np.sqrt(np.asarray(auto(k))) for auto in settings.autos)
     return first * second * beams[1] / np.maximum(beams[0], 1e-100)
 

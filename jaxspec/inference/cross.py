@@ -30,7 +30,9 @@ def common_edges(first: Settings, second: Settings) -> np.ndarray:
     mask = first.mask * second.mask
     if not mask.any():
         raise ValueError("the two masks have no pixel in common, so there is no cross-spectrum to measure.")
-    return min((default_edges(settings.replace(mask=mask)) for settings in (first, second)), key=lambda edges: edges[-1])
+    return min(
+        (default_edges(settings.replace(mask=mask)) for settings in (first, second)), key=lambda edges: edges[-1]
+    )
 
 
 def _total(settings: Settings) -> Spectrum:
@@ -81,10 +83,14 @@ def measure_cross(
     fields: tuple[Field, Field], method: MethodName, draws: Draws, *, free: set[str], theory: SpectrumLike | None
 ) -> Result:
     """The two auto-spectra are measured first, and their pilots weight the cross-spectrum."""
-    choices = [choose_method(Piloting(settings, maps, theory), method, draws.key, free=free, splits=1) for maps, settings in fields]
+    choices = [
+        choose_method(Piloting(settings, maps, theory), method, draws.key, free=free, splits=1)
+        for maps, settings in fields
+    ]
     autos = tuple(measure(choice, maps, draws) for choice, (maps, _) in zip(choices, fields, strict=True))
     first, second = (
-        settings.replace(fiducial=choice.plan.settings.fiducial) for choice, (_, settings) in zip(choices, fields, strict=True)
+        settings.replace(fiducial=choice.plan.settings.fiducial)
+        for choice, (_, settings) in zip(choices, fields, strict=True)
     )
     joint = Completed(_joint(first, second), [])
     plan, _, reason = choose_method(lambda _: joint, method, draws.key, free=free, splits=1)
@@ -96,7 +102,9 @@ def measure_cross(
 
     totals = _total(first), _total(second)
     scale = np.sqrt(np.abs(np.prod([_by_bin(plan, np.asarray(plan.predict(total))) for total in totals], 0)))
-    correlation = shrunk_correlation(_by_bin(plan, power) / scale, (_by_bin(plan, plan.fiducial_errors(1)) / scale) ** 2)
+    correlation = shrunk_correlation(
+        _by_bin(plan, power) / scale, (_by_bin(plan, plan.fiducial_errors(1)) / scale) ** 2
+    )
     covariance = np.asarray(plan.cross_covariance(cross_spectrum(*totals, plan.k, correlation), totals, draws))
     of_shape = np.zeros_like(covariance)
     for pilot in (pilot for choice in choices for pilot in choice.pilots):

@@ -91,7 +91,9 @@ def estimate(
     located = locate(data, spacing, leading)
     with float64() as deliver:
         draws = Draws(jax.random.key(0) if key is None else as_keys(key), parameter(precision, "precision"))
-        first = prepare(located.values, located.spacing, located.aligned(mask), edges, components, splits, options, fill)
+        first = prepare(
+            located.values, located.spacing, located.aligned(mask), edges, components, splits, options, fill
+        )
         free = free_choices(options)
         if second is None:
             maps, settings = first
@@ -107,7 +109,10 @@ def estimate(
         fields = first, prepare(other.values, first[1].grid, other_mask, edges, "T", False, own, fill)
         if edges is None:
             edges = common_edges(fields[0][1], fields[1][1])
-            fields = (fields[0][0], fields[0][1].replace(edges=edges)), (fields[1][0], fields[1][1].replace(edges=edges))
+            fields = (
+                (fields[0][0], fields[0][1].replace(edges=edges)),
+                (fields[1][0], fields[1][1].replace(edges=edges)),
+            )
         guide = None if theory is None else SCALAR.as_dict(theory, "the theory")["TT"]
         result = measure_cross(fields, method, draws, free=free, theory=guide)
         assert result.autos is not None
@@ -119,7 +124,9 @@ def estimate(
 
 def with_units(result: Result, units: tuple[str, ...], spacing_unit: str) -> Result:
     """`units` are those of the map, or of the two maps of a cross-spectrum."""
-    autos = result.autos and tuple(with_units(auto, (unit,), spacing_unit) for auto, unit in zip(result.autos, units, strict=True))
+    autos = result.autos and tuple(
+        with_units(auto, (unit,), spacing_unit) for auto, unit in zip(result.autos, units, strict=True)
+    )
     return dataclasses.replace(result, unit=units[0], spacing_unit=spacing_unit, autos=autos)
 
 

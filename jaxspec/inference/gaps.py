@@ -1,6 +1,7 @@
 """The spectral density of a series with gaps, as bandpowers on its regular grid."""
 
 import numpy as np
+import scipy.stats
 
 from jaxspec.inference.automatic import MethodName
 from jaxspec.inference.estimate import estimate
@@ -23,15 +24,23 @@ def density_edges(length: int, usable: int, nw: float) -> np.ndarray:
     return low + np.r_[0, np.cumsum(widths)]
 
 
-def density_with_gaps(values: np.ndarray, fs: float, nw: float, linear: bool, method: MethodName) -> tuple[dict[str, np.ndarray], Result]:
-    """The one-sided density's `frequency`, `power`, `error` and `dof`, and the result that they come from.
+def density_with_gaps(
+    values: np.ndarray, fs: float, nw: float, linear: bool, method: MethodName
+) -> tuple[dict[str, np.ndarray], Result]:
+    """The one-sided density's `frequency`, `power`, 95% interval, `dof` and `error`, and the result that they come from.
 
     With `linear`, a trend is projected out as well as the mean.
     """
     edges = 2 * np.pi * density_edges(len(values), int(np.isfinite(values).sum()), nw)
     trend = np.linspace(-1, 1, len(values))[None] if linear else None
     result = estimate(values, 1.0, edges=edges, method=method, fill=None, templates=trend, precision=0.03)
-    assert result.estimator is not None and result.estimator.fiducial is not None
+    assert result.estimator is not None
+    assert result.estimator.fiducial is not None
     power, error = np.asarray(result.power), np.asarray(result.error)
     dof = 2 * (np.asarray(result.estimator.predict(result.estimator.fiducial)) / error) ** 2
-    return {"frequency": np.asarray(result.k) * fs / (2 * np.pi), "power": 2 * power / fs, "error": 2 * error / fs, "dof": dof}, result
+    scale, tails = 2 / fs, scipy.stats.chi2.ppf([[0.025], [0.975]], dof) / dof
+    # A bandpower that leakage has pushed near zero or below says no more than its error does.
+    is_clear = power > error
+    low, high = np.where(is_clear, power / tails[::-1], [0 * power, np.maximum(power, 0) + 1.96 * error])
+    columns = {"power": scale * power, "low": scale * low, "high": scale * high, "dof": dof, "error": scale * error}
+    return {"frequency": np.asarray(result.k) * fs / (2 * np.pi), **columns}, result

@@ -1,6 +1,7 @@
 """Noticing a bright source or a strongly non-Gaussian map, for which Gaussian errors are too small."""
 
 import math
+from collections.abc import Sequence
 
 import jax
 import numpy as np
@@ -55,8 +56,11 @@ def _standardised(plan: Plan, maps: np.ndarray) -> tuple[np.ndarray, np.ndarray]
     return np.array(planes), usable
 
 
-def check_gaussian(plan: Plan, maps: np.ndarray, name: str = "the map") -> None:
-    """Give a note if maps [component, ...] hold a peak or tails that a Gaussian field would not."""
+def find_outlier(plan: Plan, maps: np.ndarray, name: str, corner: Sequence[int] | int = 0) -> str:
+    """What to tell the user if maps [component, ...] hold a peak or tails that a Gaussian field would not.
+
+    `corner` is where the maps begin in a larger one.
+    """
     grid, edges = plan.settings.grid, plan.settings.edges
     planes, usable = _standardised(plan, maps)
     independent = plan.modes.sum() * usable.mean()
@@ -68,14 +72,20 @@ def check_gaussian(plan: Plan, maps: np.ndarray, name: str = "the map") -> None:
     kurtosis = np.mean(rest**4) / max(np.mean(rest**2) ** 2, 1e-300) - 3
     is_heavy = kurtosis > max(_KURTOSIS, _KURTOSIS_SIGNIFICANCE * math.sqrt(24 / independent))
     if peak <= threshold and not is_heavy:
-        return
+        return ""
+    place = np.add(place, corner).tolist()
     radius = math.ceil(max(2.5 * 2 * math.pi / edges[-1] / min(grid.spacing), 3))
     where = ", ".join(f"{axis} = {index}" for axis, index in zip("xyz", place[::-1], strict=False))
     remedy = f"with --hole {place[1]},{place[0]},{radius} or " if grid.ndim == 2 else ""
     finding = f"has a bright source or a spike of {peak:.0f} sigma at pixel {where} (from 0)"
     if is_heavy:
         finding = f"is far from Gaussian (excess kurtosis {kurtosis:.2g}), most of all at pixel {where} (from 0)"
-    note(
+    return (
         f"{name} {finding}, so the errors, which are a Gaussian field's, are too small. If that is not part of the "
         f"signal, mask it {remedy}by setting mask= to 0 within {radius} pixels of it."
     )
+
+
+def check_gaussian(plan: Plan, maps: np.ndarray, name: str = "the map") -> None:
+    if message := find_outlier(plan, maps, name):
+        note(message)

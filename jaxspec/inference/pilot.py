@@ -133,7 +133,9 @@ def _fit(
     return Pilot(_table(grid, k, curve.log_power, trend), k, curve)
 
 
-def corrected(pilot: Pilot, grid: Grid, ratio: np.ndarray, share: np.ndarray, modes: np.ndarray, trends: list[Trend]) -> Pilot:
+def corrected(
+    pilot: Pilot, grid: Grid, ratio: np.ndarray, share: np.ndarray, modes: np.ndarray, trends: list[Trend]
+) -> Pilot:
     """The pilot after a look at each ring's observed over its expected power, of which the field has a `share`.
 
     Each ring is rescaled as if the field's own part of it came from that ring alone.

@@ -115,7 +115,10 @@ class PixelLikelihood(Pytree):
         stokes = self._instrument.stokes
         with float64(self, spectrum, needed_by="The pixel likelihood") as deliver:
             entries: Mapping[str, SpectrumLike] = stokes.as_dict(spectrum, "the model")
-            tables = {name: tabulate(entry, self._grid, False, "the model", origin=False, check=False).fine for name, entry in entries.items()}
+            tables = {
+                name: tabulate(entry, self._grid, False, "the model", origin=False, check=False).fine
+                for name, entry in entries.items()
+            }
             inputs = self._instrument, self._patterns, self._repeats, self._rows
             return deliver(_log_likelihood(*fresh(inputs), [tables.get(name, np.zeros(())) for name in stokes.names]))
 

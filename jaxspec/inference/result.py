@@ -3,7 +3,8 @@
 import dataclasses
 import html
 import json
-from typing import Any, TypeAlias
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 from equinox import field
@@ -14,13 +15,19 @@ from jaxspec.fields.stokes import in_order
 from jaxspec.runtime.pytree import Pytree
 from jaxspec.runtime.types import Array
 
+if TYPE_CHECKING:
+    import xarray
+
 Bandpowers: TypeAlias = Array | dict[str, Array]
 
 
 def _cells(columns: dict[str, np.ndarray]) -> list[list[str]]:
     return [
         list(columns),
-        *([f"{value:.5g}" for value in row] for row in zip(*columns.values(), strict=True)),
+        *(
+            [value if isinstance(value, str) else f"{value:.5g}" for value in row]
+            for row in zip(*columns.values(), strict=True)
+        ),
     ]
 
 
@@ -36,16 +43,16 @@ class Table:
     def columns(self) -> dict[str, np.ndarray]:
         raise NotImplementedError
 
-    def _caption(self) -> str:
+    def caption(self) -> str:
         raise NotImplementedError
 
     def __repr__(self) -> str:
-        return f"{self._caption()}\n{format_columns(self.columns())}"
+        return f"{self.caption()}\n{format_columns(self.columns())}"
 
     def _repr_html_(self) -> str:
         header, *rows = _cells(self.columns())
         body = "".join(f"<tr><td>{'</td><td>'.join(row)}</td></tr>" for row in rows)
-        caption = html.escape(self._caption())
+        caption = html.escape(self.caption())
         return f"<table><caption>{caption}</caption><tr><th>{'</th><th>'.join(header)}</th></tr>{body}</table>"
 
 
@@ -136,7 +143,29 @@ class Result(Table, Pytree):
             columns["correlation"] = self.correlation.ravel()
         return columns
 
-    def _caption(self) -> str:
+    def to_xarray(self) -> "xarray.Dataset":
+        """The columns against `k`, the `covariance` over its `row` and `column`, and the settings as attributes."""
+        import xarray
+
+        columns, bins = self.columns(), len(self.k)
+        k_unit = "" if self.spacing_unit in ("", "rad") else f"1 / {self.spacing_unit}"
+        coordinates = {
+            name: ("k", columns.pop(name).reshape(bins, -1)[:, 0], {"units": k_unit}) for name in ("k", "low", "high")
+        }
+        dims: tuple[str, ...] = ("k",)
+        if "angle" in columns:
+            dims, coordinates["angle"] = ("k", "angle"), ("angle", np.unique(columns.pop("angle")), {"units": "deg"})
+        shape, units = (bins, -1)[: len(dims)], column_units(self, _power_unit)
+        variables = {name: (dims, values.reshape(shape), {"units": units[name]}) for name, values in columns.items()}
+        attributes = {
+            name: value if type(value) in (str, int, float) else json.dumps(value)
+            for name, value in self.settings.items()
+        }
+        return xarray.Dataset(
+            variables | {"covariance": (("row", "column"), np.asarray(self.covariance))}, coordinates, attributes
+        )
+
+    def caption(self) -> str:
         chosen = self.settings
         method = ("method",) if chosen.get("method") == "optimal" else ("tapers", "prewhitener")
         shown = [f"{name}: {chosen[name]}" for name in ("plane", *method, "patches") if name in chosen]
@@ -144,9 +173,44 @@ class Result(Table, Pytree):
         return "; ".join(["Cross-spectrum of two maps" if self.autos else title, *shown])
 
 
+def _power_unit(units: tuple[str, str], spacing_unit: str, ndim: int) -> str:
+    volume = (
+        "sr" if (spacing_unit, ndim) == ("rad", 2) else spacing_unit and f"{spacing_unit}^{ndim}".removesuffix("^1")
+    )
+    product = f"({units[0]})^2" if units[0] == units[1] else f"({units[0]}) ({units[1]})"
+    return f"{product if all(units) else ''} {volume}".strip()
+
+
+def column_units(result: Result, power_unit: Callable[[tuple[str, str], str, int], str]) -> dict[str, str]:
+    """`power_unit` spells the unit of the spectrum of two maps, given their units, the spacing's and the axes."""
+    first, second = (result.unit, result.unit) if result.autos is None else (auto.unit for auto in result.autos)
+    ndim, k_unit = (
+        len(result.settings.get("shape", ())),
+        "" if result.spacing_unit in ("", "rad") else f"1 / {result.spacing_unit}",
+    )
+    special = {"k": k_unit, "low": k_unit, "high": k_unit, "angle": "deg", "correlation": ""}
+    maps = {"first": (first, first), "second": (second, second)}
+    return {
+        name: special.get(
+            name, power_unit(maps.get(name.removesuffix("_error"), (first, second)), result.spacing_unit, ndim)
+        )
+        for name in result.columns()
+    }
+
+
 def by_name(bandpowers: Bandpowers) -> dict[str, Array]:
     """In the order of the covariance. The one spectrum of a scalar field has an empty name."""
     return in_order(bandpowers) if isinstance(bandpowers, dict) else {"": bandpowers}
+
+
+def covariance_through_windows(result: Result) -> np.ndarray:
+    """Without the pilot's uncertain shape inside the bins, which a comparison through the windows does not need."""
+    of_shape = result._shape_covariance  # noqa: SLF001
+    return np.asarray(result.covariance) - (0 if of_shape is None else np.asarray(of_shape))
+
+
+def stored_response(result: Result) -> dict[str, Array] | None:
+    return result._response  # noqa: SLF001
 
 
 def annotated(result: Result, notes: Summary) -> Result:
@@ -181,7 +245,7 @@ class Tuning(Table):
             "after": self.errors_after / self.mode_counting,
         }
 
-    def _caption(self) -> str:
+    def caption(self) -> str:
         before, after = (np.sqrt(np.mean(self.columns()[name] ** 2)) for name in ("before", "after"))
         return (
             f"Errors over mode counting: {before:.3f} before and {after:.3f} after (rms), with "

@@ -4,42 +4,70 @@ Every patch is measured with one fiducial, from which its covariance and its wei
 depends on a patch's own power, so patches that fluctuate low are not favoured.
 """
 
+import dataclasses
+import functools
 import math
+import threading
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple, Protocol
+from typing import NamedTuple, Protocol
 
 import jax
 import numpy as np
+from jax.sharding import Mesh
 
 from jaxspec.estimators.covariance import Draws
-from jaxspec.estimators.planning import make_plan
-from jaxspec.estimators.settings import Settings
+from jaxspec.estimators.planning import check_size, make_plan
+from jaxspec.estimators.settings import Settings, SharedOptions
+from jaxspec.fields.fill import Fill
 from jaxspec.fields.grid import Grid
-from jaxspec.fields.spectrum import Spectrum
+from jaxspec.fields.spectrum import Spectra, Spectrum
+from jaxspec.fields.stokes import Stokes
 from jaxspec.filters.prewhiteners import Stencil
 from jaxspec.filters.tapers import Apodized, Boxcar
-from jaxspec.inference.choices import best_plan, default_edges
-from jaxspec.inference.estimate import measure, prepare, with_pilot
-from jaxspec.inference.result import Result, annotated
+from jaxspec.inference.automatic import Choice, Completed, MethodName, Piloting, choose_method
+from jaxspec.inference.correlations import with_correlations
+from jaxspec.inference.measurement import bandpowers_of, measure
+from jaxspec.inference.outliers import find_outlier
+from jaxspec.inference.pilot import shape_covariance
+from jaxspec.inference.preparation import free_choices, prepare, usable_weights
+from jaxspec.inference.response import log_nodes, response_of_plan
+from jaxspec.inference.result import Result, annotated, by_name
+from jaxspec.runtime.distribution import Arrays, map_jobs
+from jaxspec.runtime.notes import note
 from jaxspec.runtime.precision import float64
 from jaxspec.runtime.progress import track
-from jaxspec.runtime.types import ArrayLike
+from jaxspec.runtime.types import Array, ArrayLike
 
 LEAST_COVERAGE = 0.05
-_PILOT_PATCHES = 6
-Arrays = dict[str, np.ndarray]
+_PILOT_PATCHES, _WELL_COVERED = 6, 0.7
+_TABLE_LENGTH = 2048
+_ROUGHEST_PRECISION = 0.05  # of one patch's errors; they average down in the sum
+_UNEVEN_SCATTER = 1.5
 
 
 class Tile(NamedTuple):
     box: tuple[slice, slice]
     shared: tuple[int, int]  # leading rows and columns that belong to earlier tiles
 
+    def without_shared(self, mask: np.ndarray) -> np.ndarray:
+        mask[: self.shared[0]] = mask[:, : self.shared[1]] = 0
+        return mask
+
 
 class Patch(NamedTuple):
+    """A map or a part of one, with the arguments of `estimate` that go with it."""
+
     data: np.ndarray
     grid: Grid
     mask: np.ndarray
-    options: dict[str, Any]
+    options: SharedOptions
+
+    def usable(self, fill: Fill) -> "Patch | None":
+        """The patch with its missing pixels masked, unless it is nearly empty."""
+        mask = usable_weights(self.data, self.mask, fill, "a patch")
+        if np.mean(mask > 0) < LEAST_COVERAGE or np.ptp(self.data[..., mask > 0]) == 0:
+            return None
+        return self._replace(mask=mask)
 
 
 class Store(Protocol):
@@ -58,109 +86,173 @@ def tiles(shape: tuple[int, ...], size: int) -> list[Tile]:
     return [Tile((rows, columns), (above, left)) for rows, above in axes[0] for columns, left in axes[1]]
 
 
-def _prepared(patch: Patch, edges: ArrayLike, **options: Any) -> tuple[np.ndarray, Settings]:
-    return prepare(patch.data, patch.grid, patch.mask, edges, "T", False, {**patch.options, **options})
+def _mean_spectrum(spectra: Sequence[Spectrum], weights: np.ndarray) -> Spectrum:
+    k = np.geomspace(min(entry.k[0] for entry in spectra), max(entry.k[-1] for entry in spectra), _TABLE_LENGTH)
+    return Spectrum(k, np.average([entry(k) for entry in spectra], 0, weights), beyond="constant")
 
 
-def _common_choices(
-    load: Callable[[Tile], Patch | None], parts: Sequence[Tile], edges: ArrayLike, theory: Any
-) -> Arrays:
-    """The bins, the fiducial, the stencil and the apodisation, from the best-covered patches."""
-    grids, coverage = {}, np.zeros(len(parts))
-    for number, tile in enumerate(track(parts, "scanning")):
-        if (patch := load(tile)) is not None:
-            grids[number], coverage[number] = patch.grid, np.mean(patch.mask > 0)
-    if not grids:
-        raise ValueError(
-            f"no patch has data in {LEAST_COVERAGE:.0%} of its pixels; check the mask, or use smaller patches."
-        )
-    good = np.flatnonzero(coverage >= 0.7 * coverage.max())
-    chosen = good[np.unique(np.linspace(0, len(good) - 1, _PILOT_PATCHES).round().astype(int))]
-    spectra = []
-    for number in track(chosen, "pilot"):
-        patch = load(parts[number])
+@dataclasses.dataclass(frozen=True)
+class Survey:
+    """The tiles of a map, and the arguments of `estimate` that are the same for all. `load` gives None if empty."""
+
+    load: Callable[[Tile], Patch | None]
+    parts: Sequence[Tile]
+    edges: ArrayLike | None
+    components: str
+    splits: bool
+    theory: Spectra | None
+    method: MethodName
+    draws: Draws
+    _reading: threading.Lock = dataclasses.field(default_factory=threading.Lock)
+
+    def _patch(self, number: int) -> Patch:
+        with self._reading:
+            patch = self.load(self.parts[number])
         assert patch is not None
-        maps, settings = _prepared(patch, edges)
+        return patch
+
+    def _prepared(self, patch: Patch, edges: ArrayLike | None, options: SharedOptions) -> tuple[np.ndarray, Settings]:
+        return prepare(patch.data, patch.grid, patch.mask, edges, self.components, self.splits, patch.options | options)
+
+    def _scan(self) -> tuple[np.ndarray, float]:
+        """The part of each tile that has data, and the highest wavenumber that all of them reach."""
+        coverage, nyquist = np.zeros(len(self.parts)), np.inf
+        for number, tile in enumerate(track(self.parts, "scanning")):
+            if (patch := self.load(tile)) is not None:
+                coverage[number], nyquist = np.mean(patch.mask > 0), min(nyquist, patch.grid.nyquist)
+        if not coverage.any():
+            raise ValueError(
+                f"no patch has data in {LEAST_COVERAGE:.0%} of its pixels; check the mask, or use smaller patches."
+            )
+        return coverage, nyquist
+
+    def _common_choices(self) -> Arrays:
+        """The bins, the fiducial and the method with its settings, from a few well-covered patches."""
+        coverage, nyquist = self._scan()
+        good = np.flatnonzero(coverage >= _WELL_COVERED * coverage.max())
+        chosen = good[np.unique(np.linspace(0, len(good) - 1, _PILOT_PATCHES).round().astype(int))]
+        patches, edges = [self._patch(number) for number in chosen], self.edges
         if edges is None:
-            edges = default_edges(settings)
-            edges = edges * min(min(grid.nyquist for grid in grids.values()) / edges[-1], 1)
-        spectra.append(with_pilot(settings, maps, theory)[1][0].spectrum)
-    k = np.geomspace(min(spectrum.k[0] for spectrum in spectra), max(spectrum.k[-1] for spectrum in spectra), 2048)
-    fiducial = Spectrum(k, np.average([spectrum(k) for spectrum in spectra], 0, coverage[chosen]), beyond="constant")
-    settings = settings.replace(edges=edges, fiducial=fiducial)
-    estimator = best_plan(settings, jax.random.key(0), free={"tapers", "prewhitener"}, splits=1).settings
-    stencil, width = estimator.prewhitener, getattr(estimator.tapers, "width", 0.0)
-    choices = {"weights": stencil.weights, "support": stencil.support, "width": width}
-    return {
-        name: np.asarray(value)
-        for name, value in {
-            "edges": edges,
-            "k": k,
-            "power": fiducial.power,
+            default = self._prepared(patches[0], None, {})[1].edges
+            edges = default * min(nyquist / default[-1], 1)
+        prepared = [self._prepared(patch, edges, {}) for patch in patches]
+        pilotings, stokes = (
+            [Piloting(settings, maps, self.theory) for maps, settings in prepared],
+            Stokes(self.components),
+        )
+
+        def complete(refined: bool) -> Completed:
+            each = [piloting(refined) for piloting in track(pilotings, "pilot")]
+            if not each[-1].pilots:
+                return each[-1]
+            fields = zip(*(entry.pilots for entry in each), strict=True)
+            means = [_mean_spectrum([pilot.spectrum for pilot in field], coverage[chosen]) for field in fields]
+            return Completed(each[-1].settings.replace(fiducial=stokes.by_name(means)), each[-1].pilots)
+
+        maps, free = prepared[-1][0], free_choices(patches[-1].options)
+        plan, pilots, reason = choose_method(complete, self.method, self.draws.key, free=free, splits=len(maps))
+        settings = plan.settings
+        common: dict[str, ArrayLike] = {
+            "edges": settings.edges,
             "coverage": coverage,
-            **choices,
-        }.items()
-    }
+            "nodes": log_nodes(settings.grid),
+        }
+        common |= {"method": settings.summary()["method"], "reason": reason}
+        common["shape_covariance"] = shape_covariance(plan, pilots) / len(chosen)
+        if pilots and settings.fiducial is not None:
+            autos = {name: entry for name, entry in settings.fiducial.items() if isinstance(entry, Spectrum)}
+            power = np.array(list(by_name(bandpowers_of(plan, maps)[0]).values()))
+            sky = with_correlations(plan, autos, power)
+            common |= {f"fiducial_{name}": [entry.k, entry.power] for name, entry in sky.items()}
+        if "prewhitener" in free and isinstance(stencil := settings.prewhitener, Stencil):
+            common |= {"stencil": stencil.weights, "support": stencil.support or 0}
+        if "tapers" in free:
+            common["apodization_width"] = getattr(settings.tapers, "width", 0.0)
+        return {name: np.asarray(value) for name, value in common.items()}
 
+    def measure_patch(self, common: Arrays, number: int, precision: float) -> Arrays:
+        options = SharedOptions()
+        if tables := {name[-2:]: table for name, table in common.items() if name.startswith("fiducial_")}:
+            options["fiducial"] = {name: Spectrum(*table, beyond="constant") for name, table in tables.items()}
+        if "stencil" in common:
+            options["prewhitener"] = Stencil(common["stencil"], support=int(common["support"]))
+        if "apodization_width" in common:
+            options["tapers"] = Apodized(common["apodization_width"]) if common["apodization_width"] else Boxcar()
+        is_optimal = common["method"] == "optimal"
+        try:
+            maps, settings = self._prepared(self._patch(number), common["edges"], options)
+            settings, _ = Piloting(settings, maps, None)(is_optimal)  # splits give each patch its own noise
+            plan = make_plan(settings.replace(method="optimal" if is_optimal else "pseudo"))
+        except ValueError as error:  # a sliver of data may not resolve the bins
+            return {"refused": np.array(str(error))}
+        result = measure(Choice(plan, [], ""), maps, Draws(jax.random.fold_in(self.draws.key, number), precision))
+        arrays = {"mean_k": result.k, "covariance": result.covariance}
+        for name, values in (("power", result.power), ("split_noise", result.noise)):
+            if values is not None:
+                arrays[name] = np.array(list(by_name(values).values()))
+        corner = [part.start for part in self.parts[number].box]
+        outlier = {"outlier": np.array(find_outlier(plan, maps.mean(0), "the map", corner))}
+        response = response_of_plan(plan, common["nodes"], len(maps))
+        return {name: np.asarray(values) for name, values in (arrays | response._asdict() | outlier).items()}
 
-def _measure_patch(patch: Patch | None, common: Arrays, number: int, precision: float) -> Arrays:
-    assert patch is not None
-    options = {
-        "fiducial": Spectrum(common["k"], common["power"], beyond="constant"),
-        "prewhitener": Stencil(common["weights"], support=int(common["support"])),
-        "tapers": Apodized(common["width"]) if common["width"] else Boxcar(),
-    }
-    try:
-        maps, settings = _prepared(patch, common["edges"], **options)
-        result = measure(make_plan(settings), maps, Draws(jax.random.key(number), precision), [])
-    except ValueError as error:  # a sliver of data may not resolve the bins
-        return {"refused": np.array(str(error))}
-    return {"k": result.k, "power": result.power, "covariance": result.covariance}
-
-
-def survey(
-    load: Callable[[Tile], Patch | None],
-    parts: Sequence[Tile],
-    store: Store,
-    *,
-    edges: ArrayLike,
-    theory: Any,
-    precision: float,
-) -> tuple[Result, list[str]]:
-    """The combined result, and why any patch with data was left out. `load` gives None for an empty tile."""
-    with float64():
-        common = store("common", lambda: _common_choices(load, parts, edges, theory))
+    def run(self, store: Store, mesh: Mesh | None) -> Result:
+        check_size(tuple(part.stop - part.start for part in self.parts[0].box), components=len(self.components))
+        with float64():
+            common = store("common", self._common_choices)
         numbers = np.flatnonzero(common["coverage"]).tolist()
-        # The errors of the patches' covariances average down in their sum.
-        each = min(precision * len(numbers) ** 0.5, max(precision, 0.05))
-        outcomes = [
-            store(f"patch{n}", lambda n=n: _measure_patch(load(parts[n]), common, n, each))  # type: ignore[misc]
-            for n in track(numbers, "patches")
-        ]
-    refused = [
-        f"patch {n}: {outcome['refused']}" for n, outcome in zip(numbers, outcomes, strict=True) if "refused" in outcome
-    ]
-    if len(refused) == len(outcomes):
-        raise ValueError(f"no patch can be measured; for {refused[0]}")
-    k, power, covariance = (
-        np.array([outcome[name] for outcome in outcomes if name in outcome]) for name in ("k", "power", "covariance")
-    )
-    variance = np.diagonal(covariance, 0, 1, 2)
+        precision = float(self.draws.precision)
+        each = min(precision * len(numbers) ** 0.5, max(precision, _ROUGHEST_PRECISION))
+
+        def work(number: int) -> Arrays:
+            return store(f"patch{number}", functools.partial(self.measure_patch, common, number, each))
+
+        outcomes = dict(zip(numbers, map_jobs(work, numbers, mesh, "patches"), strict=True))
+        refused = [f"patch {n}: {outcome['refused']}" for n, outcome in outcomes.items() if "refused" in outcome]
+        if len(refused) == len(outcomes):
+            raise ValueError(f"no patch can be measured; for {refused[0]}")
+        if refused:
+            note(f"{len(refused)} patches with data were left out, such as {refused[0]}")
+        measured = [outcome for outcome in outcomes.values() if "refused" not in outcome]
+        if outliers := [str(outcome["outlier"]) for outcome in measured if outcome["outlier"]]:
+            note(f"in {len(outliers)} of {len(measured)} patches, and in the first like this: {outliers[0]}")
+        notes = {"patches": len(measured), "skipped_patches": len(self.parts) - len(measured)}
+        notes |= {name: common[name].tolist() for name in ("stencil", "apodization_width", "method") if name in common}
+        shape = {"shape": [part.stop - part.start for part in self.parts[0].box]}
+        reason = {"method_note": str(common["reason"])} if common["reason"] else {}
+        return annotated(_combined(measured, common, Stokes(self.components)), shape | notes | reason)
+
+
+def _combined(measured: list[Arrays], common: Arrays, stokes: Stokes) -> Result:
+    """Each bandpower is the mean over the patches, weighted by the inverse of its variance."""
+    stacks = {name: np.array([outcome[name] for outcome in measured]) for name in measured[0]}
+    variance, shape = np.diagonal(stacks["covariance"], 0, 1, 2), stacks["power"].shape[1:]
     weights = 1 / variance / np.sum(1 / variance, 0)
-    mean = np.sum(weights * power, 0)
-    result = Result(
-        np.sum(weights * k, 0),
-        common["edges"],
-        mean,
-        np.einsum("pb,pbc,pc->bc", weights, covariance, weights),
-        None,
-    )
-    notes = {
-        "patches": len(power),
-        "skipped_patches": len(parts) - len(power),
-        "shape": [part.stop - part.start for part in parts[0].box],
-        "stencil": common["weights"].tolist(),
-        "apodization_width": float(common["width"]),
-        "scatter_over_errors": float(np.sqrt(np.sum((power - mean) ** 2 / variance) / max(power.size - mean.size, 1))),
+
+    def mean(name: str) -> np.ndarray:
+        values = stacks[name].reshape(*weights.shape, -1)
+        return np.einsum("pb,pbk->bk", weights, values).reshape(stacks[name].shape[1:])
+
+    def as_given(name: str) -> Array | dict[str, Array]:
+        return stokes.as_given(dict(zip(stokes.names, mean(name), strict=True)))
+
+    misses = (stacks["power"] - mean("power")).reshape(weights.shape) ** 2 / variance
+    scatter = float(np.sqrt(misses.sum() / max(misses.size - variance.shape[1], 1)))
+    if scatter > _UNEVEN_SCATTER:
+        note(
+            f"the patches differ by {scatter:.1f} times their errors, so the field is not uniform; the errors assume that it is."
+        )
+    of_bins = weights.reshape(len(weights), *shape[:2], -1)[:, 0].mean(-1)
+    response = {name: stacks[name][0] for name in ("k", "fiducial", "gain")} | {
+        name: mean(name) for name in ("windows", "noise")
     }
-    return annotated(result, notes), refused
+    result = Result(
+        np.sum(of_bins * stacks["mean_k"], 0),
+        common["edges"],
+        as_given("power"),
+        np.einsum("pb,pbc,pc->bc", weights, stacks["covariance"], weights) + common["shape_covariance"],
+        None,
+        as_given("split_noise") if "split_noise" in stacks else None,
+        _shape_covariance=common["shape_covariance"],
+        _response=response,
+    )
+    return annotated(result, {"scatter_over_errors": scatter})

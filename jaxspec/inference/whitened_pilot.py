@@ -40,7 +40,12 @@ def _weighted_power(prober: Prober, maps: Array) -> Array:
 
 
 def refine_pilot(
-    settings: Settings, maps: np.ndarray, pilots: list[Pilot], *, theory: Spectra | None = None, noise_scale: float = 1.0
+    settings: Settings,
+    maps: np.ndarray,
+    pilots: list[Pilot],
+    *,
+    theory: Spectra | None = None,
+    noise_scale: float = 1.0,
 ) -> list[Pilot]:
     """The arguments are those of `find_pilot`, and `pilots` is what it gave."""
     observation, rings, trends = settings.observation(), Rings(settings), trends_of(settings, theory)

@@ -7,6 +7,7 @@ import numpy as np
 
 from jaxspec.io.files import PathLike, check_input, reading
 from jaxspec.io.images import kind_of, open_image
+from jaxspec.io.netcdf import netcdf_columns
 from jaxspec.io.text import TextTable, read_table
 from jaxspec.io.text.cells import Decimal
 
@@ -33,6 +34,8 @@ def read_columns(path: PathLike, decimal: Decimal | None = None) -> TextTable:
     if kind == "text":
         table = read_table(path, decimal)
         return TextTable(table.values.T, None) if len(table.values) == 1 and not table.labels else table
+    if kind == "netcdf":
+        return netcdf_columns(path)
     if kind == "fits" and (found := _fits_table(path)) is not None:
         return found
     with open_image(path) as image:

@@ -160,12 +160,14 @@ def open_fits(path: Path, part: Part, roles: Sequence[Role], stack: contextlib.E
     sky = sky if set(sky) <= set(kept) else []
     order = [axis for axis in kept if axis not in sky] + sky
     shape = tuple(hdu.shape[axis] for axis in order)
-    geometry = linear = None
+    geometry = None
     if sky and wcs is not None:
         with quiet():
             geometry = Geometry(wcs.sub([ndim - axis for axis in reversed(sky)]))
-    elif wcs is not None:
-        linear = linear_spacing(wcs, [ndim - 1 - axis for axis in order[-2:]], path.name)
+
+    def linear() -> tuple[list[float], str] | None:
+        return None if wcs is None else linear_spacing(wcs, [ndim - 1 - axis for axis in order[-2:]], path.name)
+
     if len(stokes) != math.prod(shape[:-2]) or len(shape) == 2:
         stokes = extension.stokes if len(shape) == 2 else ""
     return Image(

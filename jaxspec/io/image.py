@@ -40,13 +40,14 @@ class Image:
     fetch: Callable[[Index], np.ndarray]
     unit: str = ""
     geometry: Geometry | None = None
-    linear: tuple[list[float], str] | None = None  # the pixel size and its unit, without celestial axes
+    linear: Callable[[], tuple[list[float], str] | None] = lambda: None  # the pixel size and unit, without a sky
     stokes: str = ""  # the Stokes parameter of each plane, if the file names them
     convention: str = ""  # of polarisation, if the file states it
     flat_polarization: bool = False  # whether Q and U refer to the array's vertical instead of north
     beam: float | None = None  # the full width at half maximum that the header gives, in radians
     extension: Extension = Extension(0, "", "data", "")  # noqa: RUF009
     extensions: tuple[Extension, ...] = ()  # all of the file's images
+    coordinates: object = None  # a DataArray, for a file that lists its coordinates
 
     @property
     def label(self) -> str:

@@ -12,6 +12,7 @@ import numpy as np
 from jaxspec.io.files import PathLike, check_input, reading
 from jaxspec.io.fits import open_fits, unpacked
 from jaxspec.io.image import Extension, Image, Part, check_size, choose_extension
+from jaxspec.io.netcdf import open_netcdf
 from jaxspec.io.roles import Role, role_of, stokes_in
 from jaxspec.io.text import TextTable, read_table
 from jaxspec.io.text.cells import Decimal
@@ -79,10 +80,11 @@ def _text_pixels(table: TextTable, path: Path) -> np.ndarray:
 
 
 def kind_of(path: Path) -> str:
-    """`"fits"`, `"npy"`, `"npz"` or `"text"`, judged by the first bytes."""
+    """`"fits"`, `"npy"`, `"npz"`, `"netcdf"` or `"text"`, judged by the first bytes."""
     with reading(path), unpacked(path) as file:
         start = file.read(9)
-    marks = {b"SIMPLE": "fits", b"\x93NUMPY": "npy", b"PK": "npz"}
+    marks = {b"SIMPLE": "fits", b"\x93NUMPY": "npy", b"PK": "npz", b"\x89HDF": "netcdf"}
+    marks |= {b"CDF" + bytes([version]): "netcdf" for version in (1, 2, 5)}
     by_name = "fits" if ".fit" in path.name.lower() and not start.isascii() else "text"
     return next((kind for mark, kind in marks.items() if start.startswith(mark)), by_name)
 
@@ -100,6 +102,8 @@ def open_image(
     with contextlib.ExitStack() as stack:
         if kind == "fits":
             image = open_fits(path, part, roles, stack)
+        elif kind == "netcdf":
+            image = open_netcdf(path, part, roles, stack)
         elif kind == "npz":
             image = _open_npz(path, part, roles)
         elif kind == "npy":

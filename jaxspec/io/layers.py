@@ -12,7 +12,7 @@ import numpy as np
 from jaxspec.io.geometry import Box
 from jaxspec.io.image import Image, Part
 from jaxspec.io.images import note_other_images, open_image
-from jaxspec.io.roles import role_of_file, stokes_in_file_names
+from jaxspec.io.roles import Role, role_of_file, stokes_in_file_names
 from jaxspec.io.text.cells import Decimal
 from jaxspec.runtime.notes import note
 
@@ -34,7 +34,7 @@ class Opener:
     def __init__(self, stack: contextlib.ExitStack, decimal: Decimal | None) -> None:
         self.stack, self.decimal = stack, decimal
 
-    def __call__(self, path: Path, part: Part, roles: Sequence = ("data",)) -> Image:
+    def __call__(self, path: Path, part: Part, roles: Sequence[Role] = ("data",)) -> Image:
         return self.stack.enter_context(open_image(path, part, roles=roles, decimal=self.decimal))
 
 

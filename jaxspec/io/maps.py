@@ -4,6 +4,7 @@ import dataclasses
 
 import numpy as np
 
+from jaxspec.fields.coordinates import check_same_coordinates
 from jaxspec.fields.grid import Grid
 from jaxspec.io.files import PathLike
 from jaxspec.io.geometry import Box, warn_of_strain, whole
@@ -42,8 +43,8 @@ def grid_of(image: Image, spacing: ArrayLike | None = None, box: Box | None = No
         unit = unit_of(spacing[0] if isinstance(spacing, list | tuple) else spacing, angles_in_radians=True)
     elif image.geometry is not None:
         steps, unit = image.geometry.spacing(box or whole(shape)).tolist(), "rad"
-    elif image.linear is not None:
-        steps, unit = image.linear
+    elif (linear := image.linear()) is not None:
+        steps, unit = linear
     else:
         raise ValueError(
             f"{image.path} does not give its pixel size; give it with --pixel, such as --pixel 2arcmin (spacing=)."
@@ -60,8 +61,12 @@ def check_aligned(image: Image, other: Image, ndim: int, what: str) -> None:
     """Require that two files sample the same points."""
     if other.shape[-ndim:] != image.shape[-ndim:]:
         raise ValueError(
-            f"{what} {other.path} has shape {other.shape}, but the map's shape is {image.shape}; they must match."
+            f"{what} {other.path} has shape {other.shape}, but the map's shape is {image.shape}; reproject it onto "
+            "the map's pixels, for example with reproject.reproject_interp."
         )
+    if image.coordinates is not None and other.coordinates is not None:
+        planes = (entry.coordinates[(0,) * (len(entry.shape) - ndim)] for entry in (image, other))  # type: ignore[index]
+        check_same_coordinates(*planes, f"{what} {other.path}")
     if (
         image.geometry
         and other.geometry
@@ -69,7 +74,8 @@ def check_aligned(image: Image, other: Image, ndim: int, what: str) -> None:
     ):
         size = f"by up to {offset:.3g} pixels" if np.isfinite(offset) else "in its coordinate system"
         raise ValueError(
-            f"the WCS of {what} {other.path} differs from the map's {size}; reproject it onto the map's pixels."
+            f"the WCS of {what} {other.path} differs from the map's {size}; reproject it onto the map's pixels, "
+            "for example with reproject.reproject_interp."
         )
 
 
@@ -81,7 +87,7 @@ def read_map(
     spacing: ArrayLike | None = None,
     decimal: Decimal | None = None,
 ) -> Map:
-    """Read a map from a FITS, `.npy`, `.npz` or text file. The values are as stored: Q and U are not rotated.
+    """Read a map from a FITS, NetCDF, `.npy`, `.npz` or text file. The values are as stored: Q and U are not rotated.
 
     The pixel size is the true angular step at the centre. An `AssumptionWarning` gives the size of any
     shear or change of scale that strains the flat-sky approximation.

@@ -24,12 +24,14 @@ class Frame:
     """How the array lies on the sky. A mirrored sky is flipped, so that B keeps its sign."""
 
     def __init__(self, image: Image, convention: str, box: Box | None = None) -> None:
-        geometry, box = image.geometry, box or whole(image.shape)
+        geometry = image.geometry
         self.convention = convention
-        self.mirrored = convention != "array" and geometry is not None and geometry.is_mirrored(box)
-        north = np.full([part.stop - part.start for part in box], np.pi / 2)
+        self.mirrored = (
+            convention != "array" and geometry is not None and geometry.is_mirrored(box or whole(image.shape))
+        )
+        north = np.full((1, 1), np.pi / 2)
         if geometry is not None and not image.flat_polarization and convention != "array":
-            north = geometry.north(box)
+            north = geometry.north(box or whole(image.shape))
         north = np.pi - north[:, ::-1] if self.mirrored else north
         self.cos, self.sin = np.cos(2 * north), np.sin(2 * north)
 
@@ -48,6 +50,8 @@ class Frame:
 
     def variances(self, variances: np.ndarray) -> np.ndarray:
         """Those of the turned maps, from those [component, y, x] of the stored ones."""
+        if self.convention == "array":
+            return variances
         *others, q, u = self.flipped(variances)
         return np.stack([*others, q + (u - q) * self.sin**2, u + (q - u) * self.sin**2])
 

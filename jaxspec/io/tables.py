@@ -12,14 +12,11 @@ from typing import Any
 import numpy as np
 
 from jaxspec import __version__
-from jaxspec.estimators.estimator import plan_of
-from jaxspec.fields.stokes import in_order
-from jaxspec.inference.result import Result
+from jaxspec.inference.result import Result, column_units
 from jaxspec.io.files import PathLike, writing
+from jaxspec.io.sacc import write_sacc
 from jaxspec.io.units import parse_unit, power_unit
 from jaxspec.runtime.types import Array
-
-_SACC_FIELDS = {"T": "0", "E": "e", "B": "b"}
 
 
 def table_format(path: PathLike, formats: Sequence[str] = ("sacc", "ecsv", "csv", "fits")) -> str:
@@ -80,67 +77,44 @@ def write_columns(
             fits.HDUList(hdus + extra).writeto(draft)
 
 
-def _write_sacc(result: Result, path: PathLike, overwrite: bool) -> None:
-    import sacc
-
-    estimator = result.estimator
-    if estimator is None or estimator.grid.ndim != 2 or plan_of(estimator).settings.sectors > 1:
-        raise ValueError("SACC holds the isotropic spectra of one 2-D patch; write this result as .ecsv or .fits.")
-    top = np.ceil(estimator.grid.k.max()) + 1
-    ell = np.arange(top) if 100 < top < 1e5 else np.linspace(0, top, 20_000)
-    spectra = result.power if isinstance(result.power, dict) else {"TT": result.power}
-    names = list(in_order(spectra))
-    weights = np.reshape(estimator.windows(ell).weights, (len(names), len(result.k), len(names), len(ell)))
-    data = sacc.Sacc()
-    for tracer, spin, quantity in (
-        ("temperature", 0, "cmb_temperature"),
-        ("polarization", 2, "cmb_polarization"),
-    ):
-        if any((field == "T") == (spin == 0) for name in names for field in name):
-            data.add_tracer("Map", tracer, quantity=quantity, spin=spin, ell=ell, beam=np.ones(len(ell)))
-    for position, name in enumerate(names):
-        tracers = ("temperature" if field == "T" else "polarization" for field in name)
-        window = sacc.BandpowerWindow(ell, weights[position, :, position].T)
-        data.add_ell_cl(
-            "cl_" + "".join(map(_SACC_FIELDS.__getitem__, name)),
-            *tracers,
-            result.k,
-            spectra[name],
-            window=window,
-        )
-    data.add_covariance(np.asarray(result.covariance))
-    data.metadata.update(jaxspec=__version__, settings=json.dumps({**result.settings, "unit": result.unit}))
-    with writing(path, overwrite) as draft:
-        data.save_fits(str(draft))
-
-
 def _stacked(results: Sequence[Result]) -> np.ndarray:
     """[result, bandpower, bandpower], padded with NaN for a result that has fewer bins than the others."""
     size = max(len(result.covariance) for result in results)
     return np.array([np.pad(r.covariance, (0, size - len(r.covariance)), constant_values=np.nan) for r in results])
 
 
-def write_table(result: Result | Sequence[Result], path: PathLike, *, overwrite: bool = False) -> None:
+def write_table(
+    result: Result | Sequence[Result],
+    path: PathLike,
+    *,
+    overwrite: bool = False,
+    tracer: str | tuple[str, str] | None = None,
+    frequency: float | tuple[float, float] | None = None,
+) -> None:
     """Write bandpowers with their units and settings, as `.ecsv`, `.csv`, `.fits` or `.sacc`.
 
     All but CSV hold the covariance too, and SACC the bandpower windows. Several results, such as those of a
     cube's planes, go into one table with a `plane` column, and their covariances into one stack.
     An existing file is kept unless `overwrite` is set.
+
+    With the name of a `tracer`, such as `"LAT_93"`, and its `frequency` in GHz, SACC is written as the Simons
+    Observatory's likelihoods read it: D_ell in uK^2, with the tracers `LAT_93_s0` and `LAT_93_s2`. A cross-spectrum
+    takes two of each.
     """
     results = [result] if isinstance(result, Result) else list(result)
     first = results[0]
     if table_format(path) == "sacc":
         if len(results) > 1:
             raise ValueError("SACC holds one result; choose one --plane, or write .ecsv or .fits.")
-        return _write_sacc(first, path, overwrite)
+        return write_sacc(first, path, overwrite, tracer, frequency)
+    if tracer is not None or frequency is not None:
+        raise ValueError("a tracer and a frequency are for SACC; end the name in .sacc, or leave them out.")
     parts, settings = (
         [entry.columns() for entry in results],
         {**first.settings, "map_unit": _printable(first.unit)},
     )
     columns = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
-    k_unit = "" if first.spacing_unit in ("", "rad") else f"1 / {first.spacing_unit}"
-    power = power_unit(first.unit, first.spacing_unit, len(settings["shape"]))
-    units = {name: k_unit if name in ("k", "low", "high") else "deg" if name == "angle" else power for name in columns}
+    units = column_units(first, power_unit)
     if len(results) > 1:
         planes = [entry.settings.get("plane", number) for number, entry in enumerate(results)]
         columns = {"plane": np.repeat(planes, [len(part["k"]) for part in parts]), **columns}

@@ -88,8 +88,8 @@ def parse_lengths(text: str, name: str) -> tuple[list[float], str]:
     if not all(parts):
         raise ValueError(f"{name} must be a positive size with a unit, such as 2arcmin or 93m, not {text!r}.")
     pairs = [(float(part[1]), part[2]) for part in parts if part]
-    units = [parse_unit(unit or pairs[-1][1]) for _, unit in pairs]
-    if any(unit is None or not unit.is_equivalent(units[0]) for unit in units):
+    units = [unit for _, written in pairs if (unit := parse_unit(written or pairs[-1][1])) is not None]
+    if len(units) < len(pairs) or not all(unit.is_equivalent(units[0]) for unit in units):
         raise ValueError(
             f"{name} has an unknown or inconsistent unit in {text!r}; use arcsec, arcmin, deg, rad, m, km, pc or s."
         )
@@ -97,11 +97,15 @@ def parse_lengths(text: str, name: str) -> tuple[list[float], str]:
     return [value * unit.to(common) for (value, _), unit in zip(pairs, units, strict=True)], str(common)
 
 
-def power_unit(unit: str, spacing_unit: str, ndim: int) -> str:
-    """The unit of a spectrum, in astropy's notation where the map's unit can be written so."""
-    volume = "sr" if (spacing_unit, ndim) == ("rad", 2) else spacing_unit and spacing_unit + str(ndim) * (ndim > 1)
-    parsed = parse_unit(unit) if unit else None
-    squared = str(parsed**2) if parsed is not None else unit and f"({unit})^2"
-    if parsed is not None and "/" in squared and parse_unit(volume) is not None:
-        return str(parsed**2 * parse_unit(volume))
-    return f"{squared} {volume}".strip()
+def power_unit(units: tuple[str, str], spacing_unit: str, ndim: int) -> str:
+    """The unit of the spectrum of two maps, in astropy's notation where theirs can be written so."""
+    volume = spacing_unit if ndim == 1 or not spacing_unit else f"{spacing_unit}{ndim}"
+    volume = "sr" if volume == "rad2" else volume
+    if not all(units):
+        return volume
+    first, second = map(parse_unit, units)
+    if first is None or second is None:
+        return (f"({units[0]})^2 {volume}" if units[0] == units[1] else f"({units[0]}) ({units[1]}) {volume}").strip()
+    if "/" in str(first * second) and (extent := parse_unit(volume)) is not None:
+        return str(first * second * extent)
+    return f"{first * second} {volume}".strip()

@@ -140,7 +140,7 @@ def test_a_survey_is_unbiased_and_resumes(monkeypatch):
     assert (table.meta["patches"], table.meta["skipped_patches"]) == (8, 2)
     assert np.all(np.abs(table["power"] - reference.bin_means(CMB, GRID, EDGES)) < 3.5 * table["error"])
 
-    original, calls = survey._measure_patch, []
+    original, calls = survey.Survey.measure_patch, []
 
     def stop_at_the_fourth(*inputs):
         calls.append(1)
@@ -148,7 +148,7 @@ def test_a_survey_is_unbiased_and_resumes(monkeypatch):
             raise KeyboardInterrupt
         return original(*inputs)
 
-    monkeypatch.setattr(survey, "_measure_patch", stop_at_the_fourth)
+    monkeypatch.setattr(survey.Survey, "measure_patch", stop_at_the_fourth)
     os.remove("table.ecsv")
     assert run("estimate", *arguments, "-o", "table.ecsv")[0] != 0
     resumed, notes = measured(*arguments)

@@ -8,6 +8,7 @@ from astropy.io import fits
 import jaxspec as js
 from jaxspec.cli.inputs import open_inputs
 from jaxspec.cli.main import estimate
+from jaxspec.cli.options import MapOptions
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxspec.AssumptionWarning")
 GRID = js.Grid((48, 48), 3 * js.ARCMIN)
@@ -35,7 +36,7 @@ def extensions(name, primary=(), **planes):
 
 
 def read(*words):
-    with open_inputs(estimate.make_context("estimate", list(words)).params) as inputs:
+    with open_inputs(MapOptions.taken_from(estimate.make_context("estimate", list(words)).params)) as inputs:
         return inputs.read_whole(inputs.planes()[0])
 
 

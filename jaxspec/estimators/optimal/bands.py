@@ -65,7 +65,9 @@ def misfit(prober: Prober, planes: Array, noise: PixelNoise | None) -> np.ndarra
     widths = np.multiply(widths, 4 if len(widths) == 1 else 1)
     modes = ["wrap"] * (len(widths) - 1) + ["mirror"]
     axes = tuple(range(-len(widths), 0))
-    product, power = scipy.ndimage.gaussian_filter(probe_spectra(prober, planes, noise, count), widths, mode=modes, axes=axes, truncate=2.5)
+    product, power = scipy.ndimage.gaussian_filter(
+        probe_spectra(prober, planes, noise, count), widths, mode=modes, axes=axes, truncate=2.5
+    )
     rho = np.divide(product, power, out=np.ones_like(power), where=(power > 0) & (product > 0))
     return np.clip(rho, 1 / _LARGEST_MISFIT, _LARGEST_MISFIT)
 

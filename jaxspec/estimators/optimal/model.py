@@ -46,7 +46,9 @@ class Model(NamedTuple):
                 )
             floors.append(_FLOOR * float(means.min()))
         stationary = dataclasses.replace(instrument, pixel_noise=None).totals(fiducial, window)
-        power = [np.maximum(np.asarray(entry.fine) / volume, floor) for entry, floor in zip(stationary, floors, strict=True)]
+        power = [
+            np.maximum(np.asarray(entry.fine) / volume, floor) for entry, floor in zip(stationary, floors, strict=True)
+        ]
         variance = None if instrument.pixel_noise is None else np.asarray(instrument.pixel_noise.variance)
         return cls(power, variance, [np.maximum(*pair) for pair in zip(totals, floors, strict=True)], floors)
 

@@ -39,13 +39,17 @@ def _noise(prober: Prober, exact: np.ndarray, couplings: np.ndarray, squares: np
     ]
     variance = (count - 1) * np.var(left_out, 0)[:, binning.reported]
     autos = np.mean(left_out, 0)[stokes.autos][:, binning.reported]
-    own = np.array([autos[a] * autos[b] * (1 + (a == b)) for a, b in stokes.pairs]) / binning.modes(prober.lattice.shape)
+    own = np.array([autos[a] * autos[b] * (1 + (a == b)) for a, b in stokes.pairs]) / binning.modes(
+        prober.lattice.shape
+    )
     # With few probes each slot's noise is known poorly, and the largest of many would overstate it.
     ratios = (variance / own).ravel()
     return float(np.sqrt(max(ratios.mean(), ratios.max() / 4)))
 
 
-def normalise(prober: Prober, exact: np.ndarray, powers: np.ndarray, binning: Binning) -> tuple[np.ndarray, np.ndarray, int]:
+def normalise(
+    prober: Prober, exact: np.ndarray, powers: np.ndarray, binning: Binning
+) -> tuple[np.ndarray, np.ndarray, int]:
     """The calibration, the coupling of the profiles with these `powers`, and the number of probes that they took."""
     couplings, squares, next_look = [], [], _fewest_probes(prober.lattice.size)
     for number in track(range(MOST_PROBES), "probes"):

@@ -82,8 +82,12 @@ def plan_optimal(settings: Settings, observation: Observation, binning: Binning)
     ]
     weights = powers[(slice(None), *fine)]
     for position in np.flatnonzero([stokes.groups[group] == "TP" for group in stokes.group_of]):
-        relative_gain = np.asarray(gain.native) / np.maximum(slot_means(gain.native, binning, lattice), 1e-300)[binning.index]
-        weights[position] = (undoing(relative_gain) * (totals[position] / np.maximum(levels[position], 1e-300)[binning.index]) ** 2)[native]
+        relative_gain = (
+            np.asarray(gain.native) / np.maximum(slot_means(gain.native, binning, lattice), 1e-300)[binning.index]
+        )
+        weights[position] = (
+            undoing(relative_gain) * (totals[position] / np.maximum(levels[position], 1e-300)[binning.index]) ** 2
+        )[native]
     weights /= [rhos[0][a] * rhos[-1][b] for a, b in stokes.pairs]
     weights *= multiplicity(shape) * binning.live[index] * (binning.measured if shape == lattice.shape else 1)
     weights.reshape(len(weights), -1)[:, 0] *= not observation.remove_mean
@@ -96,7 +100,12 @@ def plan_optimal(settings: Settings, observation: Observation, binning: Binning)
     mixing, coupling, probes = normalise(prober, np.asarray(_total(prober.bands, products)), powers, binning)
     method = Optimal(prober, binning, mixing, np.arange(MOST_PROBES) < probes)
     seen = [np.asarray(shape.unfolded(lattice).native) * np.asarray(gain.native) for shape in shapes]
-    emphasis = np.array([signal / total * np.asarray(gain.native) / total for signal, total in zip(seen, totals[stokes.autos], strict=True)])
+    emphasis = np.array(
+        [
+            signal / total * np.asarray(gain.native) / total
+            for signal, total in zip(seen, totals[stokes.autos], strict=True)
+        ]
+    )
     return Planned(method, instrument, coupling, scales, emphasis * binning.measured * multiplicity(lattice.shape))
 
 

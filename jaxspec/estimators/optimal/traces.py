@@ -40,7 +40,10 @@ class Prober(Pytree):
 
     def probe(self, number: Array) -> Array:
         """Only the phases of the white noise are random, so far from gaps it leaves no noise in a trace."""
-        lattice, key = self.lattice, jax.random.fold_in(jax.random.key(0, impl="threefry2x32"), number.astype(jnp.uint32))
+        lattice, key = (
+            self.lattice,
+            jax.random.fold_in(jax.random.key(0, impl="threefry2x32"), number.astype(jnp.uint32)),
+        )
         shape = (len(self.stokes.components), *lattice.shape)
         modes = jnp.fft.rfftn(jax.random.uniform(key, shape, lattice.spacing.dtype) - 0.5, axes=lattice.axes)
         white = jnp.fft.irfftn(modes * ratio(lattice.size**0.5, jnp.abs(modes)), lattice.shape, lattice.axes)

@@ -1,6 +1,5 @@
 """From a fiducial and a mask to the weight W."""
 
-import functools
 import math
 from typing import NamedTuple
 
@@ -10,13 +9,10 @@ import scipy.fft
 import scipy.linalg
 
 from jaxspec.estimators.observation.observation import Observation
-from jaxspec.estimators.optimal.conditionals import correlations
-from jaxspec.estimators.optimal.model import Model
 from jaxspec.estimators.optimal.form import Block, Weight
+from jaxspec.estimators.optimal.model import Model
 from jaxspec.estimators.optimal.neighbours import find_neighbours
 from jaxspec.estimators.optimal.whitening import Whitening, lag_sums, make_whitening, solve_patterns
-from jaxspec.fields.lattice import Lattice, Sampled
-from jaxspec.fields.simulate import map_products
 from jaxspec.fields.stokes import Stokes
 from jaxspec.runtime.limits import check_memory
 from jaxspec.runtime.types import Array
@@ -25,7 +21,7 @@ from jaxspec.runtime.types import Array
 _NOISE_STEP = 1.2
 # Neighbours of a scalar field's pixel, by the number of axes. Polarisation takes half as many again.
 _NEIGHBOURS = {1: 24, 2: 60, 3: 60}
-# With under this part of the pixels near a gap or an edge, a half or two thirds of them do.
+# With under this part of the pixels near a gap or an edge, three fifths of them do.
 _FEW_ROWS = 0.15
 # The weights of all rows together are held to this many numbers, at the price of fewer neighbours.
 _MOST_ENTRIES, _FEWEST_NEIGHBOURS = 6e7, 8
@@ -52,10 +48,12 @@ def _neighbour_count(model: Model, usable: np.ndarray, is_uneven: bool) -> int:
 
     count = _NEIGHBOURS[usable.ndim] * (3 if components > 1 else 2) // 2
     if stored_rows(count) < _FEW_ROWS * usable.sum():
-        count = count // 2 if components == 1 else count * 2 // 3
+        count = count * 3 // 5
     while count > _FEWEST_NEIGHBOURS and stored_rows(count) * count * components**2 > _MOST_ENTRIES:
         count = int(0.8 * count)
-    check_memory("The optimal method", 40.0 * stored_rows(count) * count * components**2, 'use method="pseudo", or patches')
+    check_memory(
+        "The optimal method", 40.0 * stored_rows(count) * count * components**2, 'use method="pseudo", or patches'
+    )
     return count
 
 
@@ -79,7 +77,13 @@ def _with_templates(whitening: Whitening, templates: np.ndarray, valid: np.ndarr
     return Block(whitening, lost, duals)
 
 
-def make_weight(observation: Observation, field: int, model: Model, padded_shape: tuple[int, ...], neighbours_wanted: int | None = None) -> Weighted:
+def make_weight(
+    observation: Observation,
+    field: int,
+    model: Model,
+    padded_shape: tuple[int, ...],
+    neighbours_wanted: int | None = None,
+) -> Weighted:
     grid, lattice, stokes, valid = (
         observation.grid,
         observation.lattice,

@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxspec.io.series.dates import UnreadableDateError, from_parts, read_dates, split_clock
 from jaxspec.fields.sampling import Dates, UnevenTimesError, find_sampling
+from jaxspec.io.series.dates import UnreadableDateError, from_parts, read_dates, split_clock
 from jaxspec.io.text import TextTable
 from jaxspec.io.text.cells import CLOCK, MONTH, kind_of_cell
 from jaxspec.io.text.dialect import spread

@@ -3,7 +3,6 @@
 import datetime
 import re
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import numpy as np
 

@@ -7,11 +7,11 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxspec.fields.fill import Fill, equals_fill, find_marks
+from jaxspec.fields.sampling import DAY, Dates, Sampling, UnevenTimesError, find_sampling, sampling_of_dates
 from jaxspec.io.columns import read_columns
 from jaxspec.io.files import PathLike
 from jaxspec.io.series.columns import TimeFinder, Times, holds_times
 from jaxspec.io.series.dates import UnreadableDateError
-from jaxspec.fields.sampling import DAY, Dates, Sampling, UnevenTimesError, find_sampling, sampling_of_dates
 from jaxspec.io.text import TextTable
 from jaxspec.io.text.cells import Decimal
 from jaxspec.runtime.notes import note
