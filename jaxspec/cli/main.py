@@ -210,7 +210,7 @@ def tune(**options: Any) -> None:
 def psd(**options: Any) -> None:
     """Measure the spectrum of a time series, with 95% intervals.
 
-    A series with gaps is measured in bins 2 NW fundamentals wide, by the --method of `estimate`.
+    A series with gaps is measured in bins NW fundamentals wide, by the --method of `estimate`.
     """
     _run("psd", options)
 

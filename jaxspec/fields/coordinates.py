@@ -118,16 +118,16 @@ def _on_the_sphere(axes: tuple[Axis, ...], latitude: Axis | None) -> list[float]
     """Steps in radians of arc. A degree of longitude shrinks with the cosine of the latitude."""
     if latitude is None or not all(axis is latitude or axis.is_named(_LONGITUDE) for axis in axes):
         raise ValueError(
-            f"the axes {', '.join(axis.name for axis in axes)} are not a latitude and a longitude alone, so their steps "
-            "cannot be compared; select one of the others, or give the spacing in one unit of length."
+            f"the axes {', '.join(axis.name for axis in axes)} are not a latitude and a longitude alone, so their "
+            "steps cannot be compared; select one of the others, or give the spacing in one unit of length."
         )
     radians = _size(latitude.unit, _RADIANS) or _RADIANS["deg"]
     middle = np.mean(latitude.ends) * radians
     stretch = np.abs(np.cos(np.array(latitude.ends) * radians) / np.cos(middle) - 1).max()
     strain = f" That length changes by up to {stretch:.0%} across the map." if stretch > _TOLERATED_STRETCH else ""
     note(
-        f"a degree of longitude is taken as {np.cos(middle):.3f} of a degree of latitude, as at the centre, and k is in "
-        f"radians of arc; give the spacing (--pixel) for lengths.{strain}"
+        f"a degree of longitude is taken as {np.cos(middle):.3f} of a degree of latitude, as at the centre, and k is "
+        f"in radians of arc; give the spacing (--pixel) for lengths.{strain}"
     )
     return [axis.sampling.step * radians * (1 if axis is latitude else np.cos(middle)) for axis in axes]
 

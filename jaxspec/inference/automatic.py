@@ -22,7 +22,6 @@ MethodName: TypeAlias = Literal["auto", "pseudo", "optimal"]
 # The optimal method takes about ten times as long. It is tried if the paper's leaves errors this many times those
 # of the unmasked area, and kept if it shrinks them by the second factor.
 _WORTH_TRYING, _WORTH_KEEPING = 1.3, 1.05
-_COMPARISON_DRAWS = 12
 
 
 class Completed(NamedTuple):
@@ -82,6 +81,11 @@ def _needs_pseudo(settings: Settings, free: set[str]) -> str:
     return ""
 
 
+def _comparison_draws(settings: Settings) -> int:
+    """Enough to compare two methods by. Each draw of a large map has many modes."""
+    return 16 if settings.grid.size <= 2**15 else 4
+
+
 def choose_method(
     complete: Callable[[bool], Completed], method: MethodName, key: Array, *, free: set[str], splits: int
 ) -> Choice:
@@ -93,14 +97,16 @@ def choose_method(
         settings, pilots = complete(True)
         return Choice(make_plan(settings.replace(method="optimal")), pilots, "")
     settings, pilots = complete(False)
-    pseudo, score = best_plan(settings, key, free=free, splits=splits)
+    pseudo = best_plan(settings, key, free=free, splits=splits)
     if method == "pseudo":
         return Choice(pseudo, pilots, "")
     if obstacle := _needs_pseudo(settings, free):
         return Choice(pseudo, pilots, f"the pseudo method is used, since {obstacle}.")
+    score = Scorer(pseudo, key, splits, _comparison_draws(settings), only_above_cliffs=True)(pseudo)
     excess = np.sqrt(score / area_score(np.prod(settings.masks, 0) > 0))
     # If not even the smallest stencil fits, the pilot cannot be trusted to judge by.
-    if excess < _WORTH_TRYING and affordable_supports(settings, 0.5, smallest=0.5)[-1] > 0:
+    is_trusted = affordable_supports(settings, 0.5, smallest=0.5)[-1] > 0
+    if excess < _WORTH_TRYING and is_trusted:
         reason = f"the pseudo method is used: its errors are {excess:.2f} times those of the unmasked area, so the "
         return Choice(pseudo, pilots, reason + "slower --method optimal (method=) can gain little.")
     try:
@@ -109,9 +115,9 @@ def choose_method(
         rival, optimal = make_plan(settings), make_plan(settings.replace(method="auto"))
     except (ValueError, MemoryError) as error:
         return Choice(pseudo, pilots, f"the pseudo method is used, since the optimal one cannot be planned: {error}")
-    scorer = Scorer(optimal, key, splits, _COMPARISON_DRAWS)
-    gain = np.sqrt(scorer(rival) / scorer(optimal))
+    scorer = Scorer(optimal, key, splits, _comparison_draws(settings), only_above_cliffs=True)
+    gain = float(np.sqrt(min(scorer(rival), score if is_trusted else np.inf) / scorer(optimal)))
     if not gain > _WORTH_KEEPING:
-        return Choice(rival, refined, "the pseudo method is used: the optimal one was tried, and gains nothing here.")
-    reason = f"the optimal method is used: its errors are {gain:.2g} times smaller (rms) than those of the faster "
-    return Choice(optimal, refined, reason + "--method pseudo (method=).")
+        return Choice(pseudo, pilots, "the pseudo method is used: the optimal one was tried, and gains nothing here.")
+    reason = f"the optimal method is used: its errors are {gain:,.{2 if gain < 10 else 0}f} times smaller (rms) than "
+    return Choice(optimal, refined, reason + "those of the faster --method pseudo (method=).")

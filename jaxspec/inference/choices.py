@@ -23,6 +23,8 @@ _SUPPORTS = {1: (0, 1, 2, 4, 8, 16), 2: (0, 1, 2, 3), 3: (0, 1)}
 _WIDTHS = (0, 2.5, 6, 15, 40, 100)  # of the apodisation, in pixels
 _MOST_BINS = 16
 _SCORING_DRAWS = 4
+# A bin this far below the one before it lies beyond a map's band limit. It holds nothing to measure better.
+_CLIFF = 1e-5
 # Errors this close to mode counting over the unmasked area leave too little to gain from more trials.
 _GOOD_ENOUGH = 1.15
 
@@ -84,7 +86,7 @@ def flatness_target(settings: Settings, spectra: Mapping[str, SpectrumLike], edg
 
 
 def _both_fields(settings: Settings, k: np.ndarray) -> np.ndarray:
-    """One stencil serves two fields, so it flattens the geometric mean of their powers. The first beam is added later."""
+    """One stencil serves two fields, so it flattens their geometric mean. The first beam is put in later."""
     assert settings.autos is not None
     k = np.asarray(k)
     beams = [
@@ -104,9 +106,16 @@ def flattening_stencil(target: Target, support: int) -> Stencil:
 class Scorer:
     """The mean square of the errors over mode counting, for plans that share their bins and their fiducial."""
 
-    def __init__(self, plan: Plan, key: Array, splits: int, draws: int = _SCORING_DRAWS) -> None:
+    def __init__(
+        self, plan: Plan, key: Array, splits: int, draws: int = _SCORING_DRAWS, *, only_above_cliffs: bool = False
+    ) -> None:
         self.key, self.splits, self.draws, counting = key, splits, draws, plan.fiducial_errors(splits)
-        self.scales = np.divide(len(counting) ** -0.5, counting, out=np.zeros_like(counting), where=counting > 0)
+        counted = counting > 0
+        if only_above_cliffs:
+            by_bin = counting.reshape(len(plan.stokes.names), len(plan.settings.edges) - 1, -1)
+            falls = np.diff(np.log(np.maximum(by_bin, 1e-300)), axis=1, prepend=-np.inf) < np.log(_CLIFF)
+            counted &= ~np.logical_or.accumulate(falls, 1).ravel()
+        self.scales = np.divide(counted.sum() ** -0.5, counting, out=np.zeros_like(counting), where=counted)
 
     def __call__(self, plan: Plan) -> float:
         return float(summed_variance((plan.meter, plan.fiducial_maps(self.splits)), self.scales, self.key, self.draws))
@@ -118,13 +127,13 @@ def area_score(mask: np.ndarray) -> float:
     return float(weights.size * np.sum(weights**4) / np.sum(weights**2) ** 2)
 
 
-def best_plan(settings: Settings, key: Array, *, free: set[str], splits: int) -> tuple[Plan, float]:
-    """The best plan of the paper's method, and its score, which is NaN if there was nothing to choose.
+def best_plan(settings: Settings, key: Array, *, free: set[str], splits: int) -> Plan:
+    """The best plan of the paper's method.
 
     It is a greedy search over the stencil's support and the apodisation, for those of the two that are `free`.
     """
     if not free:
-        return make_plan(settings), np.nan
+        return make_plan(settings)
     assert settings.fiducial is not None
     pixel, side = max(settings.grid.spacing), extent(settings.mask, settings.grid)
     supports = affordable_supports(settings, 0.3) if "prewhitener" in free else [0]
@@ -153,4 +162,4 @@ def best_plan(settings: Settings, key: Array, *, free: set[str], splits: int) ->
                 with trial_plan():
                     if (value := score(trial := planned(place))) < least:
                         here, best, least, moved = place, trial, value, True
-    return best, least
+    return best

@@ -98,7 +98,7 @@ def estimate(
         if second is None:
             maps, settings = first
             choice = choose_method(Piloting(settings, maps, theory), method, draws.key, free=free, splits=len(maps))
-            check_gaussian(choice.plan, maps.mean(0))
+            check_gaussian(choice.plan, maps)
             result = measure(choice, maps, draws)
             return dataclasses.replace(deliver(result), unit=located.unit, spacing_unit=located.spacing_unit)
 
@@ -118,7 +118,7 @@ def estimate(
         assert result.autos is not None
         for auto, (maps, _), name in zip(result.autos, fields, ("the first map", "the second map"), strict=True):
             assert auto.estimator is not None
-            check_gaussian(plan_of(auto.estimator), maps[0], name)
+            check_gaussian(plan_of(auto.estimator), maps, name)
         return with_units(deliver(result), (located.unit, other.unit), located.spacing_unit)
 
 

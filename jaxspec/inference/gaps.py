@@ -12,12 +12,12 @@ _MOST_BINS, _FEWEST_BINS, _WORK = 128, 24, 2e6
 
 
 def density_edges(length: int, usable: int, nw: float) -> np.ndarray:
-    """Edges in cycles per sample. Bins are as wide as the tapers' band 2 nw, and widen if there would be too many."""
-    width, top = 2 * nw / usable, 0.5 * (1 + 0.5 / length)
+    """In cycles per sample. Bins are `nw` fundamentals wide, or wider if they would be too many."""
+    width, top = nw / usable, 0.5 * (1 + 0.5 / length)
     low, most = 0.75 / length, int(np.clip(_WORK / length, _FEWEST_BINS, _MOST_BINS))
     if (count := int((top - low) / width)) <= most:
         return np.linspace(low, top, max(count, 1) + 1)
-    # Half of the bins grow geometrically, up to the even width of the others.
+    # The first bins grow geometrically, up to the even width of the others.
     widths = np.minimum(np.geomspace(width, width * (2 * count / most) ** 2, most), 2 * (top - low) / most)
     spare = widths - width
     widths = width + spare * (top - low - most * width) / spare.sum()

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -10,6 +11,7 @@ import scipy.ndimage
 import scipy.special
 
 from jaxspec.estimators.method import Method
+from jaxspec.estimators.observation.instrument import FilteredMaps
 from jaxspec.estimators.plan import Plan
 from jaxspec.fields.bins import ring_of
 from jaxspec.runtime.notes import note
@@ -19,12 +21,26 @@ _FALSE_ALARMS = 1e-4  # the chance that a Gaussian field with an exactly known s
 _RINGS = 24
 # An excess kurtosis of 2 doubles the variance of the total power.
 _KURTOSIS, _KURTOSIS_SIGNIFICANCE = 2.0, 8.0
+_SIMULATIONS, _BEYOND_SIMULATIONS = 4, 2.5
 _LOCAL_MODES = 400  # independent values that fix the local scale under uneven noise
+
+
+class _Tails(NamedTuple):
+    peak: float  # in standard deviations
+    place: list[int]
+    kurtosis: float  # in excess of a Gaussian's, without the highest peak if that stands out
+    is_peaked: bool
+    is_heavy: bool
 
 
 @jax.jit
 def _whitened(method: Method, maps: Array) -> Array:
     return method.whitened(method.prefilter(maps))
+
+
+@jax.jit
+def _whitened_draw(method: Method, distribution: FilteredMaps, number: Array) -> Array:
+    return method.whitened(distribution.draw(jax.random.fold_in(jax.random.key(0), number)))
 
 
 def _in_the_bins(plan: Plan, residuals: np.ndarray) -> np.ndarray:
@@ -39,14 +55,14 @@ def _in_the_bins(plan: Plan, residuals: np.ndarray) -> np.ndarray:
     return scipy.fft.irfftn(modes * gain[ring], grid.shape, workers=-1)
 
 
-def _standardised(plan: Plan, maps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _standardised(plan: Plan, whitened: Array) -> tuple[np.ndarray, np.ndarray]:
     """Each component in units of its robust standard deviation, and where that is meaningful."""
     settings, window = plan.settings, np.asarray(plan.meter.method.window)
     usable = window > 0.5 * window.max() if np.ptp(settings.mask[settings.mask > 0]) == 0 else window > 0
     is_uneven = plan.instrument.pixel_noise is not None or np.ptp(settings.mask[settings.mask > 0]) > 0
     width = (_LOCAL_MODES * settings.grid.size / plan.modes.sum()) ** (1 / settings.grid.ndim)
     planes = []
-    for residuals in np.asarray(_whitened(plan.meter.method, maps)):
+    for residuals in np.asarray(whitened):
         plane = _in_the_bins(plan, residuals) * usable
         scale = np.median(np.abs(plane[usable])) / scipy.special.ndtri(0.75)
         if is_uneven:
@@ -56,22 +72,33 @@ def _standardised(plan: Plan, maps: np.ndarray) -> tuple[np.ndarray, np.ndarray]
     return np.array(planes), usable
 
 
-def find_outlier(plan: Plan, maps: np.ndarray, name: str, corner: Sequence[int] | int = 0) -> str:
-    """What to tell the user if maps [component, ...] hold a peak or tails that a Gaussian field would not.
-
-    `corner` is where the maps begin in a larger one.
-    """
-    grid, edges = plan.settings.grid, plan.settings.edges
-    planes, usable = _standardised(plan, maps)
+def _tails(plan: Plan, whitened: Array) -> _Tails:
+    planes, usable = _standardised(plan, whitened)
     independent = plan.modes.sum() * usable.mean()
-    component, *place = np.unravel_index(np.argmax(np.abs(planes)), planes.shape)
+    component, *place = map(int, np.unravel_index(np.argmax(np.abs(planes)), planes.shape))
     peak, values = np.abs(planes).max(), planes[component][usable]
     # The scale is uncertain by about 1.2 / sqrt(independent), which matters on a small map.
     threshold = -scipy.special.ndtri(_FALSE_ALARMS / 2 / planes[:, usable].size) * (1.1 + 3 / math.sqrt(independent))
     rest = values[np.abs(values) < 0.5 * peak] if peak > threshold else values
     kurtosis = np.mean(rest**4) / max(np.mean(rest**2) ** 2, 1e-300) - 3
     is_heavy = kurtosis > max(_KURTOSIS, _KURTOSIS_SIGNIFICANCE * math.sqrt(24 / independent))
-    if peak <= threshold and not is_heavy:
+    return _Tails(peak, place, kurtosis, bool(peak > threshold), bool(is_heavy))
+
+
+def find_outlier(plan: Plan, maps: np.ndarray, name: str, corner: Sequence[int] | int = 0, splits: int = 1) -> str:
+    """What to tell the user if maps [component, ...] hold a peak or tails that a Gaussian field would not.
+
+    `corner` is where the maps begin in a larger one, and `splits` how many were averaged in them.
+    """
+    grid, edges, method = plan.settings.grid, plan.settings.edges, plan.meter.method
+    peak, place, kurtosis, is_peaked, is_heavy = _tails(plan, _whitened(method, maps))
+    if is_peaked or is_heavy:
+        # Whitening leaves some Gaussian fields louder at their edges. Simulations show whether this is one.
+        distribution = plan.fiducial_maps(splits)
+        usual = [_tails(plan, _whitened_draw(method, distribution, np.uint32(n))) for n in range(_SIMULATIONS)]
+        is_peaked &= not any(tails.is_peaked and peak < _BEYOND_SIMULATIONS * tails.peak for tails in usual)
+        is_heavy &= kurtosis > _BEYOND_SIMULATIONS**2 * max(tails.kurtosis for tails in usual)
+    if not (is_peaked or is_heavy):
         return ""
     place = np.add(place, corner).tolist()
     radius = math.ceil(max(2.5 * 2 * math.pi / edges[-1] / min(grid.spacing), 3))
@@ -87,5 +114,6 @@ def find_outlier(plan: Plan, maps: np.ndarray, name: str, corner: Sequence[int] 
 
 
 def check_gaussian(plan: Plan, maps: np.ndarray, name: str = "the map") -> None:
-    if message := find_outlier(plan, maps, name):
+    """For maps [split, component, ...]."""
+    if message := find_outlier(plan, maps.mean(0), name, splits=len(maps)):
         note(message)

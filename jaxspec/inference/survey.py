@@ -191,7 +191,7 @@ class Survey:
             if values is not None:
                 arrays[name] = np.array(list(by_name(values).values()))
         corner = [part.start for part in self.parts[number].box]
-        outlier = {"outlier": np.array(find_outlier(plan, maps.mean(0), "the map", corner))}
+        outlier = {"outlier": np.array(find_outlier(plan, maps.mean(0), "the map", corner, len(maps)))}
         response = response_of_plan(plan, common["nodes"], len(maps))
         return {name: np.asarray(values) for name, values in (arrays | response._asdict() | outlier).items()}
 
@@ -239,7 +239,8 @@ def _combined(measured: list[Arrays], common: Arrays, stokes: Stokes) -> Result:
     scatter = float(np.sqrt(misses.sum() / max(misses.size - variance.shape[1], 1)))
     if scatter > _UNEVEN_SCATTER:
         note(
-            f"the patches differ by {scatter:.1f} times their errors, so the field is not uniform; the errors assume that it is."
+            f"the patches differ by {scatter:.1f} times their errors, so the field is not uniform; the "
+            "errors assume that it is."
         )
     of_bins = weights.reshape(len(weights), *shape[:2], -1)[:, 0].mean(-1)
     response = {name: stacks[name][0] for name in ("k", "fiducial", "gain")} | {

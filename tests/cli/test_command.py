@@ -10,6 +10,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import reference
+import scipy.signal
 from astropy.io import fits
 from astropy.table import Table
 from click.testing import CliRunner
@@ -37,8 +38,8 @@ def run(*arguments):
     return result.exit_code, result.stdout, result.stderr
 
 
-def measured(*arguments):
-    status, _, notes = run("estimate", *arguments, "-o", "table.ecsv", "--overwrite")
+def measured(*arguments, method="pseudo"):
+    status, _, notes = run("estimate", *arguments, "--method", method, "-o", "table.ecsv", "--overwrite")
     assert status == 0, notes
     return Table.read("table.ecsv"), notes
 
@@ -55,7 +56,11 @@ def _in_an_empty_folder(tmp_path, monkeypatch):
 
 
 def test_planck_agrees_with_namaster(data):
-    table, _ = measured(data / "planck/planck143_clean_tan_2arcmin.fits", "--bins", "400:3100:300", "--plot", "out.png")
+    table, notes = measured(
+        data / "planck/planck143_clean_tan_2arcmin.fits", "--bins", "400:3100:300", "--plot", "out.png", method="auto"
+    )
+    assert "x = 36, y = 106" in notes
+    assert "the pseudo method is used" in notes
     _, _, power, error = np.loadtxt(data / "planck/planck143_clean_namaster.txt")[1:].T
     assert np.sqrt(np.mean(((table["power"] - power) / error) ** 2)) < 1.5
     assert Path("out.png").read_bytes().startswith(b"\x89PNG")
@@ -79,7 +84,9 @@ def test_beam_noise_theory_splits_and_planes():
         "--save",
         "a.saved",
     )
-    direct = js.estimate(splits[0], GRID, edges=EDGES, beam=beam, noise=25.0, theory=js.read_spectrum("theory.txt"))
+    direct = js.estimate(
+        splits[0], GRID, edges=EDGES, beam=beam, noise=25.0, method="pseudo", theory=js.read_spectrum("theory.txt")
+    )
     np.testing.assert_allclose([single["power"], js.load("a.saved").power], [direct.power] * 2, rtol=1e-5)
     crossed, notes = measured("a.fits", write("b.fits", splits[1]), *options)
     assert "splits" in notes
@@ -135,8 +142,9 @@ def test_a_survey_is_unbiased_and_resumes(monkeypatch):
     mask = reference.holes(0, grid.shape, 12, 2.0) * (np.arange(230) >= 48)
     np.save("sky.npy", reference.skies(0, 1, grid, CMB)[0])
     np.save("mask.npy", mask > 0)
-    arguments = ("sky.npy", "--mask", "mask.npy", "--pixel", "2arcmin", "--patch", 48, *BINS)
+    arguments = ("sky.npy", "--mask", "mask.npy", "--pixel", "2arcmin", "--patch", 48, *BINS, "--noise", "1e-6")
     table, _ = measured(*arguments)
+    assert table.meta["noise"] == "1e-6"
     assert (table.meta["patches"], table.meta["skipped_patches"]) == (8, 2)
     assert np.all(np.abs(table["power"] - reference.bin_means(CMB, GRID, EDGES)) < 3.5 * table["error"])
 
@@ -150,10 +158,45 @@ def test_a_survey_is_unbiased_and_resumes(monkeypatch):
 
     monkeypatch.setattr(survey.Survey, "measure_patch", stop_at_the_fourth)
     os.remove("table.ecsv")
-    assert run("estimate", *arguments, "-o", "table.ecsv")[0] != 0
+    assert run("estimate", *arguments, "--method", "pseudo", "-o", "table.ecsv")[0] != 0
     resumed, notes = measured(*arguments)
     assert ("resumed with 3" in notes, len(calls), os.path.exists("table.ecsv.parts")) == (True, 9, False)
     np.testing.assert_array_equal(resumed["power"], table["power"])
+
+
+def test_a_cross_spectrum_with_a_template_a_hole_and_a_fit():
+    first, own = reference.skies(0, 2, GRID, lambda k: 1e6 * k**-3.0)
+    dirt = np.cos(np.indices(GRID.shape)[0])
+    files = (
+        write("a.fits", first + 500 * dirt),
+        "--cross",
+        write("b.fits", (own - first + 900 * dirt) / 1e3, BUNIT="mK"),
+    )
+    options = "--template", write("dirt.fits", dirt), "--hole", "10,30,2", "--fit", "powerlaw", "--save", "saved"
+    table, _ = measured(*files, *BINS, *options, "--plot", "fit.png")
+    assert np.all(
+        np.abs(table["power"] + reference.bin_means(lambda k: 1e3 * k**-3.0, GRID, EDGES)) < 3.5 * table["error"]
+    )
+    assert [table[name].unit for name in ("power", "first", "second")] == ["mK uK sr", "uK2 sr", "mK2 sr"]
+    assert js.load("saved").estimator.mask[[30, 10], [10, 30]].tolist() == [0, 1]
+    status, output, _ = run("fit", "saved")
+    assert (status, f"{table.meta['fit']['parameters']['slope']:.5g}" in output) == (0, True)
+    status, _, error = run("estimate", "a.fits", "--cross", write("moved.fits", own, CRPIX1=30.0))
+    assert (status, "reproject" in error) == (1, True)
+
+
+def test_psd_measures_a_series_with_gaps():
+    """An AR(1) series of daily values, of which a third are missing."""
+    random = np.random.default_rng(0)
+    values = scipy.signal.lfilter([1], [1, -0.9], random.normal(size=900))[200:]
+    days = np.flatnonzero(random.random(700) > 0.3)
+    Path("s.csv").write_text("".join(f"{np.datetime64('2019-01-01') + n},{values[n]:.5f}\n" for n in days))
+    status, _, notes = run("psd", "s.csv", "--frequency-unit", "day", "--nw", 16, "-o", "out.ecsv", "--plot", "out.png")
+    table = Table.read("out.ecsv")
+    assert (status, "samples are missing" in notes, table.meta["method"]) == (0, True, "optimal")
+    truth = 2 / (1.81 - 1.8 * np.cos(2 * np.pi * table["frequency"]))
+    assert 0.5 < np.sqrt(np.mean(((table["power"] - truth) / table["error"])[1:] ** 2)) < 1.5
+    assert np.mean((table["low"] < truth) & (truth < table["high"])) > 0.8
 
 
 def test_tune_shows_a_gain():

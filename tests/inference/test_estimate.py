@@ -24,7 +24,7 @@ def test_pulls_are_standard(spectrum):
     truth, pulls = reference.bin_means(spectrum, GRID, EDGES), []
     for seed, sky in enumerate(reference.skies(0, 20, GRID, spectrum, factor=3)):
         result = js.estimate(
-            np.where(reference.holes(seed, GRID.shape, 6, 3.0) > 0, sky + 50, np.nan), 1.0, edges=EDGES
+            np.where(reference.holes(seed, GRID.shape, 6, 3.0) > 0, sky + 50, np.nan), 1.0, edges=EDGES, method="pseudo"
         )
         pulls.append((result.power - truth) / result.error)
     assert abs(np.mean(pulls)) < 0.3
@@ -55,13 +55,14 @@ def test_a_run_repeats_scales_and_compiles_nothing_new(compilations):
 
 
 def test_compiled_code_does_not_depend_on_the_first_map(compilations):
-    js.estimate(np.random.default_rng(0).normal(size=(40, 44)), 1.0)
+    js.estimate(np.random.default_rng(0).normal(size=(40, 44)), 1.0, method="pseudo")
     compilations.clear()
     grid = js.Grid((40, 44), 1.0)
     js.estimate(
         reference.skies(0, 1, grid, lambda k: np.exp(-3 * k**2))[0],
         1.0,
         reference.holes(0, grid.shape, 2, 2.0),
+        method="pseudo",
     )
     assert not compilations
 
@@ -106,3 +107,23 @@ def test_series_with_gaps_and_cubes(shape):
 def test_maps_without_a_spectrum(data, message):
     with pytest.raises(ValueError, match=message):
         js.estimate(data, 1.0)
+
+
+def test_padding_gives_what_nan_gives():
+    inside = np.hypot(*(np.indices(GRID.shape) - 48)) < 46
+    sky = reference.skies(0, 1, GRID, lambda k: k**-3)[0] + 3000
+    expected = js.estimate(np.where(inside, sky, np.nan), 1.0, edges=EDGES, method="pseudo").power
+    with pytest.warns(js.AssumptionWarning, match="0 fills 28%"):
+        padded = js.estimate(sky * inside, 1.0, edges=EDGES, method="pseudo")
+    named = js.estimate(np.where(inside, sky, 7.0), 1.0, edges=EDGES, method="pseudo", fill=7)
+    np.testing.assert_allclose([padded.power, named.power], [expected] * 2, rtol=1e-10)
+
+
+def test_a_bright_source_is_found_and_its_remedy_works():
+    sky, distance = reference.skies(0, 1, GRID, lambda k: k**-3)[0], np.hypot(*(np.indices(GRID.shape).T - [70, 21]).T)
+    sky += 12 * np.exp(-(distance**2) / 2)
+    with pytest.warns(js.AssumptionWarning, match="bright source .* x = 21, y = 70 .*--hole 21,70,6"):
+        js.estimate(sky, 1.0, edges=EDGES)
+    assert js.estimate(sky, 1.0, distance > 6, EDGES).settings["unmasked_fraction"] < 1
+    with pytest.warns(js.AssumptionWarning, match="far from Gaussian"):
+        js.estimate(np.exp(reference.skies(1, 1, GRID, lambda k: k**-2)[0] * 1.2), 1.0, edges=EDGES, method="pseudo")

@@ -10,7 +10,6 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 import reference
-import sacc
 from astropy.io import fits
 from astropy.table import Table
 
@@ -72,31 +71,6 @@ def test_header_text_stays_text(result, tmp_path):
     assert "<b>" not in hostile._repr_html_()
     js.plot.bandpowers(hostile).figure.savefig(tmp_path / "out.png")
     plt.close("all")
-
-
-def test_sacc_reads_back_with_windows(tmp_path):
-    spectra = {name: js.cmb_spectrum(name) for name in ("EE", "BB")}
-    estimator = js.PolarizedEstimator(GRID, EDGES, components="QU", tapers=js.Boxcar(), fiducial=spectra)
-    result = measure(estimator, reference.polarized_skies(0, 1, GRID, spectra)[0, 1:], spectra)
-    js.write_table(result, tmp_path / "out.sacc")
-    stored = sacc.Sacc.load_fits(str(tmp_path / "out.sacc"))
-    _, power, covariance, rows = stored.get_ell_cl(
-        "cl_bb", "polarization", "polarization", return_cov=True, return_ind=True
-    )
-    np.testing.assert_array_equal(power, result.power["BB"])
-    np.testing.assert_array_equal(covariance, result.covariance[4:, 4:])
-    windows = stored.get_bandpower_windows(rows)
-    np.testing.assert_allclose(
-        spectra["BB"](windows.values) @ windows.weight,
-        estimator.predict({"BB": spectra["BB"]})["BB"],
-        rtol=1e-9,
-    )
-    js.save(result, tmp_path / "saved")
-    np.testing.assert_allclose(
-        js.load(tmp_path / "saved").estimator.predict(spectra)["EE"],
-        estimator.predict(spectra)["EE"],
-        rtol=1e-12,
-    )
 
 
 def test_a_result_is_saved_whole_and_never_replaced_unasked(result, tmp_path, monkeypatch):

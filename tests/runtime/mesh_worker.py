@@ -28,6 +28,9 @@ def spectrum(k):
 def results(mesh):
     maps = js.simulate(jax.random.split(key, 7), grid, spectrum, mesh=mesh)
     values = [maps, estimator(maps, mesh=mesh), estimator.covariance(spectrum, key, precision=0.1, mesh=mesh)]
+    wide = np.concatenate(np.asarray(maps), 1)
+    fixed = {"tapers": js.Boxcar(), "prewhitener": estimator.prewhitener, "fiducial": spectrum, "precision": 0.2}
+    values.append(js.survey(wide, 1.0, edges=estimator.edges, patch=20, mesh=mesh, **fixed).power)
     if len(sys.argv) == 1:
         values.append(
             js.tune(estimator, spectrum, key, steps=2, freeze=("tapers", "support"), mesh=mesh).history["loss"]

@@ -44,7 +44,7 @@ def _expand(basis: Array, duals: Array, maps: Array) -> Array:
 
 
 class Weight(Pytree):
-    """W for one field. Temperature and polarisation are weighted apart, which loses nothing if every spectrum is free."""
+    """W for one field. T is weighted apart from Q and U, which loses little when every spectrum is free."""
 
     blocks: tuple[Block, ...]
     valid: Array

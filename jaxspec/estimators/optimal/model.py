@@ -18,6 +18,8 @@ from jaxspec.runtime.types import Array
 # No mode is taken to be fainter than this, relative to the faintest bin. A fiducial that falls to nothing would
 # otherwise give all the weight to modes that hold only what it left out, such as rounding.
 _FLOOR = 1e-3
+# Nor fainter than this, relative to the brightest bin: float64 cannot invert a wider range.
+_DEEPEST_FLOOR = 1e-11
 # The variance of a pixel is held to this many times the floor, or its covariance could not be factorised.
 _DYNAMIC_RANGE = 1e13
 
@@ -44,7 +46,7 @@ class Model(NamedTuple):
                     f"is zero in bin {np.argmin(means) // binning.sectors}, so its modes would get infinite weight. "
                     "Give a positive fiducial, however rough, or the noise; or end the bins sooner."
                 )
-            floors.append(_FLOOR * float(means.min()))
+            floors.append(float(max(_FLOOR * means.min(), _DEEPEST_FLOOR * means.max())))
         stationary = dataclasses.replace(instrument, pixel_noise=None).totals(fiducial, window)
         power = [
             np.maximum(np.asarray(entry.fine) / volume, floor) for entry, floor in zip(stationary, floors, strict=True)

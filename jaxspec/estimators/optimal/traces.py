@@ -123,13 +123,13 @@ class Prober(Pytree):
 def calibration(stokes: Stokes, exact: np.ndarray, sampled: np.ndarray) -> np.ndarray:
     """M[spectrum, spectrum, slot], which turns means over the probes into better estimates of their traces.
 
-    `sampled` is the mean of x' Q x, and `exact` is tr(Q W). The noise in the mean for spectrum ab is then taken
-    out as (sampled - exact)_ab times the average of mean_aa / sampled_aa and mean_bb / sampled_bb. For an
-    auto-spectrum, that multiplies the mean by exact / sampled.
+    `sampled` is the mean of x' Q x, and `exact` is tr(Q W), or NaN if it is not known. The noise in the mean
+    for spectrum ab is then taken out as (sampled - exact)_ab times the average of mean_aa / sampled_aa and
+    mean_bb / sampled_bb. For an auto-spectrum, that multiplies the mean by exact / sampled.
     """
     mixing = np.eye(len(exact))[:, :, None].repeat(exact.shape[1], 2)
     for spectrum, fields in enumerate(stokes.pairs):
         for auto in (stokes.autos[field] for field in fields):
-            excess = sampled[spectrum] - exact[spectrum]
+            excess = np.nan_to_num(sampled[spectrum] - exact[spectrum])
             mixing[spectrum, auto] -= np.divide(excess, 2 * sampled[auto], out=0 * excess, where=sampled[auto] > 0)
     return mixing

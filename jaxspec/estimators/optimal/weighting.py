@@ -1,6 +1,7 @@
 """From a fiducial and a mask to the weight W."""
 
 import math
+import sys
 from typing import NamedTuple
 
 import jax
@@ -29,7 +30,7 @@ _MOST_ENTRIES, _FEWEST_NEIGHBOURS = 6e7, 8
 
 class Weighted(NamedTuple):
     weight: Weight
-    products: np.ndarray  # [pair of maps, *modes]: the exact mean products of the modes of a probe
+    products: np.ndarray  # [pair of maps, *modes]: the exact mean products of a probe's padded modes, if asked for
 
 
 def _noise_levels(variance: np.ndarray, faintest: float) -> tuple[np.ndarray, np.ndarray]:
@@ -81,8 +82,9 @@ def make_weight(
     observation: Observation,
     field: int,
     model: Model,
-    padded_shape: tuple[int, ...],
-    neighbours_wanted: int | None = None,
+    padded_shape: tuple[int, ...] | None = None,
+    *,
+    most_neighbours: int = sys.maxsize,
 ) -> Weighted:
     grid, lattice, stokes, valid = (
         observation.grid,
@@ -103,10 +105,12 @@ def make_weight(
         xi = part.correlations(lattice, Stokes(kind))
         variance, levels = (None, None) if part.variance is None else _noise_levels(part.variance, min(part.floors))
         count = _neighbour_count(part, valid, levels is not None and np.ptp(levels[valid]) > 0)
-        count = count if neighbours_wanted is None else min(count, neighbours_wanted)
+        count = min(count, most_neighbours)
         neighbours = find_neighbours(valid, grid, count, lattice.periodic, levels)
         table = solve_patterns(neighbours, xi, variance)
         blocks.append(_with_templates(make_whitening(neighbours, table, grid.shape), templates, valid, len(kind)))
+        if padded_shape is None:
+            continue
         means = scipy.fft.rfftn(lag_sums(neighbours, table, padded_shape), axes=axes).real
         for lost in blocks[-1].lost:
             modes = scipy.fft.rfftn(lost, padded_shape, axes)

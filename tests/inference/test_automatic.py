@@ -1,0 +1,58 @@
+"""The choice of a method, and the pilot under scattered gaps."""
+
+import jax
+import numpy as np
+import pytest
+import reference
+
+import jaxspec as js
+
+GRID, EDGES = js.Grid((48, 48), 1.0), np.linspace(0.3, 3.0, 6)
+MASK = np.random.default_rng(0).random(GRID.shape) > 0.3
+
+
+def steep(k):
+    return k ** (-11 / 3)
+
+
+SKIES = reference.skies(0, 12, GRID, steep, factor=3)
+
+
+@pytest.fixture(scope="module")
+def results():
+    return [js.estimate(np.where(MASK, sky, np.nan), 1.0, edges=EDGES) for sky in SKIES]
+
+
+def test_scattered_gaps_get_the_optimal_method_and_honest_errors(results):
+    truth = reference.bin_means(steep, GRID, EDGES)
+    assert {result.settings["method"] for result in results} == {"optimal"}
+    assert "times smaller" in results[0].settings["method_note"]
+    pulls = [(result.power - truth) / result.error for result in results]
+    assert abs(np.mean(pulls)) < 0.35
+    assert 0.75 < np.std(pulls) < 1.25
+    assert np.sqrt(np.mean([(r.error / truth) ** 2 * r.estimator.modes / 2 for r in results])) < 1.5
+
+
+def test_programs_written_for_the_paper_s_method_keep_working(results, tmp_path):
+    result = results[0]
+    estimator = result.estimator
+    assert (repr(estimator.tapers), repr(estimator.prewhitener)) == (
+        result.settings["tapers"],
+        result.settings["prewhitener"],
+    )
+    np.testing.assert_allclose(estimator(SKIES[0]), result.power)
+    assert (estimator.replace(tapers=js.Boxcar()).method, estimator.replace(noise=None).method) == ("pseudo", "optimal")
+    assert np.isfinite(js.WhittleLikelihood(estimator, SKIES[0])(steep))
+    tuning = js.tune(estimator, steep, jax.random.key(0), steps=0, freeze=("tapers", "prewhitener"))
+    assert np.all(tuning.errors_after <= tuning.errors_before)
+    js.save(result, tmp_path / "saved")
+    assert js.load(tmp_path / "saved").settings == result.settings
+
+
+def test_what_only_the_paper_s_method_can_honour_selects_it():
+    for options, reason in (
+        ({"tapers": js.Boxcar()}, "were given"),
+        ({"mask": MASK * np.linspace(1, 2, 48)}, "weights"),
+    ):
+        settings = js.estimate(SKIES[0], 1.0, edges=EDGES, **{"mask": MASK, **options}, precision=0.1).settings
+        assert (settings["method"], reason in settings["method_note"]) == ("pseudo", True)

@@ -1,0 +1,70 @@
+"""Surveys from Python."""
+
+import numpy as np
+import pytest
+import reference
+from astropy.io import fits
+
+import jaxspec as js
+from jaxspec.inference.survey import Survey
+
+GRID, EDGES = js.Grid((96, 144), 2 * js.ARCMIN), np.arange(600, 3601, 1000)
+MASK = reference.holes(0, GRID.shape, 8, 2.0)
+
+
+def steep(k):
+    return 1e6 * k**-3.0
+
+
+def test_an_array_a_memory_map_and_a_file_agree_resume_and_can_be_fitted(tmp_path, monkeypatch):
+    sky, options = reference.skies(0, 1, GRID, steep)[0], {"edges": EDGES, "patch": 48, "method": "pseudo"}
+    result = js.survey(sky, 2 * js.ARCMIN, MASK, **options)
+    assert result.settings["patches"] == 6
+    assert np.all(
+        np.abs(result.power - reference.bin_means(steep, js.Grid((48, 48), GRID.spacing), EDGES)) < 3.5 * result.error
+    )
+    js.save(result, tmp_path / "saved")
+    fit = js.fit(js.load(tmp_path / "saved"))
+    assert abs(fit.parameters["slope"] + 3) < 3.5 * fit.errors["slope"] < 0.2
+
+    np.save(tmp_path / "sky.npy", sky)
+    np.save(tmp_path / "mask.npy", MASK)
+    fits.writeto(
+        tmp_path / "sky.fits",
+        sky,
+        fits.Header({"CDELT1": 2.0, "CDELT2": 2.0, "CUNIT1": "arcmin", "CUNIT2": "arcmin", "BUNIT": "K"}),
+    )
+    from_file = js.survey(tmp_path / "sky.fits", mask=tmp_path / "mask.npy", **options)
+    np.testing.assert_allclose(from_file.power, result.power, rtol=1e-6)
+    assert (from_file.unit, from_file.spacing_unit) == ("K", "rad")
+
+    original, calls = Survey.measure_patch, []
+
+    def stop_at_the_third(*inputs):
+        calls.append(1)
+        if len(calls) == 3:
+            raise KeyboardInterrupt
+        return original(*inputs)
+
+    monkeypatch.setattr(Survey, "measure_patch", stop_at_the_third)
+    arguments = np.load(tmp_path / "sky.npy", mmap_mode="r"), 2 * js.ARCMIN, MASK
+    with pytest.raises(KeyboardInterrupt):
+        js.survey(*arguments, resume=tmp_path / "parts", **options)
+    np.testing.assert_array_equal(js.survey(*arguments, resume=tmp_path / "parts", **options).power, result.power)
+    assert (len(calls), (tmp_path / "parts").exists()) == (7, False)
+
+
+def test_splits_of_polarisation():
+    grid, spectra = js.Grid((48, 96), GRID.spacing), {"EE": steep, "BB": lambda k: steep(k) / 2}
+    splits = reference.polarized_skies(0, 1, grid, spectra)[:, 1:] + 10 * np.random.default_rng(0).normal(
+        size=(2, 2, *grid.shape)
+    )
+    result = js.survey(
+        splits, grid, edges=EDGES, patch=48, components="QU", splits=True, method="pseudo", precision=0.1
+    )
+    truth = reference.bin_means(steep, js.Grid((48, 48), GRID.spacing), EDGES)
+    for name, share in (("EE", 1), ("EB", 0), ("BB", 0.5)):
+        assert np.all(np.abs(result.power[name] - share * truth) < 3.5 * result.error[name])
+    np.testing.assert_allclose(result.noise["BB"], 100 * grid.pixel_volume, rtol=0.3)
+    fit = js.fit(result, name="BB")
+    assert abs(fit.parameters["slope"] + 3) < 3.5 * fit.errors["slope"]
