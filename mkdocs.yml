@@ -4,6 +4,11 @@ theme:
   highlightjs: false
 nav:
   - index.md
+  - Tutorials:
+      - tutorials/cmb.md
+      - tutorials/bmodes.md
+      - tutorials/elevation.md
+      - tutorials/gaps.md
   - conventions.md
   - mathematics.md
   - gradients.md

@@ -1,39 +1,83 @@
-"""Are the error bars of `js.estimate` honest? (estimate - truth) / error over many masked fields."""
+"""Are the error bars honest? (estimate - truth) / error over skies that are masked, steep and not periodic."""
 
-import argparse
+import warnings
 
 import jax
 import numpy as np
+from scene import over_mode_counting, rms, run_parts
 
 import jaxspec as js
 
+SKIES, GRID, EDGES = 40, js.Grid((64, 64), 1.0), np.linspace(0.3, 3.1, 8)
 SPECTRA = {
     "white": lambda k: 1 + 0 * k,
     "blue": lambda k: k**2,
     "k^(-11/3)": lambda k: k ** (-11 / 3),
     "k^-6": lambda k: k**-6.0,
     "beam and noise": lambda k: np.exp(-((2.2 * np.asarray(k)) ** 2)) / (0.01 + k**2) + 1e-4,
-    "CMB": lambda k: js.cmb_spectrum()(np.asarray(k) / (2 * js.ARCMIN)),
 }
+STEEP = SPECTRA["k^(-11/3)"]
 
-parser = argparse.ArgumentParser(description=__doc__)
-parser.add_argument("--skies", type=int, default=40)
-parser.add_argument("--shape", type=int, nargs="+", default=[128, 128])
-parser.add_argument("--edges", type=float, nargs="+")
-options = parser.parse_args()
-jax.config.update("jax_enable_x64", True)
-grid = js.Grid(options.shape, 1.0)
 
-print(f"{'spectrum':16}{'mean':>7}{'width':>7}{'worst bin: mean':>17}{'width':>7}{'error / mode counting':>23}")
-for name, spectrum in SPECTRA.items():
-    pulls, ratios = [], []
-    for sky in range(options.skies):
-        sky_key, mask_key = jax.random.split(jax.random.key(sky))
-        data = js.simulate(sky_key, grid, spectrum)
-        result = js.estimate(data, 1.0, js.source_mask(mask_key, grid, fraction=0.04), options.edges)
-        truth = js.bin_average(spectrum, grid, result.edges)
-        pulls.append((result.power - truth) / result.error)
-        ratios.append(result.error / truth / np.sqrt(2 / result.estimator.modes))
-    mean, width = np.mean(pulls, 0), np.std(pulls, 0)
-    worst = f"{mean[np.argmax(abs(mean))]:17.2f}{width[np.argmax(abs(np.log(width)))]:7.2f}"
-    print(f"{name:16}{np.mean(pulls):7.2f}{np.std(pulls):7.2f}{worst}{np.median(ratios):23.2f}", flush=True)
+def sky(number, spectrum=STEEP, grid=GRID):
+    return np.asarray(js.simulate(jax.random.key(number), grid, spectrum))
+
+
+def holes(number, grid=GRID):
+    return js.source_mask(jax.random.key(10_000 + number), grid, fraction=0.04)
+
+
+def report(name, pulls, more=""):
+    chance = f"+- {np.std(np.mean(np.reshape(pulls, (len(pulls), -1)), 1)) / np.sqrt(len(pulls)):.2f}"
+    print(f"{name:36}mean {np.mean(pulls):5.2f} {chance}, width {np.std(pulls):4.2f}{more}", flush=True)
+
+
+def check(name, spectrum, results):
+    truths = [js.bin_average(spectrum, result.estimator.grid, result.edges) for result in results]
+    pulls = [(result.power - truth) / result.error for result, truth in zip(results, truths, strict=True)]
+    excess = np.median([rms(over_mode_counting(result.error, result.estimator, spectrum)) for result in results])
+    report(name, np.array([row[: min(map(len, pulls))] for row in pulls]), f"; errors {excess:.2f} x mode counting")
+
+
+def spectra():
+    with warnings.catch_warnings(record=True, action="always") as notes:
+        for name, spectrum in SPECTRA.items():
+            check(name, spectrum, [js.estimate(sky(n, spectrum), 1.0, holes(n)) for n in range(SKIES)])
+    alarms = sum("Gaussian" in str(note.message) for note in notes)
+    print(f"{alarms} of these {SKIES * len(SPECTRA)} Gaussian skies were said to have a source or heavy tails.")
+
+
+def gaps():
+    grid = js.Grid((100, 100), 1.0)
+    mask = np.random.default_rng(0).random(grid.shape) > 0.3
+    check("100 x 100, 30% missing", STEEP, [js.estimate(sky(n, grid=grid), 1.0, mask) for n in range(SKIES // 2)])
+
+
+def cross():
+    truth = -0.6 * js.bin_average(STEEP, GRID, EDGES)
+    for method in ("pseudo", "optimal"):
+        pulls = []
+        for n in range(SKIES):
+            first, second = sky(n), -0.6 * sky(n) + 0.8 * sky(1000 + n)
+            result = js.estimate(first, 1.0, holes(0), EDGES, second=second, second_mask=holes(1), method=method)
+            pulls.append((result.power - truth) / result.error)
+        report(f"cross-spectrum, {method}", pulls)
+
+
+def fits():
+    for method, count in (("pseudo", 5 * SKIES), ("optimal", SKIES)):
+        edges = np.geomspace(0.25, 3.0, 5)
+        outcomes = [js.fit(js.estimate(sky(n), 1.0, holes(0), edges, method=method)) for n in range(count)]
+        for name, truth in (("amplitude", 1.0), ("slope", -11 / 3)):
+            pulls = [(fit.parameters[name] - truth) / fit.errors[name] for fit in outcomes]
+            report(f"four bins, {method}: {name}", pulls)
+
+
+def surveys():
+    grid = js.Grid((128, 192), 1.0)
+    mask = holes(0, grid) * (np.add(*np.indices(grid.shape)) > 50)
+    results = [js.survey(sky(n, grid=grid), 1.0, mask, EDGES, patch=64) for n in range(SKIES)]
+    report("survey of six patches", [(r.power - js.bin_average(STEEP, GRID, EDGES)) / r.error for r in results])
+
+
+run_parts(__doc__, spectra, gaps, cross, fits, surveys)

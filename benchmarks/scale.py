@@ -7,6 +7,7 @@ import tempfile
 import time
 from pathlib import Path
 
+import jax
 import numpy as np
 from scene import CMB, PAPER, peak_gib, seconds
 
@@ -34,6 +35,15 @@ def one_map(side):
     print(f"{side:6}{planning:9.1f}{planning / work:11.0f}{applying:9.3f}{applying / work:11.1f}{peak_gib():7.2f}")
 
 
+def optimal(case):
+    shape, missing = [((2048, 2048), None), ((512, 512), 0.3), ((10**6,), 0.1)][case]
+    grid, random = js.Grid(shape, 1.25 * js.ARCMIN), np.random.default_rng(0)
+    mask = js.source_mask(jax.random.key(0), grid) if missing is None else random.random(shape) > missing
+    options = {"mask": mask, "fiducial": CMB, "method": "optimal"}
+    time = seconds(lambda: js.Estimator(grid, np.linspace(600, 4600, 9), **options)(random.normal(size=shape)))
+    print(f"The optimal method, {shape} with {1 - mask.mean():.0%} masked: {time:.0f} s, {peak_gib():.2f} GiB")
+
+
 def stack(count):
     grid = js.Grid((256, 256), 1.25 * js.ARCMIN)
     estimator = js.Estimator(grid, np.arange(300, 4000, 400), tapers=js.Boxcar(), fiducial=CMB)
@@ -56,7 +66,7 @@ def series(count):
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--largest", type=int, default=4096, help="the longest side of a map")
+    parser.add_argument("--largest", type=int, default=1024, help="the longest side of a map")
     parser.add_argument("--row", nargs=2, help=argparse.SUPPRESS)
     options = parser.parse_args()
     if options.row:
@@ -64,6 +74,7 @@ if __name__ == "__main__":
     else:
         print("25 tapers, 40 bins. CPU time summed over cores, in s and in ns per N log2 N.")
         print("  side     plan  per NlogN    apply  per NlogN    GiB", flush=True)
-        rows = [("one_map", side) for side in (256, 509, 512, 1024, 2048, 4096) if side <= options.largest]
+        rows = [("one_map", side) for side in (256, 512, 1024, 2048, 4096) if side <= options.largest]
+        rows += [("optimal", case) for case in range(3)]
         for name, size in [*rows, ("stack", 1000), ("stack", 10_000), ("series", 1000)]:
             subprocess.run([sys.executable, __file__, "--row", name, str(size)], check=True)

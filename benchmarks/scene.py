@@ -1,5 +1,6 @@
 """The scene of the benchmarks, and how they time things."""
 
+import argparse
 import resource
 import sys
 import time
@@ -41,3 +42,12 @@ def over_mode_counting(errors, estimator, spectrum):
 
 def rms(values):
     return float(np.sqrt(np.mean(np.square(values))))
+
+
+def run_parts(description, *parts):
+    """Run the functions that the command line names, or all of them."""
+    by_name = {part.__name__: part for part in parts}
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("parts", nargs="*", help=f"any of {', '.join(by_name)}; all by default")
+    for name in parser.parse_args().parts or by_name:
+        by_name[name]()

@@ -1,12 +1,11 @@
 """Speed on the scene, beside peers measured in the same run. The peers come with the `peers` extra."""
 
-import argparse
 import importlib.util
 import os
-import resource
 import subprocess
 import sys
 import tempfile
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -16,13 +15,11 @@ import numpy as np
 import pixell.enmap
 import scipy.fft
 import scipy.signal
-from scene import CMB, EDGES, GRID, MASK, PAPER, one_fft, peak_gib, seconds
+from scene import CMB, EDGES, GRID, MASK, PAPER, one_fft, peak_gib, run_parts, seconds
 
 import jaxspec as js
 
-parser = argparse.ArgumentParser(description=__doc__)
-parser.add_argument("--rounds", type=int, default=7)
-ROUNDS = parser.parse_args().rounds
+ROUNDS = 7
 SKIES = np.asarray(js.simulate(jax.random.split(jax.random.key(0), 32), GRID, CMB))
 TAPERS, EIGENVALUES = scipy.signal.windows.dpss(384, 3.0, 5, return_ratios=True)
 WINDOWS = np.einsum("ay,bx->abyx", TAPERS, TAPERS).reshape(25, *GRID.shape)
@@ -89,7 +86,7 @@ def estimators():
             lambda maps=maps: single(maps),
             lambda dtype=dtype: one_fft(dtype=dtype),
             items=32,
-            target="<= 2.5",
+            target="<= 1.8" if dtype is np.float64 else "<= 2",
         )
         row(
             f"batch, 5 x 5 tapers, {name}",
@@ -98,7 +95,7 @@ def estimators():
             items=32,
             faster=True,
             unit="x as fast as SciPy",
-            target=">= 3",
+            target=">= 4",
         )
         row(
             f"adaptive multitaper to 1e-4, {name}",
@@ -122,6 +119,44 @@ def estimators():
             unit="x the value",
             target="<= 4",
         )
+
+
+def optimal():
+    def plan_it():
+        return js.Estimator(GRID, EDGES, mask=MASK, fiducial=CMB, method="optimal")
+
+    row("planning the optimal method", plan_it, target="<= 20,000", rounds=1)
+    estimator, maps = plan_it(), jnp.asarray(SKIES)
+    row("batch, the optimal method", lambda: estimator(maps), items=32, target="<= 10")
+
+
+def automatic():
+    for side, rounds in ((512, 3), (2048, 1)):
+        grid = js.Grid((side, side), GRID.spacing)
+        sky, mask = np.asarray(js.simulate(jax.random.key(0), grid, CMB)), js.source_mask(jax.random.key(1), grid)
+        row(
+            f"js.estimate with no settings, {side}^2",
+            lambda sky=sky, grid=grid, mask=mask: js.estimate(sky, grid, mask).power,
+            lambda grid=grid: one_fft(grid.shape),
+            target="<= 1,500",
+            rounds=rounds,
+        )
+
+
+def prime_side():
+    def timer(side):
+        estimator = js.Estimator(js.Grid((side, side), GRID.spacing), EDGES, **{**PAPER, "tapers": js.Boxcar()})
+        maps = jnp.asarray(np.random.default_rng(0).normal(size=(16, side, side)))
+        return lambda: estimator(maps)
+
+    fast = timer(512)
+    row(
+        "batch, one window, 509^2",
+        timer(509),
+        lambda: min(seconds(fast), seconds(fast)),
+        unit="x 512^2",
+        target="<= 1.5",
+    )
 
 
 def series():
@@ -173,29 +208,28 @@ def other_packages():
 
 
 def command():
+    """On Planck's map of Lupus if JAXSPEC_TEST_DATA holds it, or else on a simulated map of its size."""
+    bare = (
+        "import jax, astropy.io.fits, astropy.wcs; jax.numpy.fft.rfft2(jax.numpy.ones((256, 256))).block_until_ready()"
+    )
     with tempfile.TemporaryDirectory() as folder:
-        np.save(f"{folder}/sky.npy", np.where(MASK, SKIES[0], np.nan))
-        arguments = [
-            sys.executable,
-            "-m",
-            "jaxspec",
-            "estimate",
-            f"{folder}/sky.npy",
-            "--pixel",
-            "1.25arcmin",
-            "--bins",
-            "150:4650:300",
-        ]
-        environment = {**os.environ, "JAXSPEC_CACHE": f"{folder}/cache"}
-        for name, target in (("cold", "<= 60,000"), ("cached", "<= 20,000")):
-            before = one_fft()
-            time = seconds(
-                lambda: subprocess.run(arguments, env=environment, check=True, capture_output=True).returncode
-            )
-            ratio, memory = time / np.median([before, one_fft(), one_fft()]), peak_gib(resource.RUSAGE_CHILDREN)
-            print(
-                f"{'jaxspec estimate, ' + name:44}{1e3 * time:9.0f}{'':9}{memory:6.1f}{ratio:10,.0f} {'FFTs':22}"
-                f"{target}"
+        arguments = [Path(os.environ.get("JAXSPEC_TEST_DATA", folder), "planck/planck143_lupus_tan_2arcmin.fits")]
+        if not arguments[0].exists():
+            arguments = [Path(folder, "sky.npy"), "--pixel", "1.25arcmin"]
+            np.save(arguments[0], SKIES[0, :256, :256])
+
+        def run(*words, cache="off"):
+            environment = {**os.environ, "JAXSPEC_CACHE": cache}
+            return subprocess.run([sys.executable, *words], env=environment, check=True, capture_output=True).returncode
+
+        for name, cache, target in (("cold", "off", "<= 5"), ("cached", f"{folder}/cache", "<= 3")):
+            row(
+                f"jaxspec estimate, {name}",
+                lambda cache=cache: run("-m", "jaxspec", "estimate", *arguments, cache=cache),
+                lambda: min(seconds(lambda: run("-c", bare)) for _ in range(2)),
+                unit="x imports and an FFT",
+                target=target,
+                rounds=2,
             )
 
 
@@ -204,5 +238,4 @@ print(
     "and GiB is the peak so far."
 )
 print(f"{'':44}{'run, ms':>9}{'compile':>9}{'GiB':>6}{'ratio':>10}")
-for part in (command, estimators, series, other_packages):
-    part()
+run_parts(__doc__, command, estimators, optimal, automatic, prime_side, series, other_packages)

@@ -40,11 +40,11 @@ def run(*, plot: Path | None, overwrite: bool) -> None:
     truth = js.bin_average(theory, grid, edges)
     ratios = {
         "periodogram": periodogram / truth,
-        "jaxspec": result.power / truth,
-        "error": result.error / truth,
+        "jaxspec": np.asarray(result.power) / truth,
+        "error": np.asarray(result.error) / truth,
     }
     click.echo("Measured over true power, on a simulated 4 x 4 degree CMB patch with 2% of it masked:")
     click.echo(
-        format_columns({"ell": result.k.round(), **{name: np.round(values, 2) for name, values in ratios.items()}})
+        format_columns({"ell": np.round(result.k), **{name: np.round(values, 2) for name, values in ratios.items()}})
     )
     outputs.write(plot=draw)

@@ -26,11 +26,11 @@ Problem: TypeAlias = tuple[Meter, FilteredMaps]
 
 
 class Draws(NamedTuple):
-    """How many maps to draw: `count`, or else as many as give the error bars this relative `precision`."""
+    """How many maps to draw: this `number`, or else as many as give the error bars this relative `precision`."""
 
     key: Array
     precision: Scalar
-    count: int | None = None
+    number: int | None = None
     mesh: Mesh | None = None
 
 
@@ -42,7 +42,7 @@ class _Sums(NamedTuple):
     def add(self, draw: Array) -> "_Sums":
         return _Sums(self.total + draw, self.squares + draw.diagonal() ** 2, self.draws + 1)
 
-    def are_enough(self, least: int, precision: Scalar) -> Array:
+    def are_enough(self, least: int, precision: Scalar) -> Array | np.bool:
         """Whether the standard error of the worst error bar is below `precision`; that of its variance is double."""
         mean = self.total.diagonal() / self.draws
         scatter = self.squares / self.draws - mean**2
@@ -96,16 +96,16 @@ def _traced_sums(problem: Problem, draws: Draws, least: int) -> _Sums:
 
         return jax.lax.cond(sums.are_enough(least, draws.precision), lambda: sums, draw_again), None
 
-    return sums if draws.count else jax.lax.scan(jax.checkpoint(step), sums, np.arange(least, MAX_DRAWS))[0]
+    return sums if draws.number else jax.lax.scan(jax.checkpoint(step), sums, np.arange(least, MAX_DRAWS))[0]
 
 
 def average_covariance(problem: Problem, draws: Draws) -> Array:
-    least = draws.count or _fewest_draws(problem[0].method.lattice.size)
+    least = draws.number or _fewest_draws(problem[0].method.lattice.size)
     if is_traced(problem, draws.key):
         sums = _traced_sums(problem, draws, least)
         return sums.total / sums.draws
     sums, together = _Sums(np.zeros(()), np.zeros(()), 0.0), 1 if draws.mesh is None else draws.mesh.size
-    for number in track(range(draws.count or MAX_DRAWS), "covariance"):
+    for number in track(range(draws.number or MAX_DRAWS), "covariance"):
         if number % together == 0:
             numbers = number + np.arange(together)
             batch = np.asarray(map_items(_covariance_draw, (problem, draws.key), numbers, mesh=draws.mesh))
@@ -113,7 +113,7 @@ def average_covariance(problem: Problem, draws: Draws) -> Array:
         if sums.are_enough(least, draws.precision):
             break
     else:
-        if not draws.count:
+        if not draws.number:
             scatter = np.nanmax(sums.squares * sums.draws / sums.total.diagonal() ** 2 - 1)
             reached = np.sqrt(scatter / (sums.draws - 1)) / 2
             warnings.warn(

@@ -17,7 +17,7 @@ from jaxspec.fields.spectrum import Spectra, SpectrumLike
 from jaxspec.fields.stokes import Stokes
 from jaxspec.runtime.arrays import as_float
 from jaxspec.runtime.pytree import Pytree
-from jaxspec.runtime.types import Array
+from jaxspec.runtime.types import Array, ArrayLike
 
 
 class Plan(Pytree):
@@ -116,7 +116,7 @@ class Plan(Pytree):
         first, second = (np.asarray(bin_average(auto, settings.grid, settings.edges)) for auto in settings.autos)
         return np.sqrt(np.repeat(first * second, settings.sectors) / self.modes)
 
-    def as_row(self, bandpowers: Array | Mapping[str, Array], name: str) -> Array:
+    def as_row(self, bandpowers: ArrayLike | Mapping[str, ArrayLike], name: str) -> Array:
         """From what users get to one row, in the order of the covariance."""
         parts, shape = self.stokes.as_dict(bandpowers, name), self.by_sector(self.modes).shape
         if not set(self.stokes.names) <= set(parts):

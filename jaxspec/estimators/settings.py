@@ -165,7 +165,7 @@ class Settings(Pytree):
         if has_second and options.get("noise") is not None:
             raise ValueError("the cross-spectrum of two fields has no noise bias; leave noise out.")
         slope = self.slope
-        if slope is not None and not is_traced(slope) and not (np.ndim(slope) == 0 and abs(slope) < _STEEPEST_SLOPE):
+        if slope is not None and not is_traced(slope) and not (np.ndim(slope) == 0 and np.abs(slope) < _STEEPEST_SLOPE):
             raise ValueError(f"slope must be one number between -30 and 30, not {slope}.")
 
     def _table(self, function: SpectrumLike, name: str, *, origin: bool, signed: bool) -> SpectrumLike:

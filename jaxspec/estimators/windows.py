@@ -36,8 +36,8 @@ def windows_of_sums(method: Method, gain: Array, grid: Grid, nodes: np.ndarray |
     if nodes is None:
         # Equal radii can differ in their last bits.
         _, first, index = np.unique(np.round(radii / radii.max(), 14), return_index=True, return_inverse=True)
-        index = unfold(index.reshape(radii.shape).astype(np.int32), shape)
-        return Windows(radii.ravel()[first], method.responses(gain, index, len(first)))
+        shell = unfold(index.reshape(radii.shape).astype(np.int32), shape)
+        return Windows(radii.ravel()[first], method.responses(gain, shell, len(first)))
     position = unfold(np.interp(radii, nodes, np.arange(len(nodes))), shape)
     lower = np.minimum(position.astype(np.int32), len(nodes) - 2)
     return Windows(nodes, _shared_between_nodes(method, gain, lower, position - lower, nodes))

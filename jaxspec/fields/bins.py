@@ -137,7 +137,7 @@ class Binning(Pytree):
 def _slots(shape: tuple[int, ...], grid: Grid, edges: np.ndarray, sectors: int) -> np.ndarray:
     ring = unfold(ring_of(magnitude(wavenumbers(shape, grid.spacing, quadrant=True)), edges), shape)
     if sectors == 1:
-        return ring
+        return np.asarray(ring)
     turns = np.arctan2(*wavenumbers(shape, grid.spacing)) / np.pi
     return ring * sectors + np.floor(turns * sectors + 0.5 + 1e-12).astype(np.int32) % sectors
 

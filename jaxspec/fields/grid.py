@@ -41,9 +41,9 @@ class Grid:
         check_limit("pixels", math.prod(sizes), MAX_PIXELS, "cut the map into patches")
         steps = concrete(in_radians(spacing), "the spacing")
         if steps.shape not in ((), (len(sizes),)):
-            raise ValueError(f"the spacing must be one number or one per axis ({len(sizes)}), not {spacing}.")
+            raise ValueError(f"the spacing must be one number or one per axis ({len(sizes)}), not {spacing!s}.")
         if not np.all(np.isfinite(steps) & (steps > 0)):
-            raise ValueError(f"the spacing must be finite and positive, not {spacing}; drop the sign of CDELT.")
+            raise ValueError(f"the spacing must be finite and positive, not {spacing!s}; drop the sign of CDELT.")
         object.__setattr__(self, "shape", sizes)
         object.__setattr__(self, "spacing", tuple(np.broadcast_to(steps, len(sizes)).tolist()))
 

@@ -106,8 +106,8 @@ class Lattice(Pytree):
         """Add negative lags onto positive ones, as sampling the native modes does."""
         for axis, size in zip(self.axes, self.shape, strict=True):
             if not self.periodic:
-                after = (slice(None),) * (-axis - 1)
-                lags = lags[(..., slice(size), *after)] + lags[(..., slice(-size, None), *after)]
+                before = (slice(None),) * (lags.ndim + axis)
+                lags = lags[(*before, slice(size))] + lags[(*before, slice(-size, None))]
         return lags
 
     def repeat_lags(self, lags: Array) -> Array:

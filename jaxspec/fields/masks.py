@@ -102,7 +102,7 @@ def source_mask(key: Array, grid: Grid, *, fraction: float = 0.02, radius: Array
     radii = np.atleast_1d(concrete([1.6 * pixel, 6.4 * pixel] if radius is None else in_radians(radius), "radius"))
     if radii.shape not in ((1,), (2,)) or not 0 < radii[0] <= radii[-1] < np.inf or radii[-1] < pixel / 2:
         raise ValueError(
-            f"radius must be a number or an increasing pair, reaching half a pixel ({pixel / 2:.3g}), not {radius}."
+            f"radius must be a number or an increasing pair, reaching half a pixel ({pixel / 2:.3g}), not {radius!s}."
         )
     random = np.random.default_rng(np.asarray(jax.random.key_data(key)))
     mask, removed = np.ones(grid.shape), 0

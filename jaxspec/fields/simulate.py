@@ -1,7 +1,7 @@
 """Gaussian random fields, cut from a wider periodic field."""
 
 import functools
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import jax
 import jax.numpy as jnp
@@ -26,10 +26,12 @@ class GaussianField(Pytree):
     power: list[list[Array]]
 
     @classmethod
-    def of(cls, lattice: Lattice, pairs: list[tuple[int, int]], planes: Array) -> "GaussianField":
+    def of(cls, lattice: Lattice, pairs: list[tuple[int, int]], planes: Sequence[Array] | Array) -> "GaussianField":
         count = pairs[-1][0] + 1
         planes = [jnp.moveaxis(plane, -1, 0) / lattice.pixel_volume for plane in planes]
-        power = [[planes[pairs.index((min(i, j), max(i, j)))] for j in range(count)] for i in range(count)]
+        power: list[list[Array]] = [
+            [planes[pairs.index((min(i, j), max(i, j)))] for j in range(count)] for i in range(count)
+        ]
         return cls(lattice, power)
 
     def draw(self, key: Array, *, fixed_amplitudes: bool = False) -> Array:

@@ -55,7 +55,7 @@ class Spectrum(Pytree):
                 f"k and power must be 1-D, equally long and at least 2 long; their shapes are {k.shape} and "
                 f"{power.shape}."
             )
-        if not is_traced(k) and not is_sorted(k):
+        if not is_traced(k) and not is_sorted(np.asarray(k)):
             raise ValueError("k must be finite, non-negative and strictly increasing; sort the table.")
         self.k, self.power, self.beyond = k, power, beyond
 
@@ -147,7 +147,7 @@ def call_spectrum(function: SpectrumLike, arguments: Sequence[np.ndarray], name:
     for attempt in attempts:
         try:
             values = attempt()
-            return values if is_traced(values) else np.asarray(values, float)
+            return jnp.asarray(values) if is_traced(values) else np.asarray(values, float)
         except (TypeError, ValueError, AttributeError, ArithmeticError) as error:
             failures.append(error)
     k = magnitude(list(arguments))

@@ -9,6 +9,7 @@ from jaxspec.fields.grid import Grid, mode_numbers
 from jaxspec.fields.lattice import Lattice, Sampled
 from jaxspec.fields.spectrum import Anisotropic, SpectrumLike, Tabulated, check_power, on_native_modes, tabulate
 from jaxspec.runtime.arrays import concrete, namespace, parameter
+from jaxspec.runtime.numerics import multiply_all
 from jaxspec.runtime.pytree import Pytree, Value
 from jaxspec.runtime.types import Array, ArrayLike, Scalar
 
@@ -37,7 +38,7 @@ def pixel_window(lattice: Lattice) -> Sampled:
 
     def on_shape(shape: tuple[int, ...]) -> Array:
         numbers = mode_numbers(shape, quadrant=True)
-        return math.prod(np.sinc(number / size) for number, size in zip(numbers, shape, strict=True))
+        return multiply_all(np.sinc(number / size) for number, size in zip(numbers, shape, strict=True))
 
     return Sampled.build(lattice, on_shape)
 

@@ -55,9 +55,8 @@ def _tridiagonal(n: int, nw: Scalar) -> tuple[Array, Array, Array]:
 
 def _solve(diagonal: Array, off: Array, right: Array) -> Array:
     zero = jnp.zeros(1)
-    return jax.lax.linalg.tridiagonal_solve(jnp.append(zero, off), diagonal, jnp.append(off, zero), right[:, None])[
-        :, 0
-    ]
+    bands = jnp.append(zero, off), jnp.asarray(diagonal), jnp.append(off, zero)
+    return jax.lax.linalg.tridiagonal_solve(*bands, jnp.asarray(right)[:, None])[:, 0]
 
 
 def _eigenvalues(diagonal: Array, off: Array, count: int) -> Array:
@@ -68,7 +67,9 @@ def _eigenvalues(diagonal: Array, off: Array, count: int) -> Array:
     def bisect(_: int, bounds: tuple[Array, Array]) -> tuple[Array, Array]:
         middle = (bounds[0] + bounds[1]) / 2
 
-        def eliminate(state: tuple[Array, Array], row: tuple[Array, Array]) -> tuple[tuple[Array, Array], None]:
+        def eliminate(
+            state: tuple[jax.Array, jax.Array], row: tuple[Array, Array]
+        ) -> tuple[tuple[jax.Array, jax.Array], None]:
             pivot = row[0] - middle - row[1] / state[0]
             pivot = jnp.where(pivot == 0, -1e-100, pivot)
             return (pivot, state[1] + (pivot < 0)), None
@@ -115,11 +116,11 @@ def _leakage(tapers: Array, nw: Scalar) -> Array:
     takes the rest, for which the trapezoid rule is then exact to rounding.
     """
     n = tapers.shape[1]
-    edge, span = nw / n, 8.0 / n
-    room = edge + span < 0.5
-    span = jnp.where(room, span, 0.5 - edge)
+    edge, widest = nw / n, 8.0 / n
+    room = edge + widest < 0.5
+    span = jnp.where(room, widest, 0.5 - edge)
 
-    def step(frequency: Array) -> Array:
+    def step(frequency: Array) -> jax.Array:
         rise = jax.scipy.special.erfc(12 * (0.5 - (frequency - edge) / span)) / 2
         return jnp.where(room & (frequency > edge), rise, 0)
 

@@ -174,7 +174,7 @@ def _disc_kernel(radius: Scalar, alpha: Scalar, smoothing: Scalar, spacing: Arra
     in_pixels = np.sqrt(sum(step**2 for step in steps))
     pixel = jnp.where(in_pixels > 0, distance / np.maximum(in_pixels, 1), spacing.min())
 
-    def disc(size: Array) -> Array:
+    def disc(size: Scalar) -> Array:
         depth = jnp.clip((size - distance) / pixel + 0.5, 0, 1)
         return depth**3 * (10 - 15 * depth + 6 * depth**2)
 

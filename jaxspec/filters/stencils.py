@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxspec.fields.lattice import Lattice, Sampled
+from jaxspec.runtime.numerics import add_all
 from jaxspec.runtime.types import Array
 
 # Beyond this many taps, two FFTs beat the direct sum and compile far sooner.
@@ -67,7 +68,7 @@ def _direct_sum(pixels: Array, kernel: Array, periodic: bool, even: bool = True)
         owner = tuple(min(i, size - 1 - i) for i, size in zip(tap, kernel.shape, strict=True)) if even else tap
         corner = (0,) * (pixels.ndim - kernel.ndim) + tap
         shared.setdefault(owner, []).append(jax.lax.slice(padded, corner, np.add(corner, pixels.shape).tolist()))
-    return sum(kernel[tap] * functools.reduce(jax.lax.add, views) for tap, views in shared.items())
+    return add_all(kernel[tap] * functools.reduce(jax.lax.add, views) for tap, views in shared.items())
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(2,))

@@ -58,8 +58,8 @@ class Coordinates(Pytree):
         return {label: getattr(design[owner], name) for label, owner, name in self.owners}
 
     def start(self) -> Point:
-        point = {
-            label: np.interp(np.log(max(value, 1e-300)), self.ranges[label], [0.0, 1.0])
+        point: Point = {
+            label: np.asarray(np.interp(np.log(max(value, 1e-300)), self.ranges[label], [0.0, 1.0]))
             for label, value in self.values(self.origin).items()
         }
         return point if self.directions is None else {**point, "weights": np.zeros(len(self.directions))}

@@ -3,7 +3,8 @@
 import functools
 import itertools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from types import ModuleType
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -12,6 +13,7 @@ import numpy as np
 from jaxspec.fields.bins import ring_of
 from jaxspec.fields.grid import Grid, magnitude
 from jaxspec.filters.stencils import offsets, round_footprint
+from jaxspec.runtime.numerics import multiply_all
 from jaxspec.runtime.types import Array
 
 _NODES_PER_AXIS = {1: 2048, 2: 64, 3: 24}
@@ -26,7 +28,7 @@ class Target(NamedTuple):
     interest: np.ndarray  # sums to 1: how much each node's flatness matters
 
 
-def make_target(grid: Grid, edges: np.ndarray, spectra: list[Callable[[np.ndarray], Array]]) -> Target:
+def make_target(grid: Grid, edges: np.ndarray, spectra: Sequence[Callable[[np.ndarray], Array]]) -> Target:
     """One stencil has to serve all the `spectra`, so each counts in proportion to its level in the bins."""
     count = _NODES_PER_AXIS[grid.ndim]
     numbers = [
@@ -50,10 +52,10 @@ def make_target(grid: Grid, edges: np.ndarray, spectra: list[Callable[[np.ndarra
     return Target(np.stack([phase.ravel()[1:] for phase in phases], 1), power / modes.sum(), interest)
 
 
-def _cosines(target: Target, shape: tuple[int, ...], xp: Array = np) -> Array:
+def _cosines(target: Target, shape: tuple[int, ...], xp: ModuleType = np) -> Array:
     """[tap, node]: each tap's part in the transfer function of an even kernel."""
     taps = [np.broadcast_to(offset, shape).ravel() for offset in offsets(shape)]
-    return math.prod(xp.cos(tap[:, None] * target.phases[:, axis]) for axis, tap in enumerate(taps))
+    return multiply_all(xp.cos(tap[:, None] * target.phases[:, axis]) for axis, tap in enumerate(taps))
 
 
 def unevenness(target: Target, kernel: Array) -> Array:

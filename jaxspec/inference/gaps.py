@@ -27,7 +27,7 @@ def density_edges(length: int, usable: int, nw: float) -> np.ndarray:
 def density_with_gaps(
     values: np.ndarray, fs: float, nw: float, linear: bool, method: MethodName
 ) -> tuple[dict[str, np.ndarray], Result]:
-    """The one-sided density's `frequency`, `power`, 95% interval, `dof` and `error`, and the result that they come from.
+    """The one-sided density's `frequency`, `power`, 95% interval, `dof` and `error`, and their `Result`.
 
     With `linear`, a trend is projected out as well as the mean.
     """

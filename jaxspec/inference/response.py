@@ -53,7 +53,7 @@ def _resampled(response: Response, k: np.ndarray) -> Response:
     lower = np.minimum(position.astype(int), len(k) - 2)
     windows = np.zeros((*response.windows.shape[:-1], len(k)))
     for index, share in ((lower, 1 - position + lower), (lower + 1, position - lower)):
-        np.add.at(windows, (..., index), response.windows * share)
+        np.add.at(windows.T, index, (response.windows * share).T)
     fiducial = np.array([np.interp(k, response.k, row) for row in response.fiducial])
     return Response(k, windows, fiducial, response.noise, np.interp(k, response.k, response.gain))
 

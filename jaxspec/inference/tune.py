@@ -57,7 +57,9 @@ def _flattened(design: Design, support: int | None, grid: Grid, target: Target, 
         Design(Boxcar(), dataclasses.replace(prewhitener, support=support)), grid, target, frozen
     )
     levels = [_STARTS[name] for name in coordinates.ranges]
-    points = [dict(zip(coordinates.ranges, map(jnp.float64, row), strict=True)) for row in itertools.product(*levels)]
+    points: list[Point] = [
+        dict(zip(coordinates.ranges, map(jnp.float64, row), strict=True)) for row in itertools.product(*levels)
+    ]
     start = min(points, key=lambda point: float(_unevenness_at(point, coordinates, target, grid)[0]))
     visited = descend(
         lambda point: _unevenness_at(point, coordinates, target, grid),

@@ -55,10 +55,11 @@ def _encode(value: Any, arrays: dict[str, np.ndarray]) -> Any:
     if isinstance(value, tuple | list):
         return [_encode(entry, arrays) for entry in value]
     kind = type(value).__name__
+    fields: dict[str, object]
     if isinstance(value, Estimator):
         kind, fields = "Estimator", {"settings": plan_of(value).settings}
     elif isinstance(value, Settings):
-        fields = dict(value.arguments())
+        fields = {**value.arguments()}
     elif isinstance(value, dict):
         fields = value
     elif type(value) in _CLASSES:

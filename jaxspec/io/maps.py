@@ -65,8 +65,8 @@ def check_aligned(image: Image, other: Image, ndim: int, what: str) -> None:
             "the map's pixels, for example with reproject.reproject_interp."
         )
     if image.coordinates is not None and other.coordinates is not None:
-        planes = (entry.coordinates[(0,) * (len(entry.shape) - ndim)] for entry in (image, other))  # type: ignore[index]
-        check_same_coordinates(*planes, f"{what} {other.path}")
+        first, second = (entry.coordinates[(0,) * (len(entry.shape) - ndim)] for entry in (image, other))  # type: ignore[index]
+        check_same_coordinates(first, second, f"{what} {other.path}")
     if (
         image.geometry
         and other.geometry

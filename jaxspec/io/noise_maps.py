@@ -6,12 +6,12 @@ import numpy as np
 
 from jaxspec.io.geometry import Box
 from jaxspec.io.image import Image
-from jaxspec.io.roles import Role, role_of_file
+from jaxspec.io.roles import role_of_file
 from jaxspec.io.units import conversion, parse_unit, power_of_unit
 from jaxspec.runtime.notes import note
 
 # The power of the map's unit in which each kind is given.
-POWERS: dict[Role, int] = {"rms": 1, "variance": 2, "ivar": -2}
+POWERS: dict[str, int] = {"rms": 1, "variance": 2, "ivar": -2}
 _DESCRIPTIONS = {"rms": "an rms", "variance": "a variance", "ivar": "an inverse variance"}
 
 

@@ -104,9 +104,8 @@ def survey(
     with contextlib.ExitStack() as stack:
         opener, files = Opener(stack, None), None
         if paths:
-            files = SkyFiles(
-                opener, paths, components=components, spacing=getattr(spacing, "spacing", spacing), fill=fill
-            )
+            steps = spacing.spacing if isinstance(spacing, Grid) else spacing
+            files = SkyFiles(opener, paths, components=components, spacing=steps, fill=fill)
             grid, units, stokes = files.grid, (files.unit, files.spacing_unit), files.components
             if files.planes > 1:
                 raise ValueError(f"{paths[0]} holds {files.planes} planes; give components=, or pass one as an array.")

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.sharding import AbstractMesh, AxisType, Mesh, NamedSharding, PartitionSpec
-from numpy.typing import DTypeLike
+from jax.typing import DTypeLike
 
 from jaxspec.runtime.arrays import as_float
 from jaxspec.runtime.precision import is_traced
@@ -73,9 +73,7 @@ def map_items(function: Callable[..., Any], shared: Any, *items: Array, mesh: Me
     mesh = Mesh(mesh.devices, mesh.axis_names, axis_types=(AxisType.Auto,) * len(mesh.axis_names))
     if is_traced(shared, items):
         return _map_on_mesh(function, mesh, shared, items)
-    items = tuple(
-        jax.device_put(item, NamedSharding(mesh, item.sharding.spec)) if mesh_of(item) else item for item in items
-    )
+    items = tuple(_moved_to(mesh, item) for item in items)
     # One local copy of the replicated result keeps the mesh out of whatever the caller does next.
     results = _map_on_mesh(function, mesh, shared, items)
     return jax.tree.map(lambda result: jnp.asarray(np.asarray(result.addressable_data(0))), results)
@@ -89,6 +87,13 @@ def _release_pages(array: Array) -> None:
             base = base.base
         with contextlib.suppress(AttributeError, OSError):
             base.madvise(mmap.MADV_DONTNEED)
+
+
+def _moved_to(mesh: Mesh, item: Array) -> Array:
+    """The same layout on this mesh, whose axes may be of another type than those of the item's."""
+    if isinstance(item, jax.Array) and isinstance(item.sharding, NamedSharding) and mesh_of(item):
+        return jax.device_put(item, NamedSharding(mesh, item.sharding.spec))
+    return item
 
 
 def _floats(array: Array, dtype: DTypeLike | None) -> Array:

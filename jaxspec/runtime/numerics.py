@@ -1,5 +1,9 @@
 """Divisions and roots whose values and derivatives stay finite at zero."""
 
+import functools
+import operator
+from collections.abc import Iterable
+
 import jax.numpy as jnp
 
 from jaxspec.runtime.types import Array, Scalar
@@ -24,3 +28,12 @@ def real_product(first: Array, second: Array) -> Array:
 def lookup(table: Array, index: Array) -> Array:
     """table[..., index] for indices known to be in range; the bounds checks cost more than the look-up."""
     return jnp.asarray(table).at[..., index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def add_all(terms: Iterable[Array]) -> Array:
+    """The sum of one or more arrays, written out, so that it fuses with the operations that make them."""
+    return functools.reduce(operator.add, terms)
+
+
+def multiply_all(factors: Iterable[Array]) -> Array:
+    return functools.reduce(operator.mul, factors)

@@ -12,7 +12,7 @@ from typing import Protocol
 import jax
 import jax.numpy as jnp
 import numpy as np
-from numpy.typing import DTypeLike
+from jax.typing import DTypeLike
 
 from jaxspec.runtime.pytree import Tree, map_leaves
 from jaxspec.runtime.types import Array

@@ -27,7 +27,7 @@ class Pytree(equinox.Module):
 
 def brief(value: object) -> str:
     if getattr(value, "ndim", 0):
-        return f"<array {np.shape(value)}>"  # type: ignore[arg-type]
+        return f"<array {np.shape(value)}>"  # type: ignore[call-overload]
     if isinstance(value, dict):
         return str({key: brief(entry) for key, entry in value.items()})
     if isinstance(value, float | np.ndarray | jax.Array) and not isinstance(value, jax.core.Tracer):
@@ -38,7 +38,7 @@ def brief(value: object) -> str:
 def map_leaves(function: Callable[[object], object], tree: Tree) -> Tree:
     """`jax.tree.map`, except that dicts which are not inside a module keep the order of their keys."""
     if type(tree) is dict:
-        return {key: map_leaves(function, value) for key, value in tree.items()}  # type: ignore[return-value]
+        return {key: map_leaves(function, value) for key, value in tree.items()}  # type: ignore[attr-defined, return-value]
 
     def is_dict(node: object) -> bool:
         return type(node) is dict

@@ -5,12 +5,13 @@ Spectra here are in units of the field's variance, and `leakage` is 1 - lambda o
 
 import functools
 import warnings
+from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxspec.runtime.numerics import ratio
+from jaxspec.runtime.numerics import add_all, ratio
 from jaxspec.runtime.precision import is_traced
 from jaxspec.runtime.types import Array, Scalar
 
@@ -40,9 +41,9 @@ def _weighted_sums(power: Array, spectra: Array, leakage: Array) -> tuple[Array,
     least = jnp.min(leakage)
     weights = [adaptive_weights(power, leak, least) for leak in jnp.unstack(leakage)]
     return (
-        sum(w * row for w, row in zip(weights, jnp.unstack(spectra), strict=True)),
-        sum(weights),
-        sum(w**2 for w in weights),
+        add_all(w * row for w, row in zip(weights, jnp.unstack(spectra), strict=True)),
+        add_all(weights),
+        add_all(w**2 for w in weights),
     )
 
 
@@ -56,8 +57,11 @@ def degrees_of_freedom(power: Array, leakage: Array) -> Array:
     return 2 * weight**2 / squares
 
 
+_State: TypeAlias = tuple[Array, Array, Array]  # the power, its previous value, and the number of steps
+
+
 def _iterate(
-    power: Array, previous: Array, step: Array, spectra: Array, leakage: Array, tol: Array, max_iter: Array
+    power: Array, previous: Array, step: Array, spectra: Array, leakage: Array, tol: Scalar, max_iter: Scalar
 ) -> tuple[Array, Array, Array]:
     """Step each mode until it moves by less than `tol`. Returns the power, convergence and the step count."""
     room = len(power) // _SHRINK if len(power) >= _SHRINK * _SMALLEST else 0
@@ -65,10 +69,10 @@ def _iterate(
     def moving(power: Array, previous: Array) -> Array:
         return jnp.abs(power - previous) > tol * power
 
-    def busy(state: tuple[Array, ...]) -> Array:
+    def busy(state: _State) -> Array:
         return (jnp.sum(moving(*state[:2]), dtype=jnp.int32) > room) & (state[2] < max_iter)
 
-    def advance(state: tuple[Array, ...]) -> tuple[Array, ...]:
+    def advance(state: _State) -> _State:
         power, previous, step = state
         return jnp.where(moving(power, previous), _update(power, spectra, leakage), power), power, step + 1
 
@@ -79,8 +83,8 @@ def _iterate(
     places = jnp.where(unsettled, jnp.cumsum(unsettled, dtype=jnp.int32) - 1, room)
     chosen = jnp.full(room, len(power), jnp.int32).at[places].set(jnp.arange(len(power), dtype=jnp.int32), mode="drop")
     part, before, rows = (jnp.take(values, chosen, -1, fill_value=1) for values in (power, previous, spectra))
-    part, converged, step = _iterate(part, before, step, rows, leakage, tol, max_iter)
-    return power.at[chosen].set(part, mode="drop"), converged, step
+    settled, converged, step = _iterate(part, before, step, rows, leakage, tol, max_iter)
+    return jnp.asarray(power).at[chosen].set(settled, mode="drop"), converged, step
 
 
 @jax.custom_jvp
@@ -97,7 +101,7 @@ def fixed_point(spectra: Array, leakage: Array, tol: Scalar, max_iter: Scalar) -
 @fixed_point.defjvp
 def _fixed_point_jvp(
     primals: tuple[Array, ...], tangents: tuple[Array, ...]
-) -> tuple[tuple[Array, ...], tuple[Array, ...]]:
+) -> tuple[tuple[Array, Array, Array], tuple[Array, Array, Array]]:
     result = fixed_point(*primals)
     power, inputs = result[0], primals[:2]
     slope = jax.jvp(lambda power: _update(power, *inputs), (power,), (jnp.ones_like(power),))[1]

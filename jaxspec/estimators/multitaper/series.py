@@ -169,7 +169,7 @@ class _Density:
 
 
 def _cross(setup: _Setup, x: Array, y: Array) -> tuple[tuple[Array, ...], Array, Array]:
-    weighted, powers, scale, converged = [], [], setup.density * setup.sides, True
+    weighted, powers, scale, converged = [], [], setup.density * setup.sides, jnp.bool(True)
     for series in (x, y):
         modes, variance = setup.modes(series)
         _, weights, settled, steps = setup.combine(real_product(modes, modes))
@@ -193,7 +193,7 @@ def _lines(setup: _Setup, series: Array) -> tuple[tuple[Array, ...], Array, Arra
     if setup.one_sided:  # a real mode has half the degrees of freedom
         real = np.flatnonzero(multiplicity((setup.nfft,)) == 1)
         inside = jnp.clip(unexplained[real], 1e-12, 1 - 1e-6)
-        p_value = p_value.at[real].set(jax.scipy.special.betainc(freedom / 2, 0.5, inside))
+        p_value = jnp.asarray(p_value).at[real].set(jax.scipy.special.betainc(freedom / 2, 0.5, inside))
     return (
         (freedom * ratio(explained, residual), p_value, amplitude * root(variance) * setup.sides),
         jnp.array(True),

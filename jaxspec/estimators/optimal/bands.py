@@ -13,7 +13,7 @@ from jaxspec.estimators.observation.noise import PixelNoise
 from jaxspec.estimators.optimal.traces import Prober
 from jaxspec.fields.grid import mode_numbers
 from jaxspec.fields.lattice import Lattice
-from jaxspec.runtime.numerics import real_product
+from jaxspec.runtime.numerics import add_all, real_product
 from jaxspec.runtime.types import Array
 
 # Maps of up to this many pixels are padded to twice their width. For larger ones this factor is nearly as good.
@@ -50,7 +50,8 @@ def _probe_spectra(prober: Prober, number: Array, planes: Array, noise: PixelNoi
 def probe_spectra(prober: Prober, planes: Array, noise: PixelNoise | None, count: int) -> np.ndarray:
     """[2, field, *modes]: the summed cross-spectra of probes x with W C x, and with themselves."""
     # Negative numbers give other probes than those of the traces, which must not depend on the weights.
-    return sum(np.array(_probe_spectra(prober, np.int32(-1 - number), planes, noise)) for number in range(count))
+    numbers = -1 - np.arange(count, dtype=np.int32)
+    return np.asarray(add_all(np.array(_probe_spectra(prober, number, planes, noise)) for number in numbers))
 
 
 def misfit(prober: Prober, planes: Array, noise: PixelNoise | None) -> np.ndarray:
@@ -61,8 +62,9 @@ def misfit(prober: Prober, planes: Array, noise: PixelNoise | None) -> np.ndarra
     """
     lattice = prober.lattice
     count = int(np.clip(_MISFIT_PIXELS // lattice.size, 1, _MISFIT_PROBES))
-    widths = [_MISFIT_SMOOTHING * padded / size for padded, size in zip(prober.bands.shape, lattice.shape, strict=True)]
-    widths = np.multiply(widths, 4 if len(widths) == 1 else 1)
+    # A series has few neighbouring modes to average over, so it is smoothed more widely.
+    smoothing = _MISFIT_SMOOTHING * (4 if len(lattice.shape) == 1 else 1)
+    widths = smoothing * np.divide(prober.bands.shape, lattice.shape)
     modes = ["wrap"] * (len(widths) - 1) + ["mirror"]
     axes = tuple(range(-len(widths), 0))
     product, power = scipy.ndimage.gaussian_filter(
@@ -72,5 +74,5 @@ def misfit(prober: Prober, planes: Array, noise: PixelNoise | None) -> np.ndarra
     return np.clip(rho, 1 / _LARGEST_MISFIT, _LARGEST_MISFIT)
 
 
-def with_weights(prober: Prober, weights: np.ndarray) -> Prober:
+def with_weights(prober: Prober, weights: Array) -> Prober:
     return dataclasses.replace(prober, bands=dataclasses.replace(prober.bands, weights=weights))

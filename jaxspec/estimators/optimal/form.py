@@ -3,6 +3,7 @@
 Q_b is diagonal in the Fourier modes of the map, padded with zeros, so one transform serves every slot.
 """
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from equinox import field
@@ -50,7 +51,7 @@ class Weight(Pytree):
     valid: Array
     anchor: Array | None  # the flat index of a valid pixel, if the mean is removed
 
-    def _parts(self, maps: Array) -> list[Array]:
+    def _parts(self, maps: Array) -> list[jax.Array]:
         return jnp.split(maps, np.cumsum([block.lost.shape[1] for block in self.blocks])[:-1])
 
     def __call__(self, maps: Array) -> Array:

@@ -61,11 +61,11 @@ class Optimal(Method):
         numbers = np.arange(len(self.probes), dtype=np.int32)
         if is_traced(self, inputs):
 
-            def add(total: Array, number: Array) -> tuple[Array, None]:
+            def add(total: jax.Array, number: Array) -> tuple[jax.Array, None]:
                 return jax.lax.cond(self.probes[number], lambda: total + of_probe(number), lambda: total), None
 
             start = jnp.zeros_like(jax.eval_shape(of_probe, numbers[0]))
-            total = jax.lax.scan(jax.checkpoint(add), start, jnp.asarray(numbers))[0]
+            total: Array = jax.lax.scan(jax.checkpoint(add), start, jnp.asarray(numbers))[0]
         else:
             total = np.zeros(())
             for number in track(numbers[np.asarray(self.probes)], "probes"):

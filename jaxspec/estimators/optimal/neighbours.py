@@ -82,7 +82,7 @@ def _along_a_line(usable: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarra
     choices = np.zeros((len(rows), count), np.int32)
     for place in range(count):
         choices[:, place] = (pixels[rows] - pixels[np.maximum(rows - place - 1, 0)]) * (rows > place)
-    lags = np.arange(1, max(choices.max(), count) + 1, dtype=np.int32)
+    lags = np.arange(1, max(int(choices.max()), count) + 1, dtype=np.int32)
     return -lags[:, None], lags[:count], rows, choices
 
 

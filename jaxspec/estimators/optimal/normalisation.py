@@ -1,5 +1,7 @@
 """The coupling of the optimal method, from as many probes as it needs."""
 
+import math
+
 import numpy as np
 
 from jaxspec.estimators.optimal.traces import Prober, calibration
@@ -59,6 +61,6 @@ def normalise(
         if len(couplings) >= next_look:
             if not _noise(prober, exact, np.array(couplings), np.array(squares), binning) > _TOLERATED_NOISE:
                 break
-            next_look = len(couplings) * _ROUNDS_OF
+            next_look = math.ceil(len(couplings) * _ROUNDS_OF)
     mixing = calibration(prober.stokes, exact, np.mean(squares, 0))
     return mixing, _calibrated(prober, exact, np.mean(squares, 0), np.mean(couplings, 0)), len(couplings)

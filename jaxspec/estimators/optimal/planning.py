@@ -83,7 +83,7 @@ def _with_bands(
     index, measured = binning.fine_index[fine], binning.live[binning.fine_index[fine]]
     if shape == lattice.shape:
         index, measured = binning.index, binning.measured
-    weights = powers[(slice(None), *fine)]
+    weights = np.stack([power[fine] for power in powers])
     for position, (a, b) in enumerate(stokes.pairs):
         if stokes.groups[stokes.group_of[position]] == "TP":
             first, second, relative_gain = (

@@ -12,7 +12,7 @@ from equinox import field
 
 from jaxspec.estimators.optimal.conditionals import Patterns, batches, conditional_rows
 from jaxspec.estimators.optimal.neighbours import Neighbours
-from jaxspec.runtime.numerics import lookup
+from jaxspec.runtime.numerics import add_all, lookup
 from jaxspec.runtime.progress import track
 from jaxspec.runtime.pytree import Pytree
 from jaxspec.runtime.types import Array
@@ -84,7 +84,7 @@ def _row_residuals(rows: Rows, flat: Array) -> Array:
 
 def _add_rows(flat: Array, batch: tuple[Rows, Array]) -> tuple[Array, None]:
     rows, residuals = batch
-    parts = sum(rows.weights[i] * residuals[i] for i in range(len(residuals)))
+    parts = add_all(rows.weights[i] * residuals[i] for i in range(len(residuals)))
     add = functools.partial(_scatter_add, indices=rows.indices.ravel())
     return jnp.stack([add(total, part.ravel()) for total, part in zip(flat, parts, strict=True)]), None
 

@@ -25,7 +25,7 @@ from jaxspec.fields.lattice import Lattice, half_shape, multiplicity
 from jaxspec.fields.stokes import SCALAR
 from jaxspec.filters.aperture import Aperture
 from jaxspec.filters.stencils import convolve
-from jaxspec.runtime.numerics import lookup, real_product
+from jaxspec.runtime.numerics import add_all, lookup, real_product
 from jaxspec.runtime.types import Array
 
 # Sums are held for as many slots at once as fit in this many numbers, but for no fewer than this many slots.
@@ -114,7 +114,7 @@ def expected_products(form: QuadraticForm, planes: Array, noise: PixelNoise | No
     weights = form.taper_weights[np.array(form.stokes.group_of)]
 
     @jax.checkpoint
-    def add_taper(total: Array, taper: Array) -> tuple[Array, None]:
+    def add_taper(total: jax.Array, taper: Array) -> tuple[jax.Array, None]:
         return total + lookup(weights[:, taper], form.binning.index) * of_taper(taper), None
 
     start = jnp.zeros((len(planes), *form.binning.index.shape), planes.dtype)
@@ -175,11 +175,11 @@ def _projection_loss(form: QuadraticForm, taper_weights: Array) -> Callable[[Arr
     ]
 
     def loss(mode_weights: Array) -> Array:
-        total = 0.0
+        parts = []
         for gradient, own, dual_modes in terms:
             v = _less_half_the_projection(gradient(mode_weights[None])[0][0], own.duals, own.templates)
-            total += real_product(lattice.to_fine(v), dual_modes)
-        return 2 / len(sides) * total
+            parts.append(real_product(lattice.to_fine(v), dual_modes))
+        return 2 / len(sides) * add_all(parts)
 
     return loss
 

@@ -88,7 +88,7 @@ def plan_pseudo(settings: Settings, observation: Observation, binning: Binning) 
         *(make_aperture(observation, field, settings.tapers, settings.prewhitener, kernel) for field in fields),
         strict=True,
     )
-    first, second = (*apertures, None)[:2]
+    first, second = apertures[0], apertures[1] if len(apertures) > 1 else None
     instrument = observation.instrument.filtered(kernel)
     shapes, fiducial = settings.shapes()
     gain, adaptive = instrument.gain(), settings.weighting == "adaptive" and first.count > 1

@@ -25,7 +25,7 @@ def _by_group(stokes: Stokes, autos: list[Sampled]) -> list[Sampled]:
     by_field = dict(zip(stokes.fields, autos, strict=True))
     if "E" in by_field:
         by_field["P"] = (by_field["B"] + by_field["E"]) * Sampled.constant(0.5)
-    return [geometric_mean(by_field[first], by_field[second]) for first, second in stokes.groups]
+    return [geometric_mean(by_field[group[0]], by_field[group[1]]) for group in stokes.groups]
 
 
 def _normalised(weights: Array, binning: Binning, lattice: Lattice) -> Array:

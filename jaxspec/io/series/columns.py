@@ -143,7 +143,8 @@ class TimeFinder:
         if not days and (in_numbers := self._dates_in_parts() or self._compact_dates()):
             return in_numbers
         # A date that never changes, such as that of the export, serves only together with a clock.
-        column = next((n for n in days if len(set(self.labels[n])) > 1), (days or dated or [None])[0])
+        changing = [n for n in days if len(set(self.labels[n])) > 1]
+        column = next(iter(changing or days or dated), None)
         if column is None or (len(dated) == 1 and len(set(self.labels[column])) == 1 and self._numbers()):
             return None
         return self._with_clock([column], read_dates(self.labels[column]))
@@ -239,7 +240,8 @@ class TimeFinder:
         """Times with a row repeated or out of place are times still, and must not be passed over."""
         steps = np.diff(self.table.values[:, column])
         is_first = column == 0 or bool(_TIME_OR_NOT.match(self.names[column]))
-        return is_first and (np.mean(steps > 0) > 0.95 or (np.mean(steps < 0) > 0.95 and not self.names[column]))
+        rises, falls = bool(np.mean(steps > 0) > 0.95), bool(np.mean(steps < 0) > 0.95)
+        return is_first and (rises or (falls and not self.names[column]))
 
     def _unit(self, column: int) -> tuple[str, bool]:
         """The unit of a column of numbers, and whether they stand for dates."""

@@ -2,7 +2,7 @@
 
 import collections
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -175,7 +175,7 @@ def _are_units(cells: Sequence[str]) -> bool:
     )
 
 
-def _decimal(columns: dict[int, Sequence[str]], column: int, separator: str | None, path: Path) -> Decimal:
+def _decimal(columns: Mapping[int, Sequence[str]], column: int, separator: str | None, path: Path) -> Decimal:
     """A column's own cells decide its decimal mark, then the other columns, and last the separator."""
     cells = columns[column]
     if not any(mark in text for text in ["".join(cells)] for mark in ".,"):
