@@ -1,6 +1,8 @@
 """What surrounds every command: the compilation cache, notes, and errors without tracebacks."""
 
+import atexit
 import contextlib
+import gc
 import os
 import re
 import signal
@@ -14,6 +16,8 @@ import click
 import platformdirs
 
 _CACHE_BYTES = 2**29
+# Importing and tracing make many small objects and little garbage, so collecting as often as usual wastes time.
+_OBJECTS_BETWEEN_COLLECTIONS = 200_000
 
 
 def plain(text: Any) -> str:
@@ -56,6 +60,9 @@ def _interrupt(*_: Any) -> None:
 def session(*, cache: bool) -> Iterator[None]:
     previous = signal.signal(signal.SIGINT, _interrupt)
     said: set[str] = set()
+    thresholds = gc.get_threshold()
+    atexit.register(gc.freeze)  # spares the last collection
+    gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
 
     def show(message: Any, *_: Any, **__: Any) -> None:
         if str(message) not in said:
@@ -85,3 +92,4 @@ def session(*, cache: bool) -> Iterator[None]:
         raise click.ClickException(plain(error)) from error
     finally:
         signal.signal(signal.SIGINT, previous)
+        gc.set_threshold(*thresholds)

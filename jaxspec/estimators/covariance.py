@@ -22,6 +22,8 @@ from jaxspec.runtime.progress import track
 from jaxspec.runtime.types import Array, Scalar
 
 MAX_DRAWS = 1024
+_LARGE_MAP = 2**17  # pixels
+_LEAST_EIGENVALUE = 0.3  # of a correlation matrix, and far above the noise of its draws
 Problem: TypeAlias = tuple[Meter, FilteredMaps]
 
 
@@ -35,18 +37,32 @@ class Draws(NamedTuple):
 
 
 class _Sums(NamedTuple):
-    total: Array
-    squares: Array  # of the diagonals
-    draws: Scalar
+    total: Array  # [column, row]
+    squares: Array  # of the diagonal
+    draws: Array  # of each column
 
-    def add(self, draw: Array) -> "_Sums":
-        return _Sums(self.total + draw, self.squares + draw.diagonal() ** 2, self.draws + 1)
+    @classmethod
+    def empty(cls, size: int) -> "_Sums":
+        return cls(np.zeros((size, size)), np.zeros(size), np.zeros(size))
 
-    def are_enough(self, least: int, precision: Scalar) -> Array | np.bool:
-        """Whether the standard error of the worst error bar is below `precision`; that of its variance is double."""
+    def add(self, columns: Array, wanted: Array) -> "_Sums":
+        columns = columns * wanted[:, None]
+        return _Sums(self.total + columns, self.squares + columns.diagonal() ** 2, self.draws + wanted)
+
+    def mean(self) -> Array:
+        return (self.total + self.total.T) / (self.draws + self.draws[:, None])
+
+    def are_enough(self, least: int, precision: Scalar) -> Array:
+        """Whether the standard error of each error bar is below `precision`; that of its variance is double."""
         mean = self.total.diagonal() / self.draws
         scatter = self.squares / self.draws - mean**2
-        return (self.draws >= least) & ~(scatter > (self.draws - 1) * (2 * precision * mean) ** 2).any()
+        return (self.draws >= least) & ~(scatter > (self.draws - 1) * (2 * precision * mean) ** 2)
+
+    def is_far_from_singular(self) -> bool:
+        """Whether the matrix stays positive if its columns come from different draws."""
+        errors = np.sqrt(np.maximum(self.mean().diagonal(), 1e-300))
+        correlation = self.mean() / errors / errors[:, None]
+        return bool(np.isfinite(correlation).all() and np.linalg.eigvalsh(correlation)[0] > _LEAST_EIGENVALUE)
 
 
 def _estimate_of(meter: Meter, maps: Array) -> Callable[[Array], Array]:
@@ -55,14 +71,20 @@ def _estimate_of(meter: Meter, maps: Array) -> Callable[[Array], Array]:
     return meter.decoupled
 
 
-def _covariance_draw(shared: tuple[Problem, Array], number: Array) -> Array:
-    """With the gradients g_b = 2 Q_b y, this is g_b' C g_c / 2, made symmetric."""
-    (meter, distribution), key = shared
+def _covariance_draw(shared: tuple[Problem, Array, Array], number: Array) -> Array:
+    """[c, b]: g_b' C g_c / 2 for the `wanted` columns c, with the gradients g_b = 2 Q_b y."""
+    (meter, distribution), key, wanted = shared
     maps = distribution.draw(jax.random.fold_in(key, number))
     estimate, linear = jax.linearize(_estimate_of(meter, maps), maps)
     transpose = jax.linear_transpose(linear, maps)
-    columns = jax.lax.map(lambda unit: linear(distribution.covariance_times(*transpose(unit))), jnp.eye(len(estimate)))
-    return (columns + columns.T) / 4
+
+    def column(item: tuple[Array, Array]) -> Array:
+        unit, is_wanted = item
+        return jax.lax.cond(
+            is_wanted, lambda: linear(distribution.covariance_times(*transpose(unit))) / 2, lambda: 0 * unit
+        )
+
+    return jax.lax.map(column, (jnp.eye(len(estimate)), wanted))
 
 
 def _summed_variance_draw(shared: tuple[Problem, Array, Array], number: Array) -> Array:
@@ -76,51 +98,63 @@ def _summed_variance_draw(shared: tuple[Problem, Array, Array], number: Array) -
 
 def summed_variance(problem: Problem, scales: Array, key: Array, draws: int, mesh: Mesh | None = None) -> Array:
     """An unbiased estimate of the sum of the variances times `scales` squared. A draw costs one column."""
-    return map_items(_summed_variance_draw, (problem, scales, key), np.arange(draws), mesh=mesh).mean()
+    shared = problem, scales, key
+    if mesh is None and not is_traced(shared):  # one program then serves any number of draws
+        values = [map_items(_summed_variance_draw, shared, np.array([number])) for number in range(draws)]
+        return np.asarray(np.mean(values))
+    return map_items(_summed_variance_draw, shared, np.arange(draws), mesh=mesh).mean()
 
 
 def _fewest_draws(pixels: int) -> int:
     """A few draws are needed to judge their scatter by; fewer on a large map, where each has many modes."""
-    if pixels < 2**17:
+    if pixels < _LARGE_MAP:
         return 8
-    return 4 if pixels < 2**21 else 2
+    return 4 if pixels < 16 * _LARGE_MAP else 2
 
 
-def _traced_sums(problem: Problem, draws: Draws, least: int) -> _Sums:
-    first = map_items(_covariance_draw, (problem, draws.key), np.arange(least), mesh=draws.mesh)
-    sums = _Sums(first.sum(0), jnp.sum(jnp.diagonal(first, 0, 1, 2) ** 2, 0), float(least))
+def _traced_sums(problem: Problem, draws: Draws, least: int, size: int) -> _Sums:
+    everything = np.ones(size, bool)
+    shared = problem, draws.key, everything
+    first = map_items(_covariance_draw, shared, np.arange(least), mesh=draws.mesh)
+    sums = _Sums(first.sum(0), jnp.sum(jnp.diagonal(first, 0, 1, 2) ** 2, 0), jnp.full(size, float(least)))
 
     def step(sums: _Sums, number: Array) -> tuple[_Sums, None]:
         def draw_again() -> _Sums:
-            return sums.add(_covariance_draw((problem, draws.key), number))
+            return sums.add(_covariance_draw(shared, number), everything)
 
-        return jax.lax.cond(sums.are_enough(least, draws.precision), lambda: sums, draw_again), None
+        return jax.lax.cond(sums.are_enough(least, draws.precision).all(), lambda: sums, draw_again), None
 
     return sums if draws.number else jax.lax.scan(jax.checkpoint(step), sums, np.arange(least, MAX_DRAWS))[0]
 
 
+def _warn_of_the_cap(sums: _Sums, precision: Scalar) -> None:
+    scatter = sums.squares * sums.draws / sums.total.diagonal() ** 2 - 1
+    reached = np.sqrt(np.nanmax(scatter / (sums.draws - 1))) / 2
+    warnings.warn(
+        f"the covariance stopped at its cap of {MAX_DRAWS:,} draws, with error bars good to {reached:.2g} and not to "
+        f"the precision of {precision:g} that was asked for; accept that, or give draws= to Estimator.covariance.",
+        ConvergenceWarning,
+        stacklevel=5,
+    )
+
+
 def average_covariance(problem: Problem, draws: Draws) -> Array:
-    least = draws.number or _fewest_draws(problem[0].method.lattice.size)
+    """On a large map, only the bins that have too few modes to be precise yet are drawn again."""
+    pixels, size = problem[0].method.lattice.size, problem[0].decoupler.scales.size
+    least = draws.number or _fewest_draws(pixels)
     if is_traced(problem, draws.key):
-        sums = _traced_sums(problem, draws, least)
-        return sums.total / sums.draws
-    sums, together = _Sums(np.zeros(()), np.zeros(()), 0.0), 1 if draws.mesh is None else draws.mesh.size
+        return _traced_sums(problem, draws, least, size).mean()
+    sums, wanted, together = _Sums.empty(size), np.ones(size, bool), 1 if draws.mesh is None else draws.mesh.size
     for number in track(range(draws.number or MAX_DRAWS), "covariance"):
         if number % together == 0:
             numbers = number + np.arange(together)
-            batch = np.asarray(map_items(_covariance_draw, (problem, draws.key), numbers, mesh=draws.mesh))
-        sums = sums.add(batch[number % together])
-        if sums.are_enough(least, draws.precision):
+            batch = np.asarray(map_items(_covariance_draw, (problem, draws.key, wanted), numbers, mesh=draws.mesh))
+        sums = sums.add(batch[number % together], wanted)
+        unsettled = wanted & ~np.asarray(sums.are_enough(least, draws.precision))
+        if not unsettled.any():
             break
+        if pixels >= _LARGE_MAP and sums.is_far_from_singular():
+            wanted = unsettled
     else:
-        if not draws.number:
-            scatter = np.nanmax(sums.squares * sums.draws / sums.total.diagonal() ** 2 - 1)
-            reached = np.sqrt(scatter / (sums.draws - 1)) / 2
-            warnings.warn(
-                f"the covariance stopped at its cap of {MAX_DRAWS:,} draws, with error bars good to {reached:.2g} and "
-                f"not to the precision of {draws.precision:g} that was asked for; accept that, or give draws= to "
-                "Estimator.covariance.",
-                ConvergenceWarning,
-                stacklevel=4,
-            )
-    return jax.device_put(sums.total / sums.draws)
+        _warn_of_the_cap(sums, draws.precision)
+    return jax.device_put(sums.mean())

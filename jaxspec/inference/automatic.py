@@ -83,7 +83,7 @@ def _needs_pseudo(settings: Settings, free: set[str]) -> str:
 
 def _comparison_draws(settings: Settings) -> int:
     """Enough to compare two methods by. Each draw of a large map has many modes."""
-    return 16 if settings.grid.size <= 2**15 else 4
+    return int(np.clip(2**19 // settings.grid.size, 2, 16))
 
 
 def choose_method(
@@ -102,10 +102,14 @@ def choose_method(
         return Choice(pseudo, pilots, "")
     if obstacle := _needs_pseudo(settings, free):
         return Choice(pseudo, pilots, f"the pseudo method is used, since {obstacle}.")
-    score = Scorer(pseudo, key, splits, _comparison_draws(settings), only_above_cliffs=True)(pseudo)
-    excess = np.sqrt(score / area_score(np.prod(settings.masks, 0) > 0))
+    scorer = Scorer(pseudo, key, splits, _comparison_draws(settings), only_above_cliffs=True)
     # If not even the smallest stencil fits, the pilot cannot be trusted to judge by.
     is_trusted = affordable_supports(settings, 0.5, smallest=0.5)[-1] > 0
+    if scorer.has_cliff and is_trusted:
+        reason = "the pseudo method is used: the map has a band limit, for which --method optimal (method=) is slow."
+        return Choice(pseudo, pilots, reason)
+    score = scorer(pseudo)
+    excess = np.sqrt(score / area_score(np.prod(settings.masks, 0) > 0))
     if excess < _WORTH_TRYING and is_trusted:
         reason = f"the pseudo method is used: its errors are {excess:.2f} times those of the unmasked area, so the "
         return Choice(pseudo, pilots, reason + "slower --method optimal (method=) can gain little.")

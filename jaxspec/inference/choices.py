@@ -11,12 +11,13 @@ from jaxspec.estimators.decoupling import trial_plan
 from jaxspec.estimators.plan import Plan
 from jaxspec.estimators.planning import make_plan, resolution
 from jaxspec.estimators.settings import Changes, Settings
+from jaxspec.fields.grid import Grid
 from jaxspec.fields.masks import extent, shrink
 from jaxspec.fields.spectrum import SpectrumLike, call_spectrum, radial_profile
 from jaxspec.filters.prewhiteners import Stencil
 from jaxspec.filters.stencils import round_footprint
 from jaxspec.filters.tapers import Apodized, Boxcar
-from jaxspec.inference.flatness import Target, flattest_stencil, make_target
+from jaxspec.inference.flatness import Target, flattest_stencil, make_target, unevenness
 from jaxspec.runtime.types import Array
 
 _SUPPORTS = {1: (0, 1, 2, 4, 8, 16), 2: (0, 1, 2, 3), 3: (0, 1)}
@@ -27,6 +28,7 @@ _SCORING_DRAWS = 4
 _CLIFF = 1e-5
 # Errors this close to mode counting over the unmasked area leave too little to gain from more trials.
 _GOOD_ENOUGH = 1.15
+_LARGE_FLATTENING = 30  # of the mean power over its geometric mean
 
 
 def default_edges(settings: Settings) -> np.ndarray:
@@ -110,11 +112,10 @@ class Scorer:
         self, plan: Plan, key: Array, splits: int, draws: int = _SCORING_DRAWS, *, only_above_cliffs: bool = False
     ) -> None:
         self.key, self.splits, self.draws, counting = key, splits, draws, plan.fiducial_errors(splits)
-        counted = counting > 0
-        if only_above_cliffs:
-            by_bin = counting.reshape(len(plan.stokes.names), len(plan.settings.edges) - 1, -1)
-            falls = np.diff(np.log(np.maximum(by_bin, 1e-300)), axis=1, prepend=-np.inf) < np.log(_CLIFF)
-            counted &= ~np.logical_or.accumulate(falls, 1).ravel()
+        by_bin = counting.reshape(len(plan.stokes.names), len(plan.settings.edges) - 1, -1)
+        falls = np.diff(np.log(np.maximum(by_bin, 1e-300)), axis=1, prepend=-np.inf) < np.log(_CLIFF)
+        self.has_cliff = bool(falls.any())
+        counted = (counting > 0) & ~(np.logical_or.accumulate(falls, 1).ravel() & only_above_cliffs)
         self.scales = np.divide(counted.sum() ** -0.5, counting, out=np.zeros_like(counting), where=counted)
 
     def __call__(self, plan: Plan) -> float:
@@ -125,6 +126,13 @@ def area_score(mask: np.ndarray) -> float:
     """The score of a method that loses nothing but the masked area."""
     weights = mask / mask.max()
     return float(weights.size * np.sum(weights**4) / np.sum(weights**2) ** 2)
+
+
+def _needs_stencil(target: Target, grid: Grid) -> bool:
+    """Whether the smallest stencil flattens the spectrum so much that going without is not worth a trial."""
+    shape = (3,) * grid.ndim
+    without, flattened = (unevenness(target, flattest_stencil(target, n, shape)[0], np) for n in (0, 1))
+    return bool(without - flattened > np.log(_LARGE_FLATTENING))
 
 
 def best_plan(settings: Settings, key: Array, *, free: set[str], splits: int) -> Plan:
@@ -154,7 +162,10 @@ def best_plan(settings: Settings, key: Array, *, free: set[str], splits: int) ->
     score, good_enough = Scorer(best, key, splits), _GOOD_ENOUGH**2 * area_score(settings.mask)
     least, tried, moved = score(best), {here}, True
     while moved:
-        moves = [(-1, 0)] if least < good_enough else [(-1, 0), (1, 0), (0, 1)]
+        if least >= good_enough:
+            moves = [(-1, 0), (1, 0), (0, 1)]
+        else:
+            moves = [] if here[0] == 1 and _needs_stencil(target, settings.grid) else [(-1, 0)]
         places, moved = [(here[0] + a, here[1] + b) for a, b in moves], False
         for place in places:
             if place not in tried and 0 <= place[0] < len(supports) and place[1] < len(widths):

@@ -15,7 +15,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.optimize
-import scipy.stats
+import scipy.special
 
 from jaxspec.estimators.multitaper.adaptive import ConvergenceWarning
 from jaxspec.inference.likelihood import whitening_of
@@ -28,6 +28,7 @@ from jaxspec.runtime.precision import float64
 from jaxspec.runtime.types import Array
 
 _MOST_ROUNDS, _SETTLED = 30, 1e-3  # the parameters must move by less than this part of their errors
+_HUGE = 1e100
 _BAD_FIT = 1e-3  # the chance of a larger chi-square
 _DEGENERATE = 1e-9  # the least singular value of the scaled Jacobian, over the largest
 
@@ -66,7 +67,7 @@ class Fit(Table):
     @property
     def p_value(self) -> float:
         """The chance of a larger `chi2`, if the model is right."""
-        return float(scipy.stats.chi2.sf(self.chi2, self.dof)) if self.dof else np.nan
+        return float(scipy.special.chdtrc(self.dof, self.chi2)) if self.dof else np.nan
 
     def __call__(self, k: Array) -> np.ndarray:
         with float64():
@@ -168,6 +169,11 @@ class _Solution(NamedTuple):
     errors: np.ndarray  # of the bandpowers
 
 
+def _misfit(whitening: np.ndarray, difference: np.ndarray) -> np.ndarray:
+    """A trial step to where the model is not finite gets a huge misfit, so that it is shortened."""
+    return whitening @ difference if np.all(np.abs(difference) < _HUGE) else np.full(len(difference), _HUGE)
+
+
 def _solve(
     problem: _Problem, evaluate: Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]], start: np.ndarray
 ) -> _Solution:
@@ -175,13 +181,14 @@ def _solve(
     for _ in range(_MOST_ROUNDS):
         whitening = np.asarray(whitening_of(covariance, len(covariance))[0])
         step = scipy.optimize.least_squares(
-            lambda x, w=whitening: w @ (evaluate(x)[0] - problem.data),
+            lambda x, w=whitening: _misfit(w, evaluate(x)[0] - problem.data),
             values,
             lambda x, w=whitening: w @ evaluate(x)[1],
             x_scale="jac",
-            xtol=None,
+            method="lm",  # its tolerances do not depend on the units of the parameters
+            xtol=1e-12,
             ftol=1e-12,
-            gtol=None,
+            gtol=1e-12,
             max_nfev=2000,
         )
         moved = np.linalg.norm(step.jac @ (step.x - values))

@@ -58,10 +58,10 @@ def _cosines(target: Target, shape: tuple[int, ...], xp: ModuleType = np) -> Arr
     return multiply_all(xp.cos(tap[:, None] * target.phases[:, axis]) for axis, tap in enumerate(taps))
 
 
-def unevenness(target: Target, kernel: Array) -> Array:
+def unevenness(target: Target, kernel: Array, xp: ModuleType = jnp) -> Array:
     """The log of the arithmetic over the geometric mean of the prewhitened power, up to a constant."""
-    gain = (kernel.ravel() @ _cosines(target, kernel.shape, jnp)) ** 2
-    return jnp.log(target.power @ gain) - target.interest @ jnp.log(gain + 1e-24 * jnp.sum(kernel**2))
+    gain = (kernel.ravel() @ _cosines(target, kernel.shape, xp)) ** 2
+    return xp.log(target.power @ gain) - target.interest @ xp.log(gain + 1e-24 * xp.sum(kernel**2))
 
 
 def flattest_stencil(target: Target, support: int, shape: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:

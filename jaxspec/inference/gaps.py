@@ -1,7 +1,7 @@
 """The spectral density of a series with gaps, as bandpowers on its regular grid."""
 
 import numpy as np
-import scipy.stats
+import scipy.special
 
 from jaxspec.inference.automatic import MethodName
 from jaxspec.inference.estimate import estimate
@@ -38,7 +38,7 @@ def density_with_gaps(
     assert result.estimator.fiducial is not None
     power, error = np.asarray(result.power), np.asarray(result.error)
     dof = 2 * (np.asarray(result.estimator.predict(result.estimator.fiducial)) / error) ** 2
-    scale, tails = 2 / fs, scipy.stats.chi2.ppf([[0.025], [0.975]], dof) / dof
+    scale, tails = 2 / fs, scipy.special.chdtri(dof, [[0.975], [0.025]]) / dof
     # A bandpower that leakage has pushed near zero or below says no more than its error does.
     is_clear = power > error
     low, high = np.where(is_clear, power / tails[::-1], [0 * power, np.maximum(power, 0) + 1.96 * error])

@@ -19,6 +19,7 @@ from jaxspec.runtime.types import Array
 
 _FALSE_ALARMS = 1e-4  # the chance that a Gaussian field with an exactly known spectrum has a peak that is reported
 _RINGS = 24
+_LEAST_KEPT = 0.3  # of the usable pixels. What a stencil leaves of a mask with fewer is too ragged to judge.
 # An excess kurtosis of 2 doubles the variance of the total power.
 _KURTOSIS, _KURTOSIS_SIGNIFICANCE = 2.0, 8.0
 _SIMULATIONS, _BEYOND_SIMULATIONS = 4, 2.5
@@ -91,6 +92,8 @@ def find_outlier(plan: Plan, maps: np.ndarray, name: str, corner: Sequence[int] 
     `corner` is where the maps begin in a larger one, and `splits` how many were averaged in them.
     """
     grid, edges, method = plan.settings.grid, plan.settings.edges, plan.meter.method
+    if np.count_nonzero(np.asarray(method.window)) < _LEAST_KEPT * np.count_nonzero(plan.settings.mask):
+        return ""
     peak, place, kurtosis, is_peaked, is_heavy = _tails(plan, _whitened(method, maps))
     if is_peaked or is_heavy:
         # Whitening leaves some Gaussian fields louder at their edges. Simulations show whether this is one.

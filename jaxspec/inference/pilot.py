@@ -1,17 +1,18 @@
 """A smooth spectrum found from the data, to serve as the fiducial.
 
-The adaptive multitaper gives a first curve. Holes leak in spite of tapers, so the curve is then refined: the
+A strongly tapered periodogram gives a first curve. Holes leak in spite of tapers, so the curve is then refined: the
 maps are prewhitened for it, and it is corrected until its exact expected periodogram matches theirs.
 """
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import numpy as np
+import scipy.fft
 import scipy.interpolate
 
-from jaxspec.estimators.multitaper.maps import rough_spectrum
 from jaxspec.estimators.observation.instrument import Instrument
 from jaxspec.estimators.observation.observation import Observation
 from jaxspec.estimators.plan import Plan
@@ -34,6 +35,7 @@ Trend = Callable[[np.ndarray], np.ndarray]  # log power against k
 
 _RING_WIDTH, _MOST_RINGS, _TABLE_LENGTH = 0.01, 250, 4096
 _MOST_ROUNDS, _STEPS_PER_ROUND = 4, 2
+_FIRST_NW = 2.5  # of the first window; its sidelobes are 60 dB down
 _SETTLED = 0.7  # in log power; a smaller change would not alter the stencil
 
 
@@ -154,10 +156,18 @@ def has_settled(before: list[Pilot], after: list[Pilot], tolerance: float) -> bo
     return bool(np.max(moves) < tolerance)
 
 
+def _tapered_periodogram(plane: np.ndarray, grid: Grid, mask: np.ndarray) -> np.ndarray:
+    """Under a Kaiser window, which is close to the first Slepian taper. It runs on the host, and compiles nothing."""
+    factors = (np.kaiser(size + 2, np.pi * min(_FIRST_NW, size / 4))[1:-1] for size in grid.shape)
+    window = math.prod(np.ix_(*factors), start=mask)
+    modes = scipy.fft.rfftn(window * (plane - np.average(plane, weights=window)), workers=-1)
+    return np.abs(modes) ** 2 * grid.pixel_volume / np.sum(window**2)
+
+
 def _first_guess(settings: Settings, rings: Rings, maps: np.ndarray) -> list[Pilot]:
-    """From the adaptive multitaper of each component. E and B both start as the mean of Q and U."""
+    """E and B both start as the mean of Q and U."""
     grid, unbeam = settings.grid, _trends(settings, None)[-1]
-    levels = np.array([rings.mean(rough_spectrum(plane, grid, settings.mask)) for plane in maps])
+    levels = np.array([rings.mean(_tapered_periodogram(plane, grid, settings.mask)) for plane in maps])
     if len(maps) > 1:
         levels[-2:] = levels[-2:].mean(0)
     levels = np.maximum(levels, 1e-30 * levels.max()) * np.exp(unbeam(rings.k))

@@ -132,7 +132,9 @@ def _log_likelihood(
     valid = could_be_spectra(power.reshape(len(power), -1), stokes)
     harmless = np.array([a == b for a, b in stokes.pairs], float).reshape(-1, *(1,) * len(lattice.shape))
     signal = [Sampled(np.zeros(()), entry) for entry in jnp.where(valid, power, harmless)]
-    xi = correlations(lattice, stokes, instrument.planes(signal, 1.0))
+    # The power at k = 0 goes with the mean, so any value will do. That of the next mode keeps correlations short.
+    planes, origin = jnp.asarray(instrument.planes(signal, 1.0)), (slice(None), *(0,) * (len(lattice.shape) - 1))
+    xi = correlations(lattice, stokes, planes.at[(*origin, 0)].set(planes[(*origin, 1)]))
     table = jax.lax.map(jax.checkpoint(lambda batch: conditional_rows(xi, batch)), patterns)
     table = table.reshape(-1, *table.shape[2:])
     pattern, values, coefficient = rows

@@ -25,7 +25,10 @@ def test_an_array_a_memory_map_and_a_file_agree_resume_and_can_be_fitted(tmp_pat
     )
     js.save(result, tmp_path / "saved")
     fit = js.fit(js.load(tmp_path / "saved"))
-    assert abs(fit.parameters["slope"] + 3) < 3.5 * fit.errors["slope"] < 0.2
+    assert abs(fit.parameters["slope"] + 3) < 3.5 * fit.errors["slope"]
+    k = reference.radii((48, 48), GRID.spacing)
+    logs = np.log(k[(k >= EDGES[0]) & (k < EDGES[-1])])
+    assert 1 < fit.errors["slope"] * logs.std() * np.sqrt(6 * len(logs) / 2) < 1.5  # over mode counting
 
     np.save(tmp_path / "sky.npy", sky)
     np.save(tmp_path / "mask.npy", MASK)
@@ -65,6 +68,7 @@ def test_splits_of_polarisation():
     truth = reference.bin_means(steep, js.Grid((48, 48), GRID.spacing), EDGES)
     for name, share in (("EE", 1), ("EB", 0), ("BB", 0.5)):
         assert np.all(np.abs(result.power[name] - share * truth) < 3.5 * result.error[name])
-    np.testing.assert_allclose(result.noise["BB"], 100 * grid.pixel_volume, rtol=0.3)
+    # The first bin spans a steep fall of the fiducial, so its bandpower of white noise is not the plain mean.
+    np.testing.assert_allclose(result.noise["BB"][1:], 100 * grid.pixel_volume, rtol=0.3)
     fit = js.fit(result, name="BB")
     assert abs(fit.parameters["slope"] + 3) < 3.5 * fit.errors["slope"]

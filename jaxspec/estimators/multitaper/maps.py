@@ -215,10 +215,3 @@ def binned_dof(dof: Array, grid: Grid, edges: ArrayLike, *, nw: float) -> Array:
     edges, k = check_edges(edges), grid.k
     modes = np.bincount(ring_of(k, edges).ravel() + 1, ((k > 0) * multiplicity(grid.shape)).ravel(), len(edges) + 1)
     return modes[1:-1] / (2 * nw**2 * bin_average(1 / dof, grid, edges))
-
-
-def rough_spectrum(data: np.ndarray, grid: Grid, mask: np.ndarray) -> Array:
-    """A quick adaptive spectrum with few tapers, for any grid. Modes that settle slowly are left unsettled."""
-    nw = min(2.5, min(grid.shape) / 4)
-    setup = _setup(data, grid, Slepian(nw, min({1: 4, 2: 2, 3: 2}[grid.ndim], int(2 * nw))), mask, True, 1e-2, 30)
-    return _run(_COMBINE["adaptive"], setup, data, grid.ndim)[0].power

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, NamedTuple, TypedDict, Unpack
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy.stats
+import scipy.special
 from equinox import field
 
 from jaxspec.estimators.multitaper.adaptive import adaptive_weights, degrees_of_freedom, fixed_point, report_convergence
@@ -75,10 +75,10 @@ class PowerSpectralDensity(Pytree):
             raise ValueError(f"level is a probability such as 0.95, not {level}.")
         power, dof, tail = np.asarray(self.power), np.asarray(self.dof), (1 - level) / 2
         if method == "chi2":
-            return power * dof / scipy.stats.chi2.isf(tail, dof), power * dof / scipy.stats.chi2.ppf(tail, dof)
+            return power * dof / scipy.special.chdtri(dof, tail), power * dof / scipy.special.chdtri(dof, 1 - tail)
         if self.log_variance is None:
             raise ValueError("a jackknife interval needs psd(..., jackknife=True).")
-        factor = np.exp(scipy.stats.t.isf(tail, self._count - 1) * np.sqrt(np.asarray(self.log_variance)))
+        factor = np.exp(-scipy.special.stdtrit(self._count - 1, tail) * np.sqrt(np.asarray(self.log_variance)))
         return power / factor, power * factor
 
 

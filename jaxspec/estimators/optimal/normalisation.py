@@ -11,7 +11,10 @@ from jaxspec.runtime.progress import track
 MOST_PROBES = 1024
 # Probes are added until they leave this much noise in any bandpower, in units of its error.
 _TOLERATED_NOISE = 0.035
-# That must hold for a sky whose power is this many times the fiducial's, and its inverse, in alternate slots.
+# A sky far from the fiducial meets more noise than that. So while probes are cheap, with no more than this many
+# pixels in all, they are added until the noise is this low.
+_CHEAP_PIXELS, _NEGLIGIBLE_NOISE = 2**20, 0.01
+# Both must hold for a sky whose power is this many times the fiducial's, and its inverse, in alternate slots.
 _MISMATCH = 1.4
 _ROUNDS_OF = 1.3  # the noise is judged again when the probes have grown by this factor
 
@@ -59,7 +62,9 @@ def normalise(
         couplings.append(np.asarray(coupling))
         squares.append(np.asarray(square))
         if len(couplings) >= next_look:
-            if not _noise(prober, exact, np.array(couplings), np.array(squares), binning) > _TOLERATED_NOISE:
+            are_cheap = len(couplings) * prober.lattice.size * len(powers) < _CHEAP_PIXELS
+            noise = _noise(prober, exact, np.array(couplings), np.array(squares), binning)
+            if not noise > (_NEGLIGIBLE_NOISE if are_cheap else _TOLERATED_NOISE):
                 break
             next_look = math.ceil(len(couplings) * _ROUNDS_OF)
     mixing = calibration(prober.stokes, exact, np.mean(squares, 0))
