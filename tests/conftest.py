@@ -5,6 +5,8 @@ import jax
 import matplotlib
 import pytest
 
+# The tests compile far longer than they run. The examples in CI use the optimising compiler.
+os.environ["XLA_FLAGS"] = f"--xla_backend_optimization_level=0 {os.environ.get('XLA_FLAGS', '')}"
 jax.config.update("jax_enable_x64", True)
 matplotlib.use("Agg")
 os.environ["JAXSPEC_CACHE"] = "off"  # commands started by tests leave the user's cache alone

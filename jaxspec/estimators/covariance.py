@@ -16,6 +16,8 @@ from jax.sharding import Mesh
 from jaxspec.estimators.measure import Meter
 from jaxspec.estimators.multitaper.adaptive import ConvergenceWarning
 from jaxspec.estimators.observation.instrument import FilteredMaps
+from jaxspec.fields.simulate import as_keys
+from jaxspec.runtime.arrays import parameter, whole_number
 from jaxspec.runtime.batching import map_items
 from jaxspec.runtime.precision import is_traced
 from jaxspec.runtime.progress import track
@@ -34,6 +36,11 @@ class Draws(NamedTuple):
     precision: Scalar
     number: int | None = None
     mesh: Mesh | None = None
+
+
+def checked_draws(key: Array, precision: float, count: int | None, mesh: Mesh | None) -> Draws:
+    count = None if count is None else whole_number(count, "draws")
+    return Draws(as_keys(key), parameter(precision, "precision"), count, mesh)
 
 
 class _Sums(NamedTuple):

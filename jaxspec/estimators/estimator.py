@@ -1,8 +1,7 @@
 """The estimator that users plan once and apply many times."""
 
 import weakref
-from collections.abc import Callable
-from typing import Any, Generic, Literal, NamedTuple, Self, Unpack, cast
+from typing import Any, Generic, Literal, Self, Unpack, cast
 
 import jax.numpy as jnp
 import numpy as np
@@ -11,41 +10,25 @@ from typing_extensions import TypeVar
 
 from jaxspec.estimators import measure
 from jaxspec.estimators.application import Maps, Measurement, apply_plan
-from jaxspec.estimators.covariance import Draws
+from jaxspec.estimators.covariance import checked_draws
 from jaxspec.estimators.observation.noise import Noise
+from jaxspec.estimators.pairs import Coherence, Power, Splits
 from jaxspec.estimators.plan import Plan
-from jaxspec.estimators.planning import check_size, make_plan
-from jaxspec.estimators.settings import Changes, OnModes, Options, Settings, Weighting, traceable
+from jaxspec.estimators.planning import checked_plan, plan_arguments
+from jaxspec.estimators.settings import Changes, OnModes, Options, Weighting, traceable
 from jaxspec.estimators.windows import Windows, spectra_at
 from jaxspec.fields.bins import check_edges
 from jaxspec.fields.grid import Grid
-from jaxspec.fields.simulate import as_keys
 from jaxspec.fields.spectrum import Anisotropic, Spectra, SpectrumLike, Tabulated
 from jaxspec.filters.prewhiteners import Prewhitener
-from jaxspec.filters.tapers import Slepian, Tapers
-from jaxspec.runtime.arrays import as_lazy_float, check_choice, parameter, whole_number
+from jaxspec.filters.tapers import Tapers
+from jaxspec.runtime.arrays import as_lazy_float, whole_number
 from jaxspec.runtime.precision import float64, is_traced
 from jaxspec.runtime.pytree import Pytree, copied, fresh
 from jaxspec.runtime.types import Array, ArrayLike, Scalar
 
-# Bandpowers: an array or, for polarisation, a dict of them.
-Power = TypeVar("Power", default=Array)
 Kind = TypeVar("Kind", bound="Estimator[Any]")
 _WINDOWS: "weakref.WeakKeyDictionary[Estimator[Any], Windows]" = weakref.WeakKeyDictionary()
-
-
-class Splits(NamedTuple, Generic[Power]):
-    """The mean cross-spectrum of several splits (`power`), and the noise bandpowers of one (`noise`)."""
-
-    power: Power
-    noise: Power
-
-
-class Coherence(NamedTuple):
-    """The magnitude-squared `coherence`, from 0 to 1, and the `phase` by which the second field leads."""
-
-    coherence: Array
-    phase: Array
 
 
 class Estimator(Pytree, Generic[Power]):
@@ -158,7 +141,7 @@ class Estimator(Pytree, Generic[Power]):
         ):
             changes = {"method": "pseudo", **changes}
         arguments = settings.arguments() | changes  # type: ignore[operator]
-        return with_plan(type(self), _planned(arguments, lambda: settings.replace(**changes)))
+        return with_plan(type(self), checked_plan(arguments, lambda: settings.replace(**changes)))
 
     def __repr__(self) -> str:
         method = f"tapers={self.tapers}, prewhitener={self.prewhitener}" if self.method == "pseudo" else "optimal"
@@ -325,7 +308,7 @@ class Estimator(Pytree, Generic[Power]):
             raise ValueError("this estimator has a second mask or beam; use cross_covariance.")
         count = 1 if splits is None else whole_number(splits, "splits", minimum=2)
         with float64(self, spectrum, key, needed_by="The covariance") as deliver:
-            return deliver(plan_of(self).covariance(spectrum, _draws(key, precision, draws, mesh), count))
+            return deliver(plan_of(self).covariance(spectrum, checked_draws(key, precision, draws, mesh), count))
 
     def cross_covariance(
         self,
@@ -343,28 +326,7 @@ class Estimator(Pytree, Generic[Power]):
         """
         self._require_one_component("for polarisation, use covariance(..., splits=2).")
         with float64(self, spectrum, autos, key, needed_by="The covariance") as deliver:
-            return deliver(plan_of(self).cross_covariance(spectrum, autos, _draws(key, precision, draws, mesh)))
-
-
-def _draws(key: Array, precision: float, count: int | None, mesh: Mesh | None) -> Draws:
-    count = None if count is None else whole_number(count, "draws")
-    return Draws(as_keys(key), parameter(precision, "precision"), count, mesh)
-
-
-def _planned(arguments: Changes, make_settings: Callable[[], Settings]) -> Plan:
-    if isinstance(grid := arguments["grid"], Grid):  # before anything large is allocated
-        is_pseudo = arguments.get("method", "pseudo") == "pseudo"
-        count = getattr(arguments.get("tapers") or Slepian(), "count", 1) if is_pseudo else 1
-        check_size(grid.shape, components=len(arguments["components"]), slots=np.size(arguments["edges"]), count=count)
-    with float64(traceable(arguments), needed_by="Building an estimator") as deliver:
-        return deliver(make_plan(make_settings()))
-
-
-def plan_arguments(grid: Grid, edges: ArrayLike, components: str, options: Options) -> Plan:
-    """The plan for a constructor's arguments."""
-    check_choice(options.get("method", "pseudo"), "method", ("pseudo", "optimal"))
-    arguments = Changes(grid=grid, edges=edges, components=components, **options)
-    return _planned(arguments, lambda: Settings(**arguments))
+            return deliver(plan_of(self).cross_covariance(spectrum, autos, checked_draws(key, precision, draws, mesh)))
 
 
 def plan_of(estimator: "Estimator[Any]") -> Plan:

@@ -1,6 +1,7 @@
 """From settings to a plan. This is the one place that knows which methods there are."""
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 
@@ -10,12 +11,16 @@ from jaxspec.estimators.method import noise_sums
 from jaxspec.estimators.optimal.planning import plan_optimal
 from jaxspec.estimators.plan import Plan
 from jaxspec.estimators.pseudo.planning import plan_pseudo
-from jaxspec.estimators.settings import Settings
+from jaxspec.estimators.settings import Changes, Options, Settings, traceable
 from jaxspec.fields.bins import Binning, check_filled, ring_of
+from jaxspec.fields.grid import Grid
 from jaxspec.fields.lattice import Lattice
 from jaxspec.fields.masks import extent
-from jaxspec.filters.tapers import Boxcar
+from jaxspec.filters.tapers import Boxcar, Slepian
+from jaxspec.runtime.arrays import check_choice
 from jaxspec.runtime.limits import check_memory
+from jaxspec.runtime.precision import float64
+from jaxspec.runtime.types import ArrayLike
 
 _PLANNERS = {"pseudo": plan_pseudo, "optimal": plan_optimal, "auto": plan_optimal}
 
@@ -78,3 +83,20 @@ def make_plan(settings: Settings) -> Plan:
     decoupler, amplification = make_decoupler(binning, coupling, scales, bias, settings.grid.pixel_volume)
     check_decoupling(settings, decoupler.scales, amplification, resolution(settings))
     return Plan(settings, Meter(method, decoupler), instrument, emphasis)
+
+
+def checked_plan(arguments: Changes, make_settings: Callable[[], Settings]) -> Plan:
+    """The plan for what a user passed, which may be traced."""
+    if isinstance(grid := arguments["grid"], Grid):  # before anything large is allocated
+        is_pseudo = arguments.get("method", "pseudo") == "pseudo"
+        count = getattr(arguments.get("tapers") or Slepian(), "count", 1) if is_pseudo else 1
+        check_size(grid.shape, components=len(arguments["components"]), slots=np.size(arguments["edges"]), count=count)
+    with float64(traceable(arguments), needed_by="Building an estimator") as deliver:
+        return deliver(make_plan(make_settings()))
+
+
+def plan_arguments(grid: Grid, edges: ArrayLike, components: str, options: Options) -> Plan:
+    """The plan for a constructor's arguments."""
+    check_choice(options.get("method", "pseudo"), "method", ("pseudo", "optimal"))
+    arguments = Changes(grid=grid, edges=edges, components=components, **options)
+    return checked_plan(arguments, lambda: Settings(**arguments))

@@ -7,8 +7,9 @@ import numpy as np
 from jax.sharding import Mesh
 
 from jaxspec.estimators.application import Maps
-from jaxspec.estimators.estimator import Estimator, plan_arguments, with_plan
+from jaxspec.estimators.estimator import Estimator, with_plan
 from jaxspec.estimators.plan import Plan
+from jaxspec.estimators.planning import plan_arguments
 from jaxspec.estimators.settings import Options
 from jaxspec.fields.grid import Grid
 from jaxspec.runtime.arrays import as_float, check_choice, namespace

@@ -149,10 +149,12 @@ def best_plan(settings: Settings, key: Array, *, free: set[str], splits: int) ->
     guide = settings.fiducial if settings.autos is None else {"TT": functools.partial(_both_fields, settings)}
     target = flatness_target(settings, guide)
 
+    stencil = functools.cache(functools.partial(flattening_stencil, target))
+
     def planned(place: tuple[int, int]) -> Plan:
         changes = Changes()
         if "prewhitener" in free:
-            changes["prewhitener"] = flattening_stencil(target, supports[place[0]])
+            changes["prewhitener"] = stencil(supports[place[0]])
         if "tapers" in free:
             changes["tapers"] = Apodized(widths[place[1]]) if place[1] else Boxcar()
         return make_plan(settings.replace(**changes))

@@ -15,7 +15,7 @@ import numpy as np
 from jaxspec import __version__
 from jaxspec.fields.grid import Grid
 from jaxspec.fields.spectrum import where_defined
-from jaxspec.io.files import writing
+from jaxspec.io.files import check_input, writing
 from jaxspec.runtime.distribution import Arrays
 
 _LAYOUT = 2  # of what a survey keeps; parts of another layout are computed again
@@ -45,7 +45,9 @@ class Checkpoints:
     """Files in `folder` that belong to one set of inputs and options. Without a folder nothing is kept."""
 
     def __init__(self, folder: Path | None, inputs: Iterable[Path], options: Mapping[str, object]) -> None:
-        files = [(str(path.resolve()), path.stat().st_size, path.stat().st_mtime_ns) for path in inputs]
+        files = [
+            (str(path.resolve()), path.stat().st_size, path.stat().st_mtime_ns) for path in map(check_input, inputs)
+        ]
         description = json.dumps([__version__, _LAYOUT, files, options], sort_keys=True, default=str)
         self.folder, self.prefix = folder, hashlib.sha256(description.encode()).hexdigest()[:16]
         self.reused = 0

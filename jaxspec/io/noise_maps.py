@@ -1,6 +1,6 @@
 """Maps of noise, as an rms, a variance or an inverse variance."""
 
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
@@ -11,7 +11,7 @@ from jaxspec.io.units import conversion, parse_unit, power_of_unit
 from jaxspec.runtime.notes import note
 
 # The power of the map's unit in which each kind is given.
-POWERS: dict[str, int] = {"rms": 1, "variance": 2, "ivar": -2}
+POWERS: dict[Role, int] = {"rms": 1, "variance": 2, "ivar": -2}
 _DESCRIPTIONS = {"rms": "an rms", "variance": "a variance", "ivar": "an inverse variance"}
 
 
@@ -62,4 +62,4 @@ def describe_noise(image: Image, map_unit: str, kind: str | None) -> NoiseMap:
         if by_unit or by_name:
             reason = f"by its unit {image.unit}" if by_unit else "by its name"
         note(f"{image.label} is taken as {_DESCRIPTIONS[kind]}, {reason}; {options} changes that.")
-    return NoiseMap(image, POWERS[kind], 1.0 if np.isnan(factor) else factor)
+    return NoiseMap(image, POWERS[cast(Role, kind)], 1.0 if np.isnan(factor) else factor)

@@ -56,3 +56,9 @@ def test_what_only_the_paper_s_method_can_honour_selects_it():
     ):
         settings = js.estimate(SKIES[0], 1.0, edges=EDGES, **{"mask": MASK, **options}, precision=0.1).settings
         assert (settings["method"], reason in settings["method_note"]) == ("pseudo", True)
+
+
+def test_a_band_limited_map_without_gaps_is_spared_the_optimal_method():
+    sky = reference.skies(0, 1, GRID, lambda k: steep(k) * (k < 1.7))[0]
+    result = js.estimate(sky, 1.0, edges=EDGES, fiducial=lambda k: steep(k) * np.where(k < 1.7, 1, 1e-9), precision=0.1)
+    assert (result.settings["method"], "band limit" in result.settings["method_note"]) == ("pseudo", True)

@@ -124,6 +124,14 @@ def test_every_kind_of_file_of_version_1_opens_whole():
     np.testing.assert_allclose(tuning.estimator(pixels(24, 24)), [-4.77418075e-08, 4.13548473e-07], rtol=1e-6)
 
 
+def test_version_2_opens_with_the_optimal_method_templates_and_two_fields():
+    loaded = js.load(VERSION_1.with_name("cross_v2.jaxspec"))
+    first, second = (np.sin(np.arange(24 * 24.0) ** power).reshape(24, 24) for power in (2, 2.1))
+    assert loaded.estimator.method == "optimal"
+    np.testing.assert_allclose(loaded.estimator.cross(first, first + second), loaded.power, rtol=1e-6)
+    np.testing.assert_allclose(loaded.correlation, 0.5**0.5, atol=0.15)
+
+
 def test_plots_draw_their_data_on_the_given_axes(result, tmp_path):
     figure, axes = plt.subplots(8)
     tuning = Tuning(

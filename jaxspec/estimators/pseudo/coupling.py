@@ -138,7 +138,7 @@ def _map_autocorrelations(form: QuadraticForm, weights: Array, visit: Callable[[
     tapers, padded = jnp.arange(form.first.count), jnp.pad(weights, ((0, 0), (0, 1)))
 
     def of_block(block: Array) -> Array:
-        def add_taper(total: Array, taper: Array) -> tuple[Array, None]:
+        def add_taper(total: jax.Array, taper: Array) -> tuple[jax.Array, None]:
             return total + padded[taper, block].reshape(-1, *(1,) * len(plane)) * power(taper), None
 
         if len(tapers) * math.prod(plane) <= _TAPER_BUDGET:
