@@ -17,6 +17,7 @@ import jaxspec as js
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("masks", nargs="+", type=Path, help="FITS masks on one grid")
 parser.add_argument("--patch", default="512")
+parser.add_argument("--seed", type=int, default=0)
 parser.add_argument("--simulate", type=Path, help=argparse.SUPPRESS)
 options = parser.parse_args()
 
@@ -24,7 +25,7 @@ if options.simulate:  # in a process of its own, so that its memory is not count
     grid = js.read_map(options.masks[0]).grid
     wide = [scipy.fft.next_fast_len(size + 1000, real=True) for size in grid.shape]
     k = js.Grid(wide, grid.spacing).k
-    modes = scipy.fft.rfft2(np.random.default_rng(0).normal(size=wide)) * np.sqrt(CMB(k) / grid.pixel_volume)
+    modes = scipy.fft.rfft2(np.random.default_rng(options.seed).normal(size=wide)) * np.sqrt(CMB(k) / grid.pixel_volume)
     sky = scipy.fft.irfft2(modes, wide)[: grid.shape[0], : grid.shape[1]]
     header = fits.getheader(options.masks[0])
     fits.writeto(
@@ -47,6 +48,8 @@ with tempfile.TemporaryDirectory() as folder:
         "300:6300:400",
         "-o",
         output,
+        "--save",
+        f"{folder}/saved",
     ]
     report = (
         "import atexit, resource, runpy; atexit.register(lambda: print(resource.getrusage(0).ru_maxrss)); "
@@ -58,7 +61,7 @@ with tempfile.TemporaryDirectory() as folder:
             subprocess.run([sys.executable, "-c", report, *arguments], check=True, stdout=subprocess.PIPE, text=True)
         )
     )
-    table = Table.read(output)
+    table, result = Table.read(output), js.load(f"{folder}/saved")
 
 grid = js.Grid(table.meta["shape"], js.read_map(options.masks[0]).grid.spacing)
 pulls = (table["power"] - js.bin_average(CMB, grid, [*table["low"], table["high"][-1]])) / table["error"]
@@ -74,3 +77,11 @@ print(
     f"median error {np.median(table['error'] / table['power']):.2%}; patches scatter by "
     f"{table.meta['scatter_over_errors']:.2f} times theirs"
 )
+
+# The windows give the mean over all skies, so they tell a bias from chance with one sky.
+fit = js.fit(result, lambda k, amplitude: amplitude * CMB(k), {"amplitude": 1.0})
+amplitude, error = fit.parameters["amplitude"], fit.errors["amplitude"]
+bias = (fit.expected / amplitude - table["power"]) / table["error"] + pulls
+chance = np.sqrt(np.sum(result.covariance / np.outer(result.error, result.error))) / len(pulls)
+print(f"Their mean over all skies is {bias.mean():.2f}, and one sky's scatters by {chance:.2f}.")
+print(f"The fitted amplitude is {amplitude:.4f} +- {error:.4f}.")

@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxspec.io.geometry import Box
 from jaxspec.io.image import Image
-from jaxspec.io.roles import role_of_file
+from jaxspec.io.roles import Role, role_of_file
 from jaxspec.io.units import conversion, parse_unit, power_of_unit
 from jaxspec.runtime.notes import note
 
