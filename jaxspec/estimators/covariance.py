@@ -163,5 +163,6 @@ def average_covariance(problem: Problem, draws: Draws) -> Array:
         if pixels >= _LARGE_MAP and sums.is_far_from_singular():
             wanted = unsettled
     else:
-        _warn_of_the_cap(sums, draws.precision)
+        if not draws.number:
+            _warn_of_the_cap(sums, draws.precision)
     return jax.device_put(sums.mean())

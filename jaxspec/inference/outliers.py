@@ -19,7 +19,7 @@ from jaxspec.runtime.types import Array
 
 _FALSE_ALARMS = 1e-4  # the chance that a Gaussian field with an exactly known spectrum has a peak that is reported
 _RINGS = 24
-_LEAST_KEPT = 0.3  # of the usable pixels. What a stencil leaves of a mask with fewer is too ragged to judge.
+_LEAST_KEPT = 0.3  # of the usable pixels
 # An excess kurtosis of 2 doubles the variance of the total power.
 _KURTOSIS, _KURTOSIS_SIGNIFICANCE = 2.0, 8.0
 _SIMULATIONS, _BEYOND_SIMULATIONS = 4, 2.5
@@ -86,13 +86,21 @@ def _tails(plan: Plan, whitened: Array) -> _Tails:
     return _Tails(peak, place, kurtosis, bool(peak > threshold), bool(is_heavy))
 
 
+def _is_too_ragged(plan: Plan) -> bool:
+    """Whether gaps touch so many pixels that one stencil cannot whiten the map, and its tails mean nothing."""
+    if plan.settings.method != "pseudo":
+        return False
+    inner = scipy.ndimage.minimum_filter(np.asarray(plan.meter.method.window) > 0, 3)
+    return bool(inner.sum() < _LEAST_KEPT * np.count_nonzero(plan.settings.mask))
+
+
 def find_outlier(plan: Plan, maps: np.ndarray, name: str, corner: Sequence[int] | int = 0, splits: int = 1) -> str:
     """What to tell the user if maps [component, ...] hold a peak or tails that a Gaussian field would not.
 
     `corner` is where the maps begin in a larger one, and `splits` how many were averaged in them.
     """
     grid, edges, method = plan.settings.grid, plan.settings.edges, plan.meter.method
-    if np.count_nonzero(np.asarray(method.window)) < _LEAST_KEPT * np.count_nonzero(plan.settings.mask):
+    if _is_too_ragged(plan):
         return ""
     peak, place, kurtosis, is_peaked, is_heavy = _tails(plan, _whitened(method, maps))
     if is_peaked or is_heavy:
