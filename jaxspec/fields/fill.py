@@ -14,6 +14,7 @@ Fill: TypeAlias = float | Literal["auto"] | None
 _SAMPLE = 2**16  # pixels that suffice to find a value which is far too common
 _FEWEST_REPEATS = 6  # fewer equal pixels than this can be chance
 _LIMITS_OF_INTEGERS = (-(2**15), 1 - 2**15, 2**15 - 1, 2**16 - 1, -(2**31), 1 - 2**31, 2**31 - 1)
+_CLIFF = 5  # a jump of this many usual steps between neighbours is no feature of the data
 _HUGE = 1e19  # fill values such as 1e20 and NetCDF's 9.97e36 lie above this
 
 
@@ -72,7 +73,7 @@ def _padding(pixels: np.ndarray, usable: np.ndarray, value: float, sample: np.nd
     """The pixels in which `value` is padding, or None if it is data.
 
     Three kinds of data repeat a value without being padded: sparse maps, whose other pixels form no solid
-    footprint; quantised ones, whose plateaus end in a step of one level; and clipped ones, which run smoothly
+    footprint; quantised ones, whose plateaus end in an ordinary step; and clipped ones, which run smoothly
     into their floor.
     """
     levels, counts = np.unique(sample[sample != value], return_counts=True)
@@ -102,6 +103,8 @@ def _padding(pixels: np.ndarray, usable: np.ndarray, value: float, sample: np.nd
         return None
     jump = np.median(np.abs(rim - value))
     if quantised and jump < 1.5 * quantum:
+        return None
+    if quantised and value != 0 and not apart and jump < _CLIFF * np.median(steps):  # such as a lake
         return None
     is_floor = not levels[0] < value < levels[-1] and not apart
     if is_floor and (jump < np.median(steps) or _solid(region, outside=True).sum() < 0.9 * region.sum()):

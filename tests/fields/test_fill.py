@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 import reference
+from matplotlib.cbook import get_sample_data
 
 import jaxspec as js
 from jaxspec.fields.fill import filled_pixels
@@ -66,6 +67,12 @@ def test_real_zeros_stay(seed):
     maps += [sky, sky > 0, np.maximum(sky, 0), np.maximum(random.normal(size=GRID.shape), 0)]
     maps += [random.normal(size=GRID.shape) * (random.random(GRID.shape) < 0.05), np.sin(X) + Y]
     assert [found(pixels.astype(float)).sum() for pixels in maps] == [0] * len(maps)
+
+
+def test_a_lake_at_the_edge_of_an_elevation_map_stays():
+    elevation = get_sample_data("jacksboro_fault_dem.npz")["elevation"].astype(float)
+    assert (elevation == 305).sum() > 200
+    assert not found(elevation).any()
 
 
 def test_the_value_can_be_named_or_denied():
