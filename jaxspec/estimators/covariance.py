@@ -14,6 +14,7 @@ import numpy as np
 from jax.sharding import Mesh
 
 from jaxspec.estimators.measure import Meter
+from jaxspec.estimators.method import Method
 from jaxspec.estimators.multitaper.adaptive import ConvergenceWarning
 from jaxspec.estimators.observation.instrument import FilteredMaps
 from jaxspec.fields.simulate import as_keys
@@ -24,6 +25,7 @@ from jaxspec.runtime.progress import track
 from jaxspec.runtime.types import Array, Scalar
 
 MAX_DRAWS = 1024
+_DRAWS_TO_JUDGE_BY = 8
 _LARGE_MAP = 2**17  # pixels
 _LEAST_EIGENVALUE = 0.3  # of a correlation matrix, and far above the noise of its draws
 Problem: TypeAlias = tuple[Meter, FilteredMaps]
@@ -59,7 +61,7 @@ class _Sums(NamedTuple):
     def mean(self) -> Array:
         return (self.total + self.total.T) / (self.draws + self.draws[:, None])
 
-    def are_enough(self, least: int, precision: Scalar) -> Array:
+    def are_enough(self, least: int | np.ndarray, precision: Scalar) -> Array:
         """Whether the standard error of each error bar is below `precision`; that of its variance is double."""
         mean = self.total.diagonal() / self.draws
         scatter = self.squares / self.draws - mean**2
@@ -115,8 +117,14 @@ def summed_variance(problem: Problem, scales: Array, key: Array, draws: int, mes
 def _fewest_draws(pixels: int) -> int:
     """A few draws are needed to judge their scatter by; fewer on a large map, where each has many modes."""
     if pixels < _LARGE_MAP:
-        return 8
+        return _DRAWS_TO_JUDGE_BY
     return 4 if pixels < 16 * _LARGE_MAP else 2
+
+
+def _fewest_by_bin(method: Method, precision: Scalar) -> np.ndarray:
+    """The lowest bins have few modes even on a large map. N modes give an error bar to 1 / sqrt(2 N) in a draw."""
+    modes = np.tile(method.binning.modes(method.lattice.shape), len(method.stokes.names))
+    return np.clip(np.ceil(1 / (2 * modes * precision**2)), _fewest_draws(method.lattice.size), _DRAWS_TO_JUDGE_BY)
 
 
 def _traced_sums(problem: Problem, draws: Draws, least: int, size: int) -> _Sums:
@@ -148,9 +156,9 @@ def _warn_of_the_cap(sums: _Sums, precision: Scalar) -> None:
 def average_covariance(problem: Problem, draws: Draws) -> Array:
     """On a large map, only the bins that have too few modes to be precise yet are drawn again."""
     pixels, size = problem[0].method.lattice.size, problem[0].decoupler.scales.size
-    least = draws.number or _fewest_draws(pixels)
     if is_traced(problem, draws.key):
-        return _traced_sums(problem, draws, least, size).mean()
+        return _traced_sums(problem, draws, draws.number or _DRAWS_TO_JUDGE_BY, size).mean()
+    least = draws.number or _fewest_by_bin(problem[0].method, draws.precision)
     sums, wanted, together = _Sums.empty(size), np.ones(size, bool), 1 if draws.mesh is None else draws.mesh.size
     for number in track(range(draws.number or MAX_DRAWS), "covariance"):
         if number % together == 0:

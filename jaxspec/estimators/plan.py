@@ -11,7 +11,7 @@ from jaxspec.estimators.observation.instrument import FilteredMaps, Instrument
 from jaxspec.estimators.settings import Settings
 from jaxspec.estimators.windows import Windows, windows_of_sums
 from jaxspec.fields.bins import Binning, bin_average
-from jaxspec.fields.lattice import Sampled
+from jaxspec.fields.lattice import Sampled, multiplicity, unfold
 from jaxspec.fields.simulate import check_correlations
 from jaxspec.fields.spectrum import Spectra, SpectrumLike
 from jaxspec.fields.stokes import Stokes
@@ -93,10 +93,21 @@ class Plan(Pytree):
 
     def counting_errors(self, spectra: Spectra, noise: float = 1.0) -> np.ndarray:
         """sqrt((C_aa C_bb + C_ab^2) / N) for these spectra plus `noise` times the noise, in one row."""
-        total = np.asarray(self.predict(spectra)) + noise * np.asarray(self.noise_bias)
-        autos = self.stokes.autos
+        return self._counting_errors(np.asarray(self.predict(spectra)), noise)
+
+    def _counting_errors(self, power: np.ndarray, noise: float) -> np.ndarray:
+        decoupler, autos = self.meter.decoupler, self.stokes.autos
+        total = power + noise * np.tensordot(np.asarray(decoupler.matrix), np.asarray(decoupler.bias), 2)
         products = [np.abs(total[autos[a]] * total[autos[b]]) for a, b in self.stokes.pairs]
         return np.sqrt((products + total**2) / self.modes).ravel()
+
+    def _bin_means(self, spectra: Spectra) -> np.ndarray:
+        """On the host, so that nothing is compiled."""
+        binning, shape = self.binning, self.settings.grid.shape
+        index, weights = np.ravel(binning.index), np.asarray(binning.counted) * multiplicity(shape)
+        planes = [unfold(np.asarray(spectrum.native), shape) for spectrum in self.settings.on_modes(spectra)]
+        sums = np.array([np.bincount(index, np.ravel(plane * weights), binning.slots) for plane in [1.0, *planes]])
+        return sums[1:, binning.reported] / sums[0, binning.reported]
 
     def fiducial_maps(self, splits: int) -> FilteredMaps:
         """The distribution of the mean of the splits, or of two uncorrelated fields, under the fiducial."""
@@ -112,7 +123,7 @@ class Plan(Pytree):
         settings = self.settings
         assert settings.fiducial is not None
         if settings.autos is None:
-            return self.counting_errors(settings.fiducial, 1 / splits)
+            return self._counting_errors(self._bin_means(settings.fiducial), 1 / splits)
         first, second = (np.asarray(bin_average(auto, settings.grid, settings.edges)) for auto in settings.autos)
         return np.sqrt(np.repeat(first * second, settings.sectors) / self.modes)
 

@@ -9,7 +9,7 @@ import numpy as np
 from equinox import field
 
 from jaxspec.fields.grid import Grid, is_sorted, magnitude, wavenumbers
-from jaxspec.fields.lattice import Lattice, half_shape, is_origin, multiplicity, unfold
+from jaxspec.fields.lattice import Lattice, fold, half_shape, is_origin, multiplicity, unfold
 from jaxspec.fields.spectrum import call_spectrum
 from jaxspec.runtime.arrays import as_float, concrete, parameter
 from jaxspec.runtime.limits import MAX_BINS, check_limit
@@ -121,7 +121,11 @@ class Binning(Pytree):
 
     def total(self, planes: Array) -> Array:
         """Sums over the native modes of each slot, for any leading axes."""
-        return sum_by_index(planes, self.index, self.slots)
+        if self.sectors > 1:
+            return sum_by_index(planes, self.index, self.slots)
+        # Mirrored modes share a ring, and adding them first is far faster than sorting each into its slot.
+        quadrant = self.index[tuple(slice(size // 2 + 1) for size in self.index.shape[:-1])]
+        return sum_by_index(fold(planes, self.index.ndim), quadrant, self.slots)
 
     def mean(self, values: Array, shape: tuple[int, ...]) -> Array:
         """The plain mean over each slot's modes in the full plane; zero for an empty slot."""

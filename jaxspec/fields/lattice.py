@@ -8,6 +8,7 @@ Arrays over modes have the layout of `numpy.fft.rfftn`; even functions may be he
 import math
 from collections.abc import Callable
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.fft
@@ -38,6 +39,18 @@ def unfold(values: Array, shape: tuple[int, ...]) -> Array:
         if values.shape[axis] != size:
             negative = (slice(None),) * axis + (slice((size - 1) // 2, 0, -1),)
             values = xp.concatenate([values, values[negative]], axis)
+    return values
+
+
+def fold(values: Array, ndim: int) -> Array:
+    """The transpose of `unfold`: add mirrored modes of the `rfftn` layout onto the quadrant."""
+    for axis in range(values.ndim - ndim, values.ndim - 1):
+        size = values.shape[axis]
+        positive = jax.lax.slice_in_dim(values, 0, size // 2 + 1, axis=axis)
+        negative = jnp.flip(jax.lax.slice_in_dim(values, size // 2 + 1, size, axis=axis), axis)
+        margins = [(0, 0)] * values.ndim
+        margins[axis] = (1, size // 2 - negative.shape[axis])
+        values = positive + jnp.pad(negative, margins)
     return values
 
 

@@ -1,6 +1,7 @@
 """Gaussian random fields, cut from a wider periodic field."""
 
 import functools
+import math
 from collections.abc import Mapping, Sequence
 
 import jax
@@ -13,10 +14,21 @@ from jaxspec.fields.lattice import Lattice, Sampled
 from jaxspec.fields.spectrum import Spectra, tabulate
 from jaxspec.fields.stokes import SCALAR, Stokes, combine
 from jaxspec.runtime.batching import map_items
-from jaxspec.runtime.numerics import ratio, root
+from jaxspec.runtime.numerics import ratio, real_product, root
 from jaxspec.runtime.precision import float64, is_traced
 from jaxspec.runtime.pytree import Pytree
 from jaxspec.runtime.types import Array
+
+
+def _cheap_noise(key: Array, shape: tuple[int, ...], dtype: DTypeLike) -> Array:
+    """Independent values that are symmetric about zero, which is all that uncorrelated phases need.
+
+    They take 16 random bits each, where Gaussian ones would take longer than several FFTs.
+    """
+    size, word = math.prod(shape), jax.dtypes.canonicalize_dtype(np.uint64)
+    words = jax.random.bits(key, (math.ceil(2 * size / word.itemsize),), word)
+    values = jax.lax.bitcast_convert_type(words, jnp.int16).ravel()[:size]
+    return values.reshape(shape).astype(dtype) + 0.5
 
 
 class GaussianField(Pytree):
@@ -37,9 +49,12 @@ class GaussianField(Pytree):
     def draw(self, key: Array, *, fixed_amplitudes: bool = False) -> Array:
         """One realisation. With `fixed_amplitudes` only the phases are random: same covariance, less scatter."""
         lattice, dtype = self.lattice, self.power[0][0].dtype
-        white = jnp.fft.rfftn(jax.random.normal(key, (len(self.power), *lattice.fine_shape), dtype), axes=lattice.axes)
+        shape = (len(self.power), *lattice.fine_shape)
         if fixed_amplitudes:
-            white = white * ratio(lattice.fine_size**0.5, jnp.abs(white))
+            white = jnp.fft.rfftn(_cheap_noise(key, shape, dtype), axes=lattice.axes)
+            white = white * ratio(lattice.fine_size**0.5, root(real_product(white, white)))
+        else:
+            white = jnp.fft.rfftn(jax.random.normal(key, shape, dtype), axes=lattice.axes)
         return self._mix(self._cholesky(), jnp.moveaxis(white, -1, 1))
 
     def covariance_times(self, pixels: Array) -> Array:

@@ -10,7 +10,7 @@ from jaxspec.estimators.plan import Plan
 from jaxspec.estimators.planning import make_plan
 from jaxspec.estimators.settings import Settings
 from jaxspec.fields.spectrum import Spectra
-from jaxspec.inference.choices import Scorer, affordable_supports, area_score, best_plan
+from jaxspec.inference.choices import Scorer, affordable_supports, area_score, best_plan, scoring_draws
 from jaxspec.inference.pilot import Pilot, find_pilot
 from jaxspec.inference.whitened_pilot import refine_pilot
 from jaxspec.runtime.arrays import check_choice
@@ -22,6 +22,7 @@ MethodName: TypeAlias = Literal["auto", "pseudo", "optimal"]
 # The optimal method takes about ten times as long. It is tried if the paper's leaves errors this many times those
 # of the unmasked area, and kept if it shrinks them by the second factor.
 _WORTH_TRYING, _WORTH_KEEPING = 1.3, 1.05
+_COMPARISON_DRAWS = 16
 
 
 class Completed(NamedTuple):
@@ -81,11 +82,6 @@ def _needs_pseudo(settings: Settings, free: set[str]) -> str:
     return ""
 
 
-def _comparison_draws(settings: Settings) -> int:
-    """Enough to compare two methods by. Each draw of a large map has many modes."""
-    return int(np.clip(2**19 // settings.grid.size, 2, 16))
-
-
 def choose_method(
     complete: Callable[[bool], Completed], method: MethodName, key: Array, *, free: set[str], splits: int
 ) -> Choice:
@@ -102,7 +98,7 @@ def choose_method(
         return Choice(pseudo, pilots, "")
     if obstacle := _needs_pseudo(settings, free):
         return Choice(pseudo, pilots, f"the pseudo method is used, since {obstacle}.")
-    scorer = Scorer(pseudo, key, splits, _comparison_draws(settings), only_above_cliffs=True)
+    scorer = Scorer(pseudo, key, splits, scoring_draws(settings, _COMPARISON_DRAWS), only_above_cliffs=True)
     # If not even the smallest stencil fits, the pilot cannot be trusted to judge by.
     is_trusted = affordable_supports(settings, 0.5, smallest=0.5)[-1] > 0
     if scorer.has_cliff and is_trusted:
@@ -119,7 +115,7 @@ def choose_method(
         rival, optimal = make_plan(settings), make_plan(settings.replace(method="auto"))
     except (ValueError, MemoryError) as error:
         return Choice(pseudo, pilots, f"the pseudo method is used, since the optimal one cannot be planned: {error}")
-    scorer = Scorer(optimal, key, splits, _comparison_draws(settings), only_above_cliffs=True)
+    scorer = Scorer(optimal, key, splits, scoring_draws(settings, _COMPARISON_DRAWS), only_above_cliffs=True)
     gain = float(np.sqrt(min(scorer(rival), score if is_trusted else np.inf) / scorer(optimal)))
     if not gain > _WORTH_KEEPING:
         return Choice(pseudo, pilots, "the pseudo method is used: the optimal one was tried, and gains nothing here.")

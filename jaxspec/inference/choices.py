@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Mapping
+from typing import TypeAlias
 
 import numpy as np
 import scipy.optimize
@@ -23,12 +24,15 @@ from jaxspec.runtime.types import Array
 _SUPPORTS = {1: (0, 1, 2, 4, 8, 16), 2: (0, 1, 2, 3), 3: (0, 1)}
 _WIDTHS = (0, 2.5, 6, 15, 40, 100)  # of the apodisation, in pixels
 _MOST_BINS = 16
-_SCORING_DRAWS = 4
+_SCORING_DRAWS, _SCORING_PIXELS = 4, 2**19  # fewer draws do once they hold this many pixels
 # A bin this far below the one before it lies beyond a map's band limit. It holds nothing to measure better.
 _CLIFF = 1e-5
 # Errors this close to mode counting over the unmasked area leave too little to gain from more trials.
 _GOOD_ENOUGH = 1.15
+_FAR_OFF = 10  # errors this many times too large call for the widest stencil and a soft window at once
 _LARGE_FLATTENING = 30  # of the mean power over its geometric mean
+
+Place: TypeAlias = tuple[int, int]  # the numbers of a support and of a width
 
 
 def default_edges(settings: Settings) -> np.ndarray:
@@ -108,9 +112,7 @@ def flattening_stencil(target: Target, support: int) -> Stencil:
 class Scorer:
     """The mean square of the errors over mode counting, for plans that share their bins and their fiducial."""
 
-    def __init__(
-        self, plan: Plan, key: Array, splits: int, draws: int = _SCORING_DRAWS, *, only_above_cliffs: bool = False
-    ) -> None:
+    def __init__(self, plan: Plan, key: Array, splits: int, draws: int, *, only_above_cliffs: bool = False) -> None:
         self.key, self.splits, self.draws, counting = key, splits, draws, plan.fiducial_errors(splits)
         by_bin = counting.reshape(len(plan.stokes.names), len(plan.settings.edges) - 1, -1)
         falls = np.diff(np.log(np.maximum(by_bin, 1e-300)), axis=1, prepend=-np.inf) < np.log(_CLIFF)
@@ -120,6 +122,11 @@ class Scorer:
 
     def __call__(self, plan: Plan) -> float:
         return float(summed_variance((plan.meter, plan.fiducial_maps(self.splits)), self.scales, self.key, self.draws))
+
+
+def scoring_draws(settings: Settings, most: int) -> int:
+    """Enough to compare two plans by. Each draw of a large map has many modes."""
+    return int(np.clip(_SCORING_PIXELS // settings.grid.size, 2, most))
 
 
 def area_score(mask: np.ndarray) -> float:
@@ -151,7 +158,7 @@ def best_plan(settings: Settings, key: Array, *, free: set[str], splits: int) ->
 
     stencil = functools.cache(functools.partial(flattening_stencil, target))
 
-    def planned(place: tuple[int, int]) -> Plan:
+    def planned(place: Place) -> Plan:
         changes = Changes()
         if "prewhitener" in free:
             changes["prewhitener"] = stencil(supports[place[0]])
@@ -159,20 +166,26 @@ def best_plan(settings: Settings, key: Array, *, free: set[str], splits: int) ->
             changes["tapers"] = Apodized(widths[place[1]]) if place[1] else Boxcar()
         return make_plan(settings.replace(**changes))
 
+    def neighbours(place: Place, value: float) -> list[Place]:
+        """Those worth a trial, the most promising first."""
+        support, width = place
+        if value < good_enough:
+            return [] if support == 1 and _needs_stencil(target, settings.grid) else [(support - 1, width)]
+        near = [(support + 1, width), (support, width + 1), (support - 1, width), (support, width - 1)]
+        leap = (len(supports) - 1, len(widths) // 2)
+        places = [leap, *near] if value > _FAR_OFF**2 * good_enough else near
+        return [(support, width) for support, width in places if support < len(supports) and width < len(widths)]
+
     here = (min(1, len(supports) - 1), 0)
     best = planned(here)
-    score, good_enough = Scorer(best, key, splits), _GOOD_ENOUGH**2 * area_score(settings.mask)
-    least, tried, moved = score(best), {here}, True
-    while moved:
-        if least >= good_enough:
-            moves = [(-1, 0), (1, 0), (0, 1)]
-        else:
-            moves = [] if here[0] == 1 and _needs_stencil(target, settings.grid) else [(-1, 0)]
-        places, moved = [(here[0] + a, here[1] + b) for a, b in moves], False
-        for place in places:
-            if place not in tried and 0 <= place[0] < len(supports) and place[1] < len(widths):
-                tried.add(place)
-                with trial_plan():
-                    if (value := score(trial := planned(place))) < least:
-                        here, best, least, moved = place, trial, value, True
+    score, good_enough = (
+        Scorer(best, key, splits, scoring_draws(settings, _SCORING_DRAWS)),
+        _GOOD_ENOUGH**2 * area_score(settings.mask),
+    )
+    least, tried = score(best), {here}
+    while untried := [place for place in neighbours(here, least) if min(place) >= 0 and place not in tried]:
+        tried.add(place := untried[0])
+        with trial_plan():
+            if (value := score(trial := planned(place))) < least:
+                here, best, least = place, trial, value
     return best

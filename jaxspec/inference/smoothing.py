@@ -8,7 +8,6 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
-import scipy.sparse
 
 _STRENGTHS = 10.0 ** np.arange(-7.0, 4.1, 0.5)
 _LOCAL_ROUNDS = 8
@@ -33,9 +32,11 @@ class _Problem:
         self.observed, self.background, self.weights, self.trend = observed, background, modes / 2, trend
         steps = np.diff(np.log(k))
         left, right, width = 1 / steps[:-1], 1 / steps[1:], (steps[:-1] + steps[1:]) / 2
-        # |rough @ y|^2 is the integral of the squared second derivative.
         self.taps = np.array([left, -left - right, right]) / np.sqrt(width)
-        self.rough = scipy.sparse.diags_array(list(self.taps), offsets=[0, 1, 2], shape=(len(width), len(k))).tocsr()
+        # |rough @ y|^2 is the integral of the squared second derivative.
+        rows = np.arange(len(width))
+        self.rough = np.zeros((len(width), len(k)))
+        self.rough[rows, rows + np.arange(3)[:, None]] = self.taps
         # A very weak pull towards the data keeps the fit finite where the background hides everything.
         self.anchor = np.log(np.maximum(observed - background, observed / np.sqrt(1 + self.weights) / 3))
         self.pull = 1e-3 / len(k)
@@ -44,6 +45,11 @@ class _Problem:
         excess = self.observed / (np.exp(np.clip(curve, -700, 700)) + self.background)
         prior = strengths @ (self.rough @ (curve - self.trend)) ** 2 + self.pull * np.sum((curve - self.anchor) ** 2)
         return float(self.weights @ (excess - np.log(excess) - 1) + prior / 2)
+
+    def curvature_variance(self, covariance: np.ndarray) -> np.ndarray:
+        """The diagonal of rough covariance rough', in which each row meets only three nodes."""
+        nodes = np.arange(len(self.rough)) + np.arange(3)[:, None]
+        return np.einsum("in,jn,ijn->n", self.taps, self.taps, covariance[nodes[:, None], nodes])
 
     def _factor(self, diagonal: np.ndarray, strengths: np.ndarray) -> np.ndarray:
         bands = np.zeros((3, len(diagonal)))
@@ -95,7 +101,7 @@ def fit_curve(
         covariance = scipy.linalg.cho_solve_banded((factor, True), np.eye(len(k)))
         if remaining:
             # MacKay's update, over a neighbourhood: the degrees of freedom used, over the curvature found.
-            used = np.maximum(1 - strengths * np.diag(problem.rough @ (problem.rough @ covariance).T), 0)
+            used = np.maximum(1 - strengths * problem.curvature_variance(covariance), 0)
             place = np.cumsum(used) - used / 2
             near = np.exp(-(((place - place[:, None]) / _NEIGHBOURHOOD) ** 2) / 2)
             found = near @ (problem.rough @ (curve - trend)) ** 2

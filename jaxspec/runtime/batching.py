@@ -20,16 +20,25 @@ from jaxspec.runtime.types import Array
 
 # Small items are vectorised up to this many numbers. Beyond it the working set leaves the CPU's cache.
 _VECTOR_SIZE = 2**14
+# XLA leaves a core idle on one map of middling size. Two in float64, or four in float32, keep it busy.
+_SHARED_BYTES, _LARGEST_SHARED = 16, 2**19
 # Host arrays reach the device in chunks of about this many numbers.
 _CHUNK_SIZE = 2**21
 
 
+def _vector_length(items: Array) -> int:
+    """How many items to work on at once. It divides their number, since a remainder would be compiled separately."""
+    if items.ndim == 1:
+        return 1
+    size = math.prod(items.shape[1:])
+    fewest = _SHARED_BYTES // items.dtype.itemsize if size <= _LARGEST_SHARED else 1
+    most = max(_VECTOR_SIZE // size, fewest, 1)
+    return next(length for length in range(most, 0, -1) if len(items) % length == 0)
+
+
 @functools.partial(jax.jit, static_argnums=0)
 def _map_on_device(function: Callable[..., Any], shared: Any, items: tuple[Array, ...]) -> Any:
-    size = math.prod(items[0].shape[1:])
-    together = min(_VECTOR_SIZE // size, len(items[0])) if items[0].ndim > 1 else 1
-    while together > 1 and len(items[0]) % together:  # a remainder would be compiled separately
-        together -= 1
+    together = _vector_length(items[0])
     return jax.lax.map(lambda item: function(shared, *item), items, batch_size=together if together > 1 else None)
 
 

@@ -6,6 +6,8 @@ import pytest
 import reference
 
 import jaxspec as js
+from jaxspec.fields.lattice import Lattice
+from jaxspec.fields.simulate import GaussianField
 
 GRID = js.Grid((33, 40), (2 * js.ARCMIN, 2.5 * js.ARCMIN))
 SKY = reference.skies(0, 1, GRID, js.cmb_spectrum())[0]
@@ -33,3 +35,15 @@ def test_simulation_is_differentiable_in_a_power_law():
 
 def test_source_mask_covers_the_fraction_asked_for():
     assert 0.05 <= 1 - js.source_mask(jax.random.key(0), js.Grid((300, 200), 1.0), fraction=0.05).mean() < 0.053
+
+
+@pytest.mark.parametrize("shape", [(5, 3), (7,)])
+def test_draws_with_fixed_amplitudes_keep_the_covariance(shape):
+    lattice = Lattice.of(js.Grid(shape, 1.0), periodic=False)
+    power = 1 / (0.3 + js.Grid(lattice.fine_shape, 1.0).k)
+    field, count = GaussianField.of(lattice, [(0, 0)], [power]), 20_000
+    draw = jax.vmap(lambda key: field.draw(key, fixed_amplitudes=True).ravel())
+    maps = draw(jax.random.split(jax.random.key(0), count))
+    correlation = np.fft.irfftn(power, lattice.fine_shape, range(len(shape)))
+    expected = correlation[tuple(np.subtract.outer(row, row) for row in np.indices(shape).reshape(len(shape), -1))]
+    np.testing.assert_allclose(maps.T @ maps / count, expected, atol=5 * expected.max() * np.sqrt(2 / count))
