@@ -5,6 +5,13 @@ import jax
 import matplotlib
 import pytest
 
+# Each parallel worker keeps to its own cores. Otherwise the thread pools of XLA and BLAS wait for each other.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # for the workers, which start later
+if "PYTEST_XDIST_WORKER" in os.environ and hasattr(os, "sched_setaffinity"):
+    worker, workers = int(os.environ["PYTEST_XDIST_WORKER"][2:]), int(os.environ["PYTEST_XDIST_WORKER_COUNT"])
+    cores = sorted(os.sched_getaffinity(0))
+    os.sched_setaffinity(0, cores[worker::workers] or cores)
+
 # The tests compile far longer than they run. The examples in CI use the optimising compiler.
 os.environ["XLA_FLAGS"] = f"--xla_backend_optimization_level=0 {os.environ.get('XLA_FLAGS', '')}"
 jax.config.update("jax_enable_x64", True)

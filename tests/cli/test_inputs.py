@@ -139,3 +139,13 @@ def test_padding_is_found_before_q_and_u_are_mixed(capsys):
     assert "--beam 6arcmin" in capsys.readouterr().err
     assert read(name, "--plane", "0", "--fill", "none").data.min() == -9999
     assert np.isnan(read(image("b.fits", T), "--fill", repr(float(T[3, 4]))).data[3, 4])
+
+
+def test_the_noise_of_q_and_u_turns_with_them():
+    """North at 45 degrees to the array swaps Q and U."""
+    cards = {"POLCCONV": "IAU", "CROTA2": 45.0, "BUNIT": "uK"}
+    maps = [image(f"{name}.fits", T, **cards) for name in "qu"]
+    variances = np.multiply.outer([1, 4], np.ones(T.shape))
+    name = image("n.fits", variances, **{**cards, "BUNIT": "uK2"})
+    noise = read(*maps, "--components", "QU", "--noise", name).options["noise"]
+    np.testing.assert_allclose([noise["Q"], noise["U"]], variances[::-1], rtol=1e-3)

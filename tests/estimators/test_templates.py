@@ -52,6 +52,7 @@ def test_templates_leave_and_their_loss_of_power_is_exact(options):
         ([X, Y, 2 * X - Y + 1], "template 2 is a constant or a combination"),
         (np.where(X == 0, np.nan, X), "template 0 is NaN"),
         (X.T, "shape"),
+        (np.random.default_rng(0).normal(size=(140, *GRID.shape)), "more than half"),
     ],
 )
 def test_useless_templates_are_named(method, templates, message):

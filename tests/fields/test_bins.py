@@ -13,3 +13,10 @@ def test_folded_sums_equal_plain_ones(shape):
     planes = np.random.default_rng(0).normal(size=(2, *grid.k.shape))
     expected = [np.bincount(binning.index.ravel(), plane.ravel(), binning.slots) for plane in planes]
     np.testing.assert_allclose(binning.total(planes), expected, atol=1e-13)
+
+
+@pytest.mark.parametrize("spacing", [0.1, 0.7, 3 * js.ARCMIN])
+def test_a_mode_on_an_edge_belongs_to_the_upper_bin(spacing):
+    grid = js.Grid(60, spacing)
+    means = js.bin_average(lambda k: k / grid.fundamental, grid, grid.fundamental * np.arange(1, 30, 2))
+    np.testing.assert_allclose(means, np.arange(1.5, 29, 2))

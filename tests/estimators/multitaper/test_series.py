@@ -55,6 +55,13 @@ def test_parseval_and_the_coverage_of_intervals():
         assert np.mean(((low < 1) & (high > 1))[:, 8:-8]) == pytest.approx(0.9, abs=0.02)
 
 
+def test_the_degrees_of_freedom_follow_the_scatter_up_to_the_nyquist_frequency():
+    result = js.psd(np.random.default_rng(0).normal(size=(4000, 256)), weighting="eigenvalue", detrend=False)
+    from_scatter = 2 * result.power.mean(0) ** 2 / result.power.var(0)
+    places = np.array([0, 64, 128])
+    np.testing.assert_allclose(result.dof[0, places], from_scatter[places], rtol=0.1)
+
+
 def test_the_line_test_finds_a_line_and_keeps_its_level():
     p_values = js.line_test(NOISE).p_value
     assert np.mean(p_values[:, 8:-8] < 0.01) == pytest.approx(0.01, abs=0.002)
