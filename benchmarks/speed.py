@@ -157,6 +157,8 @@ def prime_side():
         unit="x 512^2",
         target="<= 1.5",
     )
+    bare = np.median([one_fft((509, 509)) / one_fft((512, 512)) for _ in range(ROUNDS)])
+    print(f"SciPy's FFT alone takes {bare:.1f} times as long at 509^2 as at 512^2.")
 
 
 def series():

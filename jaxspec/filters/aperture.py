@@ -84,11 +84,15 @@ class Aperture(Pytree):
 
     def projected(self, maps: Array) -> Array:
         """Maps [component, *shape] without the templates."""
-        if not self.projects:
-            return maps
-        rows, duals = maps.reshape(len(maps), -1), self.duals.reshape(-1, self.window.size)
-        amplitudes = jnp.matmul(rows, duals.T, precision="highest").reshape(len(maps), -1, *(1,) * self.window.ndim)
-        return maps - jnp.sum(amplitudes * self.templates, 1)
+        # These are matrix products, since XLA would unfuse the stencil before them to feed a sum.
+        rows, weights, total = maps.reshape(len(maps), -1), self.window.ravel(), jnp.sum(self.window)
+        if self.remove_mean:
+            rows = rows - jnp.matmul(rows, weights, precision="highest")[:, None] / total
+        if self.others is not None:
+            others = self.others.reshape(len(self.others), -1)
+            amplitudes = jnp.matmul(rows, (others * weights).T, precision="highest") / total
+            rows = rows - jnp.matmul(amplitudes, others, precision="highest")
+        return rows.reshape(maps.shape)
 
     def transform(self, maps: Array) -> Array:
         """The modes of projected maps under a single window."""
