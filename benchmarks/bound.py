@@ -1,6 +1,7 @@
 """Errors beside the Cramer-Rao bound, which the dense algebra of tests/reference.py gives, and on the scene."""
 
 import sys
+import warnings
 from pathlib import Path
 
 import jax
@@ -29,7 +30,8 @@ def compare(name, grid, spectra, mask, edges, noise=None):
     options = {"components": components, "fiducial": spectra.get("TT", spectra), "noise": noise, "precision": 0.005}
     cells = []
     for method in ("pseudo", "optimal"):
-        error = js.estimate(data, grid, mask, edges, method=method, **options).error
+        with warnings.catch_warnings(action="ignore", category=js.AssumptionWarning):  # the map is not the fiducial's
+            error = js.estimate(data, grid, mask, edges, method=method, **options).error
         errors = np.array([error] if components == "T" else [error[name] for name in spectra])
         cells.append("; ".join(f"{rms(row):.3f}" for row in errors / bound))
     print(f"{name:28}{cells[0]:>20}{cells[1]:>20}", flush=True)

@@ -20,7 +20,7 @@ from jaxspec.runtime.pytree import Pytree
 from jaxspec.runtime.types import Array
 
 
-def _cheap_noise(key: Array, shape: tuple[int, ...], dtype: DTypeLike) -> Array:
+def _cheap_noise(key: Array, shape: tuple[int, ...], dtype: np.dtype) -> Array:
     """Independent values that are symmetric about zero, which is all that uncorrelated phases need.
 
     They take 16 random bits each, where Gaussian ones would take longer than several FFTs.
