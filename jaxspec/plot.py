@@ -189,7 +189,8 @@ def fit(outcome: Fit, *, dl: bool = False, axes: Sequence[Axes] | None = None) -
         for name, value in outcome.parameters.items()
     ]
     state = rf"$\chi^2$ = {outcome.chi2:.3g} for {outcome.dof} dof" + ("" if outcome.converged else ", not converged")
-    above.set_title(f"{', '.join(values)}\n{state}", fontsize="small")
+    lines = [", ".join(values[start : start + 2]) for start in range(0, len(values), 2)]
+    above.set_title("\n".join([*lines, state]), fontsize="small")
     above.set_xlabel("")
     _draw_residuals(below, result, k, outcome.residuals.reshape(len(k), -1))
     return axes

@@ -177,8 +177,10 @@ def _misfit(whitening: np.ndarray, difference: np.ndarray) -> np.ndarray:
 def _solve(
     problem: _Problem, evaluate: Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]], start: np.ndarray
 ) -> _Solution:
+    """Fit, rescale the covariance to the model, and repeat until the two agree."""
     values, covariance, converged = start, problem.covariance, False
-    for _ in range(_MOST_ROUNDS):
+    scale, share, last_move = np.ones(len(covariance)), 1.0, np.zeros(len(covariance))
+    for number in range(_MOST_ROUNDS):
         whitening = np.asarray(whitening_of(covariance, len(covariance))[0])
         step = scipy.optimize.least_squares(
             lambda x, w=whitening: _misfit(w, evaluate(x)[0] - problem.data),
@@ -192,10 +194,14 @@ def _solve(
             max_nfev=2000,
         )
         moved = np.linalg.norm(step.jac @ (step.x - values))
-        values, is_first = step.x, covariance is problem.covariance
-        expected = evaluate(values)[0]
-        covariance = problem.covariance * np.outer(*[problem.error_scale(expected)] * 2)
-        if converged := bool(step.success and moved < _SETTLED and not is_first):
+        values, expected = step.x, evaluate(step.x)[0]
+        move = np.log(np.maximum(problem.error_scale(expected), 1e-300) / scale)
+        # A model that fits badly can swing between two sides of the data. Shorter moves settle it.
+        if move @ last_move < -0.5 * last_move @ last_move:
+            share /= 2
+        scale, last_move = scale * np.exp(share * move), move
+        covariance = problem.covariance * np.outer(scale, scale)
+        if converged := bool(step.success and moved < share * _SETTLED and number > 0):
             break
     norms = np.maximum(np.linalg.norm(step.jac, axis=0), 1e-300)
     _, strengths, directions = np.linalg.svd(step.jac / norms, full_matrices=False)

@@ -123,3 +123,12 @@ def test_ranges_bad_fits_and_plots():
         assert not js.fit(result, lambda k, a, b: a * b * k**-6, {"a": 1, "b": 2}, k_range=(1.2, 3)).converged
     with pytest.raises(ValueError, match="1 bins cannot determine 2"):
         js.fit(result, k_range=(2, 3))
+
+
+def test_a_power_law_through_a_valley_settles_and_is_called_bad():
+    def valley(k):
+        return k**-4.0 + 0.01 * k**7.0
+
+    (result,) = results_for(valley, 1, fiducial=valley)
+    with pytest.warns(js.AssumptionWarning, match="fits badly"):
+        assert js.fit(result).converged
