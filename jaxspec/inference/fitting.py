@@ -1,36 +1,27 @@
-"""Fitting a model through the bandpower windows, with a covariance that follows the model.
-
-With m(theta) the model's expected bandpowers, the fit solves J' C(theta)^-1 (data - m) = 0, where J = dm / dtheta.
-The covariance is held fixed within each step, so the equation is unbiased, and for bins with few modes it is that
-of their chi-square likelihood. A covariance taken from the data would favour the points that came out low.
-"""
+"""Fitting a model of the spectrum to a result, through its bandpower windows."""
 
 import dataclasses
 import functools
 import warnings
 from collections.abc import Callable, Mapping
-from typing import Literal, NamedTuple
+from typing import Literal
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy.optimize
 import scipy.special
 
 from jaxspec.estimators.multitaper.adaptive import ConvergenceWarning
-from jaxspec.inference.likelihood import whitening_of
 from jaxspec.inference.models import MODELS, Parameters, power_law_and_noise
 from jaxspec.inference.response import Response, response_of
 from jaxspec.inference.result import Result, Table, by_name, covariance_through_windows
+from jaxspec.inference.solver import Problem, solve
 from jaxspec.runtime.arrays import check_choice
 from jaxspec.runtime.notes import note
 from jaxspec.runtime.precision import float64
 from jaxspec.runtime.types import Array
 
-_MOST_ROUNDS, _SETTLED = 30, 1e-3  # the parameters must move by less than this part of their errors
-_HUGE = 1e100
 _BAD_FIT = 1e-3  # the chance of a larger chi-square
-_DEGENERATE = 1e-9  # the least singular value of the scaled Jacobian, over the largest
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -85,17 +76,6 @@ class Fit(Table):
         )
 
 
-class _Problem(NamedTuple):
-    """The fitted bandpowers. Their expectation is `windows @ model(k) + offset`."""
-
-    k: np.ndarray
-    windows: np.ndarray
-    offset: np.ndarray
-    data: np.ndarray
-    covariance: np.ndarray
-    error_scale: Callable[[np.ndarray], np.ndarray]  # from expected bandpowers to their errors over those given
-
-
 def _bins_in(result: Result, k_range: tuple[float, float] | None) -> np.ndarray:
     k = np.asarray(result.k)
     if k_range is None:
@@ -105,7 +85,7 @@ def _bins_in(result: Result, k_range: tuple[float, float] | None) -> np.ndarray:
     return (k >= k_range[0]) & (k <= k_range[1])
 
 
-def _problem(result: Result, response: Response, name: str, used: np.ndarray) -> _Problem:
+def _problem(result: Result, response: Response, name: str, used: np.ndarray) -> Problem:
     """Outside the fitted bins the spectrum is taken as the fiducial, since the model need not hold there."""
     spectra, edges = by_name(result.power), np.asarray(result.edges)
     position, size = list(spectra).index(name), response.windows.shape[1]
@@ -135,7 +115,7 @@ def _problem(result: Result, response: Response, name: str, used: np.ndarray) ->
 
     is_cross = result.autos is not None or len(set(name)) > 1
     offset = np.tensordot(windows, fiducial, 2)
-    return _Problem(
+    return Problem(
         response.k[inside],
         windows[:, position, inside],
         offset,
@@ -158,64 +138,6 @@ def _expected(
         return windows @ jnp.broadcast_to(model(k, **parameters), k.shape)
 
     return through_windows(values), jax.jacfwd(through_windows)(values)
-
-
-class _Solution(NamedTuple):
-    values: np.ndarray
-    covariance: np.ndarray
-    chi2: float
-    converged: bool
-    expected: np.ndarray
-    errors: np.ndarray  # of the bandpowers
-
-
-def _misfit(whitening: np.ndarray, difference: np.ndarray) -> np.ndarray:
-    """A trial step to where the model is not finite gets a huge misfit, so that it is shortened."""
-    return whitening @ difference if np.all(np.abs(difference) < _HUGE) else np.full(len(difference), _HUGE)
-
-
-def _solve(
-    problem: _Problem, evaluate: Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]], start: np.ndarray
-) -> _Solution:
-    """Fit, rescale the covariance to the model, and repeat until the two agree."""
-    values, covariance, converged = start, problem.covariance, False
-    scale, share, last_move = np.ones(len(covariance)), 1.0, np.zeros(len(covariance))
-    for number in range(_MOST_ROUNDS):
-        whitening = np.asarray(whitening_of(covariance, len(covariance))[0])
-        step = scipy.optimize.least_squares(
-            lambda x, w=whitening: _misfit(w, evaluate(x)[0] - problem.data),
-            values,
-            lambda x, w=whitening: w @ evaluate(x)[1],
-            x_scale="jac",
-            method="lm",  # its tolerances do not depend on the units of the parameters
-            xtol=1e-12,
-            ftol=1e-12,
-            gtol=1e-12,
-            max_nfev=2000,
-        )
-        moved = np.linalg.norm(step.jac @ (step.x - values))
-        values, expected = step.x, evaluate(step.x)[0]
-        move = np.log(np.maximum(problem.error_scale(expected), 1e-300) / scale)
-        # A model that fits badly can swing between two sides of the data. Shorter moves settle it.
-        if move @ last_move < -0.5 * last_move @ last_move:
-            share /= 2
-        scale, last_move = scale * np.exp(share * move), move
-        covariance = problem.covariance * np.outer(scale, scale)
-        if converged := bool(step.success and moved < share * _SETTLED and number > 0):
-            break
-    norms = np.maximum(np.linalg.norm(step.jac, axis=0), 1e-300)
-    _, strengths, directions = np.linalg.svd(step.jac / norms, full_matrices=False)
-    is_determined = bool(strengths[-1] > _DEGENERATE * strengths[0])
-    root = directions / norms / np.maximum(strengths, _DEGENERATE)[:, None]
-    with np.errstate(over="ignore", invalid="ignore"):
-        return _Solution(
-            values,
-            root.T @ root,
-            2 * float(step.cost),
-            converged and is_determined,
-            expected,
-            np.sqrt(np.diag(covariance)),
-        )
 
 
 def _report(outcome: Fit) -> None:
@@ -292,7 +214,7 @@ def fit(
         guesses = [np.array(list(guess.values())) for guess in starts]
         if not all(np.isfinite(part).all() for part in evaluate(guesses[0])):
             raise ValueError(f"the model or its gradient is not finite at the start {starts[0]}; give another.")
-        best = min((_solve(problem, evaluate, guess) for guess in guesses), key=lambda s: (not s.converged, s.chi2))
+        best = min((solve(problem, evaluate, guess) for guess in guesses), key=lambda s: (not s.converged, s.chi2))
 
     def fitted(k: Array, **parameters: Array) -> Array:
         if function is power_law_and_noise:

@@ -127,8 +127,20 @@ def test_ranges_bad_fits_and_plots():
 
 def test_a_power_law_through_a_valley_settles_and_is_called_bad():
     def valley(k):
+        return k**-4.0 + 0.01 * k**5.0
+
+    sky = reference.skies(0, 1, GRID, valley)[0]
+    result = js.estimate(sky, 1.0, MASKS[0], EDGES, method="pseudo", fiducial=valley, precision=0.05)
+    with pytest.warns(js.AssumptionWarning, match="fits badly"):
+        assert js.fit(result).converged
+
+
+def test_a_fit_that_runs_away_is_stopped_and_says_so():
+    def valley(k):
         return k**-4.0 + 0.01 * k**7.0
 
     (result,) = results_for(valley, 1, fiducial=valley)
-    with pytest.warns(js.AssumptionWarning, match="fits badly"):
-        assert js.fit(result).converged
+    with pytest.warns(js.ConvergenceWarning):
+        fit = js.fit(result)
+    assert not fit.converged
+    assert -4 < fit.parameters["slope"] < 7
