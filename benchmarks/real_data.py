@@ -22,11 +22,11 @@ def compare(name, columns, *arguments):
         command = [sys.executable, "-m", "jaxspec", "estimate", *map(str, arguments), "--method", method, *outputs]
         time = seconds(lambda command=command: subprocess.run(command, check=True, stdout=subprocess.PIPE).returncode)
         print(f"{name}, {method}: {time:.0f} s", flush=True)
-        tables.append(Table.read(outputs[1]))
+        tables.append(Table.read(outputs[1]).as_array())
     for power, error in columns:
         pseudo, optimal = tables
-        print(f"  {power}: optimal over pseudo {np.round(optimal[power] / pseudo[power], 2).data}")
-        print(f"  its errors over theirs {np.round(optimal[error] / pseudo[error], 2).data}")
+        print(f"  {power}: optimal over pseudo {np.round(optimal[power] / pseudo[power], 2)}")
+        print(f"  its errors over theirs {np.round(optimal[error] / pseudo[error], 2)}")
 
 
 def taurus():

@@ -148,7 +148,7 @@ def _report(outcome: Fit) -> None:
             ConvergenceWarning,
             stacklevel=3,
         )
-    elif outcome.p_value < _BAD_FIT:
+    if outcome.p_value < _BAD_FIT:
         note(
             f"the model fits badly (chi2 = {outcome.chi2:.4g} for {outcome.dof} dof), so its parameters and their "
             "errors mean little; try another model, or a narrower range with --fit-range (k_range=)."

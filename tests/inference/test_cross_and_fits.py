@@ -125,14 +125,15 @@ def test_ranges_bad_fits_and_plots():
         js.fit(result, k_range=(2, 3))
 
 
-def test_a_power_law_through_a_valley_settles_and_is_called_bad():
-    def valley(k):
-        return k**-4.0 + 0.01 * k**5.0
+def test_a_power_law_through_a_valley_is_called_bad_whether_or_not_it_settles():
+    def fit_through(valley):
+        sky = reference.skies(0, 1, GRID, valley)[0]
+        return js.fit(js.estimate(sky, 1.0, MASKS[0], EDGES, method="pseudo", fiducial=valley, precision=0.05))
 
-    sky = reference.skies(0, 1, GRID, valley)[0]
-    result = js.estimate(sky, 1.0, MASKS[0], EDGES, method="pseudo", fiducial=valley, precision=0.05)
     with pytest.warns(js.AssumptionWarning, match="fits badly"):
-        assert js.fit(result).converged
+        assert fit_through(lambda k: k**-3.0 + 0.02 * k**3.0).converged
+    with pytest.warns(js.AssumptionWarning, match="fits badly"), pytest.warns(js.ConvergenceWarning):
+        assert not fit_through(lambda k: k**-4.0 + 0.01 * k**5.0).converged
 
 
 def test_a_fit_that_runs_away_is_stopped_and_says_so():
