@@ -84,4 +84,5 @@ amplitude, error = fit.parameters["amplitude"], fit.errors["amplitude"]
 bias = (fit.expected / amplitude - table["power"]) / table["error"] + pulls
 chance = np.sqrt(np.sum(result.covariance / np.outer(result.error, result.error))) / len(pulls)
 print(f"Their mean over all skies is {bias.mean():.2f}, and one sky's scatters by {chance:.2f}.")
-print(f"The fitted amplitude is {amplitude:.4f} +- {error:.4f}.")
+print(f"By bin, that mean is {np.round(np.asarray(bias), 1)}")
+print(f"The fitted amplitude is {amplitude:.4f} +- {error:.4f}, with chi2 = {fit.chi2:.1f} for {fit.dof} dof.")
