@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 
+import jax
 import numpy as np
 
 from jaxspec.estimators.decoupling import check_decoupling, make_decoupler
@@ -20,6 +21,7 @@ from jaxspec.filters.tapers import Boxcar, Slepian
 from jaxspec.runtime.arrays import check_choice
 from jaxspec.runtime.limits import check_memory
 from jaxspec.runtime.precision import float64
+from jaxspec.runtime.progress import working
 from jaxspec.runtime.types import ArrayLike
 
 _PLANNERS = {"pseudo": plan_pseudo, "optimal": plan_optimal, "auto": plan_optimal}
@@ -76,11 +78,13 @@ def make_binning(settings: Settings, lattice: Lattice) -> Binning:
 
 def make_plan(settings: Settings) -> Plan:
     """Call it in float64."""
-    observation = settings.observation()
-    binning = make_binning(settings, observation.lattice)
-    method, instrument, coupling, scales, emphasis = _PLANNERS[settings.method](settings, observation, binning)
-    bias = noise_sums(method, instrument)
-    decoupler, amplification = make_decoupler(binning, coupling, scales, bias, settings.grid.pixel_volume)
+    with working("planning"):
+        observation = settings.observation()
+        binning = make_binning(settings, observation.lattice)
+        method, instrument, coupling, scales, emphasis = _PLANNERS[settings.method](settings, observation, binning)
+        bias = noise_sums(method, instrument)
+        decoupler, amplification = make_decoupler(binning, coupling, scales, bias, settings.grid.pixel_volume)
+        jax.block_until_ready(amplification)
     check_decoupling(settings, decoupler.scales, amplification, resolution(settings))
     return Plan(settings, Meter(method, decoupler), instrument, emphasis)
 

@@ -29,6 +29,7 @@ from jaxspec.filters.tapers import Apodized
 from jaxspec.inference.choices import affordable_supports, flatness_target, flattening_stencil
 from jaxspec.inference.smoothing import Curve, fit_curve
 from jaxspec.runtime.numerics import real_product
+from jaxspec.runtime.progress import working
 from jaxspec.runtime.types import Array, Scalar
 
 Trend = Callable[[np.ndarray], np.ndarray]  # log power against k
@@ -181,6 +182,7 @@ def _without_templates(observation: Observation, maps: np.ndarray) -> np.ndarray
     return maps - np.tensordot(amplitudes, observation.templates, 1) / np.count_nonzero(observation.masks[0])
 
 
+@working("pilot")
 def find_pilot(
     settings: Settings, maps: np.ndarray, *, theory: Spectra | None = None, noise_scale: float = 1.0
 ) -> list[Pilot]:

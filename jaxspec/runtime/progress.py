@@ -1,12 +1,38 @@
 """Progress bars, shown only on a terminal and only for work that takes a while."""
 
-from collections.abc import Iterable
+import contextlib
+import threading
+from collections.abc import Iterable, Iterator
 from typing import TypeVar
 
 from tqdm import tqdm
 
 Item = TypeVar("Item")
 
+_DELAY, _TICK = 1.0, 0.25  # seconds
+
 
 def track(items: Iterable[Item], label: str) -> Iterable[Item]:
-    return tqdm(items, desc=label, disable=None, delay=1.0, leave=False)
+    return tqdm(items, desc=label, disable=None, delay=_DELAY, leave=False)
+
+
+@contextlib.contextmanager
+def working(label: str) -> Iterator[None]:
+    """A running clock, for work that has no steps to count, such as one long compiled program."""
+    finished = threading.Event()
+
+    def tick() -> None:
+        while not finished.wait(_TICK):
+            clock.update(0)
+
+    with tqdm(desc=label, bar_format="{desc}: {elapsed}", miniters=0, disable=None, delay=_DELAY, leave=False) as clock:
+        if clock.disable:
+            yield
+            return
+        ticker = threading.Thread(target=tick, daemon=True)
+        ticker.start()
+        try:
+            yield
+        finally:
+            finished.set()
+            ticker.join()
