@@ -24,6 +24,7 @@ def estimator():
     )
 
 
+@pytest.mark.long
 def test_means_and_joint_covariance(estimator):
     powers = rows(estimator, estimator(reference.polarized_skies(0, 4000, GRID, SPECTRA)))
     assert_centred(powers, rows(estimator, estimator.predict(SPECTRA)))
@@ -42,10 +43,12 @@ def test_te_is_close_to_its_plain_mean_although_it_changes_sign(estimator):
     )
 
 
+@pytest.mark.long
 def test_a_sky_without_b_has_no_bb(estimator):
     assert_centred(estimator(reference.polarized_skies(1, 4000, GRID, NO_B))["BB"], 0)
 
 
+@pytest.mark.long
 def test_simulate_draws_correlated_stokes_maps(estimator):
     spectra = {**SPECTRA, "EB": lambda k: 0.5 * np.sqrt(SPECTRA["EE"](k) * SPECTRA["BB"](k))}
     powers = estimator(js.simulate(jax.random.split(KEY, 4000), GRID, spectra))

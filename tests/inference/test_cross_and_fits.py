@@ -24,7 +24,7 @@ def smoothed(seed, count):
     return reference.skies(seed, count, GRID, lambda k: steep(k) * BEAM(k) ** 2)
 
 
-@pytest.mark.parametrize(("method", "count"), [("pseudo", 12), ("optimal", 4)])
+@pytest.mark.parametrize(("method", "count"), [("pseudo", 12), pytest.param("optimal", 4, marks=pytest.mark.long)])
 def test_a_negative_cross_spectrum_of_two_maps(method, count, tmp_path):
     firsts, seconds = (
         reference.skies(0, count, GRID, steep),

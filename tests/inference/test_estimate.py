@@ -20,6 +20,7 @@ def beamed(k):
     [np.ones_like, np.square, lambda k: k ** (-11 / 3), beamed],
     ids=["white", "blue", "steep", "beamed"],
 )
+@pytest.mark.long
 def test_pulls_are_standard(spectrum):
     truth, pulls = reference.bin_means(spectrum, GRID, EDGES), []
     for seed, sky in enumerate(reference.skies(0, 20, GRID, spectrum, factor=3)):

@@ -59,6 +59,7 @@ def test_rows_that_share_a_pattern_are_compressed_exactly():
     )
 
 
+@pytest.mark.long
 def test_fits_scatter_as_little_as_the_bound_allows():
     truth = np.array([0.0, -3.0])
     dense = reference.Dense(GRID, {"TT": model(truth)}, MASK)

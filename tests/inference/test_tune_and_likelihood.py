@@ -42,6 +42,7 @@ def measured(skies):
     return estimator, estimator(skies), estimator.covariance(CMB, KEY)
 
 
+@pytest.mark.long
 def test_poor_starts_end_at_the_same_errors(skies):
     tunings = [js.tune(start(*poor), CMB, KEY, steps=6) for poor in ((3.0, 0.02), (1.0, 0.5))]
     for tuning in tunings:
@@ -106,6 +107,7 @@ def test_the_two_forms_equal_their_densities(measured):
 
 
 @pytest.mark.parametrize("form", ["gaussian", "chi2", "whittle"])
+@pytest.mark.long
 def test_fits_are_unbiased_with_the_right_errors(measured, skies, form):
     estimator, powers, covariance = measured
 

@@ -45,11 +45,13 @@ def estimator():
     ("grid", "mask", "noise"),
     [
         (GRID, SCATTERED, None),
-        (GRID, np.random.default_rng(1).random(GRID.shape) > 0.5, None),
+        pytest.param(GRID, np.random.default_rng(1).random(GRID.shape) > 0.5, None, marks=pytest.mark.long),
         (GRID, Y % 7 > 1, None),
-        (GRID, reference.holes(0, GRID.shape, 4, 2.5), UNEVEN),
+        pytest.param(GRID, reference.holes(0, GRID.shape, 4, 2.5), UNEVEN, marks=pytest.mark.long),
         (js.Grid(700, 1.0), np.random.default_rng(2).random(700) > 0.3, None),
-        (js.Grid((9, 10, 11), 1.0), np.random.default_rng(3).random((9, 10, 11)) > 0.2, 0.05),
+        pytest.param(
+            js.Grid((9, 10, 11), 1.0), np.random.default_rng(3).random((9, 10, 11)) > 0.2, 0.05, marks=pytest.mark.long
+        ),
     ],
     ids=["30%", "50%", "stripes", "holes and uneven noise", "series", "cube"],
 )
@@ -57,16 +59,18 @@ def test_errors_reach_the_bound_without_bias_or_mixing(grid, mask, noise):
     edges = EDGES if grid.ndim < 3 else np.array([1.0, 2.4, 3.8])
     estimator = build(grid, edges, mask=mask, noise=noise)
     dense = reference.Dense(grid, {"TT": steep}, mask, noise=0.0 if noise is None else noise)
-    assert 0.96 < rms(errors(estimator, steep) / dense.bound(edges)) < 1.03
-    np.testing.assert_allclose(estimator.predict(steep), reference.bin_means(steep, grid, edges), rtol=1e-9)
+    stated = {spectrum: errors(estimator, spectrum) for spectrum in (steep, other)}
+    predicted = {spectrum: estimator.predict(spectrum) for spectrum in (steep, other)}
+    assert 0.96 < rms(stated[steep] / dense.bound(edges)) < 1.03
+    np.testing.assert_allclose(predicted[steep], reference.bin_means(steep, grid, edges), rtol=1e-9)
     for spectrum in (steep, other):
         rows = dense.rows(dense.covariance({"TT": spectrum}) + dense.noise)
         mean = estimator(rows).sum(0) + (len(rows) - 1) * estimator.noise_bias
-        assert np.all(np.abs(mean - estimator.predict(spectrum)) < 0.1 * errors(estimator, spectrum))
+        assert np.all(np.abs(mean - predicted[spectrum]) < 0.1 * stated[spectrum])
     k, weights = estimator.windows()
-    np.testing.assert_allclose(weights @ other(k), estimator.predict(other), rtol=1e-9)
+    np.testing.assert_allclose(weights @ other(k), predicted[other], rtol=1e-9)
     own = (k >= edges[:-1, None]) & (k < edges[1:, None])
-    np.testing.assert_allclose(np.sum(own * weights * steep(k), 1), estimator.predict(steep), rtol=1e-9)
+    np.testing.assert_allclose(np.sum(own * weights * steep(k), 1), predicted[steep], rtol=1e-9)
 
 
 def test_e_and_b_reach_the_bound():
@@ -81,6 +85,7 @@ def test_e_and_b_reach_the_bound():
         assert np.all(np.abs(means[name].sum(0) - predicted[name]) < 0.1 * error)
 
 
+@pytest.mark.long
 def test_stated_errors_with_a_wrong_fiducial_and_splits():
     estimator = build(noise=UNEVEN)
     skies = reference.skies(0, 4000, GRID, other)[:, None]

@@ -142,6 +142,7 @@ def test_noise_bias_is_subtracted_exactly(kind):
     np.testing.assert_allclose(-estimator(np.zeros(GRID.shape)), estimator.cross(rows, rows).sum(0), rtol=1e-10)
 
 
+@pytest.mark.long
 def test_simulations_with_nan_and_an_offset_average_to_predict():
     grid, cmb = js.Grid((63, 81), (2.5 * js.ARCMIN, 2 * js.ARCMIN)), js.cmb_spectrum()
     mask = reference.holes(3, grid.shape, 8, 2.5)
