@@ -10,6 +10,7 @@ import numpy as np
 
 from jaxspec.estimators.settings import Settings
 from jaxspec.fields.bins import Binning
+from jaxspec.runtime.linalg import inverse
 from jaxspec.runtime.precision import is_traced
 from jaxspec.runtime.pytree import Pytree
 from jaxspec.runtime.types import Array, Scalar
@@ -27,7 +28,7 @@ def _inverse(coupling: Array, binning: Binning) -> Array:
     """[spectrum, bin, spectrum, slot]: the rows of the user's bins. Slots without modes neither give nor take."""
     live = jnp.tile(binning.live, len(coupling))
     matrix = jnp.where(live[:, None] & live, coupling.reshape(len(live), -1), jnp.eye(len(live), dtype=coupling.dtype))
-    return jnp.linalg.inv(matrix).reshape(coupling.shape)[:, binning.reported]
+    return inverse(matrix).reshape(coupling.shape)[:, binning.reported]
 
 
 class Decoupler(Pytree):

@@ -23,7 +23,8 @@ from jaxspec.fields.spectrum import Anisotropic, Spectra, SpectrumLike, Tabulate
 from jaxspec.filters.prewhiteners import Prewhitener
 from jaxspec.filters.tapers import Tapers
 from jaxspec.runtime.arrays import as_lazy_float, whole_number
-from jaxspec.runtime.precision import float64, is_traced
+from jaxspec.runtime.frozen import Frozen
+from jaxspec.runtime.precision import float64, is_traced, x64_enabled
 from jaxspec.runtime.pytree import Pytree, copied, fresh
 from jaxspec.runtime.types import Array, ArrayLike, Scalar
 
@@ -75,7 +76,7 @@ class Estimator(Pytree, Generic[Power]):
         [3.0]
     """
 
-    _plan: Plan
+    _frozen: Frozen[Plan]
 
     def __init__(
         self,
@@ -125,7 +126,11 @@ class Estimator(Pytree, Generic[Power]):
             remove_mean=remove_mean,
             guard_bins=guard_bins,
         )
-        self._plan = plan_arguments(grid, edges, "T", options)
+        self._frozen = Frozen(plan_arguments(grid, edges, "T", options))
+
+    @property
+    def _plan(self) -> Plan:
+        return self._frozen.value
 
     def replace(self, **changes: Unpack[Changes]) -> Self:
         """A new estimator, planned as if it had been built with these arguments changed.
@@ -186,12 +191,12 @@ class Estimator(Pytree, Generic[Power]):
     @property
     def k(self) -> np.ndarray:
         """The mean |k| of each bin's modes."""
-        return self._plan.k
+        return copied(self._plan.k)
 
     @property
     def modes(self) -> np.ndarray:
         """The number N of each bin's modes in the full plane. Mode counting gives errors of C sqrt(2 / N)."""
-        return np.asarray(self._plan.by_sector(self._plan.modes))
+        return copied(cast(np.ndarray, self._plan.by_sector(self._plan.modes)))
 
     @property
     def window(self) -> Array:
@@ -260,11 +265,13 @@ class Estimator(Pytree, Generic[Power]):
         """The expectation of the bandpowers of a sky with this spectrum, plus the estimator's noise."""
         plan = plan_of(self)
         entries = plan.stokes.as_dict(spectrum, "the spectrum").values()
-        is_directional = any(isinstance(entry, Anisotropic | Tabulated) for entry in entries)
-        if is_traced(spectrum) and not is_traced(plan) and not is_directional:
-            k, weights = self._windows(None)
-            values = spectra_at(spectrum, plan.stokes, k, origin=not plan.settings.remove_mean)
-            return self._as_given(jnp.tensordot(weights, values, 2, precision="highest"))
+        if is_traced(spectrum) and not is_traced(plan):
+            if not any(isinstance(entry, Anisotropic | Tabulated) for entry in entries):
+                k, weights = self._windows(None)
+                values = spectra_at(spectrum, plan.stokes, k, origin=not plan.settings.remove_mean)
+                return self._as_given(jnp.tensordot(weights, values, 2, precision="highest"))
+            if not x64_enabled():
+                return self._as_given(plan.predict_in_float32(spectrum))
         with float64(plan, spectrum, needed_by="Predicting with a traced estimator") as deliver:
             return self._as_given(deliver(plan.predict(spectrum)))
 
@@ -337,5 +344,5 @@ def plan_of(estimator: "Estimator[Any]") -> Plan:
 def with_plan(kind: type[Kind], plan: Plan) -> Kind:
     """The estimator whose plan is already made, from settings that were checked then."""
     estimator = object.__new__(kind)
-    object.__setattr__(estimator, "_plan", plan)
+    object.__setattr__(estimator, "_frozen", Frozen(plan))
     return estimator

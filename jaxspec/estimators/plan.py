@@ -16,6 +16,7 @@ from jaxspec.fields.simulate import check_correlations
 from jaxspec.fields.spectrum import Spectra, SpectrumLike
 from jaxspec.fields.stokes import Stokes
 from jaxspec.runtime.arrays import as_float
+from jaxspec.runtime.precision import float64
 from jaxspec.runtime.pytree import Pytree
 from jaxspec.runtime.types import Array, ArrayLike
 
@@ -27,6 +28,8 @@ class Plan(Pytree):
     meter: Meter
     instrument: Instrument
     emphasis: Array  # as in `Planned`
+    k: np.ndarray  # the mean |k| of each bin's modes
+    modes: np.ndarray  # the number of measured modes in each bin, or in each of its sectors
 
     @property
     def stokes(self) -> Stokes:
@@ -35,15 +38,6 @@ class Plan(Pytree):
     @property
     def binning(self) -> Binning:
         return self.meter.method.binning
-
-    @property
-    def k(self) -> np.ndarray:
-        grid = self.settings.grid
-        return np.asarray(bin_average(grid.k, grid, self.settings.edges))
-
-    @property
-    def modes(self) -> np.ndarray:
-        return self.binning.modes(self.settings.grid.shape)
 
     @property
     def noise_bias(self) -> Array:
@@ -73,6 +67,17 @@ class Plan(Pytree):
     def predict(self, spectra: Spectra) -> Array:
         planes = self.instrument.planes(self.settings.on_modes(spectra, signed=True))
         return self.meter.decoupler(self.meter.method.expectation(planes))
+
+    def predict_in_float32(self, spectra: Spectra) -> Array:
+        """For traced spectra of a concrete plan. The sums that cancel are taken first, mode by mode, in float64."""
+        lattice = self.instrument.lattice
+        with float64() as deliver:
+            gain = self.instrument.gain().fine / self.settings.grid.pixel_volume
+            own_index = np.arange(gain.size, dtype=np.int32).reshape(gain.shape)
+            gains = jnp.broadcast_to(gain, (len(self.stokes.names), *gain.shape))
+            weights = deliver(self.meter.decoupler(self.meter.method.responses(gains, own_index, gain.size)))
+        values = [entry.unfolded(lattice).fine.ravel() for entry in self.settings.on_modes(spectra, signed=True)]
+        return jnp.tensordot(weights, jnp.stack(values), 2, precision="highest")
 
     def windows(self, nodes: np.ndarray | None) -> Windows:
         """[spectrum, bin, spectrum, k]."""

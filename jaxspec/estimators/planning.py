@@ -13,7 +13,7 @@ from jaxspec.estimators.optimal.planning import plan_optimal
 from jaxspec.estimators.plan import Plan
 from jaxspec.estimators.pseudo.planning import plan_pseudo
 from jaxspec.estimators.settings import Changes, Options, Settings, traceable
-from jaxspec.fields.bins import Binning, check_filled, ring_of
+from jaxspec.fields.bins import Binning, bin_average, check_filled, ring_of
 from jaxspec.fields.grid import Grid
 from jaxspec.fields.lattice import Lattice
 from jaxspec.fields.masks import extent
@@ -86,7 +86,9 @@ def make_plan(settings: Settings) -> Plan:
         decoupler, amplification = make_decoupler(binning, coupling, scales, bias, settings.grid.pixel_volume)
         jax.block_until_ready(amplification)
     check_decoupling(settings, decoupler.scales, amplification, resolution(settings))
-    return Plan(settings, Meter(method, decoupler), instrument, emphasis)
+    grid = settings.grid
+    k = np.asarray(bin_average(grid.k, grid, settings.edges))
+    return Plan(settings, Meter(method, decoupler), instrument, emphasis, k, binning.modes(grid.shape))
 
 
 def checked_plan(arguments: Changes, make_settings: Callable[[], Settings]) -> Plan:

@@ -13,6 +13,7 @@ from jaxspec.estimators.planning import plan_arguments
 from jaxspec.estimators.settings import Options
 from jaxspec.fields.grid import Grid
 from jaxspec.runtime.arrays import as_float, check_choice, namespace
+from jaxspec.runtime.frozen import Frozen
 from jaxspec.runtime.types import Array, ArrayLike
 
 
@@ -36,7 +37,7 @@ class PolarizedEstimator(Estimator[dict[str, Array]]):
         self, grid: Grid, edges: ArrayLike, *, components: Literal["TQU", "QU"] = "TQU", **options: Unpack[Options]
     ) -> None:
         check_choice(components, "components", ("TQU", "QU"))
-        self._plan = plan_arguments(grid, edges, components, options)
+        self._frozen = Frozen(plan_arguments(grid, edges, components, options))
 
     @property
     def names(self) -> list[str]:

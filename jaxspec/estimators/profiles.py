@@ -42,11 +42,12 @@ def profiles(
         power = S g / <S g>,    bandpower = <S> / <S g>.
 
     A cross-spectrum's shape is the geometric mean of those of its fields, which `shapes` holds. Where S vanishes
-    it is taken as flat. Where g does too, the power is 1 and the bandpower NaN.
+    it is taken as flat. Where g does too, the power is 1, and the bandpower of one of the user's bins is NaN.
     """
     shapes, gain = [shape.unfolded(lattice) for shape in shapes], gain.unfolded(lattice)
     mean_gain = binning.mean(gain.native, lattice.shape)
     visible = jnp.maximum(jnp.finfo(float).tiny ** 0.25, _FAINTEST_GAIN * jnp.max(mean_gain))
+    is_reported = jnp.zeros(binning.slots, bool).at[binning.reported].set(True)
     planes, scales = [], []
     for a, b in stokes.pairs:
         shape = geometric_mean(shapes[a], shapes[b])
@@ -59,5 +60,5 @@ def profiles(
         per_gain = ratio(1.0, jnp.where(is_flat, mean_gain, 0))
         of_shape, of_gain, constant = lookup(jnp.stack([per_shape, per_gain, is_blind]), binning.fine_index)
         planes.append((shape.fine * of_shape + of_gain) * gain.fine + constant)
-        scales.append(jnp.where(is_blind, jnp.nan, mean_shape * per_shape + per_gain))
+        scales.append(jnp.where(is_blind & is_reported, jnp.nan, mean_shape * per_shape + per_gain))
     return jnp.stack(planes), jnp.stack(scales)

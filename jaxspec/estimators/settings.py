@@ -22,7 +22,7 @@ from jaxspec.fields.stokes import Stokes
 from jaxspec.filters.beams import GaussianBeam, as_directional, tabulate_transfer
 from jaxspec.filters.prewhiteners import Prewhitener, Stencil
 from jaxspec.filters.tapers import Boxcar, Slepian, Tapers
-from jaxspec.runtime.arrays import as_float, check_choice, whole_number
+from jaxspec.runtime.arrays import as_float, check_choice, flag, whole_number
 from jaxspec.runtime.precision import is_traced
 from jaxspec.runtime.pytree import Aside, Pytree, brief, copied
 from jaxspec.runtime.types import ArrayLike, Scalar
@@ -115,8 +115,10 @@ class Settings(Pytree):
         _check_type(grid, Grid, "the first argument", "js.Grid(shape, spacing)")
         check_choice(components, "components", ("T", "TQU", "QU"))
         self.grid, self.edges, self.components = grid, check_edges(edges), components
-        self.periodic, self.remove_mean = options.get("periodic", False), options.get("remove_mean", True)
-        self.pixel_window, self.guard_bins = options.get("pixel_window", False), options.get("guard_bins", True)
+        self.periodic = flag(options.get("periodic", False), "periodic")
+        self.remove_mean = flag(options.get("remove_mean", True), "remove_mean")
+        self.pixel_window = flag(options.get("pixel_window", False), "pixel_window")
+        self.guard_bins = flag(options.get("guard_bins", True), "guard_bins")
         self.weighting, self.slope = options.get("weighting", "fiducial"), options.get("slope")
         self.method = options.get("method", "pseudo")
         self.sectors = whole_number(options.get("sectors", 1), "sectors")

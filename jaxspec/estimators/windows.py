@@ -7,8 +7,8 @@ import numpy as np
 
 from jaxspec.estimators.method import Method
 from jaxspec.fields.grid import Grid, magnitude, wavenumbers
-from jaxspec.fields.lattice import unfold
-from jaxspec.fields.spectrum import Spectra, evaluate
+from jaxspec.fields.lattice import Lattice, unfold
+from jaxspec.fields.spectrum import Spectra, evaluate, is_directional
 from jaxspec.fields.stokes import Stokes
 from jaxspec.runtime.types import Array
 
@@ -24,21 +24,33 @@ class Windows(NamedTuple):
     k: np.ndarray
     weights: Array
 
+    def __repr__(self) -> str:
+        return f"Windows(at {np.size(self.k):,} wavenumbers, weights of shape {np.shape(self.weights)})"
+
+
+def _fine_radii(grid: Grid, lattice: Lattice) -> np.ndarray:
+    return magnitude(wavenumbers(lattice.fine_shape, grid.spacing, quadrant=True))
+
+
+def shells(grid: Grid, lattice: Lattice) -> tuple[np.ndarray, np.ndarray]:
+    """The distinct |k| of the fine modes, and the position of each mode among them."""
+    radii = _fine_radii(grid, lattice)
+    # Equal radii can differ in their last bits.
+    _, first, index = np.unique(np.round(radii / radii.max(), 14), return_index=True, return_inverse=True)
+    return radii.ravel()[first], np.asarray(unfold(index.reshape(radii.shape).astype(np.int32), lattice.fine_shape))
+
 
 def windows_of_sums(method: Method, gain: Array, grid: Grid, nodes: np.ndarray | None) -> Windows:
     """[spectrum, slot, spectrum, k], at every distinct |k| of the fine modes or at given nodes.
 
     Between nodes the spectrum is taken as linear, and beyond the ends as constant.
     """
-    shape = method.lattice.fine_shape
-    radii = magnitude(wavenumbers(shape, grid.spacing, quadrant=True))
     gain = jnp.broadcast_to(gain / grid.pixel_volume, (len(method.stokes.names), *gain.shape))
     if nodes is None:
-        # Equal radii can differ in their last bits.
-        _, first, index = np.unique(np.round(radii / radii.max(), 14), return_index=True, return_inverse=True)
-        shell = unfold(index.reshape(radii.shape).astype(np.int32), shape)
-        return Windows(radii.ravel()[first], method.responses(gain, shell, len(first)))
-    position = unfold(np.interp(radii, nodes, np.arange(len(nodes))), shape)
+        radii, shell = shells(grid, method.lattice)
+        return Windows(radii, method.responses(gain, shell, len(radii)))
+    position = np.interp(_fine_radii(grid, method.lattice), nodes, np.arange(len(nodes)))
+    position = unfold(position, method.lattice.fine_shape)
     lower = np.minimum(position.astype(np.int32), len(nodes) - 2)
     return Windows(nodes, _shared_between_nodes(method, gain, lower, position - lower, nodes))
 
@@ -51,6 +63,11 @@ def _shared_between_nodes(method: Method, gain: Array, lower: Array, fraction: A
 def spectra_at(spectra: Spectra, stokes: Stokes, k: np.ndarray, *, origin: bool) -> Array:
     """[spectrum, k] for wavenumbers that begin with zero. Absent spectra are zero."""
     entries = stokes.as_dict(spectra, "the spectra")
+    if any(map(is_directional, entries.values())):
+        raise ValueError(
+            "bandpower windows are functions of |k| alone, so they cannot take an anisotropic model. Compare the "
+            "bandpowers with estimator.predict(model), which can, or use js.PixelLikelihood."
+        )
     values = [
         np.zeros(len(k)) if entries.get(name) is None else evaluate(entries[name], [k], "the spectrum", origin=origin)
         for name in stokes.names

@@ -13,6 +13,7 @@ from jaxspec.fields.grid import Grid
 from jaxspec.fields.lattice import Lattice, Sampled
 from jaxspec.fields.spectrum import Spectra, tabulate
 from jaxspec.fields.stokes import SCALAR, Stokes, combine
+from jaxspec.runtime.arrays import flag
 from jaxspec.runtime.batching import map_items
 from jaxspec.runtime.numerics import ratio, real_product, root
 from jaxspec.runtime.precision import float64, is_traced
@@ -108,19 +109,21 @@ def check_correlations(spectra: list[Sampled], pairs: list[tuple[int, int]], nam
 def map_products(stokes: Stokes, lattice: Lattice, spectra: list[Sampled]) -> Array:
     """The cross-spectrum of each pair of Stokes maps on the fine modes, from the spectra of T, E and B."""
     planes = [spectrum.unfolded(lattice).fine for spectrum in spectra]
-    products = combine(stokes.synthesis, planes, stokes.harmonics(lattice.fine_shape, lattice.spacing))
-    # Rounding can leave Q or U with slightly negative power in directions where it should have none.
-    return jnp.stack(
-        [
-            jnp.maximum(plane, 0) if i == j and stokes.components[i] in "QU" else plane
-            for plane, (i, j) in zip(products, stokes.pairs, strict=True)
-        ]
-    )
+    return combine(stokes.synthesis, planes, stokes.harmonics(lattice.fine_shape, lattice.spacing))
+
+
+def stokes_field(stokes: Stokes, lattice: Lattice, spectra: list[Sampled]) -> GaussianField:
+    """The distribution of Stokes maps, from the spectra of T, E and B."""
+    planes = list(map_products(stokes, lattice, spectra))
+    for position, component in zip(stokes.autos, stokes.components, strict=True):
+        if component in "QU":  # rounding can leave slightly negative power in directions that should have none
+            planes[position] = jnp.maximum(planes[position], 0)
+    return GaussianField.of(lattice, stokes.pairs, planes)
 
 
 @functools.partial(jax.jit, static_argnums=(0, 3))
 def _field(stokes: Stokes, lattice: Lattice, spectra: list[Sampled], dtype: DTypeLike) -> GaussianField:
-    field = GaussianField.of(lattice, stokes.pairs, map_products(stokes, lattice, spectra))
+    field = stokes_field(stokes, lattice, spectra)
     return jax.tree.map(lambda leaf: leaf.astype(dtype), field)
 
 
@@ -162,6 +165,7 @@ def simulate(
     stokes = Stokes("TQU") if isinstance(spectrum, Mapping) else SCALAR
     if stokes.axis and grid.ndim != 2:
         raise ValueError(f"polarisation needs a grid with 2 axes, not {grid.ndim}.")
+    periodic = flag(periodic, "periodic")
     keys, dtype = as_keys(key), jax.dtypes.canonicalize_dtype(np.float64)
     with float64(spectrum):
         spectra = tabulate_all(spectrum, stokes, grid, periodic, "the spectrum", origin=True)

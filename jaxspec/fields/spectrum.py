@@ -76,7 +76,9 @@ class Spectrum(Pytree):
 
 
 def _warn_if_short(table: Spectrum, reach: float, name: str) -> None:
-    if table.beyond is None and not is_traced(table) and reach > table.k[-1] * _MARGIN and table.power[-1] != 0:
+    if table.beyond is not None or is_traced(table.k) or reach <= table.k[-1] * _MARGIN:
+        return
+    if is_traced(table.power) or table.power[-1] != 0:
         warnings.warn(
             f"the table of {name} ends at k = {table.k[-1]:.6g}, but the grid reaches {reach:.6g}; zero is "
             f"assumed beyond it. Extend the table, or pass beyond= one of {EXTENSIONS} to js.Spectrum.",
@@ -132,6 +134,11 @@ class Tabulated(Sampled):
         )
         means = np.bincount(index.ravel(), np.ravel(self.fine)) / np.bincount(index.ravel())
         return Spectrum(radii[1:], means[1:], beyond="constant")(k)
+
+
+def is_directional(spectrum: object) -> bool:
+    """Whether a spectrum depends on the direction of the wavevector."""
+    return isinstance(spectrum, Anisotropic) or (isinstance(spectrum, Tabulated) and spectrum.is_directional)
 
 
 def call_spectrum(function: SpectrumLike, arguments: Sequence[np.ndarray], name: str) -> Array:

@@ -142,6 +142,6 @@ def could_be_spectra(values: Array, stokes: Stokes) -> Array:
     """Whether [spectrum, k] could be the spectra of a field."""
     valid = jnp.all(jnp.isfinite(values))
     for (a, b), row in zip(stokes.pairs, values, strict=True):
-        bound = jnp.sqrt(values[stokes.autos[a]]) * jnp.sqrt(values[stokes.autos[b]])
+        bound = jnp.sqrt(jnp.abs(values[stokes.autos[a]])) * jnp.sqrt(jnp.abs(values[stokes.autos[b]]))
         valid &= jnp.all(row >= 0 if a == b else jnp.abs(row) <= bound * (1 + 1e-5))
     return valid

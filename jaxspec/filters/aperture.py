@@ -9,6 +9,7 @@ from equinox import field
 
 from jaxspec.fields.masks import blank
 from jaxspec.filters.stencils import convolve
+from jaxspec.runtime.linalg import inverse_cholesky
 from jaxspec.runtime.pytree import Pytree
 from jaxspec.runtime.types import Array, Scalar
 
@@ -54,8 +55,8 @@ class Aperture(Pytree):
             if remove_mean:
                 rows = rows - (rows @ weights.ravel())[:, None]
             gram = rows * weights.ravel() @ rows.T
-            factor = jnp.linalg.cholesky(gram + _RIDGE * jnp.diag(jnp.diag(gram)) + 1e-100 * jnp.eye(len(gram)))
-            templates = jax.scipy.linalg.solve_triangular(factor, rows, lower=True).reshape(templates.shape)
+            gram += _RIDGE * jnp.diag(jnp.diag(gram)) + 1e-100 * jnp.eye(len(gram))
+            templates = (inverse_cholesky(gram, len(gram)) @ rows).reshape(templates.shape)
         elif axes is None and remove_mean:
             modes = jnp.fft.rfftn(weights)
             mean_modes = jnp.stack([modes.real, modes.imag])

@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxspec.runtime.arrays import parameter, whole_number
 from jaxspec.runtime.limits import MAX_PIXELS, MAX_TAPERS, check_limit, check_memory
+from jaxspec.runtime.linalg import solve_tridiagonal
 from jaxspec.runtime.precision import float64, is_traced
 from jaxspec.runtime.types import Array, Scalar
 
@@ -53,12 +54,6 @@ def _tridiagonal(n: int, nw: Scalar) -> tuple[Array, Array, Array]:
     return squares * jnp.cos(angle), t[1:] * (n - t[1:]) / 2, -squares * jnp.sin(angle) * 2 * jnp.pi / n
 
 
-def _solve(diagonal: Array, off: Array, right: Array) -> Array:
-    zero = jnp.zeros(1)
-    bands = jnp.append(zero, off), jnp.asarray(diagonal), jnp.append(off, zero)
-    return jax.lax.linalg.tridiagonal_solve(*bands, jnp.asarray(right)[:, None])[:, 0]
-
-
 def _eigenvalues(diagonal: Array, off: Array, count: int) -> Array:
     """The largest eigenvalues, by bisection on Sturm counts."""
     n = len(diagonal)
@@ -91,9 +86,9 @@ def _tapers(n: int, count: int, nw: Scalar) -> Array:
         parity = 1 - 2 * (order % 2)
 
         def refine(_: int, vector: Array) -> Array:
-            vector = _solve(diagonal - (eigenvalue + 1e-4 / np.pi + n**2 * 1e-15), off, vector)
+            vector = solve_tridiagonal(diagonal - (eigenvalue + 1e-4 / np.pi + n**2 * 1e-15), off, vector)
             vector = vector + parity * vector[::-1]
-            return vector / jnp.linalg.norm(vector)
+            return vector / jnp.sqrt(vector @ vector)
 
         vector = jax.lax.fori_loop(0, 6, refine, start)
         # Even tapers have a positive sum, and odd ones begin with a positive lobe.
@@ -153,7 +148,7 @@ def _basis_jvp(
         eigenvalue = diagonal @ vector**2 + 2 * off @ (vector[1:] * vector[:-1])
         pinned = jnp.arange(n) == jnp.argmax(jnp.abs(vector))
         right = jnp.where(pinned, 0, (slope @ vector**2 - slope) * vector)
-        solution = _solve(
+        solution = solve_tridiagonal(
             jnp.where(pinned, 1, diagonal - eigenvalue), jnp.where(pinned[1:] | pinned[:-1], 0, off), right
         )
         return solution - (solution @ vector) * vector

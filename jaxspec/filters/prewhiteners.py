@@ -12,13 +12,14 @@ import numpy as np
 import scipy.ndimage
 from equinox import field
 
-from jaxspec.fields.grid import Grid
+from jaxspec.fields.grid import Grid, magnitude
 from jaxspec.filters.beams import FWHM_PER_SIGMA
 from jaxspec.filters.bessel import jinc
 from jaxspec.filters.stencils import offsets, round_footprint
 from jaxspec.filters.tapers import Ranges
 from jaxspec.runtime.arrays import as_float, parameter, whole_number
 from jaxspec.runtime.limits import MAX_SUPPORT, check_limit
+from jaxspec.runtime.notes import note
 from jaxspec.runtime.numerics import ratio
 from jaxspec.runtime.precision import float64, is_traced
 from jaxspec.runtime.pytree import Pytree
@@ -136,7 +137,7 @@ class DiscDifference(Prewhitener):
 
     def kernel(self, grid: Grid) -> Array:
         """The pixelised stencil. Its discs have soft edges one pixel wide, so it is smooth in the radius."""
-        support = self.settled(grid).support
+        support = self._support_on(grid)
         with float64(self) as deliver:
             return deliver(_disc_kernel(self.radius, self.alpha, self.smoothing, np.array(grid.spacing), support))
 
@@ -144,6 +145,12 @@ class DiscDifference(Prewhitener):
         return _round_footprint(self.support, shape)
 
     def settled(self, grid: Grid) -> Self:
+        support = self._support_on(grid)
+        if not is_traced(self.radius):
+            _note_if_discs_cancel(float(self.radius), support, grid)
+        return dataclasses.replace(self, support=support)
+
+    def _support_on(self, grid: Grid) -> int:
         support = self.support
         if support is None:
             if is_traced(self.radius, self.smoothing):
@@ -155,7 +162,7 @@ class DiscDifference(Prewhitener):
             reach = (3 * float(self.radius) + 0.85 * float(self.smoothing)) / min(grid.spacing)
             support = max(math.ceil(reach - 0.5), 1)
         _check_support(support, grid, "use a smaller radius, given in the units of the spacing")
-        return dataclasses.replace(self, support=support)
+        return support
 
     def ranges(self, grid: Grid) -> Ranges:
         pixel, reach = min(grid.spacing), (self.support or 1) + 0.5
@@ -164,6 +171,23 @@ class DiscDifference(Prewhitener):
             "alpha": (1e-6, 30.0),
             "smoothing": (0.3 * pixel, reach * pixel),
         }
+
+
+def _note_if_discs_cancel(radius: float, support: int, grid: Grid) -> None:
+    """Two discs that cover the same pixels leave only alpha times the map. Their soft edges reach half a pixel."""
+    pixel = min(grid.spacing)
+    shape = (2 * support + 1,) * grid.ndim
+    distance = magnitude([offset * step for offset, step in zip(offsets(shape), grid.spacing, strict=True)])
+    if 3 * radius <= pixel / 2:
+        cause = "lie inside one pixel"
+    elif radius >= distance[round_footprint(support, shape)].max() + pixel / 2:
+        cause = f"cover the whole support of {support} pixels"
+    else:
+        return
+    note(
+        f"with a radius of {radius / pixel:.2g} pixels both discs {cause}, so they cancel and nothing is prewhitened. "
+        f"Use a radius from {0.2 * pixel:.3g} to {(support + 0.5) * pixel / 3:.3g}, in the units of the spacing."
+    )
 
 
 @functools.partial(jax.jit, static_argnums=4)

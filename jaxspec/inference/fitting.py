@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import inspect
 import warnings
 from collections.abc import Callable, Mapping
 from typing import Literal
@@ -12,6 +13,7 @@ import numpy as np
 import scipy.special
 
 from jaxspec.estimators.multitaper.adaptive import ConvergenceWarning
+from jaxspec.fields.spectrum import is_directional
 from jaxspec.inference.models import MODELS, Parameters, power_law_and_noise
 from jaxspec.inference.response import Response, response_of
 from jaxspec.inference.result import Result, Table, by_name, covariance_through_windows
@@ -125,7 +127,6 @@ def _problem(result: Result, response: Response, name: str, used: np.ndarray) ->
     )
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
 def _expected(
     model: Callable[..., Array], names: tuple[str, ...], values: Array, k: Array, windows: Array, gain: Array
 ) -> tuple[Array, Array]:
@@ -138,6 +139,26 @@ def _expected(
         return windows @ jnp.broadcast_to(model(k, **parameters), k.shape)
 
     return through_windows(values), jax.jacfwd(through_windows)(values)
+
+
+_expected_of_named_model = jax.jit(_expected, static_argnums=(0, 1))
+
+
+def _check_isotropic(model: Callable[..., Array], start: Mapping[str, float]) -> None:
+    """A model with several arguments that are not parameters is a function of the wavevector's components."""
+    try:
+        arguments = list(inspect.signature(model).parameters.values())
+    except ValueError:  # some callables that are written in C have no signature
+        arguments = []
+    required = [entry for entry in arguments if entry.default is entry.empty and entry.kind < entry.VAR_POSITIONAL]
+    unset = [entry.name for entry in required if entry.name not in start]
+    if is_directional(model) or len(unset) > 1:
+        cause = "is anisotropic" if is_directional(model) else f"also needs {', '.join(unset[1:])}"
+        raise ValueError(
+            f"a model must be a function of |k| and of the parameters in start, but this one {cause}. To fit an "
+            "anisotropic model, compare result.power with result.estimator.predict(js.Anisotropic(...)), which can "
+            "be differentiated, or use js.PixelLikelihood."
+        )
 
 
 def _report(outcome: Fit) -> None:
@@ -187,7 +208,9 @@ def fit(
         check_choice(name, "name, the spectrum to fit,", tuple(result.power))
     if callable(model) and not start:
         raise ValueError("give a first guess at the model's parameters, as a dict such as {'amplitude': 1.0}.")
-    if not callable(model):
+    if callable(model):
+        _check_isotropic(model, start or {})
+    else:
         check_choice(model, "model", tuple(MODELS))
     used, key = _bins_in(result, k_range), str(name) if isinstance(result.power, dict) else ""
     count = len(start or ()) if callable(model) else MODELS[model].parameters
@@ -206,8 +229,13 @@ def fit(
     starts = [guess | {parameter: float(value) for parameter, value in (start or {}).items()} for guess in starts]
     names, gain = tuple(starts[0]), np.maximum(np.interp(problem.k, response.k, response.gain), 1e-100)
 
+    # A user's model is traced anew in each fit, since it may read a variable that has changed since the last one.
+    compiled: Callable[..., tuple[Array, Array]] = functools.partial(_expected_of_named_model, function, names)
+    if callable(model):
+        compiled = jax.jit(functools.partial(_expected, function, names))
+
     def evaluate(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        expected, jacobian = _expected(function, names, values, problem.k, problem.windows, gain)
+        expected, jacobian = compiled(values, problem.k, problem.windows, gain)
         return np.asarray(expected) + problem.offset, np.asarray(jacobian)
 
     with float64():

@@ -1,7 +1,8 @@
 """The likelihood of a model spectrum, which may be any JAX function of |k|, given bandpowers."""
 
+import functools
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,14 +11,21 @@ import scipy.linalg
 from equinox import field
 
 from jaxspec.estimators.estimator import Estimator, plan_of
-from jaxspec.estimators.windows import spectra_at
+from jaxspec.estimators.plan import Plan
+from jaxspec.estimators.windows import shells, spectra_at
+from jaxspec.fields.bins import sum_by_index
 from jaxspec.fields.spectrum import Spectra
 from jaxspec.fields.stokes import Stokes, could_be_spectra
 from jaxspec.inference.whittle import WhittleLikelihood as WhittleLikelihood  # a released path
 from jaxspec.runtime.arrays import as_float, check_choice
+from jaxspec.runtime.frozen import Frozen
+from jaxspec.runtime.linalg import inverse_cholesky
 from jaxspec.runtime.precision import float64, is_traced
 from jaxspec.runtime.pytree import Constant, Pytree, fresh
 from jaxspec.runtime.types import Array, ArrayLike
+
+# A bandpower plus its noise that lies this many errors below zero cannot be that of an auto-spectrum.
+_IMPOSSIBLE_FOR_AN_AUTO = 3.0
 
 
 def whitening_of(covariance: ArrayLike, size: int) -> tuple[Array, Array]:
@@ -25,7 +33,7 @@ def whitening_of(covariance: ArrayLike, size: int) -> tuple[Array, Array]:
     covariance = as_float(covariance, "the covariance")
     if covariance.shape != (size, size):
         raise ValueError(f"the covariance has shape {covariance.shape}, but there are {size} bandpowers.")
-    xp, linalg = (jnp, jax.scipy.linalg) if is_traced(covariance) else (np, scipy.linalg)
+    xp = jnp if is_traced(covariance) else np
     covariance = xp.asarray(covariance, float)
     with np.errstate(all="ignore"):
         errors = xp.sqrt(xp.diag(covariance))
@@ -39,8 +47,10 @@ def whitening_of(covariance: ArrayLike, size: int) -> tuple[Array, Array]:
             "the covariance is not symmetric and positive definite. Take it from estimator.covariance with a "
             "spectrum that has power in every bin, or from many more simulations than there are bins."
         )
-    factor = xp.linalg.cholesky(correlation)
-    whitening = linalg.solve_triangular(factor, xp.eye(size), lower=True) / errors
+    if xp is np:
+        whitening = scipy.linalg.solve_triangular(np.linalg.cholesky(correlation), np.eye(size), lower=True) / errors
+    else:
+        whitening = inverse_cholesky((correlation + correlation.T) / 2, size) / errors
     return whitening, xp.sum(xp.log(xp.diag(whitening)))
 
 
@@ -52,10 +62,33 @@ def _deviance(excess: Array) -> Array:
     return excess * jnp.sqrt(jnp.where(small, series, 2 * (far - jnp.log1p(far)) / far**2))
 
 
+class _Terms(NamedTuple):
+    windows: Array  # [bandpower, spectrum, k]; like the next three, in units of each bandpower's error
+    data: Array
+    noise: Array
+    reference: Array | None  # the expected bandpowers plus their noise, for the chi-square form
+    whitening: Array
+    constant: Array
+    gain: Array  # [k]: the factor from the model to the maps' power
+    noise_spectra: Array  # [spectrum, k], in the maps
+    is_cross: Array
+
+
+def _gain_and_noise(plan: Plan, k: np.ndarray) -> tuple[Array, Array]:
+    """Those of the instrument, as means over the directions at each of these wavenumbers."""
+    instrument = plan.instrument
+    radii, shell = shells(plan.settings.grid, instrument.lattice)
+    planes = jnp.concatenate([instrument.gain().fine[None], instrument.observed(None)])
+    means = sum_by_index(planes, shell, len(radii)) / np.bincount(shell.ravel())
+    values = jax.vmap(lambda row: jnp.interp(k, radii, row))(means)
+    return values[0], values[1:]
+
+
 class BandpowerLikelihood(Pytree):
     """The log-likelihood of a spectrum, given bandpowers. Calling it costs one matrix product, and no FFT.
 
-    A model that is negative or not finite anywhere gives minus infinity.
+    A model that no map could have gives minus infinity: one that is not finite, or one that is negative anywhere even
+    with the estimator's noise added. A cross-spectrum may have any sign.
 
     Args:
         estimator: The estimator that measured the bandpowers.
@@ -67,6 +100,8 @@ class BandpowerLikelihood(Pytree):
             estimator's fiducial or, without one, the bandpowers themselves.
         k: Evaluate models only at these wavenumbers and interpolate linearly, which is faster. By default
             they are evaluated at every distinct |k| of the modes, which is exact.
+        cross: Whether the bandpowers come from `estimator.cross`. By default they are taken to if the estimator
+            has a second field, or if one of them, with its noise, lies over three errors below zero.
 
     Example:
         >>> estimator = js.Estimator(js.Grid((32, 32), 1.0), [0.5, 3.0], tapers=js.Boxcar())
@@ -75,12 +110,7 @@ class BandpowerLikelihood(Pytree):
         True
     """
 
-    _windows: Array  # [bandpower, spectrum, k]; like the next two, in units of each bandpower's error
-    _data: Array
-    _noise: Array
-    _reference: Array | None
-    _whitening: Array
-    _constant: Array
+    _terms: Frozen[_Terms]
     _k: Constant = field(static=True)
     _stokes: Stokes = field(static=True)
     _origin: bool = field(static=True)
@@ -94,10 +124,11 @@ class BandpowerLikelihood(Pytree):
         form: str = "gaussian",
         reference: Spectra | None = None,
         k: ArrayLike | None = None,
+        cross: bool | None = None,
     ) -> None:
         check_choice(form, "form", ("gaussian", "chi2"))
         plan = plan_of(estimator)
-        if form == "chi2" and (plan.stokes.axis or plan.settings.two_fields):
+        if form == "chi2" and (plan.stokes.axis or plan.settings.two_fields or cross):
             raise ValueError('cross-spectra can be negative, so they have no chi-square form; use form="gaussian".')
         nodes, windows = estimator.windows(k)
         reference = estimator.fiducial if reference is None else reference
@@ -118,24 +149,50 @@ class BandpowerLikelihood(Pytree):
                     raise ValueError('a bandpower plus its noise is not positive; use wider bins, or form="gaussian".')
                 constant += jnp.sum(jnp.log(total * errors / (data + noise)))
             windows = jnp.reshape(windows, (len(data), -1, len(nodes))) / errors[:, None, None]
-            arrays = deliver((windows, data / errors, noise / errors, total, whitening * errors, constant))
-        self._windows, self._data, self._noise, self._reference, self._whitening, self._constant = arrays
-        self._k, self._stokes, self._origin = Constant(nodes), plan.stokes, not plan.settings.remove_mean
+            is_cross = jnp.asarray(plan.settings.two_fields if cross is None else cross)
+            if cross is None and not plan.stokes.axis:
+                is_cross |= jnp.any(data + noise < -_IMPOSSIBLE_FOR_AN_AUTO * errors)
+            terms = _Terms(
+                windows,
+                data / errors,
+                noise / errors,
+                total,
+                whitening * errors,
+                constant,
+                *_gain_and_noise(plan, nodes),
+                is_cross,
+            )
+            self._terms = Frozen(deliver(terms))
+        self._k = Constant(nodes)
+        self._stokes = plan.stokes
+        self._origin = not plan.settings.remove_mean
+
+    def __repr__(self) -> str:
+        terms, k = self._terms.value, self._k.value
+        form = "gaussian" if terms.reference is None else "chi2"
+        spectra = f" of {', '.join(self._stokes.names)}" if self._stokes.axis else ""
+        return (
+            f"BandpowerLikelihood({terms.data.shape[-1]} bandpowers{spectra}, {form=}, "
+            f"models evaluated at {len(k):,} wavenumbers up to {k[-1]:.5g})"
+        )
 
     def __call__(self, spectrum: Spectra) -> Array:
         """The log-likelihood of a function of |k|, or of a dict of them for polarisation."""
         with float64(self, spectrum) as deliver:
             values = spectra_at(spectrum, self._stokes, self._k.value, origin=self._origin)
-            return deliver(BandpowerLikelihood._of_values(fresh(self), values))
+            return deliver(_log_likelihood(fresh(self._terms.value), values, self._stokes))
 
-    @jax.jit
-    def _of_values(self, values: Array) -> Array:
-        valid = could_be_spectra(values, self._stokes)
-        model = jnp.tensordot(self._windows, jnp.where(valid, values, 0), 2, precision="highest")
-        residual = self._data - model
-        if self._reference is not None:
-            valid &= jnp.all(model + self._noise > 0)
-            excess = jnp.where(valid, residual / jnp.where(valid, model + self._noise, 1), 0)
-            residual = self._reference * _deviance(excess)
-        value = self._constant - jnp.sum(jnp.matmul(self._whitening, residual, precision="highest") ** 2) / 2
-        return jnp.where(valid & ~jnp.isnan(value), value, -jnp.inf)
+
+@functools.partial(jax.jit, static_argnums=2)
+def _log_likelihood(terms: _Terms, values: Array, stokes: Stokes) -> Array:
+    """For a model with these `values` [spectrum, k]."""
+    is_possible = could_be_spectra(values * terms.gain + terms.noise_spectra, stokes)
+    valid = jnp.where(terms.is_cross, jnp.all(jnp.isfinite(values)), is_possible)
+    model = jnp.tensordot(terms.windows, jnp.where(valid, values, 0), 2, precision="highest")
+    residual = terms.data - model
+    if terms.reference is not None:
+        valid &= jnp.all(model + terms.noise > 0)
+        excess = jnp.where(valid, residual / jnp.where(valid, model + terms.noise, 1), 0)
+        residual = terms.reference * _deviance(excess)
+    value = terms.constant - jnp.sum(jnp.matmul(terms.whitening, residual, precision="highest") ** 2) / 2
+    return jnp.where(valid & ~jnp.isnan(value), value, -jnp.inf)

@@ -1,7 +1,7 @@
 """The likelihood of the pixels themselves, with no bins (Vecchia 1988; Guinness 2019)."""
 
 from collections.abc import Mapping
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -19,7 +19,9 @@ from jaxspec.fields.masks import check_mask, is_missing
 from jaxspec.fields.spectrum import Spectra, SpectrumLike, tabulate
 from jaxspec.fields.stokes import Stokes, could_be_spectra
 from jaxspec.runtime.arrays import concrete, whole_number
+from jaxspec.runtime.frozen import Frozen
 from jaxspec.runtime.limits import check_memory
+from jaxspec.runtime.linalg import inverse_cholesky
 from jaxspec.runtime.precision import float64
 from jaxspec.runtime.pytree import Pytree, fresh
 from jaxspec.runtime.types import Array, ArrayLike
@@ -40,6 +42,13 @@ def _compressed(neighbours: Neighbours, maps: np.ndarray) -> tuple[np.ndarray, n
     rare = ~np.isin(pattern, common)
     pattern, rows = np.r_[pattern[rare], np.repeat(common, rows.shape[1])], np.concatenate([rows[rare], *factors])
     return pattern, rows[:, :-1].reshape(-1, places, components), rows[:, -1]
+
+
+class _Terms(NamedTuple):
+    instrument: Instrument
+    patterns: Patterns
+    repeats: Array  # [batch, pattern]: the number of pixels that have each pattern
+    rows: tuple[Array, Array, Array]  # as `_compressed` gives them
 
 
 class PixelLikelihood(Pytree):
@@ -70,10 +79,7 @@ class PixelLikelihood(Pytree):
         True
     """
 
-    _instrument: Instrument
-    _patterns: Patterns
-    _repeats: Array  # [batch, pattern]: the pixels that have it
-    _rows: tuple[Array, Array, Array]
+    _terms: Frozen[_Terms]
     _grid: Grid = field(static=True)
 
     def __init__(
@@ -107,20 +113,26 @@ class PixelLikelihood(Pytree):
             numbers = batches(found, len(maps), padded=False)
             repeats = np.bincount(found.pattern, minlength=numbers.size).reshape(numbers.shape)
             centred = np.where(valid, maps - maps[:, valid].mean(1).reshape(-1, *(1,) * grid.ndim), 0)
-            self._instrument, self._grid, self._repeats = deliver(instrument), grid, repeats
-            self._patterns, self._rows = Patterns.of(found, numbers, variance, len(maps)), _compressed(found, centred)
+            patterns = Patterns.of(found, numbers, variance, len(maps))
+            self._terms = Frozen(_Terms(deliver(instrument), patterns, repeats, _compressed(found, centred)))
+            self._grid = grid
+
+    def __repr__(self) -> str:
+        terms = self._terms.value
+        neighbours = terms.patterns.offsets.shape[-2] - 1
+        return f"PixelLikelihood({self._grid}, components={terms.instrument.stokes.components!r}, {neighbours=})"
 
     def __call__(self, spectrum: Spectra) -> Array:
-        """The log-likelihood of a function of |k|; minus infinity if it is negative or not finite."""
-        stokes = self._instrument.stokes
+        """The log-likelihood of a function of |k|; minus infinity if signal plus noise is negative or not finite."""
+        terms = fresh(self._terms.value)
+        stokes = terms.instrument.stokes
         with float64(self, spectrum, needed_by="The pixel likelihood") as deliver:
             entries: Mapping[str, SpectrumLike] = stokes.as_dict(spectrum, "the model")
             tables = {
                 name: tabulate(entry, self._grid, False, "the model", origin=False, check=False).fine
                 for name, entry in entries.items()
             }
-            inputs = self._instrument, self._patterns, self._repeats, self._rows
-            return deliver(_log_likelihood(*fresh(inputs), [tables.get(name, np.zeros(())) for name in stokes.names]))
+            return deliver(_log_likelihood(*terms, [tables.get(name, np.zeros(())) for name in stokes.names]))
 
 
 @jax.jit
@@ -129,7 +141,8 @@ def _log_likelihood(
 ) -> Array:
     lattice, stokes = instrument.lattice, instrument.stokes
     power = jnp.stack([Sampled(np.zeros(()), entry).unfolded(lattice).fine for entry in spectra])
-    valid = could_be_spectra(power.reshape(len(power), -1), stokes)
+    observed = instrument.observed([Sampled(np.zeros(()), entry) for entry in power])
+    valid = could_be_spectra(observed.reshape(len(power), -1), stokes)
     harmless = np.array([a == b for a, b in stokes.pairs], float).reshape(-1, *(1,) * len(lattice.shape))
     signal = [Sampled(np.zeros(()), entry) for entry in jnp.where(valid, power, harmless)]
     # The power at k = 0 goes with the mean, so any value will do. That of the next mode keeps correlations short.
@@ -140,9 +153,9 @@ def _log_likelihood(
     pattern, values, coefficient = rows
     r = jnp.einsum("nrpc,npc->nr", table[pattern], values).ravel()
     u = (table.sum(2)[pattern] * coefficient[:, None, None]).reshape(len(r), -1)
-    gram, overlap = u.T @ u, u.T @ r
+    of_mean = inverse_cholesky(u.T @ u, u.shape[1])
     log_determinant = repeats.ravel() @ jnp.log(jnp.diagonal(table[:, :, -1], 0, 1, 2)).sum(1)
-    misfit = r @ r - overlap @ jnp.linalg.solve(gram, overlap)
-    constant = (repeats.sum() - 1) * len(gram) * np.log(2 * np.pi)
-    value = log_determinant - (misfit + jnp.linalg.slogdet(gram)[1] + constant) / 2
+    misfit = r @ r - jnp.sum((of_mean @ (u.T @ r)) ** 2)
+    constant = (repeats.sum() - 1) * len(of_mean) * np.log(2 * np.pi)
+    value = log_determinant + jnp.log(jnp.diag(of_mean)).sum() - (misfit + constant) / 2
     return jnp.where(valid & ~jnp.isnan(value), value, -jnp.inf)

@@ -80,7 +80,7 @@ def _follow_the_model(
         step = _least_squares(problem.data, covariance, evaluate, values)
         if not step.success:
             break
-        if max(np.linalg.norm(step.jac @ (step.x - values)), np.abs(move).max()) < _SETTLED:
+        if np.linalg.norm(step.jac @ (step.x - values)) < _SETTLED and np.abs(move).max() < _SETTLED:
             return step, covariance
         values = step.x
     return None

@@ -14,6 +14,7 @@ from jaxspec.fields.masks import check_finite
 from jaxspec.fields.spectrum import SpectrumLike, tabulate
 from jaxspec.fields.stokes import SCALAR, could_be_spectra
 from jaxspec.runtime.arrays import as_float
+from jaxspec.runtime.frozen import Frozen
 from jaxspec.runtime.precision import float64
 from jaxspec.runtime.pytree import Pytree, fresh
 from jaxspec.runtime.types import Array, ArrayLike
@@ -32,9 +33,7 @@ class WhittleLikelihood(Pytree):
         data: One map.
     """
 
-    _plan: Plan
-    _periodogram: Array
-    _weights: Array
+    _terms: Frozen[tuple[Plan, Array, Array]]  # the plan, the periodogram and its weights
 
     def __init__(self, estimator: Estimator, data: ArrayLike) -> None:
         plan = plan_of(estimator if estimator.method == "pseudo" else estimator.replace(method="pseudo"))
@@ -46,11 +45,15 @@ class WhittleLikelihood(Pytree):
         check_finite(data, plan.settings.mask > 0, "the map")
         with float64(plan, data, needed_by="The Whittle likelihood") as deliver:
             terms = _whittle_terms(plan.meter.method, jnp.asarray(data, float))
-            self._plan, (self._periodogram, self._weights) = plan, deliver(terms)
+            self._terms = Frozen((plan, *deliver(terms)))
+
+    def __repr__(self) -> str:
+        settings = self._terms.value[0].settings
+        return f"WhittleLikelihood({settings.grid}, tapers={settings.tapers}, prewhitener={settings.prewhitener})"
 
     def __call__(self, spectrum: SpectrumLike) -> Array:
-        """The log-likelihood of a function of |k|; minus infinity if it is negative or not finite."""
-        plan, periodogram, weights = fresh((self._plan, self._periodogram, self._weights))
+        """The log-likelihood of a function of |k|; minus infinity if signal plus noise is negative or not finite."""
+        plan, periodogram, weights = fresh(self._terms.value)
         settings = plan.settings
         with float64(self, spectrum, needed_by="The Whittle likelihood") as deliver:
             origin = not settings.remove_mean
@@ -76,7 +79,7 @@ def _whittle_terms(method: Pseudo, data: Array) -> tuple[Array, Array]:
 @jax.jit
 def _whittle(method: Pseudo, instrument: Instrument, periodogram: Array, weights: Array, power: Array) -> Array:
     """-sum weights (log E + periodogram / E), with E the expected periodogram."""
-    valid = could_be_spectra(power.reshape(1, -1), SCALAR)
+    valid = could_be_spectra(instrument.observed([Sampled(np.zeros(()), power)]).reshape(1, -1), SCALAR)
     planes = instrument.planes([Sampled(np.zeros(()), jnp.where(valid, power, 1.0))], 1.0)
     expected = jnp.where(weights > 0, expected_products(method.form, planes, instrument.pixel_noise)[0], 1)
     valid &= jnp.all(expected > 0)

@@ -96,6 +96,14 @@ def whole_number(value: SupportsIndex, name: str, *, minimum: int = 1) -> int:
     return number
 
 
+def flag(value: object, name: str) -> bool:
+    """True or False. A sequence, such as one value for each axis, must not mix the two."""
+    values = np.asarray(False if value is None else value)
+    if values.dtype.kind not in "biuf" or values.size == 0 or values.any() != values.all():
+        raise ValueError(f"{name} must be True or False, and holds for all the axes alike; not {value!r}.")
+    return bool(values.all())
+
+
 def check_choice(value: object, name: str, choices: tuple[object, ...]) -> None:
     if value not in choices:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}.")

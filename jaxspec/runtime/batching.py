@@ -54,7 +54,8 @@ def _map_on_mesh(function: Callable[..., Any], mesh: Mesh, shared: Any, items: t
 
     split, whole = PartitionSpec(mesh.axis_names), PartitionSpec()
     sharded = jax.shard_map(on_each_device, mesh=mesh, in_specs=(whole, split), out_specs=whole, check_vma=False)
-    return jax.tree.map(lambda result: result[:count], sharded(shared, items))
+    with jax.sharding.use_abstract_mesh(mesh.abstract_mesh):  # in place of one from the user's jax.set_mesh
+        return jax.tree.map(lambda result: result[:count], sharded(shared, items))
 
 
 def mesh_of(array: Array) -> Mesh | None:

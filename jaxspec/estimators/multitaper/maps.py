@@ -15,7 +15,7 @@ from jaxspec.fields.lattice import half_shape, multiplicity
 from jaxspec.fields.masks import check_finite, check_mask
 from jaxspec.filters.aperture import Aperture, Prefilter
 from jaxspec.filters.tapers import Slepian, separable_factors
-from jaxspec.runtime.arrays import as_float, check_choice, parameter, whole_number
+from jaxspec.runtime.arrays import as_float, check_choice, flag, parameter, whole_number
 from jaxspec.runtime.batching import map_batch
 from jaxspec.runtime.limits import check_memory
 from jaxspec.runtime.numerics import ratio, real_product
@@ -65,6 +65,7 @@ def _setup(
         16.0 * tapers.count**grid.ndim * grid.size,
         "lower count",
     )
+    remove_mean = flag(remove_mean, "remove_mean")
     mask = check_mask(mask, grid.shape)
     valid = mask > 0
     check_finite(data, valid, "the data")

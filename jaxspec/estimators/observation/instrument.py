@@ -12,7 +12,7 @@ from equinox import field
 from jaxspec.estimators.observation.noise import NoisePart, PixelNoise, split_noise
 from jaxspec.fields.grid import Grid
 from jaxspec.fields.lattice import Lattice, Sampled
-from jaxspec.fields.simulate import GaussianField, map_products
+from jaxspec.fields.simulate import GaussianField, map_products, stokes_field
 from jaxspec.fields.spectrum import SpectrumLike, tabulate
 from jaxspec.fields.stokes import Stokes
 from jaxspec.filters import beams as filters
@@ -121,11 +121,25 @@ class Instrument(Pytree):
         return map_products(self.stokes, self.lattice, self._filtered(signal, noise)) / self.lattice.pixel_volume
 
     @jax.jit
+    def observed(self, signal: list[Sampled] | None) -> Array:
+        """[spectrum, *fine modes]: the filtered signal plus the noise. A variance map counts by its least value.
+
+        Maps can have this signal, even a negative one, if these are the spectra of a field.
+        """
+        spectra = [entry.unfolded(self.lattice).fine for entry in self._filtered(signal, 1.0)]
+        if self.pixel_noise is not None:
+            variance = self.pixel_noise.variance
+            least = jnp.min(variance, self.lattice.axes, where=variance > 0, initial=jnp.max(variance))
+            gain = (self.response * self.response).unfolded(self.lattice).fine * self.lattice.pixel_volume
+            for position, level in zip(self.stokes.autos, least, strict=True):
+                spectra[position] += gain * level
+        return jnp.stack(spectra)
+
+    @jax.jit
     def maps(self, signal: list[Sampled] | None, noise: Scalar) -> FilteredMaps:
         """The distribution of the signal plus noise whose power is scaled by `noise`."""
         pixels = self.with_noise_scaled(noise).pixel_noise
-        planes = self.planes(signal, noise) * self.lattice.pixel_volume
-        return FilteredMaps(GaussianField.of(self.lattice, self.stokes.pairs, planes), pixels)
+        return FilteredMaps(stokes_field(self.stokes, self.lattice, self._filtered(signal, noise)), pixels)
 
     @jax.jit
     def two_maps(self, first: Sampled, cross: Sampled, second: Sampled) -> FilteredMaps:

@@ -14,6 +14,7 @@ import numpy as np
 from jaxspec.estimators.optimal.neighbours import Neighbours
 from jaxspec.fields.lattice import Lattice
 from jaxspec.fields.stokes import Stokes
+from jaxspec.runtime.linalg import inverse_cholesky
 from jaxspec.runtime.numerics import lookup
 from jaxspec.runtime.types import Array
 
@@ -66,10 +67,7 @@ def _rows(xi: Array, offsets: Array, noise: Array) -> Array:
     blocks = lookup(xi.reshape(components, components, -1), lag) * coupled
     covariance = blocks.transpose(2, 0, 3, 1).reshape(places * components, -1)
     covariance += jnp.diag(noise.ravel() + NUGGET * jnp.diag(covariance))
-    factor = jax.lax.linalg.cholesky(covariance, symmetrize_input=False)
-    last = jnp.eye(len(covariance), dtype=xi.dtype)[:, -components:]
-    rows = jax.scipy.linalg.solve_triangular(factor, last, lower=True, trans="T")
-    return rows.T.reshape(components, places, components)
+    return inverse_cholesky(covariance, components).reshape(components, places, components)
 
 
 @jax.jit

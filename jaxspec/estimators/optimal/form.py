@@ -41,7 +41,7 @@ class Block(Pytree):
 def _expand(basis: Array, duals: Array, maps: Array) -> Array:
     """sum_j basis_j (duals_j . maps)."""
     amplitudes = jnp.matmul(duals.reshape(len(duals), maps.size), maps.ravel(), precision="highest")
-    return jnp.sum(amplitudes.reshape(-1, *(1,) * maps.ndim) * basis, 0)
+    return jnp.tensordot(amplitudes, basis, 1, precision="highest")
 
 
 class Weight(Pytree):
