@@ -1,7 +1,6 @@
 from . import plot as plot
 from .estimators.decoupling import NarrowBinsWarning as NarrowBinsWarning
 from .estimators.estimator import Estimator as Estimator
-from .estimators.multitaper.adaptive import ConvergenceWarning as ConvergenceWarning
 from .estimators.multitaper.maps import binned_dof as binned_dof
 from .estimators.multitaper.maps import eigenspectra as eigenspectra
 from .estimators.multitaper.maps import multitaper as multitaper
@@ -46,5 +45,6 @@ from .io.tables import write_table as write_table
 from .io.theory import read_beam as read_beam
 from .io.theory import read_spectrum as read_spectrum
 from .runtime.notes import AssumptionWarning as AssumptionWarning
+from .runtime.notes import ConvergenceWarning as ConvergenceWarning
 
 __version__: str

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from jax.sharding import Mesh
 
-from jaxspec.estimators.multitaper.adaptive import report_convergence
+from jaxspec.estimators.multitaper.adaptive import report_weights
 from jaxspec.estimators.plan import Plan
 from jaxspec.fields.grid import check_shape
 from jaxspec.fields.masks import check_finite
@@ -53,7 +53,8 @@ def apply_plan(
             _check_result(result, plan, arrays, item)
             if not exceeds_float32(result, arrays, len(item)):
                 break
-        report_convergence(converged, 'use weighting="fiducial"')
+        if plan.settings.weighting == "adaptive":
+            report_weights(converged, 'use weighting="fiducial"')
         return deliver(result)
 
 

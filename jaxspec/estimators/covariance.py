@@ -1,10 +1,11 @@
 """The Gaussian covariance of quadratic estimates, from their gradients.
 
 For estimates y' Q_b y of maps with covariance C, Cov[b, c] = 2 E[(Q_b y)' C (Q_c y)]. Each draw of y averages
-over all modes, so a few draws do the work of thousands of simulations.
+over all modes, so a few draws do the work of thousands of simulations. With adaptive weights the estimate is not
+quite quadratic. The same formula then takes its whole gradient, weights included, and errs high by a few percent.
 """
 
-import warnings
+import functools
 from collections.abc import Callable
 from typing import NamedTuple, TypeAlias
 
@@ -15,11 +16,12 @@ from jax.sharding import Mesh
 
 from jaxspec.estimators.measure import Meter
 from jaxspec.estimators.method import Method
-from jaxspec.estimators.multitaper.adaptive import ConvergenceWarning
 from jaxspec.estimators.observation.instrument import FilteredMaps
 from jaxspec.fields.simulate import as_keys
-from jaxspec.runtime.arrays import parameter, whole_number
+from jaxspec.runtime.arrays import namespace, parameter, whole_number
 from jaxspec.runtime.batching import map_items
+from jaxspec.runtime.convergence import report_convergence
+from jaxspec.runtime.notes import warn_unconverged
 from jaxspec.runtime.precision import is_traced
 from jaxspec.runtime.progress import track
 from jaxspec.runtime.types import Array, Scalar
@@ -47,7 +49,7 @@ def checked_draws(key: Array, precision: float, count: int | None, mesh: Mesh | 
 
 class _Sums(NamedTuple):
     total: Array  # [column, row]
-    squares: Array  # of the diagonal
+    squares: Array  # the root of the sum of the diagonal's squares, which themselves could overflow
     draws: Array  # of each column
 
     @classmethod
@@ -56,16 +58,21 @@ class _Sums(NamedTuple):
 
     def add(self, columns: Array, wanted: Array) -> "_Sums":
         columns = columns * wanted[:, None]
-        return _Sums(self.total + columns, self.squares + columns.diagonal() ** 2, self.draws + wanted)
+        return _Sums(
+            self.total + columns, namespace(columns).hypot(self.squares, columns.diagonal()), self.draws + wanted
+        )
 
     def mean(self) -> Array:
         return (self.total + self.total.T) / (self.draws + self.draws[:, None])
 
     def are_enough(self, least: int | np.ndarray, precision: Scalar) -> Array:
         """Whether the standard error of each error bar is below `precision`; that of its variance is double."""
-        mean = self.total.diagonal() / self.draws
-        scatter = self.squares / self.draws - mean**2
-        return (self.draws >= least) & ~(scatter > (self.draws - 1) * (2 * precision * mean) ** 2)
+        return (self.draws >= least) & (self.relative_variance() <= (self.draws - 1) * (2 * precision) ** 2)
+
+    def relative_variance(self) -> Array:
+        """That of one draw of each diagonal entry."""
+        total = self.total.diagonal()
+        return self.draws * (self.squares / (total + (total == 0))) ** 2 - 1
 
     def is_far_from_singular(self) -> bool:
         """Whether the matrix stays positive if its columns come from different draws."""
@@ -76,8 +83,8 @@ class _Sums(NamedTuple):
 
 def _estimate_of(meter: Meter, maps: Array) -> Callable[[Array], Array]:
     if len(maps) > len(meter.method.stokes.components):
-        return lambda both: meter.decoupled(both[:1], both[1:])
-    return meter.decoupled
+        return lambda both: meter.decoupled(both[:1], both[1:])[0].ravel()
+    return lambda maps: meter.decoupled(maps)[0].ravel()
 
 
 def _covariance_draw(shared: tuple[Problem, Array, Array], number: Array) -> Array:
@@ -131,7 +138,7 @@ def _traced_sums(problem: Problem, draws: Draws, least: int, size: int) -> _Sums
     everything = np.ones(size, bool)
     shared = problem, draws.key, everything
     first = map_items(_covariance_draw, shared, np.arange(least), mesh=draws.mesh)
-    sums = _Sums(first.sum(0), jnp.sum(jnp.diagonal(first, 0, 1, 2) ** 2, 0), jnp.full(size, float(least)))
+    sums = _Sums(first.sum(0), functools.reduce(jnp.hypot, jnp.diagonal(first, 0, 1, 2)), jnp.full(size, float(least)))
 
     def step(sums: _Sums, number: Array) -> tuple[_Sums, None]:
         def draw_again() -> _Sums:
@@ -139,17 +146,22 @@ def _traced_sums(problem: Problem, draws: Draws, least: int, size: int) -> _Sums
 
         return jax.lax.cond(sums.are_enough(least, draws.precision).all(), lambda: sums, draw_again), None
 
-    return sums if draws.number else jax.lax.scan(jax.checkpoint(step), sums, np.arange(least, MAX_DRAWS))[0]
+    if draws.number:
+        return sums
+    sums = jax.lax.scan(jax.checkpoint(step), sums, np.arange(least, MAX_DRAWS))[0]
+    report_convergence(
+        sums.are_enough(least, draws.precision),
+        f"the covariance is NaN, or stopped at its cap of {MAX_DRAWS:,} draws before it had the precision that was "
+        "asked for; check the spectrum, or give draws= to Estimator.covariance.",
+    )
+    return sums
 
 
 def _warn_of_the_cap(sums: _Sums, precision: Scalar) -> None:
-    scatter = sums.squares * sums.draws / sums.total.diagonal() ** 2 - 1
-    reached = np.sqrt(np.nanmax(scatter / (sums.draws - 1))) / 2
-    warnings.warn(
+    reached = np.sqrt(np.max(sums.relative_variance() / (sums.draws - 1))) / 2
+    warn_unconverged(
         f"the covariance stopped at its cap of {MAX_DRAWS:,} draws, with error bars good to {reached:.2g} and not to "
-        f"the precision of {precision:g} that was asked for; accept that, or give draws= to Estimator.covariance.",
-        ConvergenceWarning,
-        stacklevel=5,
+        f"the precision of {precision:g} that was asked for; accept that, or give draws= to Estimator.covariance."
     )
 
 
@@ -165,10 +177,12 @@ def average_covariance(problem: Problem, draws: Draws) -> Array:
             numbers = number + np.arange(together)
             batch = np.asarray(map_items(_covariance_draw, (problem, draws.key, wanted), numbers, mesh=draws.mesh))
         sums = sums.add(batch[number % together], wanted)
+        if not np.isfinite(sums.total).all():
+            raise ValueError("the covariance overflows float64; rescale the maps, so that their power is nearer 1.")
         unsettled = wanted & ~np.asarray(sums.are_enough(least, draws.precision))
-        if not unsettled.any():
+        if not draws.number and not unsettled.any():
             break
-        if pixels >= _LARGE_MAP and sums.is_far_from_singular():
+        if not draws.number and pixels >= _LARGE_MAP and sums.is_far_from_singular():
             wanted = unsettled
     else:
         if not draws.number:

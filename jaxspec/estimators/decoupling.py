@@ -17,7 +17,7 @@ from jaxspec.runtime.types import Array, Scalar
 
 # Factors by which decoupling amplifies an error in the sums. Above the first it is costly. It is refused above
 # the second, or above the first if the bin is also this small a part of the resolution.
-_COSTLY_AMPLIFICATION, _MAX_AMPLIFICATION, _HOPELESS_WIDTH = 50.0, 2000.0, 0.27
+_COSTLY_AMPLIFICATION, MAX_AMPLIFICATION, _HOPELESS_WIDTH = 50.0, 2000.0, 0.27
 
 
 class NarrowBinsWarning(UserWarning):
@@ -79,7 +79,7 @@ def check_decoupling(settings: Settings, scales: Array, amplification: Array, re
         tapers = " and these tapers" if settings.method == "pseudo" else ""
         remedy = f"with this mask{tapers}, make each at least {wider:g} wide"
         remedy += ", or use fewer sectors." if settings.sectors > 1 else "."
-        if largest > _MAX_AMPLIFICATION or present < _HOPELESS_WIDTH * resolution:
+        if largest > MAX_AMPLIFICATION or present < _HOPELESS_WIDTH * resolution:
             raise ValueError(f"the bins are too narrow to decouple, worst at {worst}; {remedy}")
         warnings.warn(
             f"decoupling bins as narrow as {worst} inflates their errors; {remedy}", NarrowBinsWarning, stacklevel=5

@@ -14,7 +14,7 @@ from jaxspec.estimators.covariance import checked_draws
 from jaxspec.estimators.observation.noise import Noise
 from jaxspec.estimators.pairs import Coherence, Power, Splits
 from jaxspec.estimators.plan import Plan
-from jaxspec.estimators.planning import checked_plan, plan_arguments
+from jaxspec.estimators.planning import checked_plan, measure_under_own_masks, plan_arguments
 from jaxspec.estimators.settings import Changes, OnModes, Options, Weighting, traceable
 from jaxspec.estimators.windows import Windows, spectra_at
 from jaxspec.fields.bins import check_edges
@@ -49,8 +49,8 @@ class Estimator(Pytree, Generic[Power]):
         prewhitener: `DiscDifference` or `Stencil`. The mask shrinks by its support.
         fiducial: A guess at the spectrum. It sets the weights, and the shape inside each bin.
         weighting: Taper weights from the `"fiducial"` (from the eigenvalues, if there is none), from the
-            `"eigenvalue"`s, or from each map's own `"adaptive"` iteration, for which `predict` and `covariance`
-            are only approximate.
+            `"eigenvalue"`s, or from each map's own `"adaptive"` iteration, for which `predict` is only
+            approximate.
         slope: Weight modes by k^slope and take the spectrum to fall as k^-slope inside each bin.
         noise: A pixel variance (a number or a map), or a spectrum. Its bias is subtracted, and its scatter is
             counted. It is not smoothed by the beam.
@@ -228,12 +228,26 @@ class Estimator(Pytree, Generic[Power]):
         if self._plan.stokes.axis:
             raise ValueError(remedy)
 
-    def __call__(self, maps: Maps, *, mesh: Mesh | None = None) -> Power:
-        """Bandpowers `(..., bins)` of maps `(..., *grid.shape)`, in the maps' precision.
+    def __call__(self, maps: Maps, *, masks: ArrayLike | None = None, mesh: Mesh | None = None) -> Power:
+        """The bandpowers of one map or of a batch.
 
-        A memory map or an iterator is read piece by piece. With a `mesh` the batch is spread over its devices.
+        Args:
+            maps: An array `(..., *grid.shape)`. A memory map or an iterator is read piece by piece.
+            masks: A mask `(..., *grid.shape)` for each map, which multiplies the estimator's own. They may be traced.
+                Each is planned for in float64, inside one compiled loop. Only the pseudo method takes them.
+            mesh: Devices over which to spread the batch.
+
+        Returns:
+            Bandpowers `(..., bins)`, in the maps' unit squared times the pixel volume. They have the maps'
+            precision, or float64 with `masks`.
+
+        Raises:
+            ValueError: If a shape is wrong, an unmasked pixel is not finite, or a mask leaves too few pixels. Under
+                `jit`, the last two give NaN instead.
         """
-        return self._as_given(self._apply(measure.bandpowers, maps, mesh=mesh))
+        if masks is None or self._plan.settings.two_fields:
+            return self._as_given(self._apply(measure.bandpowers, maps, mesh=mesh))
+        return self._as_given(measure_under_own_masks(plan_of(self), cast(ArrayLike, maps), masks, mesh))
 
     def cross(self, first: Maps, second: Maps, *, mesh: Mesh | None = None) -> Power:
         """The cross-spectrum of two maps whose noise is independent, so that no bias is subtracted."""

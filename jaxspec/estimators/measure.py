@@ -22,18 +22,17 @@ class Meter(Pytree):
         shape, prefilter = (-1, *self.method.lattice.shape), self.method.prefilter
         return prefilter(first.reshape(shape), 0), None if second is None else prefilter(second.reshape(shape), 1)
 
-    def decoupled(self, first: Array, second: Array | None = None) -> Array:
-        """Bandpowers of filtered maps under the fixed weights, noise included, in one row."""
-        return self.decoupler(self.method.sums(first, second)).ravel()
+    def decoupled(self, first: Array, second: Array | None = None) -> tuple[Array, Array]:
+        """Bandpowers [spectrum, bin] of filtered maps, and whether they converged. A cross-spectrum has no bias."""
+        method = self.method
+        if (adapted := method.adapted(first, second)) is not None:
+            return self.decoupler.with_coupling(adapted.sums, adapted.coupling, method.binning), adapted.converged
+        bias = self.decoupler.bias if second is None else 0
+        return self.decoupler(method.sums(first, second) - bias), jnp.array(True)
 
 
 def bandpowers(meter: Meter, first: Array, second: Array | None = None) -> tuple[Array, Array]:
-    """[spectrum, bin]. A cross-spectrum has no noise bias."""
-    method, maps = meter.method, meter.prefilter(first, second)
-    if (adapted := method.adapted(*maps)) is not None:
-        return meter.decoupler.with_coupling(adapted.sums, adapted.coupling, method.binning), adapted.converged
-    bias = meter.decoupler.bias if second is None else 0
-    return meter.decoupler(method.sums(*maps) - bias), jnp.array(True)
+    return meter.decoupled(*meter.prefilter(first, second))
 
 
 def pseudo_spectrum(meter: Meter, first: Array, second: Array | None = None) -> tuple[Array, Array]:

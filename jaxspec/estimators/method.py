@@ -86,6 +86,10 @@ class Method(Pytree):
         """For a method whose weights follow each map; None if they are fixed."""
         return None
 
+    def with_fixed_weights(self) -> Self:
+        """The method with weights that do not follow the map."""
+        return self
+
 
 class Planned(NamedTuple):
     """What planning a method gives."""

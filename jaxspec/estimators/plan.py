@@ -86,9 +86,10 @@ class Plan(Pytree):
 
     def covariance(self, spectra: Spectra, draws: Draws, splits: int = 1) -> Array:
         """For n splits it is that of their mean map, plus that of its noise alone over n - 1."""
-        covariance = average_covariance((self.meter, self.instrument.maps(self.sky(spectra), 1 / splits)), draws)
+        meter = self.meter if splits == 1 else Meter(self.meter.method.with_fixed_weights(), self.meter.decoupler)
+        covariance = average_covariance((meter, self.instrument.maps(self.sky(spectra), 1 / splits)), draws)
         if splits > 1 and self.settings.noise is not None:
-            covariance += average_covariance((self.meter, self.instrument.maps(None, 1 / splits)), draws) / (splits - 1)
+            covariance += average_covariance((meter, self.instrument.maps(None, 1 / splits)), draws) / (splits - 1)
         return covariance
 
     def cross_covariance(self, cross: SpectrumLike, autos: tuple[SpectrumLike, SpectrumLike], draws: Draws) -> Array:

@@ -11,6 +11,7 @@ from jaxspec.estimators.measure import Meter
 from jaxspec.estimators.method import noise_sums
 from jaxspec.estimators.optimal.planning import plan_optimal
 from jaxspec.estimators.plan import Plan
+from jaxspec.estimators.pseudo.own_masks import measure_under_own_masks
 from jaxspec.estimators.pseudo.planning import plan_pseudo
 from jaxspec.estimators.settings import Changes, Options, Settings, traceable
 from jaxspec.fields.bins import Binning, bin_average, check_filled, ring_of
@@ -23,6 +24,8 @@ from jaxspec.runtime.limits import check_memory
 from jaxspec.runtime.precision import float64
 from jaxspec.runtime.progress import working
 from jaxspec.runtime.types import ArrayLike
+
+__all__ = ["measure_under_own_masks"]
 
 _PLANNERS = {"pseudo": plan_pseudo, "optimal": plan_optimal, "auto": plan_optimal}
 

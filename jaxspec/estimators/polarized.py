@@ -44,13 +44,15 @@ class PolarizedEstimator(Estimator[dict[str, Array]]):
         """The spectra, in the order of the covariance."""
         return self._plan.stokes.names
 
-    def __call__(self, maps: Maps, *, mesh: Mesh | None = None) -> dict[str, Array]:
+    def __call__(self, maps: Maps, *, masks: ArrayLike | None = None, mesh: Mesh | None = None) -> dict[str, Array]:
         """A dict of bandpowers. Q and U without T give the three spectra that they determine."""
         if isinstance(maps, Iterator) or len(self.names) == 3 or np.shape(maps)[-3:] != (2, *self.grid.shape):
-            return super().__call__(maps, mesh=mesh)
+            return super().__call__(maps, masks=masks, mesh=mesh)
         maps = as_float(maps, "the map")
         xp = namespace(maps)
-        spectra = super().__call__(xp.concatenate([xp.zeros_like(maps[..., :1, :, :]), maps], -3), mesh=mesh)
+        spectra = super().__call__(
+            xp.concatenate([xp.zeros_like(maps[..., :1, :, :]), maps], -3), masks=masks, mesh=mesh
+        )
         return {name: values for name, values in spectra.items() if "T" not in name}
 
 

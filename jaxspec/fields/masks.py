@@ -8,9 +8,9 @@ import numpy as np
 import scipy.ndimage
 
 from jaxspec.fields.grid import Grid
-from jaxspec.runtime.arrays import concrete, in_radians
+from jaxspec.runtime.arrays import concrete, in_radians, namespace
 from jaxspec.runtime.precision import is_traced
-from jaxspec.runtime.types import Array, ArrayLike
+from jaxspec.runtime.types import Array, ArrayLike, Scalar
 
 _UNSEEN = -1.6375e30
 
@@ -55,18 +55,20 @@ def blank(maps: Array, valid: Array, anchor: Array | None) -> Array:
     return jnp.where(valid, maps, 0)
 
 
-def shrink(valid: np.ndarray, footprint: np.ndarray, periodic: bool) -> np.ndarray:
+def shrink(valid: Array, footprint: np.ndarray, periodic: bool) -> Array:
     """The pixels around which the whole footprint lies on valid data."""
     margins = [(size // 2, size // 2) for size in footprint.shape]
-    padded = np.pad(valid, margins, mode="wrap" if periodic else "constant")
+    padded = namespace(valid).pad(valid, margins, mode="wrap" if periodic else "constant")
     usable = valid.copy()
     for offset in np.argwhere(footprint):
         usable &= padded[tuple(slice(start, start + size) for start, size in zip(offset, valid.shape, strict=True))]
     return usable
 
 
-def distance_to_edge(usable: np.ndarray, grid: Grid, periodic: bool) -> np.ndarray:
-    """The distance from each pixel's centre to the boundary of the usable region."""
+def distance_to_edge(usable: Array, grid: Grid, periodic: bool, reach: Scalar) -> Array:
+    """The distance from each pixel's centre to the boundary of the usable region. It is exact up to `reach`."""
+    if is_traced(usable):
+        return _traced_distance(usable, grid, periodic, jax.lax.stop_gradient(reach))
     if periodic and usable.all():
         return np.full(grid.shape, np.finfo(np.float32).max)
     margins = [size // 2 if periodic else 1 for size in grid.shape]
@@ -74,6 +76,23 @@ def distance_to_edge(usable: np.ndarray, grid: Grid, periodic: bool) -> np.ndarr
     distance = scipy.ndimage.distance_transform_edt(padded, sampling=grid.spacing)
     inner = tuple(slice(margin, -margin) for margin in margins)
     return np.maximum(distance[inner] - min(grid.spacing) / 2, 0)
+
+
+def _traced_distance(usable: Array, grid: Grid, periodic: bool, reach: Scalar) -> Array:
+    """JAX has no distance transform. The squared distance is a minimum over shifts, taken along one axis at a time."""
+    margin = 0 if periodic else 1
+    farthest = reach + min(grid.spacing)
+    squares = jnp.where(jnp.pad(usable, margin), farthest**2, 0.0)
+    for axis, step in enumerate(grid.spacing):
+
+        def try_shift(shift: Array, least: Array, axis: int = axis, start: Array = squares) -> Array:
+            shifted = jnp.minimum(jnp.roll(start, shift, axis), jnp.roll(start, -shift, axis))
+            return jnp.minimum(least, shifted + (shift * grid.spacing[axis]) ** 2)
+
+        longest = jnp.minimum(farthest / step, squares.shape[axis] // 2).astype(int)
+        squares = jax.lax.fori_loop(1, longest + 1, try_shift, squares)
+    inner = tuple(slice(margin, margin + size) for size in grid.shape)
+    return jnp.maximum(jnp.sqrt(squares[inner]) - min(grid.spacing) / 2, 0)
 
 
 def extent(weights: np.ndarray, grid: Grid) -> float:

@@ -38,10 +38,11 @@ class Tapers(Pytree):
     """
 
     @abc.abstractmethod
-    def envelope(self, grid: Grid, usable: np.ndarray, periodic: bool) -> Scalar:
+    def envelope(self, grid: Grid, usable: Array, periodic: bool) -> Scalar:
         """The factor common to all the tapers: a number, or a non-negative array of the grid's shape.
 
-        `usable` is True where the prewhitened map is valid. The envelope is multiplied by it afterwards.
+        `usable` is True where the prewhitened map is valid. The envelope is multiplied by it afterwards. It is a
+        NumPy array, except in a batch with `masks=`, where it is traced.
         """
 
     def factors(self, lengths: Sequence[int]) -> list[tuple[Array, Array]] | None:
@@ -63,7 +64,7 @@ class Tapers(Pytree):
 class Boxcar(Tapers):
     """No taper: the mask alone is the window, as in a periodogram."""
 
-    def envelope(self, grid: Grid, usable: np.ndarray, periodic: bool) -> Scalar:
+    def envelope(self, grid: Grid, usable: Array, periodic: bool) -> Scalar:
         return 1.0
 
 
@@ -79,8 +80,8 @@ class Apodized(Tapers):
     def __init__(self, width: Scalar) -> None:
         self.width = parameter(width, "width")
 
-    def envelope(self, grid: Grid, usable: np.ndarray, periodic: bool) -> Scalar:
-        return _raised_cosine(distance_to_edge(usable, grid, periodic), self.width)
+    def envelope(self, grid: Grid, usable: Array, periodic: bool) -> Scalar:
+        return _raised_cosine(distance_to_edge(usable, grid, periodic, self.width), self.width)
 
     def resolution(self) -> float:
         return 3.0
@@ -118,7 +119,7 @@ class Slepian(Tapers):
             )
         self.nw, self.count = nw, count
 
-    def envelope(self, grid: Grid, usable: np.ndarray, periodic: bool) -> Scalar:
+    def envelope(self, grid: Grid, usable: Array, periodic: bool) -> Scalar:
         return 1.0
 
     def factors(self, lengths: Sequence[int]) -> list[tuple[Array, Array]]:

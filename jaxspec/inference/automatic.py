@@ -1,5 +1,6 @@
 """Completing the settings from the data: the pilot, and the method that is worth its time."""
 
+import warnings
 from collections.abc import Callable
 from typing import Literal, NamedTuple, TypeAlias
 
@@ -14,7 +15,7 @@ from jaxspec.inference.choices import Scorer, affordable_supports, area_score, b
 from jaxspec.inference.pilot import Pilot, find_pilot
 from jaxspec.inference.whitened_pilot import refine_pilot
 from jaxspec.runtime.arrays import check_choice
-from jaxspec.runtime.notes import note
+from jaxspec.runtime.notes import ConvergenceWarning, note
 from jaxspec.runtime.types import Array
 
 MethodName: TypeAlias = Literal["auto", "pseudo", "optimal"]
@@ -82,6 +83,16 @@ def _needs_pseudo(settings: Settings, free: set[str]) -> str:
     return ""
 
 
+def _optimal_instead(complete: Callable[[bool], Completed], failure: ValueError) -> Choice:
+    """If it cannot be planned either, the pseudo method's `failure` is raised, with this one as its cause."""
+    try:
+        settings, pilots = complete(True)
+        plan = make_plan(settings.replace(method="auto"))
+    except (ValueError, MemoryError) as error:
+        raise failure from error
+    return Choice(plan, pilots, f"the optimal method is used, since the pseudo one cannot be planned: {failure}")
+
+
 def choose_method(
     complete: Callable[[bool], Completed], method: MethodName, key: Array, *, free: set[str], splits: int
 ) -> Choice:
@@ -93,7 +104,12 @@ def choose_method(
         settings, pilots = complete(True)
         return Choice(make_plan(settings.replace(method="optimal")), pilots, "")
     settings, pilots = complete(False)
-    pseudo = best_plan(settings, key, free=free, splits=splits)
+    try:
+        pseudo = best_plan(settings, key, free=free, splits=splits)
+    except ValueError as failure:
+        if method == "pseudo" or _needs_pseudo(settings, free):
+            raise
+        return _optimal_instead(complete, failure)
     if method == "pseudo":
         return Choice(pseudo, pilots, "")
     if obstacle := _needs_pseudo(settings, free):
@@ -112,8 +128,9 @@ def choose_method(
     try:
         settings, refined = complete(True)
         settings = settings.replace(tapers=pseudo.settings.tapers, prewhitener=pseudo.settings.prewhitener)
-        rival, optimal = make_plan(settings), make_plan(settings.replace(method="auto"))
-    except (ValueError, MemoryError) as error:
+        with warnings.catch_warnings(action="error", category=ConvergenceWarning):
+            rival, optimal = make_plan(settings), make_plan(settings.replace(method="auto"))
+    except (ValueError, MemoryError, ConvergenceWarning) as error:
         return Choice(pseudo, pilots, f"the pseudo method is used, since the optimal one cannot be planned: {error}")
     scorer = Scorer(optimal, key, splits, scoring_draws(settings, _COMPARISON_DRAWS), only_above_cliffs=True)
     gain = float(np.sqrt(min(scorer(rival), score if is_trusted else np.inf) / scorer(optimal)))

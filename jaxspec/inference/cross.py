@@ -10,12 +10,13 @@ from jaxspec.estimators.planning import make_plan
 from jaxspec.estimators.polarized import estimator_for
 from jaxspec.estimators.settings import Settings
 from jaxspec.fields.spectrum import Spectrum, SpectrumLike
+from jaxspec.inference.anisotropy import find_anisotropy, with_anisotropy
 from jaxspec.inference.automatic import Completed, MethodName, Piloting, choose_method
 from jaxspec.inference.choices import default_edges, observed_power
 from jaxspec.inference.correlations import cross_spectrum, shrunk_correlation
 from jaxspec.inference.measurement import measure
 from jaxspec.inference.pilot import shape_covariance
-from jaxspec.inference.result import Result, annotated
+from jaxspec.inference.result import Result, annotated, as_rows
 
 Field = tuple[np.ndarray, Settings]  # as `prepare` gives it
 
@@ -105,7 +106,18 @@ def measure_cross(
     correlation = shrunk_correlation(
         _by_bin(plan, power) / scale, (_by_bin(plan, plan.fiducial_errors(1)) / scale) ** 2
     )
-    covariance = np.asarray(plan.cross_covariance(cross_spectrum(*totals, plan.k, correlation), totals, draws))
+    spectra: list[SpectrumLike] = [cross_spectrum(*totals, plan.k, correlation), *totals]
+    if plan.settings.sectors > 1:
+        # The totals include the noise, so they are matched to bandpowers that do too.
+        factors = [
+            find_anisotropy(choice.plan, {"TT": total}, as_rows(auto.power) + np.asarray(choice.plan.noise_bias))
+            for choice, total, auto in zip(choices, totals, autos, strict=True)
+        ]
+        spectra = [
+            with_anisotropy(plan, {"TT": spectrum}, log_factors)["TT"]
+            for spectrum, log_factors in zip(spectra, [np.mean(factors, 0), *factors], strict=True)
+        ]
+    covariance = np.asarray(plan.cross_covariance(spectra[0], (spectra[1], spectra[2]), draws))
     of_shape = np.zeros_like(covariance)
     for pilot in (pilot for choice in choices for pilot in choice.pilots):
         size = power.ravel() / np.asarray(plan.predict(pilot.spectrum)).ravel()

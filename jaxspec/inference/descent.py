@@ -15,6 +15,7 @@ from jaxspec.fields.grid import Grid
 from jaxspec.filters.prewhiteners import Prewhitener, Stencil
 from jaxspec.filters.tapers import Tapers
 from jaxspec.inference.flatness import Target, flattest_stencil
+from jaxspec.runtime.notes import warn_unconverged
 from jaxspec.runtime.pytree import Pytree
 from jaxspec.runtime.types import Array
 
@@ -103,10 +104,14 @@ def descend(
 ) -> list[tuple[float, Point]]:
     """The loss at each point visited. It stops early at a point where the loss or its gradient is not finite."""
     point = jax.tree.map(lambda value: jnp.asarray(np.asarray(value, float)), point)
-    visited, state = [], optimizer.init(point)
+    visited: list[tuple[float, Point]] = []
+    state = optimizer.init(point)
     for _ in steps if point else []:
         value, gradient = value_and_grad(point)
         if not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves((value, gradient))):
+            warn_unconverged(
+                f"tuning stopped after {len(visited)} steps, where the loss or its gradient is not finite."
+            )
             break
         visited.append((float(value), point))
         point, state = _advance(optimizer, point, gradient, state)

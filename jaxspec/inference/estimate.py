@@ -24,7 +24,7 @@ from jaxspec.inference.automatic import MethodName, Piloting, choose_method
 from jaxspec.inference.cross import common_edges, measure_cross
 from jaxspec.inference.measurement import measure
 from jaxspec.inference.outliers import check_gaussian
-from jaxspec.inference.preparation import free_choices, prepare
+from jaxspec.inference.preparation import free_choices, prepare, stack_noted
 from jaxspec.inference.result import Result
 from jaxspec.runtime.arrays import parameter
 from jaxspec.runtime.precision import float64
@@ -89,7 +89,7 @@ def estimate(
         raise ValueError("a cross-spectrum is that of two scalar maps; leave out splits and components.")
     leading = int(splits) + len(Stokes(components).axis)
     located = locate(data, spacing, leading)
-    with float64() as deliver:
+    with float64() as deliver, stack_noted(np.shape(located.values)[leading:], located.spacing):
         draws = Draws(jax.random.key(0) if key is None else as_keys(key), parameter(precision, "precision"))
         first = prepare(
             located.values, located.spacing, located.aligned(mask), edges, components, splits, options, fill

@@ -3,7 +3,6 @@
 import dataclasses
 import functools
 import inspect
-import warnings
 from collections.abc import Callable, Mapping
 from typing import Literal
 
@@ -12,14 +11,13 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.special
 
-from jaxspec.estimators.multitaper.adaptive import ConvergenceWarning
 from jaxspec.fields.spectrum import is_directional
 from jaxspec.inference.models import MODELS, Parameters, power_law_and_noise
 from jaxspec.inference.response import Response, response_of
 from jaxspec.inference.result import Result, Table, by_name, covariance_through_windows
 from jaxspec.inference.solver import Problem, solve
 from jaxspec.runtime.arrays import check_choice
-from jaxspec.runtime.notes import note
+from jaxspec.runtime.notes import note, warn_unconverged
 from jaxspec.runtime.precision import float64
 from jaxspec.runtime.types import Array
 
@@ -163,11 +161,9 @@ def _check_isotropic(model: Callable[..., Array], start: Mapping[str, float]) ->
 
 def _report(outcome: Fit) -> None:
     if not outcome.converged:
-        warnings.warn(
+        warn_unconverged(
             "the fit did not converge, or the data do not determine all its parameters; try another start, or a "
-            "model with fewer parameters.",
-            ConvergenceWarning,
-            stacklevel=3,
+            "model with fewer parameters."
         )
     if outcome.p_value < _BAD_FIT:
         note(

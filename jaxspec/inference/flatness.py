@@ -13,11 +13,13 @@ import numpy as np
 from jaxspec.fields.bins import ring_of
 from jaxspec.fields.grid import Grid, magnitude
 from jaxspec.filters.stencils import offsets, round_footprint
+from jaxspec.runtime.notes import warn_unconverged
 from jaxspec.runtime.numerics import multiply_all
 from jaxspec.runtime.types import Array
 
 _NODES_PER_AXIS = {1: 2048, 2: 64, 3: 24}
 _OUTSIDE_WEIGHT = 0.03
+_MOST_STEPS = 200
 
 
 class Target(NamedTuple):
@@ -81,7 +83,7 @@ def flattest_stencil(target: Target, support: int, shape: tuple[int, ...]) -> tu
         return np.inf if gain.min() <= 0 else target.power @ gain**2 / 2 - target.interest @ np.log(gain)
 
     taps = np.eye(len(basis))[0] / np.linalg.norm(root_power)
-    for _ in range(200):
+    for _ in range(_MOST_STEPS):
         gain = design @ taps
         # The square-root form keeps the precision that a spectrum spanning many decades needs.
         matrix = np.vstack([root_power[:, None] * design, (root_interest / gain)[:, None] * design])
@@ -92,6 +94,10 @@ def flattest_stencil(target: Target, support: int, shape: tuple[int, ...]) -> tu
         taps = taps + step
         if before - cost(taps) < 1e-7:
             break
+    else:
+        warn_unconverged(
+            "the fit of the prewhitening stencil did not converge, so the errors may be larger than need be."
+        )
     _, strengths, directions = np.linalg.svd(matrix, full_matrices=False)
     kernel = taps @ basis
     scale = np.abs(kernel).max()

@@ -5,10 +5,12 @@ import numpy as np
 from jaxspec.estimators.covariance import Draws
 from jaxspec.estimators.plan import Plan
 from jaxspec.estimators.polarized import estimator_for
+from jaxspec.fields.spectrum import Spectra
+from jaxspec.inference.anisotropy import find_anisotropy, with_anisotropy
 from jaxspec.inference.automatic import Choice
 from jaxspec.inference.correlations import with_correlations
-from jaxspec.inference.pilot import shape_covariance
-from jaxspec.inference.result import Bandpowers, Result, annotated
+from jaxspec.inference.pilot import shape_covariance, warn_if_unsettled
+from jaxspec.inference.result import Bandpowers, Result, annotated, as_rows
 from jaxspec.runtime.pytree import map_leaves
 
 
@@ -19,15 +21,20 @@ def bandpowers_of(plan: Plan, maps: np.ndarray) -> tuple[Bandpowers, Bandpowers 
     return power, noise
 
 
-def measure(choice: Choice, maps: np.ndarray, draws: Draws) -> Result:
-    """For maps [split, component, ...]."""
+def measure(choice: Choice, maps: np.ndarray, draws: Draws, sky: Spectra | None = None) -> Result:
+    """For maps [split, component, ...]. The covariance is that of the `sky`; by default, the pilots or the fiducial."""
     plan, pilots, reason = choice
-    estimator, stokes, sky = estimator_for(plan), plan.stokes, plan.settings.fiducial
-    assert sky is not None
+    estimator, stokes = estimator_for(plan), plan.stokes
     power, noise = bandpowers_of(plan, maps)
     if pilots:
+        warn_if_unsettled(pilots)
         autos = stokes.by_name([pilot.spectrum for pilot in pilots])
-        sky = dict(with_correlations(plan, autos, np.array(list(stokes.as_dict(power, "the power").values()))))
+        rows = as_rows(power)
+        sky = with_correlations(plan, autos, rows)
+        if plan.settings.sectors > 1:
+            sky = with_anisotropy(plan, sky, find_anisotropy(plan, autos, rows))
+    sky = sky or plan.settings.fiducial
+    assert sky is not None
     of_shape = shape_covariance(plan, pilots)
     covariance = np.asarray(plan.covariance(sky, draws, len(maps))) + of_shape
     result = Result(plan.k, estimator.edges, power, covariance, estimator, noise, _shape_covariance=of_shape)

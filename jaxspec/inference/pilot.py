@@ -16,8 +16,8 @@ import scipy.interpolate
 from jaxspec.estimators.observation.instrument import Instrument
 from jaxspec.estimators.observation.observation import Observation
 from jaxspec.estimators.plan import Plan
+from jaxspec.estimators.pseudo.apertures import ApertureMaker
 from jaxspec.estimators.pseudo.coupling import eigenspectrum_mean
-from jaxspec.estimators.pseudo.planning import make_aperture
 from jaxspec.estimators.settings import Settings
 from jaxspec.fields.bins import ring_of
 from jaxspec.fields.grid import Grid, magnitude, wavenumbers
@@ -28,6 +28,7 @@ from jaxspec.filters.aperture import Aperture, Prefilter
 from jaxspec.filters.tapers import Apodized
 from jaxspec.inference.choices import affordable_supports, flatness_target, flattening_stencil
 from jaxspec.inference.smoothing import Curve, fit_curve
+from jaxspec.runtime.notes import warn_unconverged
 from jaxspec.runtime.numerics import real_product
 from jaxspec.runtime.progress import working
 from jaxspec.runtime.types import Array, Scalar
@@ -46,6 +47,7 @@ class Pilot(NamedTuple):
     spectrum: Spectrum
     k: np.ndarray
     curve: Curve
+    is_settled: bool = False  # whether the last round of corrections left it as it was
 
 
 class Rings:
@@ -157,6 +159,30 @@ def has_settled(before: list[Pilot], after: list[Pilot], tolerance: float) -> bo
     return bool(np.max(moves) < tolerance)
 
 
+def as_settled(pilots: list[Pilot]) -> list[Pilot]:
+    return [pilot._replace(is_settled=pilot.curve.converged) for pilot in pilots]
+
+
+def judged_by_the_map(pilots: list[Pilot], ratios: list[np.ndarray], edges: np.ndarray) -> list[Pilot]:
+    """Pilots that are still moving count as settled if that no longer shows in the map's expected power.
+
+    Where a ring holds only leakage, its own power falls in every round, to no effect. `ratios` holds the observed
+    over the expected power of the rings, for each field at each step so far.
+    """
+    before, after = np.reshape(ratios, (-1, len(pilots), len(pilots[0].k)))[-2:]
+    in_bins = (pilots[0].k >= edges[0]) & (pilots[0].k < edges[-1])
+    is_steady = (np.abs(np.log(after / before)) < _SETTLED)[:, in_bins].all()
+    return as_settled(pilots) if is_steady else pilots
+
+
+def warn_if_unsettled(pilots: list[Pilot]) -> None:
+    if not all(pilot.is_settled for pilot in pilots):
+        warn_unconverged(
+            "the pilot spectrum, which sets the weights and the error bars, was still changing in its last round, so "
+            "the error bars are rough. That happens where power leaks over many decades, as beyond a band limit."
+        )
+
+
 def _tapered_periodogram(plane: np.ndarray, grid: Grid, mask: np.ndarray) -> np.ndarray:
     """Under a Kaiser window, which is close to the first Slepian taper. It runs on the host, and compiles nothing."""
     factors = (np.kaiser(size + 2, np.pi * min(_FIRST_NW, size / 4))[1:-1] for size in grid.shape)
@@ -194,13 +220,14 @@ def find_pilot(
     support = affordable_supports(settings, 0.7)[-1]
     radii = magnitude(wavenumbers(lattice.fine_shape, grid.spacing, quadrant=True))
     everything = np.array([0.0, 2 * radii.max()])
+    ratios = []
     for _ in range(_MOST_ROUNDS):
         before = list(pilots)
         target = flatness_target(settings, stokes.by_name([pilot.spectrum for pilot in pilots]), everything)
         stencil = flattening_stencil(target, support)
-        kernel = stencil.kernel(grid)
-        prefilter, aperture, _ = make_aperture(observation, 0, Apodized(3.0 * max(grid.spacing)), stencil, kernel)
-        instrument = observation.instrument.filtered(kernel)
+        maker = ApertureMaker.of(settings, Apodized(3.0 * max(grid.spacing)), stencil, observation.templates)
+        prefilter, aperture = maker(settings.mask)
+        instrument = observation.instrument.filtered(maker.kernel)
         observed = np.mean([_periodogram(prefilter, aperture, instrument, entry) for entry in maps], 0)
         noise = 0.0 if settings.noise is None else noise_scale * np.asarray(_expected(aperture, instrument, None))
         modes = rings.modes * len(maps) / (grid.size * np.sum(np.asarray(aperture.window) ** 4))
@@ -212,10 +239,11 @@ def find_pilot(
             totals = np.maximum(sum(parts) + noise, 1e-300)
             for field, (pilot, total) in enumerate(zip(pilots, totals, strict=True)):
                 ratio, share = rings.mean(observed[field] / total), rings.mean(parts[field][field] / total)
+                ratios.append(ratio)
                 pilots[field] = corrected(pilot, grid, ratio, share, modes, trends[field])
         if has_settled(before, pilots, _SETTLED):
-            break
-    return pilots
+            return as_settled(pilots)
+    return judged_by_the_map(pilots, ratios, settings.edges)
 
 
 def _part_of(aperture: Aperture, instrument: Instrument, field: int, power: Array) -> np.ndarray:

@@ -1,6 +1,7 @@
 """From the arguments of `estimate` to finite maps and checked settings."""
 
-from collections.abc import Mapping
+import contextlib
+from collections.abc import Iterator, Mapping
 
 import numpy as np
 
@@ -12,8 +13,12 @@ from jaxspec.fields.masks import check_mask, is_missing
 from jaxspec.fields.stokes import Stokes
 from jaxspec.filters.tapers import Boxcar
 from jaxspec.inference.choices import default_edges
-from jaxspec.runtime.arrays import check_choice, concrete
+from jaxspec.runtime.arrays import check_choice, concrete, in_radians
+from jaxspec.runtime.notes import note
 from jaxspec.runtime.types import ArrayLike
+
+# A note is given if the pixels that all planes share are fewer than this fraction of one plane's own.
+_LEAST_SHARED = 0.9
 
 
 def grid_for(shape: tuple[int, ...], spacing: Grid | ArrayLike, components: str, splits: bool) -> Grid:
@@ -30,8 +35,33 @@ def grid_for(shape: tuple[int, ...], spacing: Grid | ArrayLike, components: str,
 def usable_weights(maps: np.ndarray, mask: np.ndarray, fill: Fill, name: str = "the map") -> np.ndarray:
     """The mask, with zeros wherever any of the maps [..., *mask.shape] is missing or holds the fill value."""
     planes = maps.reshape(-1, *mask.shape)
-    weights = mask * ~is_missing(planes).any(0)
-    return weights * ~np.any([filled_pixels(plane, weights > 0, fill, name) for plane in planes], 0)
+    seen = (mask > 0) & ~is_missing(planes)
+    common = seen.all(0)
+    seen &= ~np.array([filled_pixels(plane, common, fill, name) for plane in planes])
+    common = seen.all(0)
+    if 0 < common.sum() < _LEAST_SHARED * (widest := seen.reshape(len(seen), -1).sum(1).max()):
+        note(
+            f"the Stokes maps or splits of {name} cover different pixels. Only those that all of them cover are used, "
+            f"which is {common.sum() / widest:.0%} of the widest one; to use the whole of that, measure it alone."
+        )
+    return mask * common
+
+
+@contextlib.contextmanager
+def stack_noted(shape: tuple[int, ...], spacing: Grid | ArrayLike) -> Iterator[None]:
+    """Three axes with one spacing and a first axis of its own length are more often many maps than a cube."""
+    if len(shape) != 3 or shape[0] in shape[1:] or isinstance(spacing, Grid) or np.size(in_radians(spacing)) != 1:
+        yield
+        return
+    message = (
+        f"an array of shape {shape} is measured as one cube; give a spacing for each axis to confirm that. For "
+        f"{shape[0]} separate maps, call a js.Estimator on them; for maps of one sky, give splits= or components=."
+    )
+    note(message)
+    try:
+        yield
+    except ValueError as error:
+        raise ValueError(f"{error} Note that {message}") from error
 
 
 def prepare(

@@ -203,6 +203,11 @@ def by_name(bandpowers: Bandpowers) -> dict[str, Array]:
     return in_order(bandpowers) if isinstance(bandpowers, dict) else {"": bandpowers}
 
 
+def as_rows(bandpowers: Bandpowers) -> np.ndarray:
+    """[spectrum, bin], with the sectors of a bin side by side."""
+    return np.array([np.ravel(values) for values in by_name(bandpowers).values()])
+
+
 def covariance_through_windows(result: Result) -> np.ndarray:
     """Without the pilot's uncertain shape inside the bins, which a comparison through the windows does not need."""
     of_shape = result._shape_covariance  # noqa: SLF001

@@ -10,6 +10,7 @@ import numpy as np
 import scipy.linalg
 
 _STRENGTHS = 10.0 ** np.arange(-7.0, 4.1, 0.5)
+_MOST_STEPS = 40
 _LOCAL_ROUNDS = 8
 _NEIGHBOURHOOD = 1.5  # over which strengths vary, in degrees of freedom of the fit
 
@@ -18,6 +19,7 @@ class Curve(NamedTuple):
     log_power: np.ndarray
     covariance: np.ndarray  # of `log_power`
     cost: float  # minus the log of the marginal likelihood, up to a constant
+    converged: bool = True
 
 
 class _Problem:
@@ -59,9 +61,9 @@ class _Problem:
         bands[0] = bands[0] * (1 + 1e-14) + diagonal + self.pull
         return scipy.linalg.cholesky_banded(bands, lower=True)
 
-    def solve(self, curve: np.ndarray, strengths: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Newton's method from `curve`. Returns the best curve, and the Cholesky factor of its precision."""
-        for _ in range(40):
+    def solve(self, curve: np.ndarray, strengths: np.ndarray) -> tuple[np.ndarray, np.ndarray, bool]:
+        """Newton's method from `curve`: the best curve, the Cholesky factor of its precision, and convergence."""
+        for _ in range(_MOST_STEPS):
             mean = np.exp(curve) + self.background
             share, excess = np.exp(curve) / mean, self.observed / mean
             gradient = self.weights * share * (1 - excess) + self.pull * (curve - self.anchor)
@@ -75,9 +77,9 @@ class _Problem:
             while self.cost(curve - step, strengths) > before and np.abs(step).max() > 1e-6:
                 step /= 2
             curve = curve - step
-            if gradient @ step < 1e-4:
+            if converged := bool(gradient @ step < 1e-4):
                 break
-        return curve, self._factor(self.weights * share**2, strengths)
+        return curve, self._factor(self.weights * share**2, strengths), converged
 
 
 def fit_curve(
@@ -90,7 +92,7 @@ def fit_curve(
     curve, fits = problem.anchor, []
     for strength in _STRENGTHS:
         strengths = np.full(len(k) - 2, strength)
-        curve, factor = problem.solve(curve, strengths)
+        curve, factor, converged = problem.solve(curve, strengths)
         cost = problem.cost(curve, strengths) + np.log(factor[0]).sum() - np.log(strengths).sum() / 2
         fits.append((cost, curve, factor, strengths))
         if cost > min(fit[0] for fit in fits) + 30:
@@ -106,5 +108,5 @@ def fit_curve(
             near = np.exp(-(((place - place[:, None]) / _NEIGHBOURHOOD) ** 2) / 2)
             found = near @ (problem.rough @ (curve - trend)) ** 2
             strengths = (near @ used + 1) / (found + 1 / overall)
-            curve, factor = problem.solve(curve, strengths)
-    return Curve(curve, covariance, cost)
+            curve, factor, converged = problem.solve(curve, strengths)
+    return Curve(curve, covariance, cost, converged)

@@ -24,14 +24,15 @@ from jaxspec.fields.spectrum import Spectra, Spectrum
 from jaxspec.fields.stokes import Stokes
 from jaxspec.filters.prewhiteners import Stencil
 from jaxspec.filters.tapers import Apodized, Boxcar
+from jaxspec.inference.anisotropy import find_anisotropy, with_anisotropy
 from jaxspec.inference.automatic import Choice, Completed, MethodName, Piloting, choose_method
 from jaxspec.inference.correlations import with_correlations
 from jaxspec.inference.measurement import bandpowers_of, measure
 from jaxspec.inference.outliers import find_outlier
-from jaxspec.inference.pilot import shape_covariance
+from jaxspec.inference.pilot import shape_covariance, warn_if_unsettled
 from jaxspec.inference.preparation import free_choices, prepare, usable_weights
 from jaxspec.inference.response import log_nodes, response_of_plan
-from jaxspec.inference.result import Result, annotated, by_name
+from jaxspec.inference.result import Result, annotated, as_rows, by_name
 from jaxspec.runtime.distribution import Arrays, map_jobs
 from jaxspec.runtime.notes import note
 from jaxspec.runtime.precision import float64
@@ -161,7 +162,10 @@ class Survey:
         common["shape_covariance"] = shape_covariance(plan, pilots) / len(chosen)
         if pilots and settings.fiducial is not None:
             autos = {name: entry for name, entry in settings.fiducial.items() if isinstance(entry, Spectrum)}
-            power = np.array(list(by_name(bandpowers_of(plan, maps)[0]).values()))
+            warn_if_unsettled(pilots)
+            power = as_rows(bandpowers_of(plan, maps)[0])
+            if settings.sectors > 1:
+                common["anisotropy"] = find_anisotropy(plan, autos, power)
             sky = with_correlations(plan, autos, power)
             common |= {f"fiducial_{name}": [entry.k, entry.power] for name, entry in sky.items()}
         if "prewhitener" in free and isinstance(stencil := settings.prewhitener, Stencil):
@@ -185,7 +189,11 @@ class Survey:
             plan = make_plan(settings.replace(method="optimal" if is_optimal else "pseudo"))
         except ValueError as error:  # a sliver of data may not resolve the bins
             return {"refused": np.array(str(error))}
-        result = measure(Choice(plan, [], ""), maps, Draws(jax.random.fold_in(self.draws.key, number), precision))
+        sky = None
+        if "anisotropy" in common and settings.fiducial is not None:
+            sky = with_anisotropy(plan, settings.fiducial, common["anisotropy"])
+        draws = Draws(jax.random.fold_in(self.draws.key, number), precision)
+        result = measure(Choice(plan, [], ""), maps, draws, sky)
         arrays = {"mean_k": result.k, "covariance": result.covariance}
         for name, values in (("power", result.power), ("split_noise", result.noise)):
             if values is not None:

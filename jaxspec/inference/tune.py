@@ -256,9 +256,9 @@ def tune(
         tuned = _with_design(start, design)
         after = errors(tuned)
         if callable(loss):
-            is_worse = bool(loss(tuned) > loss(estimator))
+            is_worse = not loss(tuned) <= np.nan_to_num(loss(estimator), nan=np.inf)
         else:
-            is_worse = bool(np.sum((after * scales) ** 2) > np.sum((before * scales) ** 2))
+            is_worse = not np.sum((after * scales) ** 2) <= np.sum((before * scales) ** 2)
         if is_worse:
             tuned, after = estimator, before
         return Tuning(deliver(tuned), history, before, after, counting)

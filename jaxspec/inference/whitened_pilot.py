@@ -19,7 +19,7 @@ from jaxspec.fields.lattice import Lattice, Sampled
 from jaxspec.fields.masks import blank
 from jaxspec.fields.spectrum import Spectra
 from jaxspec.fields.stokes import Stokes, combine
-from jaxspec.inference.pilot import Pilot, Rings, corrected, has_settled, trends_of
+from jaxspec.inference.pilot import Pilot, Rings, as_settled, corrected, has_settled, judged_by_the_map, trends_of
 from jaxspec.runtime.numerics import real_product
 from jaxspec.runtime.progress import track
 from jaxspec.runtime.types import Array
@@ -63,6 +63,7 @@ def refine_pilot(
         distribution = instrument.maps(sky, noise)
         return np.mean([_weighted_power(stokes, lattice, weight, _draw(distribution, n)) for n in numbers], 0)
 
+    ratios = []
     for _ in track(range(_MOST_ROUNDS), "pilot"):
         sky = settings.on_modes(stokes.by_name([pilot.spectrum for pilot in pilots]))
         model = Model.of(instrument, [sky[position] for position in stokes.autos], valid, binning)
@@ -74,9 +75,10 @@ def refine_pilot(
             if len(sky) > 1 or settings.noise is not None:
                 own = simulated(weight, [entry if n == position else zero for n, entry in enumerate(sky)], 0.0)
             measured, part, expected = (rings.mean(power[field]) for power in (observed, own, total))
+            ratios.append(measured / expected)
             pilots.append(
                 corrected(before[field], settings.grid, measured / expected, part / expected, modes, trends[field])
             )
         if has_settled(before, pilots, _SETTLED):
-            break
-    return pilots
+            return as_settled(pilots)
+    return judged_by_the_map(pilots, ratios, settings.edges)

@@ -44,8 +44,8 @@ class WhittleLikelihood(Pytree):
             raise ValueError(f"the map has shape {data.shape}, but the estimator's grid has {estimator.grid.shape}.")
         check_finite(data, plan.settings.mask > 0, "the map")
         with float64(plan, data, needed_by="The Whittle likelihood") as deliver:
-            terms = _whittle_terms(plan.meter.method, jnp.asarray(data, float))
-            self._terms = Frozen((plan, *deliver(terms)))
+            periodogram, weights = deliver(_whittle_terms(plan.meter.method, jnp.asarray(data, float)))
+            self._terms = Frozen((plan, periodogram, weights))
 
     def __repr__(self) -> str:
         settings = self._terms.value[0].settings

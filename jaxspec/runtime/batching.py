@@ -143,7 +143,7 @@ def map_batch(
         return jax.sharding.auto_axes(automatic, out_sharding=whole)(shared, *arrays)
     mesh = mesh or mesh_of(arrays[0])
     if len(batch) != 1:
-        arrays = tuple(array.reshape(count, *item) for array in arrays)
+        arrays = tuple(array.reshape(count, *array.shape[len(batch) :]) for array in arrays)
     length = max(_CHUNK_SIZE // math.prod(item), 1) * (mesh.size if mesh else 1)
     if count <= length or is_traced(shared) or any(isinstance(array, jax.Array) for array in arrays):
         floats = (_floats(array, dtype) for array in arrays)

@@ -33,7 +33,7 @@ def inverse_cholesky(matrix: Array, rows: int) -> Array:
     """The last `rows` rows of L^-1, where L is lower triangular and L L' is the positive definite `matrix`."""
 
     @sequential_vmap
-    def of_one(matrix: Array) -> Array:
+    def of_one(matrix: jax.Array) -> Array:
         factor = jax.lax.linalg.cholesky(matrix, symmetrize_input=False)
         last_columns = jnp.eye(len(matrix), dtype=matrix.dtype)[:, -rows:]
         return jax.scipy.linalg.solve_triangular(factor, last_columns, lower=True, trans="T").T
@@ -60,8 +60,8 @@ def solve_tridiagonal(diagonal: Array, off_diagonal: Array, right: Array) -> Arr
         return below * jnp.roll(x, 1) + diagonal * x + above * jnp.roll(x, -1)
 
     @sequential_vmap
-    def solve(below: Array, diagonal: Array, above: Array, right: Array) -> Array:
-        return jax.lax.linalg.tridiagonal_solve(below, jnp.asarray(diagonal), above, right[:, None])[:, 0]
+    def solve(below: jax.Array, diagonal: jax.Array, above: jax.Array, right: jax.Array) -> Array:
+        return jax.lax.linalg.tridiagonal_solve(below, diagonal, above, right[:, None])[:, 0]
 
     return jax.lax.custom_linear_solve(
         multiply, right, lambda _, right: solve(below, diagonal, above, right), symmetric=True

@@ -4,25 +4,21 @@ Spectra here are in units of the field's variance, and `leakage` is 1 - lambda o
 """
 
 import functools
-import warnings
 from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxspec.runtime.convergence import report_convergence
+from jaxspec.runtime.notes import ConvergenceWarning as ConvergenceWarning  # a released path
 from jaxspec.runtime.numerics import add_all, ratio
-from jaxspec.runtime.precision import is_traced
 from jaxspec.runtime.types import Array, Scalar
 
 # Most modes settle in a few steps and a few need hundreds, so the unsettled ones are gathered into arrays
 # that shrink by this factor, down to this size.
 _SHRINK, _SMALLEST = 5, 64
 _UNROLLED_TAPERS = 36
-
-
-class ConvergenceWarning(RuntimeWarning):
-    """An iteration stopped at its limit: the adaptive weights at `max_iter`, or the draws of a covariance."""
 
 
 @jax.jit
@@ -110,11 +106,5 @@ def _fixed_point_jvp(
     return result, (change * ratio(1.0, 1 - slope), none, none)
 
 
-def report_convergence(converged: Array, remedy: str) -> None:
-    """Warn where that is possible; under a JAX transformation the flag itself is the report."""
-    if not is_traced(converged) and not np.all(converged):
-        warnings.warn(
-            f"the adaptive weights did not converge in every mode; {remedy}.",
-            ConvergenceWarning,
-            stacklevel=3,
-        )
+def report_weights(converged: Array, remedy: str) -> None:
+    report_convergence(converged, f"the adaptive weights did not converge in every mode; {remedy}.")

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxspec.estimators.multitaper.adaptive import degrees_of_freedom, fixed_point, report_convergence
+from jaxspec.estimators.multitaper.adaptive import degrees_of_freedom, fixed_point, report_weights
 from jaxspec.fields.bins import bin_average, check_edges, ring_of
 from jaxspec.fields.grid import Grid, check_shape
 from jaxspec.fields.lattice import half_shape, multiplicity
@@ -19,7 +19,7 @@ from jaxspec.runtime.arrays import as_float, check_choice, flag, parameter, whol
 from jaxspec.runtime.batching import map_batch
 from jaxspec.runtime.limits import check_memory
 from jaxspec.runtime.numerics import ratio, real_product
-from jaxspec.runtime.precision import exceeds_float32, float64, in_precision
+from jaxspec.runtime.precision import exceeds_float32, float64, in_precision, is_traced
 from jaxspec.runtime.pytree import Value
 from jaxspec.runtime.types import Array, ArrayLike, Scalar
 
@@ -183,7 +183,8 @@ def multitaper(
             whole_number(max_iter, "max_iter"),
         )
         result, _ = _run(_COMBINE[weighting], setup, data, grid.ndim)
-        report_convergence(result.converged, "raise max_iter or tol")
+        if not is_traced(result):  # under jit, `result.converged` is the report
+            report_weights(result.converged, "raise max_iter or tol")
         return deliver(result)
 
 

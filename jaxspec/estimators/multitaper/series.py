@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from equinox import field
 
-from jaxspec.estimators.multitaper.adaptive import adaptive_weights, degrees_of_freedom, fixed_point, report_convergence
+from jaxspec.estimators.multitaper.adaptive import adaptive_weights, degrees_of_freedom, fixed_point, report_weights
 from jaxspec.estimators.multitaper.densities import CrossSpectralDensity, LineTest, PowerSpectralDensity, Spectrogram
 from jaxspec.fields.coordinates import timed_series
 from jaxspec.fields.lattice import multiplicity
@@ -171,7 +171,10 @@ def _run(
                 "the series holds NaN or infinity, or its power overflows. For a series with gaps use "
                 "js.estimate(series, 1 / fs), which masks them."
             )
-        report_convergence(converged, "raise max_iter or tol")
+        if function is _cross and setup.adaptive:
+            report_weights(converged, 'use weighting="eigenvalue"')
+        elif not is_traced(converged):  # under jit, the result's `converged` is the report
+            report_weights(converged, "raise max_iter or tol")
         results = [
             result if axis % len(shape) == len(shape) - 1 else jnp.moveaxis(result, -1, axis) for result in results
         ]

@@ -6,6 +6,7 @@ import numpy as np
 
 from jaxspec.estimators.optimal.traces import Prober, calibration
 from jaxspec.fields.bins import Binning
+from jaxspec.runtime.notes import warn_unconverged
 from jaxspec.runtime.progress import track
 
 MOST_PROBES = 1024
@@ -48,8 +49,8 @@ def _noise(prober: Prober, exact: np.ndarray, couplings: np.ndarray, squares: np
         prober.lattice.shape
     )
     # With few probes each slot's noise is known poorly, and the largest of many would overstate it.
-    ratios = (variance / own).ravel()
-    return float(np.sqrt(max(ratios.mean(), ratios.max() / 4)))
+    ratios = (variance / np.abs(own)).ravel()
+    return float(np.sqrt(np.maximum(ratios.mean(), ratios.max() / 4)))
 
 
 def normalise(
@@ -64,8 +65,18 @@ def normalise(
         if len(couplings) >= next_look:
             are_cheap = len(couplings) * prober.lattice.size * len(powers) < _CHEAP_PIXELS
             noise = _noise(prober, exact, np.array(couplings), np.array(squares), binning)
-            if not noise > (_NEGLIGIBLE_NOISE if are_cheap else _TOLERATED_NOISE):
+            if not np.isfinite(noise):
+                raise ValueError(
+                    "the optimal method's coupling is not finite, since the fiducial spans more than float64 can "
+                    'invert; give the noise or a fiducial with a floor, or use method="pseudo".'
+                )
+            if noise <= (_NEGLIGIBLE_NOISE if are_cheap else _TOLERATED_NOISE):
                 break
-            next_look = math.ceil(len(couplings) * _ROUNDS_OF)
+            next_look = min(math.ceil(len(couplings) * _ROUNDS_OF), MOST_PROBES)
+    if noise > _TOLERATED_NOISE:
+        warn_unconverged(
+            f"the optimal method stopped at its cap of {MOST_PROBES:,} probes, which leave a bias of about "
+            f"{noise:.2g} of an error bar; wider bins, or a fiducial that spans fewer decades, need fewer."
+        )
     mixing = calibration(prober.stokes, exact, np.mean(squares, 0))
     return mixing, _calibrated(prober, exact, np.mean(squares, 0), np.mean(couplings, 0)), len(couplings)

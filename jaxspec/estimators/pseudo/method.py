@@ -71,6 +71,9 @@ class Pseudo(Method):
         form = dataclasses.replace(self.form, first=(self.form.first, self.form.other)[field], second=None)
         return dataclasses.replace(self, form=form)
 
+    def with_fixed_weights(self) -> Self:
+        return dataclasses.replace(self, tables=None)
+
     def adapted(self, first: Array, second: Array | None) -> Adapted | None:
         if self.tables is None:
             return None

@@ -1,63 +1,28 @@
 """From an observation, tapers and a prewhitener to the weights and the coupling of the paper's method."""
 
-import functools
 import math
+from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from equinox import field
 
 from jaxspec.estimators.method import Planned, noise_sums
 from jaxspec.estimators.observation.instrument import Instrument
 from jaxspec.estimators.observation.observation import Observation
 from jaxspec.estimators.profiles import profiles
+from jaxspec.estimators.pseudo.apertures import ApertureMaker
 from jaxspec.estimators.pseudo.method import Pseudo, TaperTables
 from jaxspec.estimators.pseudo.quadratic import QuadraticForm
 from jaxspec.estimators.pseudo.weights import weigh
-from jaxspec.estimators.settings import Settings
+from jaxspec.estimators.settings import Settings, Weighting
 from jaxspec.fields.bins import Binning
-from jaxspec.fields.masks import shrink
-from jaxspec.filters.aperture import Aperture, Prefilter
-from jaxspec.filters.prewhiteners import Prewhitener, checked_kernel
-from jaxspec.filters.tapers import Tapers, separable_factors
-from jaxspec.runtime.types import Array, Scalar
+from jaxspec.fields.lattice import Sampled
+from jaxspec.runtime.pytree import Pytree
+from jaxspec.runtime.types import Array
 
 _COLUMN_STEP = 8  # the columns measured with all tapers are a multiple of this, to limit recompiling
-
-
-def make_aperture(
-    observation: Observation, field: int, tapers: Tapers, prewhitener: Prewhitener | None, kernel: Array | None
-) -> tuple[Prefilter, Aperture, Array]:
-    """The steps from one field's map to its tapered modes, and the tapers' leakage."""
-    grid, mask, periodic = observation.grid, observation.masks[field], observation.lattice.periodic
-    valid = usable = mask > 0
-    margins = (0,) * grid.ndim
-    if prewhitener is not None and kernel is not None:
-        footprint = prewhitener.footprint(kernel.shape)
-        usable = shrink(valid, footprint, periodic)
-        if not periodic:
-            margins = tuple(size // 2 for size in footprint.shape)
-        if not usable.any():
-            raise ValueError(
-                f"the mask is empty after shrinking it by the prewhitener's support of {max(footprint.shape) // 2} "
-                "pixels; use a smaller radius or support, or no prewhitener."
-            )
-    envelope = tapers.envelope(grid, usable, periodic)
-    if np.shape(envelope) not in ((), grid.shape):
-        raise ValueError(f"the tapers' envelope has shape {np.shape(envelope)}, but the grid has {grid.shape}.")
-    axes, leakage = separable_factors(tapers, grid.shape, margins)
-    anchor = np.array(np.argmax(usable), np.int32) if observation.remove_mean else None
-    prefilter = Prefilter(valid, kernel, anchor, periodic)
-    templates = None if observation.templates is None else prefilter(observation.templates)
-    aperture = _aperture(np.where(usable, mask, 0), envelope, axes, templates, observation.remove_mean)
-    return prefilter, aperture, leakage
-
-
-@functools.partial(jax.jit, static_argnums=4)
-def _aperture(
-    weights: Array, envelope: Scalar, axes: tuple[Array, ...] | None, templates: Array | None, remove_mean: bool
-) -> Aperture:
-    return Aperture.of(weights * envelope, axes, remove_mean, templates)
 
 
 def _reach(binning: Binning, count: int, adaptive: bool) -> int:
@@ -80,38 +45,60 @@ def _per_taper(form: QuadraticForm, powers: Array, instrument: Instrument) -> tu
     return jax.lax.map(one, jnp.arange(form.first.count))
 
 
+class Blueprint(Pytree):
+    """The part of a plan that does not depend on the mask."""
+
+    maker: ApertureMaker
+    instrument: Instrument  # with the prewhitener's response
+    binning: Binning
+    shapes: list[Sampled]  # these two as `Settings.shapes` gives them
+    fiducial: list[Sampled] | None
+    by_shape: bool = field(static=True)
+    weighting: Weighting = field(static=True)
+    reach: int = field(static=True)  # as in `QuadraticForm`
+
+    @classmethod
+    def of(
+        cls, settings: Settings, maker: ApertureMaker, instrument: Instrument, binning: Binning, reach: int
+    ) -> "Blueprint":
+        by_shape = settings.slope is not None
+        return cls(maker, instrument, binning, *settings.shapes(), by_shape, settings.weighting, reach)
+
+    def planned(self, masks: Sequence[Array]) -> Planned:
+        """The plan for one mask, or for those of two fields. They may be traced."""
+        instrument, binning = self.instrument, self.binning
+        prefilters, apertures = zip(*map(self.maker, masks), strict=True)
+        gain = instrument.gain()
+        form = weigh(
+            instrument.lattice,
+            binning,
+            apertures[0],
+            apertures[1] if len(apertures) > 1 else None,
+            self.maker.leakage,
+            shapes=self.shapes,
+            gain=gain,
+            totals=self.fiducial and instrument.totals(self.fiducial, apertures[0].window),
+            by_shape=self.by_shape,
+            stokes=instrument.stokes,
+            reach=self.reach,
+            by_eigenvalue=self.weighting == "eigenvalue",
+        )
+        powers, scales = profiles(instrument.stokes, instrument.lattice, binning, self.shapes, gain)
+        tables = None
+        if self.weighting == "adaptive" and form.first.count > 1:
+            tables = TaperTables(self.maker.leakage.ravel(), *_per_taper(form, powers, instrument))
+        method = Pseudo(prefilters, form, tables)
+        emphasis = _emphasis(form, gain.native)
+        del gain  # on a large map, the coupling needs all the memory that there is
+        coupling = method.responses(powers, binning.fine_index, binning.slots)
+        return Planned(method, instrument, coupling, scales, emphasis)
+
+
 def plan_pseudo(settings: Settings, observation: Observation, binning: Binning) -> Planned:
-    lattice, stokes = observation.lattice, observation.stokes
-    kernel = None if settings.prewhitener is None else checked_kernel(settings.prewhitener, settings.grid)
-    fields = range(len(observation.masks))
-    prefilters, apertures, (leakage, *_) = zip(
-        *(make_aperture(observation, field, settings.tapers, settings.prewhitener, kernel) for field in fields),
-        strict=True,
-    )
-    first, second = apertures[0], apertures[1] if len(apertures) > 1 else None
-    instrument = observation.instrument.filtered(kernel)
-    shapes, fiducial = settings.shapes()
-    gain, adaptive = instrument.gain(), settings.weighting == "adaptive" and first.count > 1
-    form = weigh(
-        lattice,
-        binning,
-        first,
-        second,
-        leakage,
-        shapes=shapes,
-        gain=gain,
-        totals=fiducial and instrument.totals(fiducial, first.window),
-        by_shape=settings.slope is not None,
-        stokes=stokes,
-        reach=_reach(binning, first.count, adaptive),
-        by_eigenvalue=settings.weighting == "eigenvalue",
-    )
-    powers, scales = profiles(stokes, lattice, binning, shapes, gain)
-    tables = TaperTables(leakage.ravel(), *_per_taper(form, powers, instrument)) if adaptive else None
-    method = Pseudo(prefilters, form, tables)
-    emphasis = _emphasis(form, gain.native)
-    del gain  # on a large map, the coupling needs all the memory that there is
-    return Planned(method, instrument, method.responses(powers, binning.fine_index, binning.slots), scales, emphasis)
+    maker = ApertureMaker.of(settings, settings.tapers, settings.prewhitener, observation.templates)
+    reach = _reach(binning, maker.leakage.size, settings.weighting == "adaptive")
+    instrument = observation.instrument.filtered(maker.kernel)
+    return Blueprint.of(settings, maker, instrument, binning, reach).planned(observation.masks)
 
 
 @jax.jit
