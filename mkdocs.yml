@@ -5,6 +5,8 @@ theme:
 nav:
   - index.md
   - Tutorials:
+      - tutorials/method.md
+      - tutorials/sampling.md
       - tutorials/cmb.md
       - tutorials/bmodes.md
       - tutorials/elevation.md

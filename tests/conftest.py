@@ -12,7 +12,7 @@ if "PYTEST_XDIST_WORKER" in os.environ and hasattr(os, "sched_setaffinity"):
     cores = sorted(os.sched_getaffinity(0))
     os.sched_setaffinity(0, cores[worker::workers] or cores)
 
-# The tests compile far longer than they run. The examples in CI use the optimising compiler.
+# The tests compile far longer than they run. The examples and `programs/` use the optimising compiler.
 os.environ["XLA_FLAGS"] = f"--xla_backend_optimization_level=0 {os.environ.get('XLA_FLAGS', '')}"
 jax.config.update("jax_enable_x64", True)
 matplotlib.use("Agg")

@@ -47,10 +47,14 @@ def usable_weights(maps: np.ndarray, mask: np.ndarray, fill: Fill, name: str = "
     return mask * common
 
 
+def _is_compact(shape: tuple[int, ...]) -> bool:
+    return min(shape[1:]) <= shape[0] <= max(shape[1:])
+
+
 @contextlib.contextmanager
 def stack_noted(shape: tuple[int, ...], spacing: Grid | ArrayLike) -> Iterator[None]:
-    """Three axes with one spacing and a first axis of its own length are more often many maps than a cube."""
-    if len(shape) != 3 or shape[0] in shape[1:] or isinstance(spacing, Grid) or np.size(in_radians(spacing)) != 1:
+    """Three axes with one spacing and an outsized or undersized first axis are more often many maps than a cube."""
+    if len(shape) != 3 or _is_compact(shape) or isinstance(spacing, Grid) or np.size(in_radians(spacing)) != 1:
         yield
         return
     message = (

@@ -204,7 +204,7 @@ def tune(
         sky = plan_of(estimator).sky(spectrum)
 
         def errors(trial: Estimator) -> np.ndarray:
-            return np.sqrt(np.diag(trial.covariance(spectrum, fresh_key, mesh=mesh)))
+            return np.sqrt(np.diag(trial.covariance(spectrum, fresh_key, precision=0.02, mesh=mesh)))
 
         before = errors(estimator)
         start = estimator

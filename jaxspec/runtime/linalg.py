@@ -6,49 +6,78 @@ never sees a batch: `vmap` becomes a loop over single matrices, and derivatives 
 """
 
 import functools
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 from jax.custom_batching import sequential_vmap
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
 
 from jaxspec.runtime.types import Array
 
 _product = functools.partial(jnp.matmul, precision="highest")
 
 
-@jax.custom_jvp
+def _matrix_primitive(of_one: Callable[..., Array], derivative: Callable[..., tuple[Array, Array]]) -> Primitive:
+    """An operation on square matrices [..., n, n] that applies `of_one` to each in turn, and gives [..., rows, n].
+
+    `jax.custom_jvp` would not do: JAX drops its rule inside a loop that is differentiated twice.
+    """
+    primitive = Primitive(f"jaxspec{of_one.__name__}")
+
+    def in_turn(matrices: Array, *, rows: int) -> Array:
+        *batch, size, _ = matrices.shape
+        results = jax.lax.map(functools.partial(of_one, rows=rows), matrices.reshape(-1, size, size))
+        return results.reshape(*batch, rows, size)
+
+    def batched(arguments: tuple[Array], axes: tuple[int], *, rows: int) -> tuple[Array, int]:
+        return primitive.bind(jnp.moveaxis(arguments[0], axes[0], 0), rows=rows), 0
+
+    primitive.def_impl(jax.jit(in_turn, static_argnames="rows"))
+    primitive.def_abstract_eval(lambda given, *, rows: given.update(shape=(*given.shape[:-2], rows, given.shape[-1])))
+    mlir.register_lowering(primitive, mlir.lower_fun(in_turn, multiple_results=False))
+    batching.primitive_batchers[primitive] = batched
+    ad.primitive_jvps[primitive] = lambda primals, tangents, *, rows: derivative(*primals, *tangents, rows)
+    return primitive
+
+
+def _inverse(matrix: jax.Array, rows: int) -> Array:
+    return jnp.linalg.inv(matrix)
+
+
+def _inverse_derivative(matrix: Array, change: Array, rows: int) -> tuple[Array, Array]:
+    result = inverse(matrix)
+    return result, -_product(_product(result, change), result)
+
+
+def _inverse_cholesky(matrix: jax.Array, rows: int) -> Array:
+    factor = jax.lax.linalg.cholesky(matrix, symmetrize_input=False)
+    last_columns = jnp.eye(len(matrix), dtype=matrix.dtype)[:, -rows:]
+    return jax.scipy.linalg.solve_triangular(factor, last_columns, lower=True, trans="T").T
+
+
+def _inverse_cholesky_derivative(matrix: Array, change: Array, rows: int) -> tuple[Array, Array]:
+    """With G = L^-1, dG = -T(G dK G') G, where T keeps the lower triangle and halves the diagonal."""
+    size = matrix.shape[-1]
+    whole = inverse_cholesky(matrix, size)
+    last = whole[..., -rows:, :]
+    triangle = jnp.tri(size, dtype=whole.dtype) - jnp.eye(size, dtype=whole.dtype) / 2
+    return last, -_product(_product(_product(last, change), whole.mT) * triangle[-rows:], whole)
+
+
+_INVERSE = _matrix_primitive(_inverse, _inverse_derivative)
+_INVERSE_CHOLESKY = _matrix_primitive(_inverse_cholesky, _inverse_cholesky_derivative)
+
+
 def inverse(matrix: Array) -> Array:
-    """The inverse of one square matrix."""
-    return sequential_vmap(jnp.linalg.inv)(matrix)
+    """The inverse of a square matrix."""
+    return _INVERSE.bind(matrix, rows=matrix.shape[-1])
 
 
-@inverse.defjvp
-def _inverse_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    result = inverse(*primals)
-    return result, -_product(_product(result, tangents[0]), result)
-
-
-@functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
 def inverse_cholesky(matrix: Array, rows: int) -> Array:
     """The last `rows` rows of L^-1, where L is lower triangular and L L' is the positive definite `matrix`."""
-
-    @sequential_vmap
-    def of_one(matrix: jax.Array) -> Array:
-        factor = jax.lax.linalg.cholesky(matrix, symmetrize_input=False)
-        last_columns = jnp.eye(len(matrix), dtype=matrix.dtype)[:, -rows:]
-        return jax.scipy.linalg.solve_triangular(factor, last_columns, lower=True, trans="T").T
-
-    return of_one(matrix)
-
-
-@inverse_cholesky.defjvp
-def _inverse_cholesky_jvp(rows: int, primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    """With G = L^-1, dG = -T(G dK G') G, where T keeps the lower triangle and halves the diagonal."""
-    size = len(primals[0])
-    whole = inverse_cholesky(primals[0], size)
-    change = _product(_product(whole[-rows:], tangents[0]), whole.T)
-    triangle = jnp.tri(size, dtype=whole.dtype) - jnp.eye(size, dtype=whole.dtype) / 2
-    return whole[-rows:], -_product(change * triangle[-rows:], whole)
+    return _INVERSE_CHOLESKY.bind(matrix, rows=rows)
 
 
 def solve_tridiagonal(diagonal: Array, off_diagonal: Array, right: Array) -> Array:

@@ -213,7 +213,7 @@ def test_tune_shows_a_gain():
     )
     _, before, after = np.loadtxt(output.splitlines()[3:]).T
     assert (status, js.load("tuned").grid.shape) == (0, (48, 48))
-    assert np.sum(after**2) < np.sum(before**2)
+    assert np.sum(after**2) < 0.9 * np.sum(before**2)
 
 
 def test_psd_takes_the_sampling_from_the_times(data):

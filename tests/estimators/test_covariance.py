@@ -92,3 +92,25 @@ def test_redrawing_only_the_imprecise_bins_as_on_large_maps_keeps_the_covariance
     assert not np.array_equal(fast, plain)
     np.testing.assert_array_equal(fast, fast.T)
     assert np.all(np.abs(fast - plain) < 0.03 * np.sqrt(np.outer(np.diag(plain), np.diag(plain))))
+
+
+def test_the_cap_is_reported_under_jit_too(monkeypatch):
+    monkeypatch.setattr("jaxspec.estimators.covariance.MAX_DRAWS", 10)
+    estimator = js.Estimator(GRID, EDGES, **SINGLE)
+    with pytest.warns(js.ConvergenceWarning, match="cap of 10 draws"):
+        jax.jit(lambda key: estimator.covariance(CMB, key, precision=1e-5))(KEY).block_until_ready()
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{}, pytest.param({"mask": MASK, "prewhitener": DISCS}, marks=pytest.mark.long)],
+    ids=["leaky", "prewhitened"],
+)
+def test_the_covariance_of_adaptive_weights_is_theirs(skies, options):
+    estimator = js.Estimator(GRID, EDGES, tapers=js.Slepian(2.0, 3), weighting="adaptive", **options)
+    errors = np.sqrt(np.diag(estimator.covariance(CMB, KEY, precision=0.015)))
+    scatter = np.std(estimator(skies), 0)
+    np.testing.assert_allclose(errors, scatter, rtol=0.1)
+    if not options:
+        fixed = np.sqrt(np.diag(estimator.replace(weighting="fiducial").covariance(CMB, KEY, precision=0.05)))
+        assert fixed[-1] > 1.5 * scatter[-1]

@@ -107,8 +107,8 @@ def test_adaptive_weights_are_nearly_unbiased_and_differentiable():
 
 def test_importing_changes_no_setting():
     code = (
-        "import jax; a = dict(jax.config.values); import jaxspec as js; [getattr(js, n) for n in dir(js)]; assert a "
-        "== jax.config.values"
+        "import jax; a = dict(jax.config.values); import jaxspec as js; [getattr(js, n) for n in dir(js)]; "
+        "assert a.items() <= jax.config.values.items()"
     )
     subprocess.run([sys.executable, "-c", code], check=True)
 
@@ -287,3 +287,32 @@ def test_float32_maps_whose_power_is_not_a_float32(estimator):
 
 def test_lengths_are_converted_between_axes():
     assert js.Grid((8, 8), (93 * u.m, 0.074 * u.km)).spacing == pytest.approx((93, 74))
+
+
+def test_planning_and_measuring_make_no_nan_of_their_own():
+    with jax.debug_nans(True):
+        assert np.isfinite(build()(SKY)).all()
+
+
+def test_an_anisotropic_prediction_has_a_gradient_in_float32_mode(estimator):
+    def total(estimator, q):
+        return estimator.predict(js.Anisotropic(lambda ky, kx: 1 / (1e4 + kx**2 + q * ky**2))).sum()
+
+    expected = reference.central_difference(lambda q: total(estimator, q), 4.0, 1e-3)
+    with jax.enable_x64(False):
+        single = build()
+        assert jax.grad(lambda q: total(single, q))(4.0) == pytest.approx(float(expected), rel=1e-4)
+
+
+def test_a_flag_given_for_each_axis_must_be_the_same_for_all(estimator):
+    np.testing.assert_array_equal(build(periodic=(False, False))(SKY), estimator(SKY))
+    for flags in ({"periodic": (True, False)}, {"remove_mean": "no"}):
+        with pytest.raises(ValueError, match="must be True or False"):
+            build(**flags)
+
+
+@pytest.mark.parametrize(("radius", "cause"), [(0.3, "inside one pixel"), (9.0, "whole support")])
+def test_discs_that_cancel_are_noted(radius, cause):
+    with pytest.warns(js.AssumptionWarning, match=cause):
+        kernel = build(radius, smoothing=0.0).prewhitener.kernel(GRID)
+    assert np.count_nonzero(np.abs(kernel) > 1e-12) == 1

@@ -70,7 +70,7 @@ def test_q_and_u_alone_with_noise_and_the_likelihood():
     assert likelihood(SPECTRA) - likelihood(NO_B) == pytest.approx(change @ np.linalg.solve(covariance, change) / 2)
     assert likelihood({**SPECTRA, "EB": SPECTRA["EE"]}) == -np.inf
     tuning = js.tune(estimator, NO_B, KEY, steps=0, freeze=("prewhitener",))
-    assert np.sum(tuning.columns()["after"] ** 2) <= np.sum(tuning.columns()["before"] ** 2)
+    assert np.sum(tuning.columns()["after"] ** 2) < 0.9 * np.sum(tuning.columns()["before"] ** 2)
 
 
 def test_bad_spectra_are_named(estimator):
@@ -127,3 +127,8 @@ def test_dicts_keep_one_order_and_one_noise_level_serves_q_and_u(float32_mode):
     assert list(result.estimator.fiducial) == ["TT", "TE", "EE", "BB"]
     by_pixel = result.estimator.replace(noise={"Q": 2.0, "U": np.full(GRID.shape, 2.0)})
     np.testing.assert_allclose(rows(by_pixel, by_pixel(maps)), rows(by_pixel, result.power), rtol=1e-9)
+
+
+def test_a_prediction_is_linear_for_negative_spectra_too():
+    estimator = js.PolarizedEstimator(js.Grid((16, 18), 1.0), [0.5, 3.0], components="QU", tapers=js.Boxcar())
+    np.testing.assert_allclose(estimator.predict({"EE": lambda k: -2 + 0 * k})["EE"], -2)

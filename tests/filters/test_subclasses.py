@@ -62,9 +62,9 @@ def test_they_are_tuned():
 
     tuned = js.tune(build(1.0, 3.0), spectrum, jax.random.key(0), loss=loss, steps=25).estimator
     assert (tuned.tapers.exponent, tuned.prewhitener.floor) == pytest.approx((0.3, 0.5), rel=0.15)
-    tuning = js.tune(build(3.0, 3.0), spectrum, jax.random.key(0), steps=3, freeze=["exponent"])
-    assert tuning.estimator.tapers.exponent == 3.0
-    assert np.all(tuning.errors_after <= tuning.errors_before)
+    tuning = js.tune(build(0.05, 100.0), spectrum, jax.random.key(0), steps=15, freeze=["exponent"])
+    assert tuning.estimator.tapers.exponent == 0.05
+    assert np.sum(tuning.columns()["after"] ** 2) < 0.9 * np.sum(tuning.columns()["before"] ** 2)
 
 
 def test_what_would_bias_the_result_is_refused():

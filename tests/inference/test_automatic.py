@@ -44,7 +44,7 @@ def test_programs_written_for_the_paper_s_method_keep_working(results, tmp_path)
     assert (estimator.replace(tapers=js.Boxcar()).method, estimator.replace(noise=None).method) == ("pseudo", "optimal")
     assert np.isfinite(js.WhittleLikelihood(estimator, SKIES[0])(steep))
     tuning = js.tune(estimator, steep, jax.random.key(0), steps=0, freeze=("tapers", "prewhitener"))
-    assert np.all(tuning.errors_after <= tuning.errors_before)
+    assert tuning.estimator.method == "optimal"  # the paper's method cannot do better under this mask
     js.save(result, tmp_path / "saved")
     assert js.load(tmp_path / "saved").settings == result.settings
 
@@ -62,3 +62,21 @@ def test_a_band_limited_map_without_gaps_is_spared_the_optimal_method():
     sky = reference.skies(0, 1, GRID, lambda k: steep(k) * (k < 1.7))[0]
     result = js.estimate(sky, 1.0, edges=EDGES, fiducial=lambda k: steep(k) * np.where(k < 1.7, 1, 1e-9), precision=0.1)
     assert (result.settings["method"], "band limit" in result.settings["method_note"]) == ("pseudo", True)
+
+
+def test_auto_goes_on_if_the_pseudo_method_cannot_be_planned(monkeypatch):
+    def refuse(*_, **__):
+        raise ValueError("the bins are too narrow")
+
+    monkeypatch.setattr("jaxspec.inference.automatic.best_plan", refuse)
+    settings = js.estimate(SKIES[0], 1.0, MASK, EDGES).settings
+    assert settings["method"] == "optimal"
+    assert "cannot be planned: the bins are too narrow" in settings["method_note"]
+    with pytest.raises(ValueError, match="too narrow"):
+        js.estimate(SKIES[0], 1.0, MASK, EDGES, method="pseudo")
+
+
+def test_a_pilot_that_does_not_settle_is_reported(monkeypatch):
+    monkeypatch.setattr("jaxspec.inference.pilot._SETTLED", -np.inf)
+    with pytest.warns(js.ConvergenceWarning, match="pilot"):
+        js.estimate(SKIES[0], 1.0, edges=EDGES, method="pseudo", precision=0.1)

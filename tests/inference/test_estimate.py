@@ -128,3 +128,18 @@ def test_a_bright_source_is_found_and_its_remedy_works():
     assert js.estimate(sky, 1.0, distance > 6, EDGES).settings["unmasked_fraction"] < 1
     with pytest.warns(js.AssumptionWarning, match="far from Gaussian"):
         js.estimate(np.exp(reference.skies(1, 1, GRID, lambda k: k**-2)[0] * 1.2), 1.0, edges=EDGES, method="pseudo")
+
+
+def test_planes_that_cover_different_pixels_are_noted():
+    splits = np.random.default_rng(0).normal(size=(2, 24, 24))
+    splits[1, :12] = np.nan
+    with pytest.warns(js.AssumptionWarning, match="50% of the widest"), pytest.raises(ValueError, match="empty"):
+        js.estimate(splits, 1.0, edges=[7, 8], splits=True)
+
+
+def test_a_stack_of_maps_is_not_taken_for_a_cube_in_silence():
+    stack = np.random.default_rng(0).normal(size=(4, 24, 24))
+    with pytest.warns(js.AssumptionWarning, match="Estimator"), pytest.raises(ValueError, match=r"empty.*Estimator"):
+        js.estimate(stack, 1.0, edges=[7, 8])
+    with pytest.raises(ValueError, match=r"apart\.$"):
+        js.estimate(stack, [1.0, 1.0, 1.0], edges=[7, 8])

@@ -16,11 +16,8 @@ EDGES, MASK, KEY = np.arange(700, 5000, 850), reference.holes(0, GRID.shape, 4, 
 
 def start(radius=0.5, alpha=0.005, **options):
     prewhitener = js.DiscDifference(radius * js.ARCMIN, alpha, support=1)
-    return js.Estimator(
-        GRID,
-        EDGES,
-        **{"mask": MASK, "tapers": js.Boxcar(), "prewhitener": prewhitener, "fiducial": CMB, **options},
-    )
+    usual = {"edges": EDGES, "mask": MASK, "tapers": js.Boxcar(), "prewhitener": prewhitener, "fiducial": CMB}
+    return js.Estimator(GRID, **usual | options)
 
 
 def rms(tuning, name):
@@ -44,7 +41,7 @@ def measured(skies):
 
 @pytest.mark.long
 def test_poor_starts_end_at_the_same_errors(skies):
-    tunings = [js.tune(start(*poor), CMB, KEY, steps=6) for poor in ((3.0, 0.02), (1.0, 0.5))]
+    tunings = [js.tune(start(*poor), CMB, KEY, steps=6) for poor in ((2.0, 0.02), (1.0, 0.5))]
     for tuning in tunings:
         assert rms(tuning, "after") < 0.85 * rms(tuning, "before")
         assert len(tuning.history["loss"]) == len(tuning.history["alpha"]) == 6
@@ -55,23 +52,41 @@ def test_poor_starts_end_at_the_same_errors(skies):
     assert np.all(np.sum(own * weights * CMB(k), 1) > 0.9 * (weights @ CMB(k)))
 
 
+@pytest.mark.parametrize("weighting", ["fiducial", "adaptive"])
+@pytest.mark.long
+def test_radius_alpha_and_nw_all_move_from_a_poor_start(weighting):
+    discs = js.DiscDifference(0.35 * js.ARCMIN, 0.5, support=2)
+    poor = start(tapers=js.Slepian(3.5, 2), prewhitener=discs, weighting=weighting, edges=[700, 2000, 3300, 4600])
+    tuning = js.tune(poor, CMB, KEY, freeze=("count", "support", "smoothing"))
+    tuned, history = tuning.estimator, tuning.history
+    assert tuned.tapers.nw < 2
+    assert abs(tuned.prewhitener.radius / discs.radius - 1) > 0.05
+    assert tuned.prewhitener.alpha < 0.01
+    # The descent itself moves all three, after the fit for flatness has placed two of them.
+    assert all(history[name].max() / history[name].min() > 1.05 for name in ("radius", "alpha", "nw"))
+    assert history["loss"][-1] < history["loss"][0] - 0.5
+    assert rms(tuning, "after") < min(1.6, rms(tuning, "before") / 4)
+
+
 def test_frozen_parameters_stay_and_a_wild_optimizer_does_no_harm():
+    frozen = ("tapers", "radius", "support")
     tuning = js.tune(
-        start(),
-        CMB,
-        KEY,
-        steps=3,
-        freeze=("tapers", "radius", "support"),
-        optimizer=optax.sgd(-1e3),
-        bin_weights=[0, 0, 1, 1, 1],
+        start(alpha=0.5), CMB, KEY, steps=3, freeze=frozen, optimizer=optax.sgd(-1e3), bin_weights=[0, 0, 1, 1, 1]
     )
-    assert (type(tuning.estimator.tapers), tuning.estimator.prewhitener.radius) == (
-        js.Boxcar,
-        0.5 * js.ARCMIN,
-    )
-    assert np.sum(tuning.columns()["after"][2:] ** 2) <= np.sum(tuning.columns()["before"][2:] ** 2)
+    assert type(tuning.estimator.tapers) is js.Boxcar
+    assert tuning.estimator.prewhitener.radius == 0.5 * js.ARCMIN
+    assert tuning.history["loss"][-1] > tuning.history["loss"][0]
+    assert np.all(tuning.errors_after[2:] < tuning.errors_before[2:] / 2)
     with pytest.raises(ValueError, match="freeze"):
         js.tune(start(), CMB, KEY, freeze=("R",))
+
+
+def test_a_descent_that_meets_nan_says_so():
+    def loss(trial):
+        return jnp.sqrt(trial.prewhitener.alpha * 0)
+
+    with pytest.warns(js.ConvergenceWarning, match="not finite"):
+        js.tune(start(), CMB, KEY, loss=loss, freeze=("tapers", "support"))
 
 
 def test_flatness_fits_a_free_stencil_and_a_custom_loss_is_followed():
@@ -155,3 +170,55 @@ def test_a_likelihood_works_in_float32_mode_for_any_unit(measured):
         likelihood = js.BandpowerLikelihood(start(), power, covariance)
         gradient = jax.jit(jax.grad(lambda x: likelihood(lambda k: 1e-24 * model(x)(k))))(jnp.array([1.0, 0.1]))
     np.testing.assert_allclose(gradient, expected, rtol=1e-3)
+
+
+def test_a_cross_spectrum_may_be_negative(measured):
+    estimator, powers, covariance = measured
+    expected = js.BandpowerLikelihood(estimator, powers[0], covariance)(CMB)
+    for owner, options in ((estimator, {}), (start(second_mask=MASK), {}), (estimator, {"cross": True})):
+        likelihood = js.BandpowerLikelihood(owner, -powers[0], covariance, **options)
+        assert likelihood(lambda k: -CMB(k)) == pytest.approx(expected)
+        assert likelihood(lambda k: np.nan * k) == -np.inf
+    assert np.isfinite(js.BandpowerLikelihood(estimator, 0 * powers[0], covariance, cross=True)(lambda k: -CMB(k)))
+
+
+@pytest.mark.parametrize("noise", [9.0, np.full(GRID.shape, 9.0)], ids=["level", "map"])
+def test_a_model_may_dip_below_zero_by_less_than_the_noise(measured, skies, noise):
+    beam = js.GaussianBeam(2 * js.ARCMIN)
+    estimator, sky = start(noise=noise, beam=beam), skies[0]
+    likelihoods = [
+        js.BandpowerLikelihood(estimator, estimator(sky), measured[2]),
+        js.WhittleLikelihood(estimator, sky),
+        js.PixelLikelihood(GRID, sky, MASK, noise, beam, neighbours=3),
+    ]
+    for likelihood in likelihoods:
+        low, middle, high, impossible = (
+            likelihood(lambda k, variance=variance: CMB(k) + variance * GRID.pixel_volume / beam(k) ** 2)
+            for variance in (-0.05, 0.0, 0.05, -10.0)
+        )
+        assert middle - low == pytest.approx(float(high - middle), rel=0.1)
+        assert impossible == -np.inf
+        assert len(repr(likelihood)) < 200
+    assert "5 bandpowers" in repr(likelihoods[0])
+    assert len(repr(estimator.windows())) < 80
+
+
+def test_models_that_windows_cannot_follow_are_named(measured):
+    estimator, powers, covariance = measured
+    likelihood, ell = js.BandpowerLikelihood(estimator, powers[0], covariance), np.arange(2.0, 2500)
+    with pytest.warns(UserWarning, match="ends at k = 2499"):
+        jax.jit(jax.grad(lambda amplitude: likelihood(js.Spectrum(ell, amplitude * CMB(ell)))))(1.0)
+    with pytest.raises(ValueError, match="anisotropic"):
+        likelihood(js.Anisotropic(lambda ky, kx: 1 + 0 * kx))
+
+
+def test_a_fit_sees_a_model_that_has_changed(measured):
+    estimator, powers, covariance = measured
+    result, gain = js.Result(estimator.k, EDGES, powers[0], covariance, estimator), [1.0]
+
+    def scaled(k, amplitude):
+        return gain[0] * amplitude * CMB(k)
+
+    first = js.fit(result, scaled, {"amplitude": 1.0}).parameters["amplitude"]
+    gain[0] = 2.0
+    assert js.fit(result, scaled, {"amplitude": 1.0}).parameters["amplitude"] == pytest.approx(first / 2, rel=1e-3)

@@ -46,7 +46,8 @@ if len(sys.argv) == 1:
     expected = jax.tree.map(np.asarray, value_and_grad(maps))
     with jax.set_mesh(mesh):
         explicit = value_and_grad(jax.device_put(maps, jax.P("maps")))
+        eager = estimator(jax.device_put(maps, jax.P("maps"))).sum()
         planned_inside = estimator.replace(noise=None)(maps).sum()
-    pairs = zip((*explicit, planned_inside), (*expected, expected[0]), strict=True)
+    pairs = zip((*explicit, eager, planned_inside), (*expected, expected[0], expected[0]), strict=True)
     differences += [float(np.abs(np.asarray(a) - b).max() / np.abs(b).max()) for a, b in pairs]
 print(json.dumps({"devices": mesh.size, "differences": differences}))

@@ -167,3 +167,13 @@ def test_what_cannot_work_is_named(options, message):
 def test_planning_cannot_be_traced():
     with pytest.raises(ValueError, match="planned outside jit"):
         jax.grad(lambda level: build(noise=level).noise_bias[0])(1.0)
+
+
+def test_probes_that_reach_their_cap_or_nan_are_reported(monkeypatch):
+    monkeypatch.setattr("jaxspec.estimators.optimal.normalisation.MOST_PROBES", 9)
+    monkeypatch.setattr("jaxspec.estimators.optimal.normalisation._TOLERATED_NOISE", 1e-3)
+    with pytest.warns(js.ConvergenceWarning, match="cap of 9 probes"):
+        build()
+    monkeypatch.setattr("jaxspec.estimators.optimal.normalisation._noise", lambda *_: np.nan)
+    with pytest.raises(ValueError, match="not finite"):
+        build()
