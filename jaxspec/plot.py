@@ -13,7 +13,7 @@ from jaxspec.fields.bins import bin_average
 from jaxspec.fields.grid import DEGREE, Grid
 from jaxspec.fields.spectrum import Spectra, Spectrum, SpectrumLike, where_defined
 from jaxspec.filters.dpss import dpss
-from jaxspec.inference.fitting import Fit
+from jaxspec.inference.fitting.call import Fit
 from jaxspec.inference.result import Result, Tuning, by_name
 from jaxspec.runtime.arrays import check_choice, concrete
 from jaxspec.runtime.types import Array, ArrayLike
@@ -54,7 +54,9 @@ def _wavenumber_axis(ax: Axes, result: Result) -> None:
 
 
 def _power_label(result: Result, dl: bool, name: str | None) -> str:
-    ndim, symbol, volume = len(result.settings.get("shape", ())), "P(k)", ""
+    ndim = len(result.settings.get("shape", ()))
+    symbol = "P(k)"
+    volume = ""
     if dl:
         symbol = r"D_\ell"
     elif _on_sky(result):
@@ -113,12 +115,26 @@ def bandpowers(
     label: str = "measured",
     ax: Axes | None = None,
 ) -> Axes:
-    """Bandpowers with their errors, as C_ell or, with `dl`, as ell (ell + 1) C_ell / 2 pi.
+    """Draw bandpowers with their error bars.
 
-    `theory` is drawn as a curve and as its means over the bins. `name` picks a polarised spectrum.
+    Args:
+        result: What `estimate` or `survey` returned.
+        theory: A spectrum to draw too, as a curve and as its means over the bins.
+        dl: Whether to draw ell (ell + 1) C_ell / 2 pi in place of C_ell.
+        name: For polarisation, the spectrum to draw, such as `"EE"`.
+        label: The entry in the legend.
+        ax: The axes to draw on; by default those of a new pyplot figure.
+
+    Returns:
+        The axes.
+
+    Raises:
+        ValueError: If a polarised result has no spectrum of that name.
     """
-    ax, (power, error) = _axes(ax), _select(result, name)
-    k, edges = np.asarray(result.k), np.asarray(result.edges)
+    ax = _axes(ax)
+    power, error = _select(result, name)
+    k = np.asarray(result.k)
+    edges = np.asarray(result.edges)
 
     factor = functools.partial(_factor, dl=dl)
     if theory is not None:
@@ -155,8 +171,22 @@ def bandpowers(
 
 
 def residuals(result: Result, theory: Spectra, *, name: str | None = None, ax: Axes | None = None) -> Axes:
-    """(bandpower - binned theory) / error."""
-    ax, (power, error) = _axes(ax), _select(result, name)
+    """Draw each bandpower's distance from a theory's mean over its bin, in units of its error.
+
+    Args:
+        result: What `estimate` or `survey` returned.
+        theory: A function of |k|, or a dict of them.
+        name: For polarisation, the spectrum to draw, such as `"EE"`.
+        ax: The axes to draw on; by default those of a new pyplot figure.
+
+    Returns:
+        The axes.
+
+    Raises:
+        ValueError: If a polarised result has no spectrum of that name.
+    """
+    ax = _axes(ax)
+    power, error = _select(result, name)
     pulls = ((power.T - _theory_bandpowers(result, theory, name)) / error.T).T
     return _draw_residuals(ax, result, np.asarray(result.k), pulls)
 
@@ -171,14 +201,26 @@ def _draw_residuals(ax: Axes, result: Result, k: np.ndarray, pulls: np.ndarray) 
 
 
 def fit(outcome: Fit, *, dl: bool = False, axes: Sequence[Axes] | None = None) -> Sequence[Axes]:
-    """A fit over its bandpowers on the first of two `axes`, and its residuals on the second."""
+    """Draw a fitted model over its bandpowers, and the residuals below.
+
+    Args:
+        outcome: What `js.fit` returned.
+        dl: Whether to draw ell (ell + 1) C_ell / 2 pi in place of C_ell.
+        axes: Two axes, for the bandpowers and for the residuals; by default those of a new figure.
+
+    Returns:
+        The two axes.
+    """
     if axes is None:
         import matplotlib.pyplot as plt
 
         axes = plt.subplots(2, sharex=True, height_ratios=[3, 1], layout="constrained")[1]
-    (above, below), result = axes, outcome.result
-    edges, k = np.asarray(result.edges), np.asarray(result.k)[outcome.used]
-    low, high = edges[:-1][outcome.used], edges[1:][outcome.used]
+    above, below = axes
+    result = outcome.result
+    edges = np.asarray(result.edges)
+    k = np.asarray(result.k)[outcome.used]
+    low = edges[:-1][outcome.used]
+    high = edges[1:][outcome.used]
     fine = np.linspace(max(low[0], k[0] / 2), high[-1], 2000)
     expected = outcome.expected.reshape(len(k), -1).mean(1)
     above.plot(fine, _factor(fine, dl) * outcome(fine), color="C1", linewidth=1, label="fit")
@@ -197,8 +239,22 @@ def fit(outcome: Fit, *, dl: bool = False, axes: Sequence[Axes] | None = None) -
 
 
 def patch(data: ArrayLike, grid: Grid | None = None, *, mask: ArrayLike | None = None, ax: Axes | None = None) -> Axes:
-    """A map, with its masked pixels in grey. With a `grid` in radians, the axes are in degrees."""
-    ax, pixels = _axes(ax), concrete(data, "the map")
+    """Draw a map, with its masked pixels in grey.
+
+    Args:
+        data: The pixels, with two axes.
+        grid: Their grid, in radians, to label the axes in degrees. By default they count pixels.
+        mask: 0 for the pixels to hide.
+        ax: The axes to draw on; by default those of a new pyplot figure.
+
+    Returns:
+        The axes.
+
+    Raises:
+        ValueError: If the map does not have two axes.
+    """
+    ax = _axes(ax)
+    pixels = concrete(data, "the map")
     if pixels.ndim != 2:
         raise ValueError(f"a map to plot has two axes, not the shape {pixels.shape}.")
     pixels = np.ma.masked_invalid(pixels if mask is None else np.where(concrete(mask, "the mask") > 0, pixels, np.nan))
@@ -215,8 +271,23 @@ def patch(data: ArrayLike, grid: Grid | None = None, *, mask: ArrayLike | None =
 
 
 def tapers(n: int, nw: float, count: int, *, spectral: bool = False, ax: Axes | None = None) -> Axes:
-    """Slepian tapers or, with `spectral`, the power of their transforms."""
-    ax, (rows, eigenvalues) = _axes(ax), map(np.asarray, dpss(n, nw, count))
+    """Draw Slepian tapers.
+
+    Args:
+        n: Their length.
+        nw: Their half-bandwidth, in fundamentals.
+        count: How many to draw.
+        spectral: Whether to draw the power of their transforms instead.
+        ax: The axes to draw on; by default those of a new pyplot figure.
+
+    Returns:
+        The axes.
+
+    Raises:
+        ValueError: As for `js.dpss`.
+    """
+    ax = _axes(ax)
+    rows, eigenvalues = map(np.asarray, dpss(n, nw, count))
     for order, (row, eigenvalue) in enumerate(zip(rows, eigenvalues, strict=True)):
         label = rf"{order}: $\lambda$ = {eigenvalue:.4f}"
         if spectral:
@@ -243,8 +314,18 @@ def tapers(n: int, nw: float, count: int, *, spectral: bool = False, ax: Axes | 
 
 
 def windows(estimator: Estimator[Any], *, ax: Axes | None = None) -> Axes:
-    """How each bandpower responds to the power per unit k; for polarisation, those of the last spectrum."""
-    ax, step, edges = _axes(ax), estimator.grid.fundamental, estimator.edges
+    """Draw how each bandpower responds to the power per unit of k.
+
+    Args:
+        estimator: The estimator. For polarisation, the windows of its last spectrum are drawn.
+        ax: The axes to draw on; by default those of a new pyplot figure.
+
+    Returns:
+        The axes.
+    """
+    ax = _axes(ax)
+    step = estimator.grid.fundamental
+    edges = estimator.edges
     k = np.arange(0, 2 * edges[-1] - edges[-2] + 2 * step, max(step, edges[-1] / 1000))
     weights = np.asarray(estimator.windows(k).weights)
     weights = weights[-1, :, -1] if weights.ndim == 4 else weights.reshape(-1, len(k))
@@ -263,20 +344,45 @@ def _matrix(ax: Axes | None, matrix: np.ndarray, label: str, **style: Any) -> Ax
 
 
 def coupling(estimator: Estimator[Any], *, ax: Axes | None = None) -> Axes:
-    """The size of the coupling matrix, with each column divided by its diagonal entry."""
+    """Draw the size of the coupling matrix's entries, with each column divided by its diagonal entry.
+
+    Args:
+        estimator: The estimator.
+        ax: The axes to draw on; by default those of a new pyplot figure.
+
+    Returns:
+        The axes.
+    """
     matrix = np.asarray(estimator.coupling)
     return _matrix(ax, np.maximum(np.abs(matrix / np.diag(matrix)), 1e-6), "relative coupling", norm="log")
 
 
 def correlation(covariance: Array, *, ax: Axes | None = None) -> Axes:
-    """The correlation matrix of a covariance."""
+    """Draw the correlations between bandpowers.
+
+    Args:
+        covariance: Their covariance, a square matrix.
+        ax: The axes to draw on; by default those of a new pyplot figure.
+
+    Returns:
+        The axes.
+    """
     errors = np.sqrt(np.diag(covariance))
     return _matrix(ax, np.asarray(covariance) / errors / errors[:, None], "correlation", cmap="RdBu_r", vmin=-1, vmax=1)
 
 
 def history(tuning: Tuning, *, ax: Axes | None = None) -> Axes:
-    """The loss at each step of the descent, and each parameter over its last value."""
-    ax, steps = _axes(ax), dict(tuning.history)
+    """Draw the loss at each step of tuning, and each parameter as a multiple of its last value.
+
+    Args:
+        tuning: What `js.tune` returned.
+        ax: The axes to draw on; by default those of a new pyplot figure.
+
+    Returns:
+        The axes.
+    """
+    ax = _axes(ax)
+    steps = dict(tuning.history)
     ax.plot(steps.pop("loss"), "k.-")
     ax.set(xlabel="step", ylabel="loss")
     ax.locator_params(axis="x", integer=True)

@@ -11,7 +11,7 @@ from jaxspec.fields.bins import check_edges
 from jaxspec.fields.fill import Fill
 from jaxspec.fields.spectrum import Spectrum
 from jaxspec.filters.beams import GaussianBeam
-from jaxspec.io.text.cells import Decimal
+from jaxspec.io.formats.text.cells import Decimal
 from jaxspec.io.theory import read_beam, read_spectrum
 from jaxspec.io.units import conversion, parse_lengths, parse_unit
 from jaxspec.runtime.limits import MAX_BINS, check_limit
@@ -93,7 +93,8 @@ def parse_beam(
         say(f"the beam is taken as zero beyond its table's end at {beam.k[-1]:g}.")
         return beam
     widths, unit = parse_lengths(text, "--beam")
-    given, wanted = parse_unit(unit), parse_unit(spacing_unit)
+    given = parse_unit(unit)
+    wanted = parse_unit(spacing_unit)
     if len(widths) != 1 or given is None or not given.is_equivalent(wanted):
         raise ValueError(
             f"--beam must be a file, or one width in the pixels' kind of unit ({spacing_unit or 'none'}), such as "
@@ -136,7 +137,8 @@ def parse_theory(
         return None
     if not map_unit and unit != "map":
         say("the map does not give its unit; a theory in kelvin is converted to uK^2.")
-    spectra, failure = {}, None
+    spectra = {}
+    failure = None
     for name in [name for name in names if name not in ("TB", "EB")]:
         try:
             spectra[name] = read_spectrum(

@@ -11,15 +11,18 @@ import jaxspec as js
 from jaxspec import plot as plots
 from jaxspec.cli.outputs import Outputs
 from jaxspec.inference.result import format_columns
-from jaxspec.io.figures import new_figure
+from jaxspec.io.export.figures import new_figure
 
 
 def run(*, plot: Path | None, overwrite: bool) -> None:
     names = (Path(f"jaxspec-demo-{number}.png" if number > 1 else "jaxspec-demo.png") for number in itertools.count(1))
     outputs = Outputs([], overwrite, plot=plot or next(name for name in names if overwrite or not name.exists()))
     sky_key, mask_key, error_key = jax.random.split(jax.random.key(0), 3)
-    grid, edges, theory = js.Grid((192, 192), 1.25 * js.ARCMIN), np.arange(300, 4801, 500), js.cmb_spectrum()
-    sky, mask = js.simulate(sky_key, grid, theory), js.source_mask(mask_key, grid)
+    grid = js.Grid((192, 192), 1.25 * js.ARCMIN)
+    edges = np.arange(300, 4801, 500)
+    theory = js.cmb_spectrum()
+    sky = js.simulate(sky_key, grid, theory)
+    mask = js.source_mask(mask_key, grid)
     periodogram = js.Estimator(grid, edges, mask=mask, tapers=js.Boxcar()).coupled(sky)
     prewhitener = js.DiscDifference(js.ARCMIN, 0.02)
     estimator = js.Estimator(

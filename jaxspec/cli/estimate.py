@@ -17,25 +17,25 @@ from jaxspec.cli.options import MapOptions
 from jaxspec.cli.outputs import Outputs
 from jaxspec.cli.pictures import draw_fit, draw_results
 from jaxspec.cli.session import plain, say
-from jaxspec.estimators.covariance import Draws
+from jaxspec.estimators.core.covariance import Draws
+from jaxspec.fields.coordinates import SAME_PIXELS
 from jaxspec.filters.beams import GaussianBeam
-from jaxspec.inference.automatic import MethodName
-from jaxspec.inference.estimate import estimate, with_units
+from jaxspec.inference.estimate.call import estimate, with_units
+from jaxspec.inference.estimate.method_choice import MethodChoice
 from jaxspec.inference.result import Result, annotated
-from jaxspec.inference.survey import Survey, tiles
-from jaxspec.io.archive import save
-from jaxspec.io.candl import check_folder, write_candl
-from jaxspec.io.checkpoints import Checkpoints
-from jaxspec.io.maps import check_aligned
-from jaxspec.io.tables import table_format, write_table
+from jaxspec.io.export.archive import save
+from jaxspec.io.export.candl import check_folder, write_candl
+from jaxspec.io.export.tables import table_format, write_table
+from jaxspec.io.maps.read import check_aligned
+from jaxspec.io.surveys.checkpoints import Checkpoints
 from jaxspec.runtime.progress import track
 
 
 @dataclasses.dataclass(frozen=True)
 class Options:
-    """Those of this command alone."""
+    """The options that only this command has."""
 
-    method: MethodName
+    method: MethodChoice
     patch: int | None
     distributed: bool
     precision: float
@@ -96,11 +96,12 @@ class Options:
 
 
 def _measure(inputs: Inputs, other: Inputs | None, plane: int | None, options: Options) -> Result:
-    patch, second = inputs.read_whole(plane), None
+    patch = inputs.read_whole(plane)
+    second = None
     if other is not None:
         check_aligned(inputs.sky.first, other.sky.first, inputs.grid.ndim, "the second map")
         if (
-            not np.allclose(other.grid.spacing, inputs.grid.spacing, rtol=1e-3)
+            not np.allclose(other.grid.spacing, inputs.grid.spacing, rtol=SAME_PIXELS)
             or other.is_split
             or len(other.components) > 1
         ):
@@ -129,7 +130,8 @@ def _measure(inputs: Inputs, other: Inputs | None, plane: int | None, options: O
 
 
 def _measure_planes(inputs: Inputs, other: Inputs | None, options: Options) -> list[Result]:
-    results, planes = [], inputs.planes()
+    results = []
+    planes = inputs.planes()
     for plane in track(planes, "planes"):
         try:
             results.append(_measure(inputs, other, plane, options))
@@ -144,12 +146,16 @@ def _measure_planes(inputs: Inputs, other: Inputs | None, options: Options) -> l
 def _survey(inputs: Inputs, options: Options, checkpoints: Checkpoints) -> Result:
     if inputs.grid.ndim != 2 or options.patch is None:
         raise ValueError("--patch works on 2-D maps; leave it out for a cube.")
-    parts, draws = tiles(inputs.grid.shape, options.patch), Draws(jax.random.key(0), options.precision)
-    survey = Survey(
-        inputs.patch, parts, inputs.edges, inputs.components, inputs.is_split, inputs.theory, options.method, draws
+    result = inputs.loader.survey(
+        options.patch,
+        checkpoints,
+        edges=inputs.edges,
+        theory=inputs.theory,
+        method=options.method,
+        draws=Draws(jax.random.key(0), options.precision),
+        mesh=Mesh(np.array(jax.devices()), ("patches",)),
+        plane=inputs.planes()[0],
     )
-    result = survey.run(checkpoints, Mesh(np.array(jax.devices()), ("patches",)))
-    inputs.sky.check_patches([part.box for part in parts])
     if checkpoints.reused:
         say(f"resumed with {checkpoints.reused - 1} patches already done.")
     given = {"beam": inputs.options.beam, "noise": inputs.options.noise, "pixel_window": inputs.options.pixel_window}
@@ -194,11 +200,16 @@ def run(**values: Any) -> None:
     if reason := results[0].settings.get("method_note"):
         say(reason)
     tracer: Any = options.tracers or None
+
+    def draw(path: Path) -> None:
+        if fit is None:
+            draw_results(results, inputs.theory, options.dl, path)
+        else:
+            draw_fit(fit, options.dl, path)
+
     outputs.write(
         table=lambda path: write_table(results, path, tracer=tracer, frequency=cast(Any, options.frequencies or None)),
-        plot=lambda path: (
-            draw_fit(fit, options.dl, path) if fit else draw_results(results, inputs.theory, options.dl, path)
-        ),
+        plot=draw,
         save=lambda path: save(results[0], path),
     )
     if options.candl is not None:

@@ -8,9 +8,9 @@ import click
 from jaxspec.cli.arguments import parse_range
 from jaxspec.cli.outputs import Outputs
 from jaxspec.cli.pictures import draw_fit
-from jaxspec.inference.fitting import Fit, fit
+from jaxspec.inference.fitting.call import Fit, fit
 from jaxspec.inference.result import Result
-from jaxspec.io.archive import load
+from jaxspec.io.export.archive import load
 
 
 def fit_as_asked(result: Result, model: Any, fit_range: str | None, fit_spectrum: str | None) -> Fit:
@@ -29,7 +29,8 @@ def run(
     plot: Path | None,
     overwrite: bool,
 ) -> None:
-    outputs, result = Outputs([saved], overwrite, plot=plot), load(saved)
+    outputs = Outputs([saved], overwrite, plot=plot)
+    result = load(saved)
     if not isinstance(result, Result):
         raise ValueError(f"{saved} holds no result; write one with jaxspec estimate --save.")
     outcome = fit_as_asked(result, model, fit_range, fit_spectrum)

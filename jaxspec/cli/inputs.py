@@ -1,6 +1,7 @@
 """From the files and options of `estimate` and `tune` to arrays."""
 
 import contextlib
+import functools
 import re
 from collections.abc import Iterator
 from pathlib import Path
@@ -10,31 +11,33 @@ import numpy as np
 from jaxspec.cli import arguments
 from jaxspec.cli.options import MapOptions
 from jaxspec.cli.session import say
+from jaxspec.estimators.core.build import check_size
+from jaxspec.estimators.core.settings import SharedOptions
 from jaxspec.estimators.observation.noise import Noise
-from jaxspec.estimators.planning import check_size
-from jaxspec.estimators.settings import SharedOptions
 from jaxspec.fields.grid import ARCMIN, Grid
-from jaxspec.fields.masks import check_mask
 from jaxspec.fields.stokes import Stokes
-from jaxspec.inference.survey import LEAST_COVERAGE, Patch, Tile
-from jaxspec.io.geometry import Box, whole
-from jaxspec.io.image import Image
-from jaxspec.io.images import kind_of, note_other_images
-from jaxspec.io.layers import Opener
-from jaxspec.io.maps import check_aligned, check_flatness
-from jaxspec.io.noise_maps import POWERS, NoiseMap, describe_noise
-from jaxspec.io.polarization import Frame
-from jaxspec.io.sky import SkyFiles
+from jaxspec.inference.survey.patches import Patch
+from jaxspec.io.formats.image import Image
+from jaxspec.io.formats.opening import kind_of, note_other_images
+from jaxspec.io.formats.wcs import Box, whole
+from jaxspec.io.maps.conventions import Frame
+from jaxspec.io.maps.noise import POWERS, NoiseMap, describe_noise
+from jaxspec.io.maps.read import check_aligned, check_flatness
+from jaxspec.io.maps.sky_files import Pixels, SkyFiles
+from jaxspec.io.maps.stokes_planes import Opener
+from jaxspec.io.surveys.loading import Loader
 from jaxspec.runtime.notes import note
 
-_LARGE_MAP = 2**23
+_LARGE_MAP = 2**23  # pixels; a larger map gets the advice to use patches
 
 
 class Inputs:
     """Open files, and the options that say how to read them."""
 
     def __init__(self, options: MapOptions, opener: Opener) -> None:
-        self.options, self.opener, self.edges = options, opener, arguments.parse_bins(options.bins)
+        self.options = options
+        self.opener = opener
+        self.edges = arguments.parse_bins(options.bins)
         self.holes = [arguments.parse_hole(text) for text in options.holes]
         self.sky = sky = SkyFiles(
             opener,
@@ -45,13 +48,18 @@ class Inputs:
             spacing=options.pixel,
             fill=arguments.parse_fill(options.fill),
         )
-        self.components, self.grid, self.is_split = sky.components, sky.grid, len(sky.layers) > 1
+        self.components = sky.components
+        self.grid = sky.grid
+        self.is_split = sky.is_split
         self.masks = [self._open_mask(path) for path in options.masks]
-        self.noise_maps, self.templates = self._open_noise(), [opener(path, None) for path in options.templates]
+        self.noise_maps = self._open_noise()
+        self.templates = [opener(path, None) for path in options.templates]
         noise_images = [noise.image for noise in self.noise_maps]
         for what, images in (("the mask", self.masks), ("the noise", noise_images), ("the template", self.templates)):
             for image in images:
                 check_aligned(sky.first, image, self.grid.ndim, what)
+        readers = {f"the mask {image.path}": functools.partial(image.read, None) for image in self.masks}
+        self.loader = Loader(sky, dict(readers), self._complete)
         reach = 0 if self.edges is None else self.edges[-1]
         self.beam = arguments.parse_beam(options.beam, sky.spacing_unit, reach, options.beam_column, options.decimal)
         if self.beam is None and sky.first.beam is not None:
@@ -70,7 +78,8 @@ class Inputs:
 
     def _open_noise(self) -> list[NoiseMap]:
         """No map, one for all the components, or one for each."""
-        text, part = self.options.noise, self.options.noise_hdu
+        text = self.options.noise
+        part = self.options.noise_hdu
         if text is None or not (arguments.names_file(text) and Path(text).is_file()):
             return []
         try:
@@ -101,13 +110,6 @@ class Inputs:
             raise ValueError("--plane must be a number or all, and applies to scalar 2-D planes.")
         return list(range(int(np.prod(self.sky.first.shape[:-2])))) if plane == "all" else [int(plane)]
 
-    def _mask(self, shape: tuple[int, ...], box: Box | None) -> np.ndarray:
-        mask = np.ones(shape)
-        for image in self.masks:
-            weights = np.nan_to_num(image.read(box=box), posinf=np.inf)
-            mask *= check_mask(weights, shape, f"the mask {image.path}") if box is None or weights.any() else 0
-        return mask
-
     def _with_holes(self, mask: np.ndarray, box: Box | None) -> np.ndarray:
         for x, y, radius in self.holes:
             if self.grid.ndim != 2 or not (0 <= y < self.grid.shape[0] and 0 <= x < self.grid.shape[1]):
@@ -137,7 +139,8 @@ class Inputs:
         return np.ones(len(self.components))
 
     def _noise(self, grid: Grid, variances: np.ndarray | None) -> Noise | None:
-        text, sky = self.options.noise, self.sky
+        text = self.options.noise
+        sky = self.sky
         if text is None:
             return None
         if variances is None and arguments.names_file(text):
@@ -159,15 +162,17 @@ class Inputs:
                 templates.extend(np.repeat(frame.flipped(planes)[:, None], len(self.components), 1))
         return np.array(templates)
 
-    def read(self, plane: int | None, box: Box | None, mask: np.ndarray) -> Patch:
-        """The whole map, or a box of it, as the estimator wants it."""
-        maps, grid, frame = self.sky.read(plane, box, mask)
-        variances, mask = self._variances(box, grid), self._with_holes(frame.flipped(mask), box)
+    def _complete(self, pixels: Pixels, mask: np.ndarray, box: Box | None) -> Patch:
+        """The pixels of the whole map or of a box, with their holes, noise and templates."""
+        maps, grid, frame = pixels
+        variances = self._variances(box, grid)
+        mask = self._with_holes(mask, box)
         if variances is not None:
             known = np.isfinite(variances).all(0)
             if not known.any() and box is None:
                 raise ValueError("the noise is nowhere positive and finite; check its file and --noise-kind.")
-            mask, variances = mask * frame.flipped(known), frame.variances(np.where(known, variances, 0))
+            mask = mask * frame.flipped(known)
+            variances = frame.variances(np.where(known, variances, 0))
         options = SharedOptions(
             beam=self.beam, noise=self._noise(grid, variances), pixel_window=self.options.pixel_window
         )
@@ -181,17 +186,12 @@ class Inputs:
         check_size(self.grid.shape, components=len(self.components))
         if self.grid.size > _LARGE_MAP and self.grid.ndim == 2:
             say("a map this large takes long in one piece; --patch 512 would be lighter, and can resume.")
-        patch = self.read(plane, None, self._mask(self.grid.shape, None))
+        patch = self.loader.read(plane, None, self.loader.mask(self.grid.shape, None))
         if self.is_split:
             hint = " For Stokes maps, give --components." if len(self.components) == 1 else ""
             say(f"the {len(self.sky.layers)} maps are crossed as splits of one sky.{hint}")
         check_flatness(self.sky.first)
         return patch
-
-    def patch(self, tile: Tile) -> Patch | None:
-        """One tile of a survey, unless it is nearly empty. The map is read only where the mask has pixels."""
-        mask = tile.without_shared(self._mask(tuple(part.stop - part.start for part in tile.box), tile.box))
-        return self.read(self.planes()[0], tile.box, mask).usable(None) if np.mean(mask > 0) >= LEAST_COVERAGE else None
 
 
 @contextlib.contextmanager

@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from jaxspec.cli.arguments import names_file
-from jaxspec.io.text.cells import Decimal
+from jaxspec.io.formats.text.cells import Decimal
 
 
 @dataclasses.dataclass(frozen=True)
@@ -35,7 +35,7 @@ class MapOptions:
 
     @classmethod
     def taken_from(cls, values: dict[str, Any]) -> "MapOptions":
-        """They are removed from `values`, which leaves the command's own."""
+        """Remove these options from `values`, so that only the command's own are left there."""
         return cls(**{field.name: values.pop(field.name) for field in dataclasses.fields(cls)})
 
     @property

@@ -13,7 +13,8 @@ _PLOT_FORMATS = (".png", ".pdf", ".svg", ".jpg", ".eps")
 
 class Outputs:
     def __init__(self, inputs: Iterable[Path], overwrite: bool, **paths: Path | None) -> None:
-        self.overwrite, inputs = overwrite, list(inputs)
+        self.overwrite = overwrite
+        inputs = list(inputs)
         self.paths = {role: check_output(path, overwrite, inputs) for role, path in paths.items() if path is not None}
         if len({path.resolve() for path in self.paths.values()}) < len(self.paths):
             raise ValueError("two outputs have the same name; give each its own.")

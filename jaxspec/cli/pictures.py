@@ -4,9 +4,9 @@ from pathlib import Path
 
 from jaxspec import plot
 from jaxspec.fields.spectrum import Spectra
-from jaxspec.inference.fitting import Fit
+from jaxspec.inference.fitting.call import Fit
 from jaxspec.inference.result import Result
-from jaxspec.io.figures import new_figure
+from jaxspec.io.export.figures import new_figure
 
 
 def draw_fit(fit: Fit, dl: bool, path: Path) -> None:

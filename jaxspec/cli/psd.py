@@ -8,25 +8,26 @@ import numpy as np
 from jaxspec.cli.arguments import parse_fill
 from jaxspec.cli.outputs import Outputs
 from jaxspec.cli.session import say
+from jaxspec.estimators.core.settings import Summary
 from jaxspec.estimators.multitaper.series import psd
-from jaxspec.estimators.settings import Summary
 from jaxspec.filters.tapers import Slepian
-from jaxspec.inference.automatic import MethodName
-from jaxspec.inference.gaps import density_with_gaps
+from jaxspec.inference.estimate.gaps import density_with_gaps
+from jaxspec.inference.estimate.method_choice import MethodChoice
 from jaxspec.inference.result import format_columns
-from jaxspec.io.figures import new_figure
+from jaxspec.io.export.figures import new_figure
+from jaxspec.io.export.tables import table_format, write_columns
+from jaxspec.io.formats.text.cells import Decimal
 from jaxspec.io.series import Series, read_series
-from jaxspec.io.tables import table_format, write_columns
-from jaxspec.io.text.cells import Decimal
 from jaxspec.runtime.arrays import parameter
 
-_SHOWN_ROWS = 16
+_SHOWN_ROWS = 16  # of the table, in the terminal
 _TABLE_UNITS = {"s": "Hz", "min": "1 / min", "hour": "1 / h", "day": "1 / d", "month": "12 / yr", "year": "1 / yr"}
 
 
 def _draw(columns: dict[str, np.ndarray], unit: str, path: Path) -> None:
     figure = new_figure(6.4, 4.2)
-    ax, frequency = figure.subplots(), columns["frequency"]
+    ax = figure.subplots()
+    frequency = columns["frequency"]
     ax.fill_between(frequency, columns["low"], columns["high"], alpha=0.25, linewidth=0, label="95% interval")
     ax.semilogy(
         frequency, columns["power"], linewidth=0.9, label="bandpowers" if "error" in columns else "adaptive multitaper"
@@ -54,7 +55,7 @@ def _frequency_unit(series: Series, fs: float | None, asked: str | None) -> tupl
 
 
 def _with_gaps(
-    series: Series, fs: float, nw: float, linear: bool, method: MethodName, settings: Summary
+    series: Series, fs: float, nw: float, linear: bool, method: MethodChoice, settings: Summary
 ) -> dict[str, np.ndarray]:
     """The columns of the table. What was chosen is added to `settings`."""
     columns, result = density_with_gaps(series.values, fs, float(parameter(nw, "nw")), linear, method)
@@ -80,7 +81,7 @@ def run(
     frequency_unit: str | None,
     fill: str,
     decimal: Decimal | None,
-    method: MethodName,
+    method: MethodChoice,
     nw: float,
     count: int | None,
     detrend: str,

@@ -15,7 +15,9 @@ from typing import Any
 import click
 import platformdirs
 
-_CACHE_BYTES = 2**29
+from jaxspec.runtime.notes import naming_flags
+
+_CACHE_BYTES = 2**29  # the most that compiled programs may take on disk
 # Importing and tracing make many small objects and little garbage, so collecting as often as usual wastes time.
 _OBJECTS_BETWEEN_COLLECTIONS = 200_000
 
@@ -70,7 +72,7 @@ def session(*, cache: bool) -> Iterator[None]:
             say(message)
 
     try:
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), naming_flags():
             warnings.showwarning = show
             warnings.filterwarnings("always", module=r"jaxspec\.")
             warnings.filterwarnings("ignore", message=".*compilation cache")

@@ -10,12 +10,12 @@ from jaxspec import plot as plots
 from jaxspec.cli.inputs import open_inputs
 from jaxspec.cli.options import MapOptions
 from jaxspec.cli.outputs import Outputs
-from jaxspec.inference.estimate import paper_estimator
-from jaxspec.inference.preparation import prepare
+from jaxspec.inference.estimate.call import paper_estimator
+from jaxspec.inference.estimate.inputs import prepare
 from jaxspec.inference.result import Tuning
 from jaxspec.inference.tune import tune
-from jaxspec.io import archive
-from jaxspec.io.figures import new_figure
+from jaxspec.io.export import archive
+from jaxspec.io.export.figures import new_figure
 
 
 def _draw(tuning: Tuning, path: Path) -> None:

@@ -2,9 +2,9 @@
 
 | Place | Holds |
 |---|---|
+| `estimator.py`, `polarized.py`, `pairs.py` | what users hold |
 | `observation/` | what was observed: masks, templates, beams and noise |
-| `method.py` | what a method must do |
-| `pseudo/`, `optimal/` | the methods |
-| the other modules | what is built on `Method`: planning, decoupling, windows, covariance, `Estimator` |
+| `core/` | `Method`, and all that is built on it: the plan, decoupling, windows, covariance and batches |
+| `pseudo/`, `optimal/` | the methods, which `methods.py` lists |
 | `multitaper/` | spectra mode by mode, with no bins and no decoupling |
 """

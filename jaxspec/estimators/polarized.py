@@ -6,11 +6,11 @@ from typing import Any, Literal, Unpack
 import numpy as np
 from jax.sharding import Mesh
 
-from jaxspec.estimators.application import Maps
+from jaxspec.estimators.core.batches import Maps
+from jaxspec.estimators.core.build import plan_arguments
+from jaxspec.estimators.core.plan import Plan
+from jaxspec.estimators.core.settings import Options
 from jaxspec.estimators.estimator import Estimator, with_plan
-from jaxspec.estimators.plan import Plan
-from jaxspec.estimators.planning import plan_arguments
-from jaxspec.estimators.settings import Options
 from jaxspec.fields.grid import Grid
 from jaxspec.runtime.arrays import as_float, check_choice, namespace
 from jaxspec.runtime.frozen import Frozen
@@ -30,7 +30,16 @@ class PolarizedEstimator(Estimator[dict[str, Array]]):
         components: `"TQU"`, or `"QU"` for maps `(..., 2, ny, nx)`, which give EE, EB and BB.
         **options: As for `Estimator`. `fiducial` is a dict of spectra. `noise` is one value for every component,
             or a dict of pixel variances under `"T"`, `"Q"` and `"U"`, or of spectra under `"TT"`, `"EE"` and `"BB"`.
-            `templates` may have an axis of components too; each of their planes leaves every component.
+            `templates` may have an axis of components too. Each plane of a template is projected out of every
+            component.
+
+    Raises:
+        ValueError: As for `Estimator`, or if the grid does not have two axes.
+
+    Example:
+        >>> estimator = js.PolarizedEstimator(js.Grid((32, 32), 1.0), [0.5, 3.0], components="QU", tapers=js.Boxcar())
+        >>> list(estimator(np.random.default_rng(0).normal(size=(2, 32, 32))))
+        ['EE', 'EB', 'BB']
     """
 
     def __init__(
@@ -41,11 +50,23 @@ class PolarizedEstimator(Estimator[dict[str, Array]]):
 
     @property
     def names(self) -> list[str]:
-        """The spectra, in the order of the covariance."""
+        """The names of the spectra, such as `"EE"`, in the order of the covariance."""
         return self._plan.stokes.names
 
     def __call__(self, maps: Maps, *, masks: ArrayLike | None = None, mesh: Mesh | None = None) -> dict[str, Array]:
-        """A dict of bandpowers. Q and U without T give the three spectra that they determine."""
+        """The bandpowers of one set of Stokes maps or of a batch.
+
+        Args:
+            maps: An array `(..., components, ny, nx)`. An estimator of T, Q and U also takes Q and U alone.
+            masks: A mask `(..., ny, nx)` for each set, as for `Estimator`.
+            mesh: Devices over which to spread the batch.
+
+        Returns:
+            Bandpowers `(..., bins)` under the name of each spectrum that the maps determine.
+
+        Raises:
+            ValueError: If a shape is wrong, or an unmasked pixel is not finite.
+        """
         if isinstance(maps, Iterator) or len(self.names) == 3 or np.shape(maps)[-3:] != (2, *self.grid.shape):
             return super().__call__(maps, masks=masks, mesh=mesh)
         maps = as_float(maps, "the map")

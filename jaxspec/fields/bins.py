@@ -11,27 +11,45 @@ from equinox import field
 from jaxspec.fields.grid import Grid, is_sorted, magnitude, wavenumbers
 from jaxspec.fields.lattice import Lattice, fold, half_shape, is_origin, multiplicity, unfold
 from jaxspec.fields.spectrum import call_spectrum
-from jaxspec.runtime.arrays import as_float, concrete, parameter
+from jaxspec.runtime.arrays import as_float, concrete, namespace, parameter
 from jaxspec.runtime.limits import MAX_BINS, check_limit
 from jaxspec.runtime.pytree import Pytree
 from jaxspec.runtime.types import Array, ArrayLike
 
 # The numbers of guard bins are fixed, so that new edges of the same length need no new compilation.
-GUARDS_BELOW, GUARDS_ABOVE = 3, 4
+GUARDS_BELOW = 3
+GUARDS_ABOVE = 4
 # A mode that lies on an edge belongs to the upper bin, whichever way its wavenumber was rounded.
 _ON_EDGE = 1 + 1e-12
 
 
 class Stripes(Pytree):
-    """A cut that drops the modes with |kx| < `kx` or |ky| < `ky`; x is the last axis."""
+    """A cut that drops the modes along the axes, where a scan leaves stripes. Give it as `cut=`.
+
+    Args:
+        kx: Drop the modes whose |kx| is below this; x is the last axis.
+        ky: Drop those whose |ky| is below this.
+
+    Raises:
+        ValueError: If either is negative.
+    """
 
     kx: float = field(static=True)
     ky: float = field(static=True)
 
     def __init__(self, *, kx: float = 0.0, ky: float = 0.0) -> None:
-        self.kx, self.ky = float(parameter(kx, "kx", allow_zero=True)), float(parameter(ky, "ky", allow_zero=True))
+        self.kx = float(parameter(kx, "kx", allow_zero=True))
+        self.ky = float(parameter(ky, "ky", allow_zero=True))
 
     def __call__(self, *components: np.ndarray) -> np.ndarray:
+        """Say which modes are dropped.
+
+        Args:
+            *components: The wavevector's components, in array order.
+
+        Returns:
+            A boolean array of their common shape, which is True for the modes to drop.
+        """
         across = np.abs(components[-2]) < self.ky if len(components) > 1 else False
         return (np.abs(components[-1]) < self.kx) | across
 
@@ -53,13 +71,18 @@ def ring_of(k: np.ndarray, edges: np.ndarray) -> np.ndarray:
 
 
 def _with_guards(edges: np.ndarray, grid: Grid, resolution: float) -> np.ndarray:
-    """Edges over the whole plane. Guards widen away from the user's bins; those without room are empty."""
-    below, width = [edges[0]], max(edges[1] - edges[0], resolution)
+    """The edges, extended by guard bins to cover all wavenumbers.
+
+    The guards grow wider away from the user's bins. Those for which there is no room have zero width.
+    """
+    below = [edges[0]]
+    width = max(edges[1] - edges[0], resolution)
     for _ in range(GUARDS_BELOW - 1):
         below.append(below[-1] - width if below[-1] - width >= resolution else 0.0)
         width = max(2 * width, 0.7 * below[-1])
     corner = math.hypot(*(math.pi / step for step in grid.spacing))
-    above, width = [edges[-1]], max(edges[-1] - edges[-2], resolution)
+    above = [edges[-1]]
+    width = max(edges[-1] - edges[-2], resolution)
     growth = max(2.0, (corner / width) ** (1 / GUARDS_ABOVE))
     for _ in range(GUARDS_ABOVE - 1):
         # The corners hold too few modes to make a bin of their own.
@@ -130,12 +153,11 @@ class Binning(Pytree):
     def mean(self, values: Array, shape: tuple[int, ...]) -> Array:
         """The plain mean over each slot's modes in the full plane; zero for an empty slot."""
         weights = self.counted * multiplicity(shape)
-        return self.total(values * weights) / jnp.maximum(self.total(weights), 1)
+        return self.total(values * weights) / self.total(weights).clip(1)
 
     def modes(self, shape: tuple[int, ...]) -> np.ndarray:
         """The number of measured modes of the full plane in each of the user's bins."""
-        weights = np.asarray(self.measured) * multiplicity(shape)
-        return np.bincount(np.ravel(self.index), weights.ravel(), self.slots)[self.reported]
+        return np.asarray(self.total(self.measured * multiplicity(shape)))[self.reported]
 
 
 def _slots(shape: tuple[int, ...], grid: Grid, edges: np.ndarray, sectors: int) -> np.ndarray:
@@ -148,13 +170,16 @@ def _slots(shape: tuple[int, ...], grid: Grid, edges: np.ndarray, sectors: int) 
 
 def sum_by_index(planes: Array, index: Array, length: int) -> Array:
     """Sums of the trailing axes of `planes`, grouped by an index array of their shape."""
+    leading = planes.shape[: planes.ndim - index.ndim]
+    rows = planes.reshape(-1, index.size)
+    if namespace(planes, index) is np:
+        return np.reshape([np.bincount(index.ravel(), row, length) for row in rows], (*leading, length))
 
     def one(plane: Array) -> Array:
         sums = jnp.zeros(length, plane.dtype).at[index.ravel()]
         return sums.add(plane, mode="promise_in_bounds", wrap_negative_indices=False)
 
-    leading = planes.shape[: planes.ndim - index.ndim]
-    return jax.vmap(one)(planes.reshape(-1, index.size)).reshape(*leading, length)
+    return jax.vmap(one)(rows).reshape(*leading, length)
 
 
 def check_filled(filled: np.ndarray, edges: np.ndarray, grid: Grid, hint: str = "", width: float = 0.0) -> None:
@@ -177,11 +202,18 @@ def bin_average(values: ArrayLike | Callable[..., ArrayLike], grid: Grid, edges:
         grid: The grid.
         edges: Bin edges; bins are `[low, high)`.
 
+    Returns:
+        The means, `(..., bins)`, in the units of the values.
+
+    Raises:
+        ValueError: If a bin is empty, or the array does not have that layout.
+
     Example:
         >>> js.bin_average(lambda k: k, js.Grid(8, 2 * np.pi / 8), [1, 3]).tolist()
         [1.5]
     """
-    edges, k = check_edges(edges), grid.k
+    edges = check_edges(edges)
+    k = grid.k
     index = ring_of(k, edges) + 1
     weights = (k > 0) * multiplicity(grid.shape)
     counts = np.bincount(index.ravel(), weights.ravel(), len(edges) + 1)[1:-1]
@@ -191,7 +223,4 @@ def bin_average(values: ArrayLike | Callable[..., ArrayLike], grid: Grid, edges:
     )
     if planes.shape[-grid.ndim :] != k.shape:
         raise ValueError(f"the values have shape {planes.shape}, but must end in {half_shape(grid.shape)} (rfftn).")
-    if isinstance(planes, np.ndarray):
-        sums = [np.bincount(index.ravel(), row, len(edges) + 1) for row in (planes * weights).reshape(-1, k.size)]
-        return np.reshape(sums, (*planes.shape[: -grid.ndim], -1))[..., 1:-1] / counts
     return sum_by_index(planes * weights, index, len(edges) + 1)[..., 1:-1] / counts

@@ -7,9 +7,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxspec.fields.grid import Grid
+from jaxspec.fields.maps import Map
 from jaxspec.fields.sampling import Dates, Sampling, UnevenTimesError, find_sampling, sampling_of_dates
 from jaxspec.runtime.arrays import unit_of
-from jaxspec.runtime.notes import note
+from jaxspec.runtime.notes import note, option
 from jaxspec.runtime.types import ArrayLike, Scalar
 
 _LATITUDE = re.compile(r"(x|g|nav_)?lat(itude)?|dec(lination)?|degrees?_?n(orth)?")
@@ -18,7 +19,9 @@ _RADIANS = {"deg": math.pi / 180, "degree": math.pi / 180, "arcmin": math.pi / 1
 _RADIANS |= {"rad": 1.0, "radian": 1.0}
 _METRES = {"m": 1.0, "metre": 1.0, "meter": 1.0, "km": 1e3, "kilometre": 1e3, "kilometer": 1e3, "cm": 1e-2, "mm": 1e-3}
 _METRES |= {"um": 1e-6, "nm": 1e-9, "ft": 0.3048}
-_TOLERATED_STRETCH = 0.02  # of a degree of longitude across the map
+# A note gives the change in the length of a degree of longitude across a map, if it exceeds this fraction.
+_TOLERATED_STRETCH = 0.02
+SAME_PIXELS = 1e-3  # headers round their pixel sizes, so sizes within this fraction count as equal
 
 
 class Axis(NamedTuple):
@@ -67,7 +70,8 @@ def read_axis(name: str, values: np.ndarray, unit: str) -> Axis:
         values = np.array([value - values[0] for value in values], "timedelta64[us]")
     if values.dtype.kind not in "Mmfiu":
         raise ValueError(f"the coordinate {name} holds neither numbers nor times; convert it, or give the spacing.")
-    is_time, axis = values.dtype.kind in "Mm", Axis(name, Sampling(values, 0.0), unit)
+    is_time = values.dtype.kind in "Mm"
+    axis = Axis(name, Sampling(values, 0.0), unit)
     if axis.is_named(_LONGITUDE):
         values = np.unwrap(values.astype(float), period=360)
     try:
@@ -75,7 +79,7 @@ def read_axis(name: str, values: np.ndarray, unit: str) -> Axis:
     except UnevenTimesError as error:
         raise ValueError(
             f"the coordinate {name} {'repeats' if error.repeated else 'is not evenly spaced'} at {values[error.row]}; "
-            "resample the data onto a regular grid, or give the spacing to take the samples as even."
+            f"resample the data onto a grid, or give {option('spacing=', '--pixel')} to take the samples as even."
         ) from None
     if np.all(np.diff(sampling.positions) < 0) and not is_time:  # a map is left as it is stored
         sampling = sampling._replace(positions=sampling.positions.max() - sampling.positions)
@@ -127,7 +131,7 @@ def _on_the_sphere(axes: tuple[Axis, ...], latitude: Axis | None) -> list[float]
     strain = f" That length changes by up to {stretch:.0%} across the map." if stretch > _TOLERATED_STRETCH else ""
     note(
         f"a degree of longitude is taken as {np.cos(middle):.3f} of a degree of latitude, as at the centre, and k is "
-        f"in radians of arc; give the spacing (--pixel) for lengths.{strain}"
+        f"in radians of arc; give {option('spacing=', '--pixel')} for lengths.{strain}"
     )
     return [axis.sampling.step * radians * (1 if axis is latitude else np.cos(middle)) for axis in axes]
 
@@ -137,7 +141,8 @@ def spacing_of(axes: tuple[Axis, ...]) -> tuple[list[float], str]:
     latitude = next((axis for axis in axes if axis.is_named(_LATITUDE)), None)
     if len(axes) > 1 and (latitude or any(axis.is_named(_LONGITUDE) for axis in axes)):
         return _on_the_sphere(axes, latitude), "rad"
-    steps, units = [axis.sampling.step for axis in axes], [axis.unit for axis in axes]
+    steps = [axis.sampling.step for axis in axes]
+    units = [axis.unit for axis in axes]
     for table, common in ((_RADIANS, "rad"), (_METRES, units[0])):
         sizes = [size for unit in units if (size := _size(unit, table))]
         if len(sizes) == len(axes):
@@ -155,13 +160,19 @@ def plain_values(data: Any) -> np.ndarray:
 
 def locate(data: Any, spacing: Grid | ArrayLike | None, leading: int = 0) -> Located:
     """A given `spacing` is used as it is. The first `leading` axes are not in space or time."""
+    if isinstance(data, Map) and spacing is None:
+        return Located(data.data, data.grid, data.unit, data.spacing_unit)
+    if isinstance(data, Map):
+        return locate(data.data, spacing, leading)._replace(unit=data.unit)
     unit = str(data.attrs.get("units", data.attrs.get("unit", ""))) if is_labelled(data) else unit_of(data)
     if spacing is not None:
         first = spacing[0] if isinstance(spacing, list | tuple) else spacing
         values = plain_values(data) if is_labelled(data) else data
         return Located(values, spacing, unit, unit_of(first, angles_in_radians=True), source=data)
     if not is_labelled(data):
-        raise TypeError("the spacing is needed, unless the data are a DataArray or a Series with coordinates.")
+        raise TypeError(
+            "the spacing is needed, unless the data are a Map, or a DataArray or a Series with coordinates."
+        )
     axes = tuple(axis_of(data, position) for position in range(leading, data.ndim))
     steps, spacing_unit = spacing_of(axes)
     return Located(on_grid(plain_values(data), axes), steps, unit, spacing_unit, axes, data)
@@ -178,8 +189,12 @@ def check_same_coordinates(first: object, second: object, name: str = "the secon
     remedy = "reproject it onto the first one's pixels, for example with reproject.reproject_interp or interp_like"
     if name != "the mask" and np.shape(first) != np.shape(second):  # type: ignore[call-overload]
         raise ValueError(f"{name} has shape {np.shape(second)}, but the first has {np.shape(first)}; {remedy}.")  # type: ignore[call-overload]
-    if is_labelled(first) and is_labelled(second):
-        ours, theirs = _labels(first), _labels(second)
+    if isinstance(first, Map) and isinstance(second, Map):
+        if not np.allclose(first.grid.spacing, second.grid.spacing, rtol=SAME_PIXELS, atol=0):
+            raise ValueError(f"{name} has pixels of {second.grid.spacing}, not of {first.grid.spacing}; {remedy}.")
+    elif is_labelled(first) and is_labelled(second):
+        ours = _labels(first)
+        theirs = _labels(second)
         if name != "the mask" and list(ours) != list(theirs):
             raise ValueError(f"{name} has the dimensions {list(theirs)}, but the first has {list(ours)}; transpose it.")
         for dimension, values in theirs.items():
@@ -196,7 +211,8 @@ def timed_series(
     """Values in the order of time and their sampling frequency; then their unit, the time's, and the axes' names."""
     if not is_labelled(series):
         return series, 1.0 if fs is None else fs, ("", "", ())
-    values, unit = plain_values(series), str(series.attrs.get("units", ""))
+    values = plain_values(series)
+    unit = str(series.attrs.get("units", ""))
     dims = tuple(
         "frequency" if n == axis % series.ndim else str(name) for n, name in enumerate(getattr(series, "dims", "t"))
     )

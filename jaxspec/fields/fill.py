@@ -7,14 +7,14 @@ from typing import Literal, TypeAlias
 import numpy as np
 import scipy.ndimage
 
-from jaxspec.runtime.notes import note
+from jaxspec.runtime.notes import note, option
 
 Fill: TypeAlias = float | Literal["auto"] | None
 
-_SAMPLE = 2**16  # pixels that suffice to find a value which is far too common
+_SAMPLE = 2**16  # pixels; enough to find a value that is far too common
 _FEWEST_REPEATS = 6  # fewer equal pixels than this can be chance
 _LIMITS_OF_INTEGERS = (-(2**15), 1 - 2**15, 2**15 - 1, 2**16 - 1, -(2**31), 1 - 2**31, 2**31 - 1)
-_CLIFF = 5  # a jump of this many usual steps between neighbours is no feature of the data
+_CLIFF = 5  # a step this many times the usual one between neighbours is the edge of padding, not a feature
 _HUGE = 1e19  # fill values such as 1e20 and NetCDF's 9.97e36 lie above this
 
 
@@ -23,7 +23,8 @@ def is_mark(value: float, others: np.ndarray) -> bool:
     spelled = re.fullmatch(r"-?9{2,}(\.9+)?|-?9\.9+|-8{3,}", f"{value:.7g}") or value in _LIMITS_OF_INTEGERS
     if len(others) < 3 or not (spelled or abs(value) >= _HUGE):
         return False
-    low, high = others.min(), others.max()
+    low = others.min()
+    high = others.max()
     distance = max(low - value, value - high)
     if not spelled:
         return bool(distance > 1e6 * (high - low))
@@ -35,7 +36,8 @@ def find_marks(values: np.ndarray) -> list[float]:
     values = values[np.isfinite(values)]
     marks: list[float] = []
     while len(values) > 3:
-        low, high = float(values.min()), float(values.max())
+        low = float(values.min())
+        high = float(values.max())
         inner = values[(values != low) & (values != high)]
         found = [value for value in (low, high) if is_mark(value, inner)]
         if not found:
@@ -46,7 +48,7 @@ def find_marks(values: np.ndarray) -> list[float]:
 
 
 def _solid(region: np.ndarray, *, outside: bool) -> np.ndarray:
-    """The part of a region that blocks of three pixels a side can cover. They may reach `outside` the array."""
+    """A region without its parts that are under three pixels wide. `outside` says if it goes on past the edges."""
     padded = np.pad(region, 2, constant_values=outside)
     opened = scipy.ndimage.maximum_filter(scipy.ndimage.minimum_filter(padded, 3), 3)
     return opened[(slice(2, -2),) * region.ndim]
@@ -54,7 +56,8 @@ def _solid(region: np.ndarray, *, outside: bool) -> np.ndarray:
 
 def _rim(pixels: np.ndarray, region: np.ndarray, data: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The data next to a region, and the step from each of those pixels to the next one further in."""
-    values, steps = [], []
+    values = []
+    steps = []
     for axis in range(pixels.ndim):
         for direction in (1, -1):
             along, inside, usable = (np.moveaxis(array, axis, 0)[::direction] for array in (pixels, region, data))
@@ -82,7 +85,8 @@ def _padding(pixels: np.ndarray, usable: np.ndarray, value: float, sample: np.nd
         return None
     quantum = np.diff(levels).min()
     quantised = len(levels) < 0.9 * counts.sum() or np.array_equal(levels, np.round(levels))
-    share, rival = same.sum() / usable.sum(), counts.max() / len(sample)
+    share = same.sum() / usable.sum()
+    rival = counts.max() / len(sample)
     if not quantised and share < 3 * rival:
         return None
     data = usable & ~same
@@ -151,7 +155,7 @@ def filled_pixels(pixels: np.ndarray, usable: np.ndarray, fill: Fill, name: str)
         percent = 100 * region.sum() / math.prod(pixels.shape)
         note(
             f"{value:.7g} fills {percent:.2g}% of {name}, and is masked as missing data. If it is data, give "
-            "--fill none (fill=None)."
+            f"{option('fill=None', '--fill none')}."
         )
         filled |= region
     return filled

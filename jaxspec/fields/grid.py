@@ -25,6 +25,9 @@ class Grid:
         spacing: The pixel size: one number, or one per axis in array order. With radians (`js.ARCMIN`,
             `js.DEGREE` or an astropy angle) the wavenumber is the multipole.
 
+    Raises:
+        ValueError: If there are more than three axes, a side is below 2, or the spacing is not positive.
+
     Example:
         >>> round(js.Grid((240, 240), 2 * js.ARCMIN).fundamental)
         45

@@ -8,7 +8,6 @@ Arrays over modes have the layout of `numpy.fft.rfftn`; even functions may be he
 import math
 from collections.abc import Callable
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.fft
@@ -46,11 +45,12 @@ def fold(values: Array, ndim: int) -> Array:
     """The transpose of `unfold`: add mirrored modes of the `rfftn` layout onto the quadrant."""
     for axis in range(values.ndim - ndim, values.ndim - 1):
         size = values.shape[axis]
-        positive = jax.lax.slice_in_dim(values, 0, size // 2 + 1, axis=axis)
-        negative = jnp.flip(jax.lax.slice_in_dim(values, size // 2 + 1, size, axis=axis), axis)
+        before = (slice(None),) * axis
+        positive = values[(*before, slice(size // 2 + 1))]
+        negative = values[(*before, slice(size - 1, size // 2, -1))]
         margins = [(0, 0)] * values.ndim
         margins[axis] = (1, size // 2 - negative.shape[axis])
-        values = positive + jnp.pad(negative, margins)
+        values = positive + namespace(values).pad(negative, margins)
     return values
 
 
@@ -99,7 +99,7 @@ class Lattice(Pytree):
         return jnp.moveaxis(self.to_columns(pixels), self.axes[0], -1)
 
     def from_fine(self, modes: Array) -> Array:
-        """The patch's part of the inverse transform."""
+        """The inverse transform, cropped to the map."""
         return self.from_columns(jnp.moveaxis(modes, -1, self.axes[0]))
 
     def to_columns(self, pixels: Array) -> Array:
@@ -116,7 +116,7 @@ class Lattice(Pytree):
         return jnp.fft.irfftn(modes, self.fine_shape, self.axes)
 
     def wrap_lags(self, lags: Array) -> Array:
-        """Add negative lags onto positive ones, as sampling the native modes does."""
+        """From the lags of the doubled grid to those of the periodic map, on which lag -x is the same as n - x."""
         for axis, size in zip(self.axes, self.shape, strict=True):
             if not self.periodic:
                 before = (slice(None),) * (lags.ndim + axis)
@@ -150,7 +150,7 @@ class Sampled(Pytree):
         return cls(native, native if lattice.periodic else on_shape(lattice.fine_shape))
 
     def plain(self) -> "Sampled":
-        """Without what a subclass adds, which would select another compiled program."""
+        """The values as a plain `Sampled`. A subclass would make JAX compile a separate program."""
         return Sampled(self.native, self.fine)
 
     def unfolded(self, lattice: Lattice) -> "Sampled":

@@ -12,7 +12,7 @@ from jaxspec.runtime.arrays import concrete, in_radians, namespace
 from jaxspec.runtime.precision import is_traced
 from jaxspec.runtime.types import Array, ArrayLike, Scalar
 
-_UNSEEN = -1.6375e30
+_UNSEEN = -1.6375e30  # what HEALPix writes in a pixel without data
 
 
 def is_missing(pixels: np.ndarray) -> np.ndarray:
@@ -96,7 +96,7 @@ def _traced_distance(usable: Array, grid: Grid, periodic: bool, reach: Scalar) -
 
 
 def extent(weights: np.ndarray, grid: Grid) -> float:
-    """The shortest side of the uniform box whose pixels are as spread out as these weights."""
+    """The effective size of a mask: the shortest side of a full box that has the same spread along each axis."""
     sides = []
     for axis, step in enumerate(grid.spacing):
         profile = np.moveaxis(weights, axis, 0).reshape(grid.shape[axis], -1).sum(axis=1)
@@ -114,6 +114,12 @@ def source_mask(key: Array, grid: Grid, *, fraction: float = 0.02, radius: Array
         fraction: Holes are added until they cover this fraction of the pixels.
         radius: One radius, or the smallest and the largest, in the units of the spacing. The default is 1.6
             to 6.4 pixels.
+
+    Returns:
+        A NumPy array of the grid's shape.
+
+    Raises:
+        ValueError: If `fraction` is not in [0, 1), or the holes would be smaller than a pixel.
     """
     if not 0 <= fraction < 1:
         raise ValueError(f"fraction is the part of the map in holes and must lie in [0, 1), not {fraction}.")
@@ -124,9 +130,11 @@ def source_mask(key: Array, grid: Grid, *, fraction: float = 0.02, radius: Array
             f"radius must be a number or an increasing pair, reaching half a pixel ({pixel / 2:.3g}), not {radius!s}."
         )
     random = np.random.default_rng(np.asarray(jax.random.key_data(key)))
-    mask, removed = np.ones(grid.shape), 0
+    mask = np.ones(grid.shape)
+    removed = 0
     while removed < fraction * grid.size:
-        size, centre = random.uniform(radii[0], radii[-1]), random.uniform(0, grid.shape) - 0.5
+        size = random.uniform(radii[0], radii[-1])
+        centre = random.uniform(0, grid.shape) - 0.5
         box = tuple(
             slice(max(math.floor(middle - size / step), 0), min(math.ceil(middle + size / step) + 1, length))
             for middle, step, length in zip(centre, grid.spacing, grid.shape, strict=True)

@@ -5,9 +5,12 @@ from typing import NamedTuple
 import numpy as np
 
 DAY = 86_400.0
-# In steps. Times are often rounded, and a light curve's are shifted by the light's travel time.
-_STEP_TOLERANCE, _GAP_TOLERANCE, _DRIFT_TOLERANCE = 0.4, 0.3, 0.5
-# On a grid that is any emptier, even random times would find a place.
+# Times are often rounded, and those of a light curve are shifted by the light's travel time. So, in units of the step,
+# one interval may differ from the usual by this much.
+_STEP_TOLERANCE = 0.4
+_GAP_TOLERANCE = 0.3  # a gap may differ from a whole number of steps by this much
+_DRIFT_TOLERANCE = 0.5  # and a time may lie this far from its place on the grid
+# A grid with a smaller fraction of its places filled is refused, since even random times would fit it.
 _LEAST_FILLED = 0.05
 
 
@@ -31,7 +34,8 @@ class Sampling(NamedTuple):
 
 class UnevenTimesError(ValueError):
     def __init__(self, row: int, *, repeated: bool = False) -> None:
-        self.row, self.repeated = row, repeated
+        self.row = row
+        self.repeated = repeated
 
 
 def _counts(steps: np.ndarray) -> tuple[np.ndarray, float]:
@@ -49,7 +53,8 @@ def find_sampling(times: np.ndarray) -> Sampling:
     steps = np.diff(times)
     if not steps.all():
         raise UnevenTimesError(int(order[np.argmin(steps) + 1]), repeated=True)
-    places, step = np.arange(len(times)), times[-1] / len(steps)
+    places = np.arange(len(times))
+    step = times[-1] / len(steps)
     is_even = np.abs(steps - np.median(steps)).max() < _STEP_TOLERANCE * step
     if not (is_even and np.abs(times - step * places).max() < _DRIFT_TOLERANCE * step):
         counts, step = _counts(steps)

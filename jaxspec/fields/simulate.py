@@ -3,6 +3,7 @@
 import functools
 import math
 from collections.abc import Mapping, Sequence
+from typing import cast
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +12,7 @@ from numpy.typing import DTypeLike
 
 from jaxspec.fields.grid import Grid
 from jaxspec.fields.lattice import Lattice, Sampled
-from jaxspec.fields.spectrum import Spectra, tabulate
+from jaxspec.fields.spectrum import Spectra, SpectrumLike, tabulate
 from jaxspec.fields.stokes import SCALAR, Stokes, combine
 from jaxspec.runtime.arrays import flag
 from jaxspec.runtime.batching import map_items
@@ -26,7 +27,8 @@ def _cheap_noise(key: Array, shape: tuple[int, ...], dtype: np.dtype) -> Array:
 
     They take 16 random bits each, where Gaussian ones would take longer than several FFTs.
     """
-    size, word = math.prod(shape), jax.dtypes.canonicalize_dtype(np.uint64)
+    size = math.prod(shape)
+    word = jax.dtypes.canonicalize_dtype(np.uint64)
     words = jax.random.bits(key, (math.ceil(2 * size / word.itemsize),), word)
     values = jax.lax.bitcast_convert_type(words, jnp.int16).ravel()[:size]
     return values.reshape(shape).astype(dtype) + 0.5
@@ -49,7 +51,8 @@ class GaussianField(Pytree):
 
     def draw(self, key: Array, *, fixed_amplitudes: bool = False) -> Array:
         """One realisation. With `fixed_amplitudes` only the phases are random: same covariance, less scatter."""
-        lattice, dtype = self.lattice, self.power[0][0].dtype
+        lattice = self.lattice
+        dtype = self.power[0][0].dtype
         shape = (len(self.power), *lattice.fine_shape)
         if fixed_amplitudes:
             white = jnp.fft.rfftn(_cheap_noise(key, shape, dtype), axes=lattice.axes)
@@ -82,16 +85,26 @@ class GaussianField(Pytree):
         return factor
 
 
+def tabulate_each(
+    spectra: Spectra, stokes: Stokes, grid: Grid, periodic: bool, name: str, *, origin: bool, signed: bool = False
+) -> dict[str, SpectrumLike]:
+    """Those of `stokes.names` that are given, as tables on the grid. Only cross-spectra may be negative by default."""
+    entries = stokes.as_dict(spectra, name)
+    tables: dict[str, SpectrumLike] = {}
+    for key in stokes.names:
+        if entries.get(key) is not None:
+            label = f"{name} {key}" if stokes.axis else name
+            is_signed = signed or key[0] != key[1]
+            tables[key] = tabulate(entries[key], grid, periodic, label, origin=origin, signed=is_signed)
+    return tables
+
+
 def tabulate_all(
     spectra: Spectra, stokes: Stokes, grid: Grid, periodic: bool, name: str, *, origin: bool, signed: bool = False
 ) -> list[Sampled]:
-    """The spectra in the order of `stokes.names`. Absent ones are zero."""
-    entries, sampled = stokes.as_dict(spectra, name), dict.fromkeys(stokes.names, Sampled.constant(0.0))
-    for key in sampled:
-        if entries.get(key) is not None:
-            label, is_signed = f"{name} {key}" if stokes.axis else name, signed or key[0] != key[1]
-            sampled[key] = tabulate(entries[key], grid, periodic, label, origin=origin, signed=is_signed).plain()
-    return list(sampled.values())
+    """As `tabulate_each`, but in the order of `stokes.names`, and with zero for those that are absent."""
+    tables = tabulate_each(spectra, stokes, grid, periodic, name, origin=origin, signed=signed)
+    return [cast(Sampled, tables.get(key, Sampled.constant(0.0))).plain() for key in stokes.names]
 
 
 def check_correlations(spectra: list[Sampled], pairs: list[tuple[int, int]], names: list[str]) -> None:
@@ -158,6 +171,9 @@ def simulate(
     Returns:
         An array of shape `(*key.shape, *grid.shape)`, or `(*key.shape, 3, ny, nx)` for a dict.
 
+    Raises:
+        ValueError: If the spectrum is negative or not finite, or no field could have these cross-spectra.
+
     Example:
         >>> js.simulate(jax.random.key(0), js.Grid((32, 48), js.ARCMIN), js.cmb_spectrum()).shape
         (32, 48)
@@ -166,9 +182,10 @@ def simulate(
     if stokes.axis and grid.ndim != 2:
         raise ValueError(f"polarisation needs a grid with 2 axes, not {grid.ndim}.")
     periodic = flag(periodic, "periodic")
-    keys, dtype = as_keys(key), jax.dtypes.canonicalize_dtype(np.float64)
-    with float64(spectrum):
-        spectra = tabulate_all(spectrum, stokes, grid, periodic, "the spectrum", origin=True)
+    keys = as_keys(key)
+    dtype = jax.dtypes.canonicalize_dtype(np.float64)
+    spectra = tabulate_all(spectrum, stokes, grid, periodic, "the spectrum", origin=True)
+    with float64(spectra):
         check_correlations(spectra, stokes.pairs, stokes.names)
         field = _field(
             stokes, Lattice.of(grid, periodic), [Sampled(np.zeros(()), entry.fine) for entry in spectra], dtype

@@ -6,6 +6,7 @@ import warnings
 from collections.abc import Callable, Mapping, Sequence
 from typing import TypeAlias
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from equinox import field
@@ -13,16 +14,17 @@ from equinox import field
 from jaxspec.fields.grid import Grid, is_sorted, magnitude, wavenumbers
 from jaxspec.fields.lattice import Lattice, Sampled, half_shape
 from jaxspec.runtime.arrays import as_float, check_choice, namespace
-from jaxspec.runtime.precision import is_traced
+from jaxspec.runtime.precision import in_best_precision, is_traced
 from jaxspec.runtime.pytree import Pytree, fresh
 from jaxspec.runtime.types import Array, ArrayLike, Scalar
 
 # A function of |k| or, for polarisation, a dict of them.
 SpectrumLike: TypeAlias = Callable[..., ArrayLike]
 Spectra: TypeAlias = SpectrumLike | Mapping[str, SpectrumLike]
-# Keeps a grid's last mode inside a table that was built to end on it.
+# A table that was built to end on a grid's last mode still covers it after rounding.
 _MARGIN = 1 + 1e-9
-_SHORTEST_PIECE = 16  # of the wavenumbers that are searched for a function's range
+_SHORTEST_PIECE = 16  # the range in which a function is defined is found to within this many wavenumbers
+TABLE_LENGTH = 4096  # of tables made from smooth curves, evenly spaced in log k; they interpolate to about 1e-4
 EXTENSIONS = ("zero", "constant", "power-law")
 
 
@@ -34,6 +36,9 @@ class Spectrum(Pytree):
         power: P(k), or C_ell (never D_ell). It may be traced.
         beyond: What lies past the last wavenumber: `"zero"`, `"constant"`, or a `"power-law"` through the
             table's last tenth. Left out, it is zero, with a warning if a grid reaches that far.
+
+    Raises:
+        ValueError: If the two arrays differ in shape, or `k` is not increasing.
 
     Example:
         >>> float(js.Spectrum([0, 10], [4.0, 2.0])(5))
@@ -57,10 +62,19 @@ class Spectrum(Pytree):
             )
         if not is_traced(k) and not is_sorted(np.asarray(k)):
             raise ValueError("k must be finite, non-negative and strictly increasing; sort the table.")
-        self.k, self.power, self.beyond = k, power, beyond
+        self.k = k
+        self.power = power
+        self.beyond = beyond
 
     def __call__(self, k: ArrayLike) -> Array:
-        """The power at wavenumbers `k`: a NumPy array, unless `k` is a JAX array or the table is traced."""
+        """Interpolate the table.
+
+        Args:
+            k: Wavenumbers of any shape, in radians per unit of the spacing.
+
+        Returns:
+            The power, in the shape of `k`. It is a NumPy array, unless `k` is a JAX array or the table is traced.
+        """
         xp = namespace(k, self.k, self.power)
         k, table_k, power = (
             xp.asarray(fresh(array) if isinstance(array, np.ndarray) else array) for array in (k, self.k, self.power)
@@ -87,33 +101,32 @@ def _warn_if_short(table: Spectrum, reach: float, name: str) -> None:
 
 
 class Anisotropic(Pytree):
-    """A spectrum that depends on direction: `function(ky, kx)`, with the components in array order.
+    """A spectrum that depends on the direction of the wavevector.
 
-    The function must be even under k -> -k, as the spectrum of any real field is.
+    Args:
+        function: The power as `function(ky, kx)`, with one component for each axis, in array order. It must be even
+            under k -> -k, as the spectrum of any real field is.
+
+    Example:
+        >>> stretched = js.Anisotropic(lambda ky, kx: 1 / (1 + kx**2 + 4 * ky**2))
+        >>> stretched(1.0, 0.0), stretched(0.0, 1.0)
+        (0.2, 0.5)
     """
 
     function: SpectrumLike
 
     def __init__(self, function: SpectrumLike) -> None:
-        self.function = _Components(function)
-
-    def __call__(self, *components: Array) -> ArrayLike:
-        return self.function(*components)
-
-
-class _Components:
-    """Lets `is_traced` probe a function of several components with a single array."""
-
-    def __init__(self, function: SpectrumLike) -> None:
         self.function = function
 
     def __call__(self, *components: Array) -> ArrayLike:
-        if len(components) == 1:
-            for ndim in (3, 2):
-                try:
-                    return self.function(*components * ndim)
-                except TypeError:
-                    continue
+        """Evaluate the function.
+
+        Args:
+            *components: The wavevector's components, in array order, as arrays of one shape.
+
+        Returns:
+            The power, in that shape.
+        """
         return self.function(*components)
 
 
@@ -128,7 +141,8 @@ class Tabulated(Sampled):
         return self.grid.ndim > 1 and self.fine.shape == half_shape(Lattice.of(self.grid, self.periodic).fine_shape)
 
     def __call__(self, k: ArrayLike) -> Array:
-        shape, quadrant = Lattice.of(self.grid, self.periodic).fine_shape, not self.is_directional
+        shape = Lattice.of(self.grid, self.periodic).fine_shape
+        quadrant = not self.is_directional
         radii, index = np.unique(
             magnitude(wavenumbers(shape, self.grid.spacing, quadrant=quadrant)), return_inverse=True
         )
@@ -144,7 +158,12 @@ def is_directional(spectrum: object) -> bool:
 def call_spectrum(function: SpectrumLike, arguments: Sequence[np.ndarray], name: str) -> Array:
     """Values of any callable: one that takes JAX's arrays, only NumPy's, or only one number at a time."""
     if isinstance(function, Spectrum | Tabulated):
-        return function(*arguments)
+        with jax.ensure_compile_time_eval():
+            return function(*arguments)
+    return in_best_precision(functools.partial(_call_in_any_style, function, arguments, name))
+
+
+def _call_in_any_style(function: SpectrumLike, arguments: Sequence[np.ndarray], name: str) -> Array:
     attempts = (
         lambda: function(*map(jnp.asarray, arguments)),
         lambda: function(*map(np.array, arguments)),
@@ -273,9 +292,18 @@ def _cmb_table() -> np.ndarray:
 
 
 def cmb_spectrum(name: str = "TT") -> Spectrum:
-    """The lensed CMB spectrum `"TT"`, `"EE"`, `"BB"` or `"TE"`: C_ell in uK^2 sr.
+    """The lensed spectrum of the CMB.
 
     It was computed with CAMB 2.0.5 for the Planck 2018 cosmology, and falls as ell^-5.5 above 9000.
+
+    Args:
+        name: `"TT"`, `"EE"`, `"BB"` or `"TE"`.
+
+    Returns:
+        C_ell in uK^2 sr, as a function of the multipole.
+
+    Raises:
+        ValueError: For any other name.
     """
     columns = ("TT", "EE", "BB", "TE")
     check_choice(name, "the spectrum's name", columns)

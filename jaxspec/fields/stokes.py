@@ -28,7 +28,7 @@ def _kind(name: str) -> str:
 
 @dataclasses.dataclass(frozen=True)
 class Stokes:
-    """The maps in hand: `"T"`, `"QU"` or `"TQU"`."""
+    """Which Stokes maps are measured: `"T"`, `"QU"` or `"TQU"`. *Components* are T, Q, U, and *fields* are T, E, B."""
 
     components: str
 
@@ -72,7 +72,10 @@ class Stokes:
 
     def _harmonic_coefficients(self, transposed: bool) -> np.ndarray:
         phi = np.arange(8) * np.pi / 8
-        cos, sin, one, zero = np.cos(2 * phi), np.sin(2 * phi), np.ones(8), np.zeros(8)
+        cos = np.cos(2 * phi)
+        sin = np.sin(2 * phi)
+        one = np.ones(8)
+        zero = np.zeros(8)
         keep = ["TQU".index(component) for component in self.components]
         rotation = np.array([[one, zero, zero], [zero, cos, -sin], [zero, sin, cos]])[keep][:, keep]
         r = rotation.swapaxes(0, 1) if transposed else rotation
@@ -85,7 +88,8 @@ class Stokes:
         if "Q" not in self.components:  # the others would have no coefficient
             return [1.0]
         ky, kx = wavenumbers(shape, spacing)
-        cos, sin = ratio(kx**2 - ky**2, kx**2 + ky**2, otherwise=1.0), ratio(2 * kx * ky, kx**2 + ky**2)
+        cos = ratio(kx**2 - ky**2, kx**2 + ky**2, otherwise=1.0)
+        sin = ratio(2 * kx * ky, kx**2 + ky**2)
         # A Nyquist mode is its own mirror image, so it has no handedness.
         rows, columns = (2 * np.abs(number) != size for number, size in zip(mode_numbers(shape), shape, strict=True))
         signed_sin = jnp.where(rows & columns, sin, 0)
@@ -97,7 +101,7 @@ class Stokes:
         return (len(self.components),) if len(self.components) > 1 else ()
 
     def as_dict(self, spectra: Value | Mapping[str, Value], name: str) -> dict[str, Value]:
-        """Spectra or bandpowers as users give them, by name. That of a scalar field is TT."""
+        """Spectra or bandpowers as a dict, however the user gave them. A scalar field's one spectrum is named TT."""
         if not isinstance(spectra, Mapping):
             if self.axis:
                 raise ValueError(
@@ -115,12 +119,12 @@ class Stokes:
         return in_order(entries) if self.axis else entries.get("TT", next(iter(entries.values())))
 
     def by_name(self, autos: Sequence[Value]) -> dict[str, Value]:
-        """From one auto-spectrum for each field."""
+        """A dict such as {"EE": ..., "BB": ...}, from one auto-spectrum for each field."""
         return {field * 2: entry for field, entry in zip(self.fields, autos, strict=True)}
 
 
 def in_order(entries: Mapping[str, Value]) -> dict[str, Value]:
-    """Spectra in the one order that holds everywhere, that of the covariance; or components as T, Q, U."""
+    """The entries in the order of the covariance: TT, TE, TB, EE, EB, BB. Components come as T, Q, U."""
     return {name: entries[name] for name in (*ALL_SPECTRA, *"TQU") if name in entries}
 
 

@@ -49,7 +49,8 @@ class Aperture(Pytree):
     ) -> "Aperture":
         window = window / jax.lax.stop_gradient(jnp.max(window))
         scaled = None if axes is None else tuple(tapers * tapers.shape[1] ** 0.5 for tapers in axes)
-        weights, mean_modes = window / jnp.sum(window), None
+        weights = window / jnp.sum(window)
+        mean_modes = None
         if templates is not None:
             rows = templates.reshape(len(templates), -1)
             if remove_mean:
@@ -86,7 +87,9 @@ class Aperture(Pytree):
     def projected(self, maps: Array) -> Array:
         """Maps [component, *shape] without the templates."""
         # These are matrix products, since XLA would unfuse the stencil before them to feed a sum.
-        rows, weights, total = maps.reshape(len(maps), -1), self.window.ravel(), jnp.sum(self.window)
+        rows = maps.reshape(len(maps), -1)
+        weights = self.window.ravel()
+        total = jnp.sum(self.window)
         if self.remove_mean:
             rows = rows - jnp.matmul(rows, weights, precision="highest")[:, None] / total
         if self.others is not None:

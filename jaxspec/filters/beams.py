@@ -21,6 +21,9 @@ class GaussianBeam(Pytree):
 
     Args:
         fwhm: The full width at half maximum, in the units of the spacing. It may be traced.
+
+    Raises:
+        ValueError: If the width is negative or not finite.
     """
 
     fwhm: Scalar
@@ -29,6 +32,14 @@ class GaussianBeam(Pytree):
         self.fwhm = parameter(fwhm, "fwhm", allow_zero=True)
 
     def __call__(self, k: Scalar) -> Array:
+        """Evaluate the beam.
+
+        Args:
+            k: Wavenumbers of any shape, in radians per unit of the spacing.
+
+        Returns:
+            The amplitude, between 0 and 1, in the shape of `k`.
+        """
         exponent = -((k * self.fwhm / FWHM_PER_SIGMA) ** 2) / 2
         return namespace(exponent).exp(exponent)
 

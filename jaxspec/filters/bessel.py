@@ -6,9 +6,9 @@ import numpy as np
 
 from jaxspec.runtime.types import Array
 
-_SWITCH = 25.0
-_NODES = 32
-_TERMS = 16
+_SWITCH = 25.0  # the argument above which the asymptotic series is used, as it is then exact to rounding
+_NODES = 32  # of the quadrature below that
+_TERMS = 16  # of the asymptotic series
 
 
 @jax.jit
@@ -28,6 +28,7 @@ def jinc(x: Array) -> Array:
     terms = np.append(1.0, np.cumprod((4 - (2 * order - 1) ** 2) / (8 * order)))
     in_phase = jnp.polyval(jnp.asarray(terms[0::2][::-1]), -1 / far**2)
     quadrature = jnp.polyval(jnp.asarray(terms[1::2][::-1]), -1 / far**2) / far
-    sin, cos = jnp.sin(far), jnp.cos(far)
+    sin = jnp.sin(far)
+    cos = jnp.cos(far)
     bessel = (in_phase * (sin - cos) + quadrature * (sin + cos)) / jnp.sqrt(jnp.pi * far)
     return jnp.where(small, near, 2 * bessel / far)

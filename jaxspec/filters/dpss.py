@@ -24,6 +24,9 @@ def dpss(n: int, nw: Scalar, count: int) -> tuple[Array, Array]:
     Returns:
         The tapers, of shape `(count, n)`, and the fraction of each one's power inside the band.
 
+    Raises:
+        ValueError: If `nw` is not below `n / 2`, or `count` exceeds `n`.
+
     Example:
         >>> tapers, eigenvalues = js.dpss(100, 2.0, 3)
         >>> np.round(np.asarray(eigenvalues), 4).tolist()
@@ -50,14 +53,16 @@ def slepian_basis(n: int, nw: Scalar, count: int) -> tuple[Array, Array]:
 def _tridiagonal(n: int, nw: Scalar) -> tuple[Array, Array, Array]:
     """Slepian's commuting matrix: its diagonal, off-diagonal, and the diagonal's derivative in nw."""
     t = jnp.arange(n, dtype=float)
-    squares, angle = ((n - 1) / 2 - t) ** 2, 2 * jnp.pi * nw / n
+    squares = ((n - 1) / 2 - t) ** 2
+    angle = 2 * jnp.pi * nw / n
     return squares * jnp.cos(angle), t[1:] * (n - t[1:]) / 2, -squares * jnp.sin(angle) * 2 * jnp.pi / n
 
 
 def _eigenvalues(diagonal: Array, off: Array, count: int) -> Array:
     """The largest eigenvalues, by bisection on Sturm counts."""
     n = len(diagonal)
-    squares, wanted = jnp.append(0.0, off**2), n - 1 - jnp.arange(count)
+    squares = jnp.append(0.0, off**2)
+    wanted = n - 1 - jnp.arange(count)
 
     def bisect(_: int, bounds: tuple[Array, Array]) -> tuple[Array, Array]:
         middle = (bounds[0] + bounds[1]) / 2
@@ -111,7 +116,8 @@ def _leakage(tapers: Array, nw: Scalar) -> Array:
     takes the rest, for which the trapezoid rule is then exact to rounding.
     """
     n = tapers.shape[1]
-    edge, widest = nw / n, 8.0 / n
+    edge = nw / n
+    widest = 8.0 / n
     room = edge + widest < 0.5
     span = jnp.where(room, widest, 0.5 - edge)
 
@@ -139,7 +145,8 @@ def _basis(n: int, count: int, nw: Scalar) -> tuple[Array, Array]:
 def _basis_jvp(
     n: int, count: int, primals: tuple[Array], tangents: tuple[Array]
 ) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
-    (nw,), (change,) = primals, tangents
+    (nw,) = primals
+    (change,) = tangents
     tapers, leakage = _basis(n, count, nw)
     diagonal, off, slope = _tridiagonal(n, nw)
 

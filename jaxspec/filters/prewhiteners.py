@@ -25,7 +25,7 @@ from jaxspec.runtime.precision import float64, is_traced
 from jaxspec.runtime.pytree import Pytree
 from jaxspec.runtime.types import Array, ArrayLike, Scalar
 
-_ASYMMETRY = 1e-6  # that is put down to rounding, relative to the largest weight
+_ASYMMETRY = 1e-6  # a kernel may be asymmetric by this fraction of its largest weight, from rounding
 
 
 class Prewhitener(Pytree):
@@ -46,18 +46,46 @@ class Prewhitener(Pytree):
 
     @abc.abstractmethod
     def kernel(self, grid: Grid) -> Array:
-        """The weights with which pixels are convolved: of odd length along each axis, and even under a flip of any."""
+        """The weights with which the map is convolved.
+
+        Args:
+            grid: The grid of the maps.
+
+        Returns:
+            An array with one axis for each of the grid's. Each has an odd length, and flipping it must change nothing.
+        """
 
     def footprint(self, shape: tuple[int, ...]) -> np.ndarray:
-        """The pixels that a kernel of this shape may read, by which the mask shrinks. By default, all of them."""
+        """The pixels that the kernel may read. The mask shrinks by as much.
+
+        Args:
+            shape: The shape of the kernel.
+
+        Returns:
+            A boolean array of at most that shape, centred on the pixel. By default it is all True.
+        """
         return np.ones(shape, bool)
 
     def settled(self, grid: Grid) -> Self:
-        """A copy with whatever depends on the grid decided and checked. Estimators call it once."""
+        """Decide and check whatever depends on the grid. An estimator calls this before it plans.
+
+        Args:
+            grid: The grid of the maps.
+
+        Returns:
+            The prewhitener to use on that grid. By default it is this one.
+        """
         return self
 
     def ranges(self, grid: Grid) -> Ranges:
-        """The fields that `tune` may change, each with its positive lower and upper bound."""
+        """The fields that `tune` may change.
+
+        Args:
+            grid: The grid of the maps.
+
+        Returns:
+            A lower and an upper bound, both positive, under the name of each such field. By default there are none.
+        """
         return {}
 
 
@@ -80,7 +108,7 @@ def _symmetrised(weights: Array) -> Array:
 
 
 def _round_footprint(support: int | None, shape: tuple[int, ...]) -> np.ndarray:
-    """Trimmed to its bounding box."""
+    """The pixels within the support, cropped to their bounding box; all of them if there is no support."""
     if support is None:
         return np.ones(shape, bool)
     inside = round_footprint(support, shape)
@@ -106,6 +134,9 @@ class DiscDifference(Prewhitener):
         support: The stencil's half-width in pixels. The mask shrinks by as much, and discs that reach
             further are truncated. It must be given if `radius` or `smoothing` is traced.
 
+    Raises:
+        ValueError: If the radius is not positive, or `alpha` or `smoothing` is negative.
+
     Example:
         >>> js.DiscDifference(radius=1.0, alpha=0.02).kernel(js.Grid((32, 32), 1.25)).shape
         (5, 5)
@@ -129,6 +160,12 @@ class DiscDifference(Prewhitener):
 
         It is (2 J1(kR) / kR - 2 J1(3kR) / 3kR + alpha)^2 exp(-k (k + 1) smoothing^2 / (8 ln 2)). Estimators
         use the exact transfer function of the pixelised `kernel` instead.
+
+        Args:
+            k: Multipoles, of any shape.
+
+        Returns:
+            The factor, in the shape of `k`.
         """
         with float64(self, k) as deliver:
             k = jnp.asarray(as_float(k, "k"))
@@ -136,15 +173,27 @@ class DiscDifference(Prewhitener):
             return deliver((discs + self.alpha) ** 2 * jnp.exp(-k * (k + 1) * (self.smoothing / FWHM_PER_SIGMA) ** 2))
 
     def kernel(self, grid: Grid) -> Array:
-        """The pixelised stencil. Its discs have soft edges one pixel wide, so it is smooth in the radius."""
+        """The discs on the grid's pixels. Their edges are soft over one pixel, so the kernel is smooth in the radius.
+
+        Args:
+            grid: The grid of the maps.
+
+        Returns:
+            Weights with `2 * support + 1` entries along each axis, which sum to `alpha`.
+
+        Raises:
+            ValueError: If the kernel is as wide as the map, or `support` was left out while the radius is traced.
+        """
         support = self._support_on(grid)
         with float64(self) as deliver:
             return deliver(_disc_kernel(self.radius, self.alpha, self.smoothing, np.array(grid.spacing), support))
 
     def footprint(self, shape: tuple[int, ...]) -> np.ndarray:
+        """The pixels less than `support + 1` from the centre. See `Prewhitener.footprint`."""
         return _round_footprint(self.support, shape)
 
     def settled(self, grid: Grid) -> Self:
+        """A copy with `support` filled in. It warns if the discs cancel. See `Prewhitener.settled`."""
         support = self._support_on(grid)
         if not is_traced(self.radius):
             _note_if_discs_cancel(float(self.radius), support, grid)
@@ -165,7 +214,9 @@ class DiscDifference(Prewhitener):
         return support
 
     def ranges(self, grid: Grid) -> Ranges:
-        pixel, reach = min(grid.spacing), (self.support or 1) + 0.5
+        """`radius`, `alpha` and `smoothing`, as far as the support allows. See `Prewhitener.ranges`."""
+        pixel = min(grid.spacing)
+        reach = (self.support or 1) + 0.5
         return {
             "radius": (0.2 * pixel, reach * pixel / 3),
             "alpha": (1e-6, 30.0),
@@ -223,6 +274,9 @@ class Stencil(Prewhitener):
         support: Weights `support + 1` pixels or more from the centre must be zero, and the mask shrinks by
             the rest. By default every weight counts.
 
+    Raises:
+        ValueError: If a side is even, or the weights are not symmetric, not finite, or all zero.
+
     Example:
         >>> laplacian = js.Stencil([[0, -1, 0], [-1, 4.01, -1], [0, -1, 0]])
     """
@@ -251,14 +305,16 @@ class Stencil(Prewhitener):
         return weights if self.support is None else weights * round_footprint(self.support, weights.shape)
 
     def kernel(self, grid: Grid) -> Array:
-        """The weights."""
+        """The weights, made exactly symmetric. See `Prewhitener.kernel`."""
         self.settled(grid)
         return self._symmetric()
 
     def footprint(self, shape: tuple[int, ...]) -> np.ndarray:
+        """The pixels less than `support + 1` from the centre. See `Prewhitener.footprint`."""
         return _round_footprint(self.support, shape)
 
     def settled(self, grid: Grid) -> Self:
+        """The stencil itself, once it is known to fit the grid. See `Prewhitener.settled`."""
         if self.weights.ndim != grid.ndim:
             raise ValueError(f"the stencil has {self.weights.ndim} axes, but the grid has {grid.ndim}.")
         reach = max(self.weights.shape) // 2

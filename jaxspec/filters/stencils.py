@@ -51,11 +51,14 @@ def convolve(pixels: Array, kernel: Array, periodic: bool, *, even: bool = True)
 
     Unless `periodic`, pixels within the kernel's reach of an edge are junk.
     """
-    shape, axes = pixels.shape[-kernel.ndim :], tuple(range(-kernel.ndim, 0))
+    shape = pixels.shape[-kernel.ndim :]
+    axes = tuple(range(-kernel.ndim, 0))
     if math.prod(kernel.shape) > _MAX_DIRECT_TAPS:
         gain = jnp.fft.rfftn(centred(kernel, shape)).conj()
         return jnp.fft.irfftn(jnp.fft.rfftn(pixels, axes=axes) * gain, shape, axes)
-    return (_even_sum if even else functools.partial(_direct_sum, even=False))(pixels, kernel, periodic)
+    if even:
+        return _even_sum(pixels, kernel, periodic)
+    return _direct_sum(pixels, kernel, periodic, even=False)
 
 
 def _direct_sum(pixels: Array, kernel: Array, periodic: bool, even: bool = True) -> Array:

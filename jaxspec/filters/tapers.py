@@ -39,25 +39,47 @@ class Tapers(Pytree):
 
     @abc.abstractmethod
     def envelope(self, grid: Grid, usable: Array, periodic: bool) -> Scalar:
-        """The factor common to all the tapers: a number, or a non-negative array of the grid's shape.
+        """The factor that is common to all the tapers.
 
-        `usable` is True where the prewhitened map is valid. The envelope is multiplied by it afterwards. It is a
-        NumPy array, except in a batch with `masks=`, where it is traced.
+        Args:
+            grid: The grid of the maps.
+            usable: True where the prewhitened map is valid. The envelope is multiplied by it afterwards. It is a NumPy
+                array, except in a batch with `masks=`, where it is traced.
+            periodic: Whether the map wraps around at its edges.
+
+        Returns:
+            A number, or a non-negative array of the grid's shape.
         """
 
     def factors(self, lengths: Sequence[int]) -> list[tuple[Array, Array]] | None:
-        """For several tapers, each axis's orthonormal factors `(count, length)` and their leakages `(count,)`.
+        """The one-dimensional factors, if there are several tapers.
 
-        A leakage is the fraction of a factor's power outside its band. A single window, the default, gives None.
+        Args:
+            lengths: The number of pixels along each axis.
+
+        Returns:
+            For each axis, orthonormal factors `(count, length)` and their leakages `(count,)`. A leakage is the
+            fraction of a factor's power that lies outside its band. A single window, the default, gives None.
         """
         return None
 
     def resolution(self) -> float:
-        """A bin width that can be decoupled, in fundamentals. It must not depend on a traced field."""
+        """The narrowest bin that these tapers allow. It must not depend on a traced field.
+
+        Returns:
+            A width in fundamentals, which are 2 pi over the side of the map.
+        """
         return 2.0
 
     def ranges(self, grid: Grid) -> Ranges:
-        """The fields that `tune` may change, each with its positive lower and upper bound."""
+        """The fields that `tune` may change.
+
+        Args:
+            grid: The grid of the maps.
+
+        Returns:
+            A lower and an upper bound, both positive, under the name of each such field. By default there are none.
+        """
         return {}
 
 
@@ -65,6 +87,7 @@ class Boxcar(Tapers):
     """No taper: the mask alone is the window, as in a periodogram."""
 
     def envelope(self, grid: Grid, usable: Array, periodic: bool) -> Scalar:
+        """1 everywhere. See `Tapers.envelope`."""
         return 1.0
 
 
@@ -73,6 +96,9 @@ class Apodized(Tapers):
 
     Args:
         width: The distance over which it rises, in the units of the spacing. It may be traced.
+
+    Raises:
+        ValueError: If the width is not positive.
     """
 
     width: Scalar
@@ -81,13 +107,16 @@ class Apodized(Tapers):
         self.width = parameter(width, "width")
 
     def envelope(self, grid: Grid, usable: Array, periodic: bool) -> Scalar:
+        """The rising window, in the grid's shape. See `Tapers.envelope`."""
         return _raised_cosine(distance_to_edge(usable, grid, periodic, self.width), self.width)
 
     def resolution(self) -> float:
+        """Three fundamentals. See `Tapers.resolution`."""
         return 3.0
 
     def ranges(self, grid: Grid) -> Ranges:
         # Below half a pixel the window no longer changes, and its gradient vanishes.
+        """`width` may run from half a pixel to half the map. See `Tapers.ranges`."""
         return {"width": (0.55 * min(grid.spacing), math.pi / grid.fundamental)}
 
 
@@ -102,6 +131,9 @@ class Slepian(Tapers):
     Args:
         nw: The half-bandwidth, in fundamentals of each axis. It may be traced.
         count: Tapers per axis, so a map has `count ** 2`. The default is `2 * nw - 1`, rounded down.
+
+    Raises:
+        ValueError: If `count` is far above `2 * nw`, or is left out while `nw` is traced.
     """
 
     nw: Scalar
@@ -117,21 +149,26 @@ class Slepian(Tapers):
                 f"count = {count} is too many for nw = {nw:g}: tapers beyond 2 * nw lie mostly outside the band. "
                 f"Use count <= {max(int(2 * nw), 1)}, or nw >= {count / 2:g}."
             )
-        self.nw, self.count = nw, count
+        self.nw = nw
+        self.count = count
 
     def envelope(self, grid: Grid, usable: Array, periodic: bool) -> Scalar:
+        """1 everywhere, since the factors do the tapering. See `Tapers.envelope`."""
         return 1.0
 
     def factors(self, lengths: Sequence[int]) -> list[tuple[Array, Array]]:
+        """The Slepian sequences of each axis, as `js.dpss` gives them. See `Tapers.factors`."""
         check_limit("tapers", self.count ** len(lengths), MAX_TAPERS, "lower count, which is per axis")
         bases = {length: slepian_basis(length, self.nw, self.count) for length in dict.fromkeys(lengths)}
         return [bases[length] for length in lengths]
 
     def resolution(self) -> float:
         # Guard edges must not move with nw, or bandpowers would not be differentiable in it.
+        """`count + 1` fundamentals. See `Tapers.resolution`."""
         return self.count + 1.0
 
     def ranges(self, grid: Grid) -> Ranges:
+        """`nw` may run from about `count / 2` to `count + 3`. See `Tapers.ranges`."""
         return {"nw": (max(self.count / 2 - 0.25, 0.25), min(self.count + 3.0, min(grid.shape) / 4))}
 
 

@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxspec.estimators.core.plan import Plan
 from jaxspec.estimators.estimator import plan_of
-from jaxspec.estimators.plan import Plan
 from jaxspec.fields.grid import Grid
 from jaxspec.fields.spectrum import call_spectrum, radial_profile
 from jaxspec.inference.result import Result, by_name, stored_response
@@ -37,7 +37,8 @@ def log_nodes(grid: Grid) -> np.ndarray:
 
 def response_of_plan(plan: Plan, k: np.ndarray, splits: int = 1) -> Response:
     """Call it in float64."""
-    settings, fiducial = plan.settings, np.full((len(plan.stokes.names), len(k)), np.nan)
+    settings = plan.settings
+    fiducial = np.full((len(plan.stokes.names), len(k)), np.nan)
     if settings.fiducial is not None:
         fiducial[:] = 0
         for position, name in enumerate(plan.stokes.names):
@@ -59,7 +60,8 @@ def _resampled(response: Response, k: np.ndarray) -> Response:
 
 
 def _plain_means(result: Result) -> Response:
-    edges, count = np.asarray(result.edges), len(by_name(result.power))
+    edges = np.asarray(result.edges)
+    count = len(by_name(result.power))
     k = np.linspace(edges[0], edges[-1], 8 * _NODES + 1)[1:]
     weights = (np.digitize(k, edges) == np.arange(1, len(edges))[:, None]) * k ** (
         len(result.settings.get("shape", "xy")) - 1

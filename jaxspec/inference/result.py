@@ -9,8 +9,9 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 import numpy as np
 from equinox import field
 
+from jaxspec.estimators.core.settings import Summary
 from jaxspec.estimators.estimator import Estimator, plan_of
-from jaxspec.estimators.settings import Summary
+from jaxspec.estimators.methods import PAPERS_METHOD, method_named
 from jaxspec.fields.stokes import in_order
 from jaxspec.runtime.pytree import Pytree
 from jaxspec.runtime.types import Array
@@ -60,10 +61,12 @@ class Result(Table, Pytree):
     """Bandpowers with their covariance. For polarisation, `power`, `error` and `noise` are dicts.
 
     Attributes:
-        k: The mean |k| of each bin's modes.
-        edges: The bin edges.
-        power: The decoupled bandpowers, as C_ell.
-        covariance: Their covariance; for polarisation it runs over TT, TE, TB, EE, EB, BB and then over bins.
+        k: The mean |k| of each bin's modes, `(bins,)`, in radians per unit of the spacing.
+        edges: The bin edges, `(bins + 1,)`.
+        power: The bandpowers, `(bins,)` or `(bins, sectors)`, in the map's unit squared times the pixel volume. On
+            the sky they are C_ell.
+        covariance: Their covariance, a square matrix. It runs over the spectra (TT, TE, TB, EE, EB, BB), then over
+            the bins, then over the sectors.
         estimator: What measured them, ready for other maps and for likelihoods. A survey has none.
         noise: The noise bandpowers of one split, if there were splits.
         unit: The map's unit, if known.
@@ -94,7 +97,7 @@ class Result(Table, Pytree):
 
     @property
     def error(self) -> Bandpowers:
-        """The standard deviation of each bandpower."""
+        """The standard deviation of each bandpower, in the shape and the units of `power`."""
         errors = np.sqrt(np.diag(self.covariance))
         if not isinstance(self.power, dict):
             return errors.reshape(np.shape(self.power))
@@ -114,14 +117,19 @@ class Result(Table, Pytree):
 
     @property
     def settings(self) -> Summary:
-        """What was chosen, as plain numbers and text."""
+        """The settings that were given or chosen, as a dict of plain numbers and text."""
         return {
             **({} if self.estimator is None else plan_of(self.estimator).settings.summary()),
             **json.loads(self._notes),
         }
 
     def columns(self) -> dict[str, np.ndarray]:
-        """The result as named columns, with one row for each bin, or for each sector of each bin."""
+        """The result as a table.
+
+        Returns:
+            An array under the name of each column, such as `k`, `power` and `error`. There is one row for each bin, or
+            for each sector of each bin.
+        """
         spectra = by_name(self.power)
         sectors = len(self.covariance) // len(self.k) // len(spectra)
         columns = {
@@ -144,18 +152,26 @@ class Result(Table, Pytree):
         return columns
 
     def to_xarray(self) -> "xarray.Dataset":
-        """The columns against `k`, the `covariance` over its `row` and `column`, and the settings as attributes."""
+        """Convert the result for xarray, which must be installed.
+
+        Returns:
+            A dataset of the columns against `k`, and of the `covariance` over `row` and `column`. The units and the
+            settings are attributes.
+        """
         import xarray
 
-        columns, bins = self.columns(), len(self.k)
+        columns = self.columns()
+        bins = len(self.k)
         k_unit = "" if self.spacing_unit in ("", "rad") else f"1 / {self.spacing_unit}"
         coordinates = {
             name: ("k", columns.pop(name).reshape(bins, -1)[:, 0], {"units": k_unit}) for name in ("k", "low", "high")
         }
         dims: tuple[str, ...] = ("k",)
         if "angle" in columns:
-            dims, coordinates["angle"] = ("k", "angle"), ("angle", np.unique(columns.pop("angle")), {"units": "deg"})
-        shape, units = (bins, -1)[: len(dims)], column_units(self, _power_unit)
+            dims = ("k", "angle")
+            coordinates["angle"] = ("angle", np.unique(columns.pop("angle")), {"units": "deg"})
+        shape = (bins, -1)[: len(dims)]
+        units = column_units(self, _power_unit)
         variables = {name: (dims, values.reshape(shape), {"units": units[name]}) for name, values in columns.items()}
         attributes = {
             name: value if type(value) in (str, int, float) else json.dumps(value)
@@ -166,17 +182,21 @@ class Result(Table, Pytree):
         )
 
     def caption(self) -> str:
+        """The line above the printed table, which names the method and its settings."""
         chosen = self.settings
-        method = ("method",) if chosen.get("method") == "optimal" else ("tapers", "prewhitener")
+        uses_tapers = method_named(chosen.get("method", PAPERS_METHOD)).uses_tapers
+        method = ("tapers", "prewhitener") if uses_tapers else ("method",)
         shown = [f"{name}: {chosen[name]}" for name in ("plane", *method, "patches") if name in chosen]
         title = f"Bandpowers of a map in {self.unit}" if self.unit else "Bandpowers"
         return "; ".join(["Cross-spectrum of two maps" if self.autos else title, *shown])
 
 
 def _power_unit(units: tuple[str, str], spacing_unit: str, ndim: int) -> str:
-    volume = (
-        "sr" if (spacing_unit, ndim) == ("rad", 2) else spacing_unit and f"{spacing_unit}^{ndim}".removesuffix("^1")
-    )
+    volume = ""
+    if (spacing_unit, ndim) == ("rad", 2):
+        volume = "sr"
+    elif spacing_unit:
+        volume = f"{spacing_unit}^{ndim}".removesuffix("^1")
     product = f"({units[0]})^2" if units[0] == units[1] else f"({units[0]}) ({units[1]})"
     return f"{product if all(units) else ''} {volume}".strip()
 
@@ -184,10 +204,8 @@ def _power_unit(units: tuple[str, str], spacing_unit: str, ndim: int) -> str:
 def column_units(result: Result, power_unit: Callable[[tuple[str, str], str, int], str]) -> dict[str, str]:
     """`power_unit` spells the unit of the spectrum of two maps, given their units, the spacing's and the axes."""
     first, second = (result.unit, result.unit) if result.autos is None else (auto.unit for auto in result.autos)
-    ndim, k_unit = (
-        len(result.settings.get("shape", ())),
-        "" if result.spacing_unit in ("", "rad") else f"1 / {result.spacing_unit}",
-    )
+    ndim = len(result.settings.get("shape", ()))
+    k_unit = "" if result.spacing_unit in ("", "rad") else f"1 / {result.spacing_unit}"
     special = {"k": k_unit, "low": k_unit, "high": k_unit, "angle": "deg", "correlation": ""}
     maps = {"first": (first, first), "second": (second, second)}
     return {
@@ -209,7 +227,10 @@ def as_rows(bandpowers: Bandpowers) -> np.ndarray:
 
 
 def covariance_through_windows(result: Result) -> np.ndarray:
-    """Without the pilot's uncertain shape inside the bins, which a comparison through the windows does not need."""
+    """The covariance for comparing with a model through the windows.
+
+    That leaves out the uncertainty of the pilot's shape inside the bins, since the model supplies its own shape.
+    """
     of_shape = result._shape_covariance  # noqa: SLF001
     return np.asarray(result.covariance) - (0 if of_shape is None else np.asarray(of_shape))
 
@@ -242,7 +263,11 @@ class Tuning(Table):
     mode_counting: np.ndarray
 
     def columns(self) -> dict[str, np.ndarray]:
-        """Each bin's errors before and after, as multiples of mode counting."""
+        """The table that is printed.
+
+        Returns:
+            The arrays `k`, `before` and `after`. The last two are each bin's errors, as multiples of mode counting.
+        """
         k = np.resize(np.repeat(self.estimator.k, plan_of(self.estimator).settings.sectors), len(self.mode_counting))
         return {
             "k": k,
@@ -251,6 +276,7 @@ class Tuning(Table):
         }
 
     def caption(self) -> str:
+        """The line above that table, which gives the gain and the tuned settings."""
         before, after = (np.sqrt(np.mean(self.columns()[name] ** 2)) for name in ("before", "after"))
         return (
             f"Errors over mode counting: {before:.3f} before and {after:.3f} after (rms), with "

@@ -1,9 +1,7 @@
 """Tuning an estimator's tapers and prewhitener to a mask and a spectrum."""
 
-import dataclasses
 import functools
-import itertools
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Callable, Collection
 from typing import Any
 
 import jax
@@ -12,123 +10,80 @@ import numpy as np
 import optax
 from jax.sharding import Mesh
 
-from jaxspec.estimators.covariance import summed_variance
-from jaxspec.estimators.decoupling import trial_plan
-from jaxspec.estimators.estimator import Estimator, plan_of
-from jaxspec.fields.grid import Grid
+from jaxspec.estimators.core.covariance import summed_variance
+from jaxspec.estimators.estimator import Estimator, plan_of, with_papers_method
+from jaxspec.estimators.polarized import estimator_for
 from jaxspec.fields.simulate import as_keys
 from jaxspec.fields.spectrum import Spectra
 from jaxspec.filters.prewhiteners import DiscDifference, Prewhitener, Stencil
-from jaxspec.filters.tapers import Apodized, Boxcar, Slepian, Tapers
-from jaxspec.inference.choices import affordable_supports, flatness_target
-from jaxspec.inference.descent import Coordinates, Design, Point, default_optimizer, descend
-from jaxspec.inference.flatness import Target, flattest_stencil, unevenness
+from jaxspec.filters.tapers import Slepian
+from jaxspec.inference.design.candidates import affordable_supports, flatness_target, single_windows
+from jaxspec.inference.design.descent import Coordinates, Point, default_optimizer, descend
+from jaxspec.inference.design.flatness import Target
+from jaxspec.inference.design.flattening import flattened, unevenness_at
+from jaxspec.inference.design.search import LEAST_KEPT, Design, Search
 from jaxspec.inference.result import Tuning
 from jaxspec.runtime.arrays import check_choice, concrete, whole_number
 from jaxspec.runtime.precision import float64, is_traced
 from jaxspec.runtime.progress import track
 from jaxspec.runtime.types import Array, ArrayLike
 
-_OF_TAPERS, _OF_PREWHITENER = {"nw", "width", "count"}, {"radius", "alpha", "smoothing", "weights", "support"}
-_FLATTENING_STEPS = 80
-# Flatness has several local minima, so its descent starts from the best point of this grid of coordinates.
-_STARTS = {"radius": np.linspace(0.05, 0.95, 6), "alpha": np.linspace(0.05, 0.95, 9), "smoothing": np.r_[0, 0.6, 0.8]}
+_OF_TAPERS = {"nw", "width", "count"}
+_OF_PREWHITENER = {"radius", "alpha", "smoothing", "weights", "support"}
+# Another number of Slepian tapers must be compiled anew. It is tried only if their loss is within this of the best.
+_IN_THE_RUNNING = 0.04
 
 
-@functools.partial(jax.jit, static_argnums=3)
-@jax.value_and_grad
-def _unevenness_at(point: Point, coordinates: Coordinates, target: Target, grid: Grid) -> Array:
-    prewhitener = coordinates.design(point).prewhitener
-    return jnp.zeros(()) if prewhitener is None else unevenness(target, prewhitener.kernel(grid))
-
-
-def _flattened(design: Design, support: int | None, grid: Grid, target: Target, frozen: set[str]) -> Design:
-    """The design with a prewhitener of this support, fitted to flatten the spectrum."""
-    prewhitener = design.prewhitener
-    if not isinstance(prewhitener, Stencil | DiscDifference) or (
-        isinstance(prewhitener, Stencil) and "weights" in frozen
-    ):
-        return design
-    if isinstance(prewhitener, Stencil):
-        shape = prewhitener.weights.shape if support is None else (2 * support + 1,) * grid.ndim
-        weights = flattest_stencil(target, sum(shape) if support is None else support, shape)[0]
-        return design._replace(prewhitener=Stencil(weights, support=support))
-    coordinates = Coordinates.around(
-        Design(Boxcar(), dataclasses.replace(prewhitener, support=support)), grid, target, frozen
-    )
-    levels = [_STARTS[name] for name in coordinates.ranges]
-    points: list[Point] = [
-        dict(zip(coordinates.ranges, map(jnp.float64, row), strict=True)) for row in itertools.product(*levels)
+def _prewhiteners(search: Search, target: Target, frozen: set[str]) -> list[Callable[[], Prewhitener | None]]:
+    """Functions that make the prewhiteners to compare, by increasing support."""
+    settings = search.settings
+    own = settings.prewhitener
+    is_free = not frozen & _OF_PREWHITENER
+    if own is None and is_free:
+        own = DiscDifference(min(settings.grid.spacing) / 2, support=1)
+    supports = [getattr(own, "support", None)]
+    if isinstance(own, Stencil | DiscDifference) and "support" not in frozen:
+        supports = [*dict.fromkeys([*affordable_supports(settings, LEAST_KEPT)[1:], *supports])]
+    makers: list[Callable[[], Prewhitener | None]] = [
+        functools.cache(functools.partial(flattened, own, support, settings.grid, target, frozen))
+        for support in supports
     ]
-    start = min(points, key=lambda point: float(_unevenness_at(point, coordinates, target, grid)[0]))
-    visited = descend(
-        lambda point: _unevenness_at(point, coordinates, target, grid),
-        start,
-        default_optimizer(_FLATTENING_STEPS),
-        range(_FLATTENING_STEPS),
-    )
-    best = min(visited, key=lambda visit: visit[0])[1] if visited else start
-    return design._replace(prewhitener=coordinates.settled(best).prewhitener)
+    return [lambda: None, *makers] if is_free else makers
 
 
-def _other_tapers(tapers: Tapers, grid: Grid, frozen: set[str]) -> Iterator[Tapers]:
-    if not frozen & _OF_TAPERS:
-        yield Boxcar()
-        yield from (Apodized(width * max(grid.spacing)) for width in (2.5, 8, 25) if 3 * width < min(grid.shape))
-    if isinstance(tapers, Slepian) and "count" not in frozen:
-        for count in (tapers.count - 1, tapers.count + 1):
-            nw = tapers.nw if "nw" in frozen else tapers.nw + (count - tapers.count) / 2
-            if 1 <= count <= 2 * nw < min(grid.shape) / 2:
-                yield Slepian(nw, count)
+def _compare_kinds(search: Search, target: Target, frozen: set[str]) -> None:
+    """Try the discrete choices. Single windows are cheap to plan, so the support is chosen with them if allowed."""
+    own = search.settings.tapers
+    prewhiteners = _prewhiteners(search, target, frozen)
+    tapers = [own] if frozen & _OF_TAPERS else single_windows(search.settings)
+    smallest_stencil = 0 if frozen & _OF_PREWHITENER else 1
+    search.walk(prewhiteners, tapers, (smallest_stencil, min(1, len(tapers) - 1)))
+    prewhitener = search.design.prewhitener
+    loss = search.least
+    if search.design.tapers is not own:
+        loss = search.offer(Design(own, prewhitener))
+    if isinstance(own, Slepian) and "count" not in frozen and loss < search.least + _IN_THE_RUNNING:
+        for count in (own.count - 1, own.count + 1):
+            nw = own.nw if "nw" in frozen else own.nw + (count - own.count) / 2
+            if 1 <= count <= 2 * nw < min(search.settings.grid.shape) / 2:
+                search.offer(Design(Slepian(nw, count), prewhitener))
 
 
-def _with_design(estimator: Estimator[Any], design: Design) -> Estimator[Any]:
-    return estimator.replace(method="pseudo", tapers=design.tapers, prewhitener=design.prewhitener)
-
-
-class _Search:
-    """Compares designs under one loss, and keeps the best."""
-
-    def __init__(self, start: Estimator, loss: Callable[[Estimator], Array]) -> None:
-        self.start, self.loss = start, loss
-        self.best, self.least = Design(start.tapers, start.prewhitener), float(loss(start))
-
-    def estimator(self, design: Design) -> Estimator:
-        return _with_design(self.start, design)
-
-    def offer(self, design: Design) -> float:
-        value = np.inf
-        with trial_plan():
-            value = float(self.loss(self.estimator(design)))
-        if value < self.least or np.isnan(self.least):
-            self.best, self.least = design, value
-        return value
-
-
-def _screen(search: _Search, target: Target, frozen: set[str]) -> None:
-    """Try the discrete choices. Single windows are cheap to plan, so they choose the support where they may."""
-    grid, (tapers, prewhitener) = search.start.grid, search.best
-    if prewhitener is None and not frozen & _OF_PREWHITENER:
-        prewhitener = DiscDifference(min(grid.spacing) / 2, support=1)
-    supports: list[int | None] = [getattr(prewhitener, "support", None)]
-    if isinstance(prewhitener, Stencil | DiscDifference) and "support" not in frozen:
-        supports = [*dict.fromkeys([*affordable_supports(plan_of(search.start).settings, 0.3)[1:], *supports])]
-    probe = tapers if frozen & _OF_TAPERS else Apodized(2.5 * max(grid.spacing))
-    values: dict[float, Prewhitener | None] = {}
-    for support in supports:
-        design = _flattened(Design(probe, prewhitener), support, grid, target, frozen)
-        value = search.offer(design)
-        values[value] = design.prewhitener
-        if value > min(values):
-            break
-    prewhitener = values[min(values)]
-    if not frozen & _OF_PREWHITENER:
-        search.offer(Design(probe, None))
-    own = search.offer(Design(tapers, prewhitener))
-    for other in _other_tapers(tapers, grid, frozen):
-        # Another count compiles anew, which is worth it only if Slepian tapers are in the running.
-        if not isinstance(other, Slepian) or own < search.least + 0.04:
-            search.offer(Design(other, prewhitener))
+def _descended(
+    coordinates: Coordinates,
+    value_and_grad: Callable[[Point], tuple[Array, Point]],
+    optimizer: optax.GradientTransformation,
+    steps: int,
+) -> tuple[Design, dict[str, np.ndarray]]:
+    """The best design that gradient descent meets, and the loss and the scalar parameters at each step."""
+    visited = descend(value_and_grad, coordinates.start(), optimizer, track(range(steps), "tuning"))
+    designs = [coordinates.settled(point) for _, point in visited]
+    history = {"loss": np.array([value for value, _ in visited])}
+    for label in coordinates.values(coordinates.origin):
+        history[label] = np.array([coordinates.values(design)[label] for design in designs])
+    if not visited:
+        return coordinates.origin, history
+    return designs[np.argmin(history["loss"])], history
 
 
 def _frozen_names(freeze: Collection[str], estimator: Estimator[Any]) -> set[str]:
@@ -180,85 +135,91 @@ def tune(
         spectrum: The expected spectrum; a dict for polarisation.
         key: A random key.
         steps: Steps of gradient descent.
-        draws: Simulated maps, the same at every step.
+        draws: The number of simulated maps on which errors are judged. They are the same at every step.
         freeze: Any of `"radius"`, `"alpha"`, `"smoothing"`, `"weights"`, `"support"`, `"nw"`, `"width"` and
-            `"count"`, or all of `"tapers"` or `"prewhitener"`. Freezing a parameter keeps the kind that has it.
+            `"count"`, or all of `"tapers"` or `"prewhitener"`. If a parameter is frozen, the kind of taper or
+            prewhitener that has it stays too: with `nw` frozen, the tapers stay Slepian.
         bin_weights: How much each bin, or each entry of the covariance's diagonal, matters.
-        loss: `"errors"`, the log of their mean square over mode counting; `"flatness"`, which fits only the
-            prewhitener and needs no simulations; or a differentiable function of an estimator.
+        loss: What to minimise. `"errors"` is the log of their mean square, in units of mode counting. `"flatness"`
+            fits only the prewhitener, and needs no simulations. Or give a differentiable function of an estimator.
         optimizer: An optax optimiser in place of Adam. It sees each scalar scaled to [0, 1] over its log range.
         mesh: Devices over which to spread the draws.
+
+    Returns:
+        The tuned estimator, its errors before and after, and the history of the descent.
+
+    Raises:
+        ValueError: If it is called under `jit` or `grad`, or an entry of `freeze` or `bin_weights` is invalid.
+
+    Example:
+        >>> steep = lambda k: (0.01 + k**2) ** -2
+        >>> discs = js.DiscDifference(0.4, alpha=1.0, support=1)
+        >>> start = js.Estimator(js.Grid((32, 32), 1.0), [0.5, 1.8, 3.0], tapers=js.Boxcar(), prewhitener=discs)
+        >>> tuning = js.tune(start, steep, jax.random.key(0), loss="flatness", steps=0)
+        >>> bool(np.all(tuning.errors_after < tuning.errors_before))
+        True
     """
-    if is_traced(estimator, spectrum, key):
+    tables = plan_of(estimator).settings.tabulated(spectrum)
+    if is_traced(estimator, tables, key):
         raise ValueError("tune compares discrete choices, so it cannot run under jit, grad or vmap.")
     if not callable(loss):
         check_choice(loss, "loss", ("errors", "flatness"))
-    frozen, steps, draws = (
-        _frozen_names(freeze, estimator),
-        whole_number(steps, "steps", minimum=0),
-        whole_number(draws, "draws"),
-    )
-    grid, stokes = estimator.grid, plan_of(estimator).stokes
+    frozen = _frozen_names(freeze, estimator)
+    steps = whole_number(steps, "steps", minimum=0)
+    draws = whole_number(draws, "draws")
+    optimizer = optimizer or default_optimizer(steps)
+    grid = estimator.grid
     with float64() as deliver:
         fit_key, fresh_key = jax.random.split(as_keys(key))
-        sky = plan_of(estimator).sky(spectrum)
 
         def errors(trial: Estimator) -> np.ndarray:
-            return np.sqrt(np.diag(trial.covariance(spectrum, fresh_key, precision=0.02, mesh=mesh)))
+            return np.sqrt(np.diag(trial.covariance(tables, fresh_key, precision=0.02, mesh=mesh)))
 
         before = errors(estimator)
-        start = estimator
-        if estimator.fiducial is None or estimator.method != "pseudo":
-            start = estimator.replace(method="pseudo", fiducial=estimator.fiducial or spectrum)
-        counting = plan_of(start).counting_errors(spectrum)
-        # A spectrum that vanishes has no errors to count, so it is measured against those at the start.
+        start = with_papers_method(estimator)
+        if start.fiducial is None:
+            start = start.replace(fiducial=spectrum)
+        plan = plan_of(start)
+        sky = plan.sky(tables)
+        counting = plan.counting_errors(plan.predict(tables))
+        # Mode counting gives no error for a spectrum that vanishes, so that is measured against its first errors.
         counting = np.where(counting > 1e-6 * before, counting, np.maximum(before, 1e-300))
-        scales = np.sqrt(_bin_weights(bin_weights, len(before), len(before) // len(stokes.names))) / counting
+        scales = np.sqrt(_bin_weights(bin_weights, len(before), len(plan.modes))) / counting
 
         def log_variance(trial: Estimator) -> Array:
-            plan = plan_of(trial)
-            return jnp.log(summed_variance((plan.meter, plan.instrument.maps(sky, 1.0)), scales, fit_key, draws, mesh))
+            problem = plan_of(trial).meter, plan_of(trial).instrument.maps(sky, 1.0)
+            return jnp.log(summed_variance(problem, scales, fit_key, draws, mesh))
 
-        target = flatness_target(plan_of(start).settings, stokes.as_dict(spectrum, "the spectrum"))
-        objective = loss if callable(loss) else log_variance
-        design = Design(start.tapers, start.prewhitener)
+        target = flatness_target(plan.settings, plan.stokes.as_dict(spectrum, "the spectrum"))
         if loss == "flatness":
-            if design.prewhitener is None:
+            if start.prewhitener is None:
                 raise ValueError('loss="flatness" fits a prewhitener, and this estimator has none.')
-            design = _flattened(design, getattr(design.prewhitener, "support", None), grid, target, frozen)
-            frozen |= {"tapers"}
+            prewhitener = flattened(
+                start.prewhitener, getattr(start.prewhitener, "support", None), grid, target, frozen
+            )
+            coordinates = Coordinates.around(Design(start.tapers, prewhitener), grid, target, frozen | {"tapers"})
+            design, history = _descended(
+                coordinates, lambda point: unevenness_at(point, coordinates, target, grid), optimizer, steps
+            )
+            tuned = start.replace(prewhitener=design.prewhitener)
         else:
-            search = _Search(start, objective)
-            _screen(search, target, frozen)
-            design = search.best
-        coordinates = Coordinates.around(design, grid, target, frozen)
+            objective = loss if callable(loss) else log_variance
+            search = Search(plan, lambda trial: float(objective(estimator_for(trial))))
+            _compare_kinds(search, target, frozen)
+            coordinates = Coordinates.around(search.design, grid, target, frozen)
 
-        def value_and_grad(point: Point) -> tuple[Array, Point]:
-            if loss == "flatness":
-                return _unevenness_at(point, coordinates, target, grid)
-            return jax.value_and_grad(lambda at: objective(_with_design(start, coordinates.design(at))))(point)
+            def loss_at(point: Point) -> Array:
+                return objective(start.replace(**coordinates.design(point)._asdict()))
 
-        visited = descend(
-            value_and_grad,
-            coordinates.start(),
-            optimizer or default_optimizer(steps),
-            track(range(steps), "tuning"),
-        )
-        designs = [coordinates.settled(point) for _, point in visited]
-        history = {"loss": np.array([value for value, _ in visited])}
-        values = [coordinates.values(step) for step in designs]
-        history |= {label: np.array([step[label] for step in values]) for label in coordinates.values(design)}
-        if visited and loss == "flatness":
-            design = designs[np.argmin(history["loss"])]
-        elif visited:
-            search.offer(designs[np.argmin(history["loss"])])
-            design = search.best
-        tuned = _with_design(start, design)
+            design, history = _descended(coordinates, jax.value_and_grad(loss_at), optimizer, steps)
+            if len(history["loss"]):
+                search.offer(design)
+            tuned = estimator_for(search.best)
         after = errors(tuned)
         if callable(loss):
-            is_worse = not loss(tuned) <= np.nan_to_num(loss(estimator), nan=np.inf)
+            is_better = loss(tuned) <= np.nan_to_num(loss(estimator), nan=np.inf)
         else:
-            is_worse = not np.sum((after * scales) ** 2) <= np.sum((before * scales) ** 2)
-        if is_worse:
-            tuned, after = estimator, before
+            is_better = np.sum((after * scales) ** 2) <= np.sum((before * scales) ** 2)
+        if not is_better:
+            return Tuning(deliver(estimator), history, before, before, counting)
         return Tuning(deliver(tuned), history, before, after, counting)

@@ -9,6 +9,7 @@ from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 from jaxspec.runtime.notes import AssumptionWarning as AssumptionWarning  # a released path
+from jaxspec.runtime.notes import option
 
 PathLike = str | os.PathLike[str]
 DRAFTS: set[Path] = set()  # files being written, for whoever ends the process abruptly to remove
@@ -55,7 +56,7 @@ def check_output(path: PathLike, overwrite: bool, inputs: Iterable[PathLike] = (
             raise ValueError(f"{path} is an input, and inputs are never replaced; choose another name.")
         if not overwrite:
             raise FileExistsError(
-                f"{path} exists; choose another name, or replace it with --overwrite (overwrite=True)."
+                f"{path} exists; choose another name, or replace it with {option('overwrite=True', '--overwrite')}."
             )
     folder = path.resolve().parent
     if not folder.is_dir():

@@ -48,7 +48,8 @@ def parse_unit(text: str) -> "UnitBase | None":
         return astropy.units.Unit(next(name for name, value in _KELVIN.items() if value == size).replace("k", "K"))
     if power := re.fullmatch(r"(1\s*/\s*)?\((.*/.*)\)(?:\^|\*\*)?\(?(-?\d)\)?", text):  # astropy cannot read (Jy/sr)^2
         base = parse_unit(power[2])
-        return None if base is None else base ** (int(power[3]) * (-1 if power[1] else 1))
+        exponent = -int(power[3]) if power[1] else int(power[3])
+        return None if base is None else base**exponent
     for spelling in (_respelled(text), _ANGLES.get(text.lower(), text)):
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
@@ -63,7 +64,8 @@ def conversion(given: str, wanted: str, power: int = 1) -> float | None:
     # Rayleigh-Jeans and thermodynamic temperatures differ by a factor that depends on the frequency.
     if {"rj", "cmb"} <= set(re.findall("rj|cmb", (given + wanted).lower())):
         return None
-    source, target = parse_unit(given), parse_unit(wanted)
+    source = parse_unit(given)
+    target = parse_unit(wanted)
     if source is not None and target is not None:
         return float(source.to(target**power)) if source.is_equivalent(target**power) else None
     name = re.escape(wanted.lower())

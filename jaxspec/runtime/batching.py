@@ -13,21 +13,23 @@ import numpy as np
 from jax.sharding import AbstractMesh, AxisType, Mesh, NamedSharding, PartitionSpec
 from jax.typing import DTypeLike
 
-from jaxspec.runtime.arrays import as_float
-from jaxspec.runtime.precision import is_traced
+from jaxspec.runtime.arrays import as_float, float_type
+from jaxspec.runtime.precision import exceeds_float32, in_precision, is_traced
 from jaxspec.runtime.progress import track
 from jaxspec.runtime.types import Array
 
 # Small items are vectorised up to this many numbers. Beyond it the working set leaves the CPU's cache.
 _VECTOR_SIZE = 2**14
-# XLA leaves a core idle on one map of middling size. Two in float64, or four in float32, keep it busy.
-_SHARED_BYTES, _LARGEST_SHARED = 16, 2**19
+# XLA leaves a core idle on a single map, so maps are measured together until a pixel of all of them takes this many
+# bytes: two maps in float64, or four in float32.
+_SHARED_BYTES = 16
+_LARGEST_SHARED = 2**19  # pixels; a larger map keeps the cores busy by itself
 # Host arrays reach the device in chunks of about this many numbers.
 _CHUNK_SIZE = 2**21
 
 
 def _vector_length(items: Array) -> int:
-    """How many items to work on at once. It divides their number, since a remainder would be compiled separately."""
+    """How many items to work on at once: a divisor of their number, since a remainder needs its own program."""
     if items.ndim == 1:
         return 1
     size = math.prod(items.shape[1:])
@@ -52,7 +54,8 @@ def _map_on_mesh(function: Callable[..., Any], mesh: Mesh, shared: Any, items: t
         results = _map_on_device(function, shared, items)
         return jax.lax.all_gather(results, mesh.axis_names, tiled=True)
 
-    split, whole = PartitionSpec(mesh.axis_names), PartitionSpec()
+    split = PartitionSpec(mesh.axis_names)
+    whole = PartitionSpec()
     sharded = jax.shard_map(on_each_device, mesh=mesh, in_specs=(whole, split), out_specs=whole, check_vma=False)
     with jax.sharding.use_abstract_mesh(mesh.abstract_mesh):  # in place of one from the user's jax.set_mesh
         return jax.tree.map(lambda result: result[:count], sharded(shared, items))
@@ -68,7 +71,7 @@ def mesh_of(array: Array) -> Mesh | None:
 
 
 def _explicit_mesh(arrays: tuple[Array, ...]) -> AbstractMesh | None:
-    """The mesh in the type of an array, as `jax.make_mesh` puts it there. Loops cannot run along its axes."""
+    """The mesh of an array that is sharded over explicit axes, as `jax.make_mesh` gives. Those cannot be scanned."""
     meshes = [jax.typeof(array).sharding.mesh for array in arrays if isinstance(array, jax.Array)]
     return next((mesh for mesh in meshes if mesh.explicit_axes), None)
 
@@ -130,7 +133,8 @@ def map_batch(
     dtype: DTypeLike | None = None,
 ) -> Any:
     """`map_items` over any number of leading axes. Host arrays and memory maps are read a chunk at a time."""
-    batch, item = arrays[0].shape[: arrays[0].ndim - item_ndim], arrays[0].shape[arrays[0].ndim - item_ndim :]
+    batch = arrays[0].shape[: arrays[0].ndim - item_ndim]
+    item = arrays[0].shape[arrays[0].ndim - item_ndim :]
     count = math.prod(batch)
     if count == 0:
         raise ValueError(f"the batch is empty (shape {arrays[0].shape}); pass at least one map.")
@@ -159,6 +163,22 @@ def map_batch(
                 result[start : start + length] = leaf
         results = jax.device_put(jax.tree.unflatten(structure, results or []), may_alias=True)
     return results if len(batch) == 1 else _unflatten_batch(results, batch)
+
+
+def map_in_own_precision(
+    function: Callable[..., Any], shared: Any, *arrays: Array, item_ndim: int, mesh: Mesh | None = None
+) -> Any:
+    """`map_batch` in the precision of the arrays, or in float64 if their power is out of float32's range.
+
+    The first leaf of what `function` returns must be that power.
+    """
+    own = jax.dtypes.canonicalize_dtype(np.result_type(*map(float_type, arrays)))
+    for dtype in dict.fromkeys([own, np.result_type(own, np.float64)]):
+        cast = in_precision(shared, np.finfo(dtype).dtype)
+        results = map_batch(function, cast, *arrays, item_ndim=item_ndim, mesh=mesh, dtype=dtype)
+        if not exceeds_float32(jax.tree.leaves(results)[0], arrays, item_ndim):
+            break
+    return results
 
 
 @functools.partial(jax.jit, static_argnums=1)

@@ -5,10 +5,10 @@ from pathlib import Path
 
 import psutil
 
-MAX_PIXELS = 2**31 - 1
-MAX_BINS = 4096
-MAX_TAPERS = 4096
-MAX_SUPPORT = 256
+MAX_PIXELS = 2**31 - 1  # pixels are numbered in 32 bits
+MAX_BINS = 4096  # the coupling matrix is dense, and is inverted
+MAX_TAPERS = 4096  # each costs an FFT of every map
+MAX_SUPPORT = 256  # pixels; the mask shrinks by every tap in turn
 
 _CGROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 

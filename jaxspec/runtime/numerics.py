@@ -5,6 +5,7 @@ import operator
 from collections.abc import Iterable
 
 import jax.numpy as jnp
+import numpy as np
 
 from jaxspec.runtime.types import Array, Scalar
 
@@ -23,6 +24,13 @@ def root(value: Scalar) -> Array:
 def real_product(first: Array, second: Array) -> Array:
     """Re(first * conj(second)), without forming the imaginary part."""
     return first.real * second.real + first.imag * second.imag
+
+
+def tensordot(first: Array, second: Array, axes: int) -> Array:
+    """In full precision, which is not the default on a GPU. NumPy arrays stay on the host, and compile nothing."""
+    if isinstance(first, np.ndarray) and isinstance(second, np.ndarray):
+        return np.tensordot(first, second, axes)
+    return jnp.tensordot(first, second, axes, precision="highest")
 
 
 def lookup(table: Array, index: Array) -> Array:

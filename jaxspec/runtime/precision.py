@@ -10,15 +10,17 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import Protocol
 
 import jax
-import jax.numpy as jnp
 import numpy as np
+from jax.extend.core import get_opaque_trace_state
 from jax.typing import DTypeLike
 
 from jaxspec.runtime.pytree import Tree, map_leaves
 from jaxspec.runtime.types import Array
 
-# Float32 ends at 1e-38. Squares of smaller amplitudes than this, and spectra that peak lower, run into that end.
-_FAINTEST_AMPLITUDE, _FAINTEST_PEAK = 1e-14, 1e-28
+# Float32 ends at 1e-38. The squares of amplitudes below this come near that end, once they are filtered.
+_FAINTEST_AMPLITUDE = 1e-14
+# A spectrum that peaks below this loses its weaker bins.
+_FAINTEST_PEAK = 1e-28
 
 
 class Deliver(Protocol):
@@ -29,17 +31,27 @@ def x64_enabled() -> bool:
     return jax.dtypes.canonicalize_dtype(np.float64) == np.float64
 
 
-def _closes_over_tracer(function: Callable[..., object]) -> bool:
-    try:
-        return isinstance(function(jnp.ones(2)), jax.core.Tracer)
-    except Exception:  # a function that JAX can trace takes any wavenumbers; what is wrong with others shows later
-        return False
-
-
 def is_traced(*trees: object) -> bool:
-    """Whether any value is being traced. A function of k counts if it closes over a tracer."""
-    leaves = jax.tree.leaves(trees)
-    return any(_closes_over_tracer(leaf) if callable(leaf) else isinstance(leaf, jax.core.Tracer) for leaf in leaves)
+    """Whether any array in the trees is being traced. A function is judged by the values that it has returned."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+
+
+def is_transforming() -> bool:
+    """Whether the caller runs inside `jit`, `grad`, `vmap` or the like. Outside them nothing can be traced."""
+    with jax.core.eval_context():
+        outside = get_opaque_trace_state()
+    return get_opaque_trace_state() != outside
+
+
+def in_best_precision(evaluate: Callable[[], Array]) -> Array:
+    """Evaluate a user's function: in float64, unless it turns out to be traced while JAX is in float32 mode."""
+    if is_transforming():
+        with jax.ensure_compile_time_eval():
+            values = evaluate()
+        if x64_enabled() or is_traced(values):
+            return values
+    with float64():
+        return evaluate()
 
 
 def _to_numpy(tree: Tree, /) -> Tree:
@@ -47,6 +59,11 @@ def _to_numpy(tree: Tree, /) -> Tree:
         return np.asarray(leaf) if isinstance(leaf, jax.Array) and leaf.dtype.itemsize >= 8 else leaf
 
     return map_leaves(convert, tree)
+
+
+def for_the_user(values: Array) -> Array:
+    """A JAX array, unless JAX is in float32 mode and would truncate it."""
+    return jax.device_put(values) if x64_enabled() and not isinstance(values, jax.Array) else values
 
 
 def _unchanged(tree: Tree, /) -> Tree:
@@ -105,6 +122,7 @@ def exceeds_float32(power: Array, data: Sequence[Array], item_ndim: int) -> bool
         ranges.append(np.max(sample, where=np.isfinite(sample), initial=0))
     if not np.isfinite(peaks).all():
         return True
-    return min(ranges) > 0 and (
-        min(ranges) < _FAINTEST_AMPLITUDE or peaks.min() < _FAINTEST_PEAK * (max(ranges) < 1e-3)
-    )
+    if min(ranges) == 0:  # the data are blank, so zero is the right power
+        return False
+    are_all_small = max(ranges) < 1e-3
+    return bool(min(ranges) < _FAINTEST_AMPLITUDE or (are_all_small and peaks.min() < _FAINTEST_PEAK))

@@ -9,7 +9,8 @@ from tqdm import tqdm
 
 Item = TypeVar("Item")
 
-_DELAY, _TICK = 1.0, 0.25  # seconds
+_DELAY = 1.0  # seconds before a bar appears, so that quick work shows none
+_TICK = 0.25  # seconds between updates of a clock
 
 
 def track(items: Iterable[Item], label: str) -> Iterable[Item]:

@@ -62,7 +62,7 @@ def copied(tree: Tree) -> Tree:
 
 
 class Constant:
-    """An array that can be a static field."""
+    """A NumPy array that can be hashed, and so can be a static field of a pytree."""
 
     def __init__(self, value: np.ndarray) -> None:
         self.value = value
@@ -76,9 +76,9 @@ class Constant:
 
 
 class Aside(Generic[Value]):
-    """A value that travels with a pytree as a static field, without selecting the compiled program.
+    """A static field that JAX ignores when it decides whether to compile again.
 
-    A pytree that comes out of a compiled function may carry another's, so the value must be verified before use.
+    A compiled function may therefore return a pytree with the value from an earlier call. Check it before use.
     """
 
     def __init__(self, value: Value | None = None) -> None:

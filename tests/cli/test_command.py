@@ -17,7 +17,7 @@ from click.testing import CliRunner
 
 import jaxspec as js
 from jaxspec.cli.main import main
-from jaxspec.inference import survey
+from jaxspec.inference.survey import run as survey
 
 GRID, CMB = js.Grid((48, 48), 2 * js.ARCMIN), js.cmb_spectrum()
 HEADER = {

@@ -316,3 +316,15 @@ def test_discs_that_cancel_are_noted(radius, cause):
     with pytest.warns(js.AssumptionWarning, match=cause):
         kernel = build(radius, smoothing=0.0).prewhitener.kernel(GRID)
     assert np.count_nonzero(np.abs(kernel) > 1e-12) == 1
+
+
+def test_a_function_is_called_only_with_the_grid_s_wavenumbers_and_its_errors_show(estimator):
+    def fiducial(k):
+        assert np.min(k) > 100, "a function was probed"
+        return CMB(k)
+
+    with jax.enable_x64(False):
+        inside = jax.jit(lambda sky: build(fiducial=fiducial)(sky))(SKY.astype("f4"))
+    np.testing.assert_allclose(inside, estimator(SKY), rtol=1e-4)
+    with pytest.raises(KeyError):
+        build(fiducial=lambda k: {}["amplitude"])

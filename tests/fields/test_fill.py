@@ -36,7 +36,7 @@ def found(pixels, fill="auto"):
 @pytest.mark.parametrize("name", MAPS)
 def test_padding_is_masked(name, footprint):
     for value in (0.0, -9999.0, 1e20, -32768.0, -100.0):
-        with pytest.warns(js.AssumptionWarning, match="--fill none"):
+        with pytest.warns(js.AssumptionWarning, match="fill=None"):
             np.testing.assert_array_equal(
                 found(np.where(FOOTPRINTS[footprint], MAPS[name], value)), ~FOOTPRINTS[footprint]
             )

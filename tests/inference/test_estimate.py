@@ -123,7 +123,7 @@ def test_padding_gives_what_nan_gives():
 def test_a_bright_source_is_found_and_its_remedy_works():
     sky, distance = reference.skies(0, 1, GRID, lambda k: k**-3)[0], np.hypot(*(np.indices(GRID.shape).T - [70, 21]).T)
     sky += 12 * np.exp(-(distance**2) / 2)
-    with pytest.warns(js.AssumptionWarning, match="bright source .* x = 21, y = 70 .*--hole 21,70,6"):
+    with pytest.warns(js.AssumptionWarning, match="bright source .* x = 21, y = 70 .*mask= to 0 within 6 pixels"):
         js.estimate(sky, 1.0, edges=EDGES)
     assert js.estimate(sky, 1.0, distance > 6, EDGES).settings["unmasked_fraction"] < 1
     with pytest.warns(js.AssumptionWarning, match="far from Gaussian"):
@@ -143,3 +143,13 @@ def test_a_stack_of_maps_is_not_taken_for_a_cube_in_silence():
         js.estimate(stack, 1.0, edges=[7, 8])
     with pytest.raises(ValueError, match=r"apart\.$"):
         js.estimate(stack, [1.0, 1.0, 1.0], edges=[7, 8])
+
+
+def test_a_map_brings_its_grid_and_units():
+    pixels = np.random.default_rng(0).normal(size=(24, 24))
+    sky, options = js.Map(pixels, js.Grid((24, 24), 0.5), "K", "m"), {"edges": [1.0, 6.0], "method": "pseudo"}
+    result = js.estimate(sky, **options)
+    assert (result.unit, result.spacing_unit) == ("K", "m")
+    np.testing.assert_array_equal(result.power, js.estimate(pixels, 0.5, **options).power)
+    with pytest.raises(ValueError, match="has pixels of"):
+        js.estimate(sky, second=js.Map(pixels, js.Grid((24, 24), 0.6), "K", "m"), **options)

@@ -102,7 +102,7 @@ def test_arrays_need_a_pixel_size(tmp_path):
     np.savez(tmp_path / "a.npz", dx=3.0, elevation=PIXELS)
     np.savetxt(tmp_path / "a.csv", PIXELS, delimiter=",")
     for path in (tmp_path / "a.npy", tmp_path / "a.npz", tmp_path / "a.csv", write(tmp_path / "a.fits")):
-        with pytest.raises(ValueError, match="--pixel"):
+        with pytest.raises(ValueError, match="spacing="):
             js.read_map(path)
         result = js.read_map(path, spacing="93m,0.074km")
         np.testing.assert_array_equal(result.data, PIXELS)

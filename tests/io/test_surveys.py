@@ -6,7 +6,7 @@ import reference
 from astropy.io import fits
 
 import jaxspec as js
-from jaxspec.inference.survey import Survey
+from jaxspec.inference.survey.run import Survey
 
 GRID, EDGES = js.Grid((96, 144), 2 * js.ARCMIN), np.arange(600, 3601, 1000)
 MASK = reference.holes(0, GRID.shape, 8, 2.0)

@@ -15,10 +15,11 @@ from jaxspec.runtime.notes import ConvergenceWarning as ConvergenceWarning  # a 
 from jaxspec.runtime.numerics import add_all, ratio
 from jaxspec.runtime.types import Array, Scalar
 
-# Most modes settle in a few steps and a few need hundreds, so the unsettled ones are gathered into arrays
-# that shrink by this factor, down to this size.
-_SHRINK, _SMALLEST = 5, 64
-_UNROLLED_TAPERS = 36
+# Most modes settle in a few steps, and a few need hundreds. So the unsettled ones are gathered, again and again, into
+# an array that is this many times shorter.
+_SHRINK = 5
+_SMALLEST = 64  # modes; a shorter array saves no time
+_UNROLLED_TAPERS = 36  # a sum over more tapers than this takes too long to compile if it is written out
 
 
 @jax.jit
@@ -99,7 +100,8 @@ def _fixed_point_jvp(
     primals: tuple[Array, ...], tangents: tuple[Array, ...]
 ) -> tuple[tuple[Array, Array, Array], tuple[Array, Array, Array]]:
     result = fixed_point(*primals)
-    power, inputs = result[0], primals[:2]
+    power = result[0]
+    inputs = primals[:2]
     slope = jax.jvp(lambda power: _update(power, *inputs), (power,), (jnp.ones_like(power),))[1]
     change = jax.jvp(functools.partial(_update, power), inputs, tangents[:2])[1]
     none = np.zeros((), jax.dtypes.float0)

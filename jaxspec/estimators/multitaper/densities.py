@@ -40,7 +40,11 @@ class PowerSpectralDensity(Pytree):
     _dims: tuple[str, ...] = field(static=True, default=())
 
     def to_xarray(self) -> "xarray.Dataset":
-        """The `power`, its `dof` and its 95% interval against `frequency`."""
+        """Convert the result for xarray, which must be installed.
+
+        Returns:
+            A dataset of the `power`, its `dof`, and its 95% interval as `low` and `high`, against `frequency`.
+        """
         import xarray
 
         low, high = self.interval()
@@ -56,11 +60,25 @@ class PowerSpectralDensity(Pytree):
         )
 
     def interval(self, level: float = 0.95, *, method: str = "chi2") -> tuple[np.ndarray, np.ndarray]:
-        """The lower and upper ends of a `"chi2"` or `"jackknife"` confidence interval, as NumPy arrays."""
+        """A confidence interval for the power at each frequency.
+
+        Args:
+            level: The probability that it covers the truth.
+            method: `"chi2"` takes it from the degrees of freedom, and `"jackknife"` from the scatter between the
+                tapers.
+
+        Returns:
+            The lower and the upper ends, as NumPy arrays of the shape and the units of `power`.
+
+        Raises:
+            ValueError: If `level` is no probability, or a jackknife is asked for without `psd(..., jackknife=True)`.
+        """
         check_choice(method, "method", ("chi2", "jackknife"))
         if not 0 < level < 1:
             raise ValueError(f"level is a probability such as 0.95, not {level}.")
-        power, dof, tail = np.asarray(self.power), np.asarray(self.dof), (1 - level) / 2
+        power = np.asarray(self.power)
+        dof = np.asarray(self.dof)
+        tail = (1 - level) / 2
         if method == "chi2":
             return power * dof / scipy.special.chdtri(dof, tail), power * dof / scipy.special.chdtri(dof, 1 - tail)
         if self.log_variance is None:

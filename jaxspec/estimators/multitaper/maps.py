@@ -1,26 +1,26 @@
 """Unbinned multitaper spectra, before any decoupling."""
 
+import dataclasses
 import functools
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxspec.estimators.multitaper.adaptive import degrees_of_freedom, fixed_point, report_weights
+from jaxspec.estimators.multitaper.adaptive import report_weights
+from jaxspec.estimators.multitaper.combining import Combiner
 from jaxspec.fields.bins import bin_average, check_edges, ring_of
 from jaxspec.fields.grid import Grid, check_shape
 from jaxspec.fields.lattice import half_shape, multiplicity
 from jaxspec.fields.masks import check_finite, check_mask
 from jaxspec.filters.aperture import Aperture, Prefilter
 from jaxspec.filters.tapers import Slepian, separable_factors
-from jaxspec.runtime.arrays import as_float, check_choice, flag, parameter, whole_number
-from jaxspec.runtime.batching import map_batch
+from jaxspec.runtime.arrays import as_float, flag
+from jaxspec.runtime.batching import map_in_own_precision
 from jaxspec.runtime.limits import check_memory
 from jaxspec.runtime.numerics import ratio, real_product
-from jaxspec.runtime.precision import exceeds_float32, float64, in_precision, is_traced
-from jaxspec.runtime.pytree import Value
+from jaxspec.runtime.precision import float64, is_traced
 from jaxspec.runtime.types import Array, ArrayLike, Scalar
 
 
@@ -43,11 +43,9 @@ class Multitaper(NamedTuple):
 class _Setup(NamedTuple):
     prefilter: Prefilter
     aperture: Aperture
-    leakage: Array
-    norms: Array
+    norms: Array  # of each masked taper
     pixel_volume: Array
-    tol: Array
-    max_iter: Array
+    combiner: Combiner
 
 
 @functools.partial(jax.jit, static_argnums=3)
@@ -57,46 +55,33 @@ def _aperture(mask: Array, axes: tuple[Array, ...], leakage: Array, remove_mean:
 
 
 def _setup(
-    data: Array, grid: Grid, tapers: Slepian, mask: ArrayLike | None, remove_mean: bool, tol: Scalar, max_iter: int
+    data: Array,
+    grid: Grid,
+    tapers: Slepian,
+    mask: ArrayLike | None,
+    remove_mean: bool,
+    weighting: str = "eigenvalue",
+    tol: float = 0.0,
+    max_iter: int = 1,
 ) -> _Setup:
     check_shape(data.shape, grid.shape, "the data")
-    check_memory(
-        f"Holding {tapers.count**grid.ndim} eigenspectra",
-        16.0 * tapers.count**grid.ndim * grid.size,
-        "lower count",
-    )
+    count = tapers.count**grid.ndim
+    check_memory(f"Holding {count} eigenspectra", 16.0 * count * grid.size, "lower count")
     remove_mean = flag(remove_mean, "remove_mean")
     mask = check_mask(mask, grid.shape)
     valid = mask > 0
     check_finite(data, valid, "the data")
     with float64(tapers, needed_by="Computing Slepian tapers") as deliver:
-        aperture, leakage, norms = deliver(
-            _aperture(mask, *separable_factors(tapers, grid.shape, (0,) * grid.ndim), remove_mean)
-        )
-    prefilter = Prefilter(valid, None, np.array(np.argmax(valid), np.int32) if remove_mean else None, False)
-    setup = _Setup(
-        prefilter,
-        aperture,
-        leakage,
-        norms,
-        np.array(grid.pixel_volume),
-        np.array(tol, float),
-        np.array(max_iter, np.int32),
-    )
-    return setup
-
-
-def _run(function: Callable[[_Setup, Array], Value], setup: _Setup, data: Array, ndim: int) -> tuple[Value, _Setup]:
-    """In the precision of the data, or in float64 if their power is out of float32's range."""
-    for dtype in (jax.dtypes.canonicalize_dtype(data.dtype), np.dtype(np.float64)):
-        result = map_batch(function, cast := in_precision(setup, dtype), data, item_ndim=ndim, dtype=dtype)
-        if not exceeds_float32(jax.tree.leaves(result)[0], [data], ndim):
-            break
-    return result, cast
+        axes, leakage = separable_factors(tapers, grid.shape, margins=(0,) * grid.ndim)
+        aperture, leakage, norms = deliver(_aperture(mask, axes, leakage, remove_mean))
+    anchor = np.array(np.argmax(valid), np.int32) if remove_mean else None
+    prefilter = Prefilter(valid, kernel=None, anchor=anchor, periodic=False)
+    combiner = Combiner.of(leakage, weighting, tol, max_iter)
+    return _Setup(prefilter, aperture, norms, np.array(grid.pixel_volume), combiner)
 
 
 def _scaled_eigenspectra(setup: _Setup, data: Array) -> tuple[Array, Array]:
-    """Eigenspectra [last taper, other tapers, column, other axes...] over the variance, and its power."""
+    """Eigenspectra [last taper, other tapers, column, other axes...] over that of white noise, and that level."""
     aperture = setup.aperture
     windowed = aperture.projected(setup.prefilter(data[None])) * aperture.window
     variance = jnp.sum(windowed**2)
@@ -114,26 +99,14 @@ def _eigenspectra(setup: _Setup, data: Array) -> Array:
     return jnp.moveaxis(spectra.swapaxes(0, 1), 2, -1).reshape(-1, *half_shape(data.shape)) * level
 
 
-def _combined(setup: _Setup, data: Array, adaptive: bool) -> Multitaper:
+def _combined(setup: _Setup, data: Array) -> Multitaper:
     spectra, level = _scaled_eigenspectra(setup, data)
-    layout, leakage = spectra.shape[2:], setup.leakage.reshape(-1, len(spectra)).T.ravel()
-    spectra = spectra.reshape(len(leakage), -1)
-    if adaptive:
-        power, converged, steps = fixed_point(spectra, leakage, setup.tol, setup.max_iter)
-        dof = degrees_of_freedom(power, leakage)
-    else:
-        weights = (1 - leakage) / jnp.sum(1 - leakage)
-        power, converged, steps = (
-            jnp.matmul(weights, spectra, precision="highest"),
-            jnp.array(True),
-            jnp.int32(0),
-        )
-        dof = jnp.full_like(power, 2 / jnp.sum(weights**2))
-    power, dof = (jnp.moveaxis(values.reshape(layout), 0, -1) for values in (power * level, dof))
+    layout = spectra.shape[2:]
+    leakage = setup.combiner.leakage.reshape(-1, len(spectra)).T.ravel()  # in the order of those eigenspectra
+    combiner = dataclasses.replace(setup.combiner, leakage=leakage)
+    power, converged, steps = combiner(spectra.reshape(len(leakage), -1))
+    power, dof = (jnp.moveaxis(values.reshape(layout), 0, -1) for values in (power * level, combiner.dof(power)))
     return Multitaper(power, dof, converged, steps)
-
-
-_COMBINE = {name: functools.partial(_combined, adaptive=name == "adaptive") for name in ("adaptive", "eigenvalue")}
 
 
 def multitaper(
@@ -164,25 +137,24 @@ def multitaper(
         mask: Pixel weights. Leakage through holes is not corrected; `Estimator` does that.
         remove_mean: Whether to remove the mean first.
 
+    Returns:
+        The power, in the data's unit squared times the pixel volume, and its degrees of freedom. Both have the shape
+        `(..., *modes)` of `numpy.fft.rfftn`.
+
+    Raises:
+        ValueError: If the shape does not match the grid, an unmasked pixel is not finite, or the tapers do not fit.
+
     Example:
         >>> noise = np.random.default_rng(0).normal(size=(32, 48))
         >>> result = js.multitaper(noise, js.Grid(noise.shape, 1.0))
         >>> result.power.shape, bool(result.converged)
         ((32, 25), True)
     """
-    check_choice(weighting, "weighting", tuple(_COMBINE))
-    data, tapers = as_float(data), Slepian(nw, count)
+    data = as_float(data)
+    tapers = Slepian(nw, count)
     with float64(data, tapers) as deliver:
-        setup = _setup(
-            data,
-            grid,
-            tapers,
-            mask,
-            remove_mean,
-            parameter(tol, "tol", allow_zero=True),
-            whole_number(max_iter, "max_iter"),
-        )
-        result, _ = _run(_COMBINE[weighting], setup, data, grid.ndim)
+        setup = _setup(data, grid, tapers, mask, remove_mean, weighting, tol, max_iter)
+        result = map_in_own_precision(_combined, setup, data, item_ndim=grid.ndim)
         if not is_traced(result):  # under jit, `result.converged` is the report
             report_weights(result.converged, "raise max_iter or tol")
         return deliver(result)
@@ -197,15 +169,29 @@ def eigenspectra(
     mask: ArrayLike | None = None,
     remove_mean: bool = True,
 ) -> tuple[Array, Array]:
-    """The spectrum under each taper, `(..., count ** ndim, *modes)`, and each taper's eigenvalue.
+    """The spectrum under each Slepian taper, before they are combined.
 
-    Tapers are in C order over the axes, and the arguments are those of `multitaper`.
+    Args:
+        data: Maps `(..., *grid.shape)`.
+        grid: Their grid.
+        nw: The half-bandwidth, in fundamentals.
+        count: Tapers per axis; by default `2 * nw - 1`, rounded down.
+        mask: Pixel weights.
+        remove_mean: Whether to remove the mean first.
+
+    Returns:
+        The spectra `(..., count ** ndim, *modes)`, in the units of `multitaper`, and the eigenvalue of each taper.
+        Tapers are numbered in C order over the axes.
+
+    Raises:
+        ValueError: As for `multitaper`.
     """
-    data, tapers = as_float(data), Slepian(nw, count)
+    data = as_float(data)
+    tapers = Slepian(nw, count)
     with float64(data, tapers) as deliver:
-        setup = _setup(data, grid, tapers, mask, remove_mean, 0.0, 1)
-        spectra, setup = _run(_eigenspectra, setup, data, grid.ndim)
-        return deliver((spectra, 1 - setup.leakage))
+        setup = _setup(data, grid, tapers, mask, remove_mean)
+        spectra = map_in_own_precision(_eigenspectra, setup, data, item_ndim=grid.ndim)
+        return deliver((spectra, (1 - setup.combiner.leakage).astype(spectra.dtype)))
 
 
 def binned_dof(dof: Array, grid: Grid, edges: ArrayLike, *, nw: float) -> Array:
@@ -213,7 +199,20 @@ def binned_dof(dof: Array, grid: Grid, edges: ArrayLike, *, nw: float) -> Array:
 
     N is the number of the bin's modes in the full plane. The formula holds only for bins much narrower than
     the tapers' band, and overstates the precision of wider ones. Take errors from `Estimator.covariance`.
+
+    Args:
+        dof: The degrees of freedom nu of each mode, as `multitaper` gives them.
+        grid: The grid.
+        edges: Bin edges.
+        nw: The tapers' half-bandwidth, in fundamentals.
+
+    Returns:
+        The degrees of freedom nu_b, `(..., bins)`.
+
+    Raises:
+        ValueError: If a bin is empty.
     """
-    edges, k = check_edges(edges), grid.k
+    edges = check_edges(edges)
+    k = grid.k
     modes = np.bincount(ring_of(k, edges).ravel() + 1, ((k > 0) * multiplicity(grid.shape)).ravel(), len(edges) + 1)
     return modes[1:-1] / (2 * nw**2 * bin_average(1 / dof, grid, edges))

@@ -9,30 +9,28 @@ import jax.numpy as jnp
 import numpy as np
 from equinox import field
 
-from jaxspec.estimators.multitaper.adaptive import adaptive_weights, degrees_of_freedom, fixed_point, report_weights
+from jaxspec.estimators.multitaper.adaptive import report_weights
+from jaxspec.estimators.multitaper.combining import Combiner
 from jaxspec.estimators.multitaper.densities import CrossSpectralDensity, LineTest, PowerSpectralDensity, Spectrogram
 from jaxspec.fields.coordinates import timed_series
 from jaxspec.fields.lattice import multiplicity
 from jaxspec.filters.dpss import slepian_basis
 from jaxspec.filters.tapers import Slepian
 from jaxspec.runtime.arrays import as_lazy_float, check_choice, float_type, namespace, parameter, whole_number
-from jaxspec.runtime.batching import map_batch
+from jaxspec.runtime.batching import map_in_own_precision
 from jaxspec.runtime.limits import MAX_PIXELS, check_limit, check_memory
 from jaxspec.runtime.numerics import ratio, real_product, root
-from jaxspec.runtime.precision import exceeds_float32, float64, in_precision, is_traced
+from jaxspec.runtime.precision import float64, is_traced
 from jaxspec.runtime.pytree import Pytree
 from jaxspec.runtime.types import Array, ArrayLike, Scalar
 
 
 class _Setup(Pytree):
     tapers: Array
-    leakage: Array
+    combiner: Combiner
     density: Array  # from variance per sample to power per unit frequency
-    tol: Array
-    max_iter: Array
     nfft: int = field(static=True)
     detrend: str | bool = field(static=True)
-    adaptive: bool = field(static=True)
     one_sided: bool = field(static=True)
 
     def modes(self, series: Array) -> tuple[Array, Array]:
@@ -47,15 +45,6 @@ class _Setup(Pytree):
         transform = jnp.fft.rfft if self.one_sided else jnp.fft.fft
         return transform(self.tapers * (series * ratio(1.0, root(variance))), self.nfft), variance
 
-    def combine(self, spectra: Array) -> tuple[Array, Array, Array, Array]:
-        """The power, the tapers' weights (summing to 1), convergence and the step count."""
-        if self.adaptive:
-            power, converged, steps = fixed_point(spectra, self.leakage, self.tol, self.max_iter)
-            weights = adaptive_weights(power, self.leakage[:, None])
-            return power, weights / weights.sum(0), converged, steps
-        weights = (1 - self.leakage[:, None]) / jnp.sum(1 - self.leakage)
-        return jnp.sum(weights * spectra, 0), weights, jnp.array(True), jnp.int32(0)
-
     @property
     def sides(self) -> Array:
         """2 where a frequency stands for its negative too; DC and Nyquist do not."""
@@ -69,14 +58,15 @@ class _Density:
     def __call__(self, setup: _Setup, series: Array) -> tuple[tuple[Array, ...], Array, Array]:
         modes, variance = setup.modes(series)
         spectra = real_product(modes, modes)
-        power, weights, converged, steps = setup.combine(spectra)
-        dof = degrees_of_freedom(power, setup.leakage) if setup.adaptive else 2 / jnp.sum(weights**2) + 0 * power
+        power, converged, steps = setup.combiner(spectra)
+        dof = setup.combiner.dof(power)
         # Real modes have one degree of freedom each, not two.
         results: tuple[Array, ...] = (
             power * (variance * setup.density) * setup.sides,
             dof * (setup.sides / 2 if setup.one_sided else 1),
         )
         if self.jackknife:
+            weights = setup.combiner.weights(power)
             others = 1 - jnp.eye(len(spectra), dtype=spectra.dtype)
             partial = ratio(others @ (weights * spectra), others @ weights)
             logs = jnp.log(jnp.where(partial == 0, 1, partial))
@@ -85,13 +75,17 @@ class _Density:
 
 
 def _cross(setup: _Setup, x: Array, y: Array) -> tuple[tuple[Array, ...], Array, Array]:
-    weighted, powers, scale, converged = [], [], setup.density * setup.sides, jnp.bool(True)
+    weighted = []
+    powers = []
+    scale = setup.density * setup.sides
+    converged = jnp.bool(True)
     for series in (x, y):
         modes, variance = setup.modes(series)
-        _, weights, settled, steps = setup.combine(real_product(modes, modes))
-        weighted.append(root(weights) * modes)
+        power, settled, steps = setup.combiner(real_product(modes, modes))
+        weighted.append(root(setup.combiner.weights(power)) * modes)
         powers.append(jnp.sum(real_product(weighted[-1], weighted[-1]), 0))
-        scale, converged = scale * root(variance), converged & settled
+        scale = scale * root(variance)
+        converged = converged & settled
     cross = jnp.sum(weighted[0].conj() * weighted[1], 0)
     coherency = cross * ratio(1.0, root(powers[0]) * root(powers[1]))
     phase = jnp.angle(jnp.where(coherency == 0, 1, coherency))
@@ -100,9 +94,11 @@ def _cross(setup: _Setup, x: Array, y: Array) -> tuple[tuple[Array, ...], Array,
 
 def _lines(setup: _Setup, series: Array) -> tuple[tuple[Array, ...], Array, Array]:
     modes, variance = setup.modes(series)
-    sums, freedom = setup.tapers.sum(1, keepdims=True), len(modes) - 1
+    sums = setup.tapers.sum(1, keepdims=True)
+    freedom = len(modes) - 1
     amplitude = jnp.sum(sums * modes, 0) / jnp.sum(sums**2)
-    explained, left = real_product(amplitude, amplitude) * jnp.sum(sums**2), modes - amplitude * sums
+    explained = real_product(amplitude, amplitude) * jnp.sum(sums**2)
+    left = modes - amplitude * sums
     residual = jnp.sum(real_product(left, left), 0) + jnp.finfo(sums.dtype).eps ** 2 * explained
     unexplained = ratio(residual, residual + explained, otherwise=1.0)
     p_value = unexplained**freedom
@@ -130,12 +126,9 @@ def _run(
     max_iter: int = 5000,
 ) -> tuple[Array, list[Array], Array, Array]:
     """The frequencies, the arrays that `function` gives for each series, its convergence and its steps."""
-    check_choice(weighting, "weighting", ("adaptive", "eigenvalue"))
     check_choice(detrend, "detrend", ("constant", "linear", False))
-    fs, arrays = (
-        parameter(fs, "fs"),
-        [as_lazy_float(entry, "the series", allow_complex=True) for entry in series],
-    )
+    fs = parameter(fs, "fs")
+    arrays = [as_lazy_float(entry, "the series", allow_complex=True) for entry in series]
     shape = arrays[0].shape
     if not -len(shape) <= axis < len(shape) or any(array.shape != shape for array in arrays):
         raise ValueError(
@@ -152,33 +145,27 @@ def _run(
         arrays = [namespace(array).moveaxis(array, axis, -1) for array in arrays]
         setup = _Setup(
             tapers=rows,
-            leakage=leakage,
+            combiner=Combiner.of(leakage, weighting, tol, max_iter),
             density=jnp.asarray(1 / fs),
-            tol=np.array(parameter(tol, "tol", allow_zero=True)),
-            max_iter=np.array(whole_number(max_iter, "max_iter"), np.int32),
             nfft=nfft,
             detrend=detrend,
-            adaptive=weighting == "adaptive",
             one_sided=dtype.kind != "c",
         )
-        for precision in (jax.dtypes.canonicalize_dtype(dtype), np.result_type(dtype, np.float64)):
-            cast = in_precision(setup, np.finfo(precision).dtype)
-            results, converged, steps = map_batch(function, cast, *arrays, item_ndim=1, dtype=precision)
-            if not exceeds_float32(results[0], arrays, 1):
-                break
+        results, converged, steps = map_in_own_precision(function, setup, *arrays, item_ndim=1)
         if not is_traced(results) and not np.isfinite(np.asarray(results[0])[..., 1]).all():
             raise ValueError(
                 "the series holds NaN or infinity, or its power overflows. For a series with gaps use "
                 "js.estimate(series, 1 / fs), which masks them."
             )
-        if function is _cross and setup.adaptive:
+        if function is _cross and setup.combiner.adaptive:
             report_weights(converged, 'use weighting="eigenvalue"')
         elif not is_traced(converged):  # under jit, the result's `converged` is the report
             report_weights(converged, "raise max_iter or tol")
         results = [
             result if axis % len(shape) == len(shape) - 1 else jnp.moveaxis(result, -1, axis) for result in results
         ]
-        return deliver(((np.fft.rfftfreq if setup.one_sided else np.fft.fftfreq)(nfft) * fs, results, converged, steps))
+        per_sample = np.fft.rfftfreq(nfft) if setup.one_sided else np.fft.fftfreq(nfft)
+        return deliver((per_sample * fs, results, converged, steps))
 
 
 def _at_least_two(tapers: Slepian, purpose: str) -> Slepian:
@@ -216,6 +203,13 @@ def psd(
         tol: A frequency has settled when a step changes it by less than this fraction.
         max_iter: The most steps to take.
 
+    Returns:
+        The frequencies in the units of `fs`, and the power in the series' unit squared per unit of frequency. The axis
+        of time is replaced by one of frequency.
+
+    Raises:
+        ValueError: If the series holds NaN, has gaps in its coordinate, or is too short for the tapers.
+
     Example:
         >>> result = js.psd(np.sin(2 * np.pi * 10 * np.arange(1000) / 100), fs=100)
         >>> round(float(np.sum(np.asarray(result.power)) * result.frequency[1]), 1)
@@ -243,7 +237,31 @@ def csd(
     nfft: int | None = None,
     weighting: str = "adaptive",
 ) -> CrossSpectralDensity:
-    """The cross-spectral density of two series, with their coherence and phase. See `psd` for the arguments."""
+    """The multitaper cross-spectral density of two series, with their coherence and phase.
+
+    Args:
+        x: One series or a batch.
+        y: Another, of the same shape.
+        fs: The sampling frequency.
+        nw: The time-bandwidth product.
+        count: The number of tapers; by default `2 * nw - 1`, rounded down.
+        axis: The axis of time.
+        detrend: `"constant"`, `"linear"` or `False`.
+        nfft: Pad with zeros to this length.
+        weighting: `"adaptive"` or `"eigenvalue"`.
+
+    Returns:
+        The frequencies; the complex power, in the product of the series' units per unit of frequency; the squared
+        coherence; and the phase in radians. The axis of time is replaced by one of frequency.
+
+    Raises:
+        ValueError: If the shapes differ, or as for `psd`.
+
+    Example:
+        >>> x = np.random.default_rng(0).normal(size=256)
+        >>> bool(np.allclose(js.csd(x, 2 * x).coherence, 1))
+        True
+    """
     frequency, results, _, _ = _run(_cross, (x, y), fs, Slepian(nw, count), axis, detrend, nfft, weighting)
     return CrossSpectralDensity(frequency, *results)
 
@@ -258,9 +276,25 @@ def line_test(
     detrend: str | bool = "constant",
     nfft: int | None = None,
 ) -> LineTest:
-    """Thomson's F-test for a pure sinusoid at each frequency. See `psd` for the arguments.
+    """Thomson's F-test for a pure sinusoid at each frequency.
 
-    The p-value is that of one frequency: to search N of them at a level, compare it with level / N.
+    The p-value is that of one frequency: to search N of them at some level, compare it with level / N.
+
+    Args:
+        x: One series or a batch.
+        fs: The sampling frequency.
+        nw: The time-bandwidth product.
+        count: The number of tapers; by default `2 * nw - 1`, rounded down.
+        axis: The axis of time.
+        detrend: `"constant"`, `"linear"` or `False`.
+        nfft: Pad with zeros to this length.
+
+    Returns:
+        The frequencies, the F statistic, its p-value, and the line's complex amplitude in the series' unit. The axis of
+        time is replaced by one of frequency.
+
+    Raises:
+        ValueError: If there are fewer than two tapers, or as for `psd`.
     """
     frequency, results, _, _ = _run(
         _lines, (x,), fs, _at_least_two(Slepian(nw, count), "the F-test"), axis, detrend, nfft
@@ -288,11 +322,25 @@ def spectrogram(
     axis: int = -1,
     **options: Unpack[_DensityOptions],
 ) -> Spectrogram:
-    """`psd` of segments of `nperseg` samples, which overlap by `noverlap` (by default half). `options` go to `psd`."""
-    x, nperseg = (
-        as_lazy_float(x, "the series", allow_complex=True),
-        whole_number(nperseg, "nperseg", minimum=3),
-    )
+    """The multitaper spectra of overlapping segments of a series.
+
+    Args:
+        x: One series or a batch.
+        fs: The sampling frequency.
+        nperseg: The number of samples in a segment.
+        noverlap: The number that it shares with the next; by default half.
+        axis: The axis of time.
+        **options: Further arguments of `psd`.
+
+    Returns:
+        The frequencies, the times of the segments' centres, and the power `(..., frequency, time)` in the units of
+        `psd`.
+
+    Raises:
+        ValueError: If a segment is longer than the series or no longer than the overlap, or as for `psd`.
+    """
+    x = as_lazy_float(x, "the series", allow_complex=True)
+    nperseg = whole_number(nperseg, "nperseg", minimum=3)
     step = nperseg - (nperseg // 2 if noverlap is None else whole_number(noverlap, "noverlap", minimum=0))
     if step < 1 or x.ndim == 0 or nperseg > x.shape[axis]:
         raise ValueError(f"nperseg must exceed noverlap, and fit in a series of shape {x.shape}.")

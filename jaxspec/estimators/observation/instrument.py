@@ -38,7 +38,10 @@ class FilteredMaps(Pytree):
 
 
 class Instrument(Pytree):
-    """Factors on the signal, and the noise. All are amplitudes but `transfer` and `noise`."""
+    """What multiplies the signal, and the noise that is added to it.
+
+    `response`, `beams` and `pixel` multiply the amplitude of a mode. `transfer` multiplies its power.
+    """
 
     lattice: Lattice
     response: Sampled  # of a filter that acts on the signal and the noise alike
@@ -63,24 +66,31 @@ class Instrument(Pytree):
         transfer: Sampled | None,
         noise: Mapping[str, NoisePart],
     ) -> "Instrument":
-        lattice, one = Lattice.of(grid, periodic), Sampled.constant(1.0)
+        lattice = Lattice.of(grid, periodic)
+        one = Sampled.constant(1.0)
         spectra, variance = split_noise(noise, stokes, grid, valid, periodic, origin)
-        amplitudes = {
-            id(beam): one
-            if beam is None
-            else tabulate(beam, grid, periodic, "the beam", origin=True, signed=True).plain()
-            for beam in {id(beam): beam for beam in beams}.values()
-        }
+
+        def amplitude(beam: SpectrumLike | None) -> Sampled:
+            if beam is None:
+                return one
+            return tabulate(beam, grid, periodic, "the beam", origin=True, signed=True).plain()
+
+        first_beam = amplitude(beams[0])
+        second_beam = first_beam if beams[1] is beams[0] else amplitude(beams[1])
         return cls(
             lattice=lattice,
             response=one,
-            beams=tuple(amplitudes[id(beam)] for beam in beams),
+            beams=(first_beam, second_beam),
             pixel=filters.pixel_window(lattice) if pixel_window else one,
             transfer=one if transfer is None else transfer.plain(),
             noise=spectra,
             pixel_noise=None if variance is None else PixelNoise(variance, np.ones((1,) * grid.ndim), periodic),
             stokes=stokes,
         )
+
+    @property
+    def has_noise(self) -> bool:
+        return self.noise is not None or self.pixel_noise is not None
 
     def of_field(self, field: int) -> "Instrument":
         """The instrument of the first or the second field's auto-spectrum."""
@@ -106,7 +116,8 @@ class Instrument(Pytree):
         return functools.reduce(Sampled.__mul__, (factor.unfolded(self.lattice) for factor in factors))
 
     def _filtered(self, signal: list[Sampled] | None, noise: Scalar | None) -> list[Sampled]:
-        gain, whitening = self.gain(), (self.response * self.response).unfolded(self.lattice)
+        gain = self.gain()
+        whitening = (self.response * self.response).unfolded(self.lattice)
         spectra = [Sampled.constant(0.0)] * len(self.stokes.names)
         if signal is not None:
             spectra = [entry.unfolded(self.lattice) * gain for entry in signal]

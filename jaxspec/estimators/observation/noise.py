@@ -82,8 +82,12 @@ def _variance_map(values: ArrayLike, valid: np.ndarray, name: str) -> Array:
 
 
 def _white_levels(variances: dict[str, ArrayLike], stokes: Stokes, grid: Grid) -> list[Sampled] | None:
-    """The spectra of variances that are plain numbers, and equal for Q and U. They cost less than maps do."""
-    q, u = variances.get("Q"), variances.get("U")
+    """Flat spectra in place of variances that are plain numbers and equal for Q and U; else None.
+
+    A spectrum is cheaper to plan for than a map of variances.
+    """
+    q = variances.get("Q")
+    u = variances.get("U")
     if any(np.ndim(value) for value in variances.values()) or not (q is u or (not is_traced(q, u) and q == u)):
         return None
     levels = [Sampled.constant(0.0)] * len(stokes.names)

@@ -15,7 +15,7 @@ class Observation(NamedTuple):
     masks: tuple[np.ndarray, ...]  # one, or one for each of two fields
     instrument: Instrument
     remove_mean: bool  # whether the constant is among the modes that are projected out
-    templates: np.ndarray | None  # [template, *shape]: the others, which leave each component
+    templates: np.ndarray | None  # [template, *shape]: further maps that are projected out of each component
 
     @property
     def lattice(self) -> Lattice:

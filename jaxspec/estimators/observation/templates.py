@@ -8,7 +8,8 @@ from jaxspec.fields.masks import is_missing
 from jaxspec.runtime.arrays import concrete
 from jaxspec.runtime.types import ArrayLike
 
-# A template of which less than this fraction is new, in amplitude, is a copy. Float32 copies differ by 1e-7.
+# A template counts as a copy of earlier ones if it differs from them by less than this fraction of its amplitude.
+# Copies in float32 differ by 1e-7.
 _LEAST_NEW = 1e-6
 
 
@@ -23,7 +24,7 @@ def as_templates(templates: ArrayLike, shape: tuple[int, ...], components: int) 
 
 
 def _orthonormal_part(pixels: np.ndarray, basis: list[np.ndarray]) -> np.ndarray | None:
-    """What is new in a template, with unit norm, or None if nothing is."""
+    """The part of a template that is orthogonal to the basis, with unit norm; None if there is none."""
     size = np.linalg.norm(pixels)
     for _ in range(2):  # the second pass removes what rounding left
         for vector in basis:
@@ -34,8 +35,8 @@ def _orthonormal_part(pixels: np.ndarray, basis: list[np.ndarray]) -> np.ndarray
 def template_basis(templates: np.ndarray, masks: Sequence[np.ndarray], remove_mean: bool) -> np.ndarray | None:
     """Orthonormal maps [template, *shape] that span the planes of all the templates.
 
-    Each plane of a polarised template leaves every component. That removes the template itself and a few modes
-    more, and keeps the components alike.
+    Each plane of a polarised template is projected out of every component. That removes a few more modes than the
+    template itself, but lets all the components share one projection.
     """
     seen = np.any([mask > 0 for mask in masks], 0)
     basis = [np.full(seen.sum(), seen.sum() ** -0.5)] if remove_mean else []

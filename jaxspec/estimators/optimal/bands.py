@@ -8,7 +8,7 @@ import numpy as np
 import scipy.fft
 import scipy.ndimage
 
-from jaxspec.estimators.method import pair_products
+from jaxspec.estimators.core.method import pair_products
 from jaxspec.estimators.observation.noise import PixelNoise
 from jaxspec.estimators.optimal.traces import Prober
 from jaxspec.fields.grid import mode_numbers
@@ -16,11 +16,13 @@ from jaxspec.fields.lattice import Lattice
 from jaxspec.runtime.numerics import add_all, real_product
 from jaxspec.runtime.types import Array
 
-# Maps of up to this many pixels are padded to twice their width. For larger ones this factor is nearly as good.
-_SMALL_MAP, _PADDING = 2**14, 4 / 3
-# The misfit is measured on this many pixels in all, by up to this many probes, and smoothed over this many modes.
-_MISFIT_PIXELS, _MISFIT_PROBES, _MISFIT_SMOOTHING = 2**20, 48, 0.7
-# A misfit beyond this factor is put down to the noise of the probes.
+_SMALL_MAP = 2**14  # pixels; a map of up to this size is padded to twice its width
+_PADDING = 4 / 3  # a larger one is padded by this factor, which is nearly as good and far quicker
+# The misfit of W is measured on probes with this many pixels in all.
+_MISFIT_PIXELS = 2**20
+_MISFIT_PROBES = 48  # a small map takes no more probes than this
+_MISFIT_SMOOTHING = 0.7  # the misfit is then smoothed over this many modes, to average out the probes' noise
+# A misfit beyond this factor is taken to be the probes' noise, and is clipped.
 _LARGEST_MISFIT = 1e6
 
 

@@ -56,7 +56,8 @@ def correlations(lattice: Lattice, stokes: Stokes, planes: Array) -> Array:
 
 
 def _rows(xi: Array, offsets: Array, noise: Array) -> Array:
-    components, places = len(xi), len(offsets)
+    components = len(xi)
+    places = len(offsets)
     lag = jnp.zeros((places, places), jnp.int32)
     for size, along in zip(xi.shape[2:], offsets.T, strict=True):
         difference = along[:, None] - along

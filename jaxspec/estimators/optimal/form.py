@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from equinox import field
 
-from jaxspec.estimators.method import Product, pair_products
+from jaxspec.estimators.core.method import Product, pair_products
 from jaxspec.estimators.optimal.whitening import Whitening
 from jaxspec.fields.bins import sum_by_index
 from jaxspec.fields.stokes import Stokes, combine

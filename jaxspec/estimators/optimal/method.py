@@ -8,8 +8,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxspec.estimators.method import Method, Product
+from jaxspec.estimators.core.method import CoupledMethod, Method, Product
+from jaxspec.estimators.core.settings import Settings
 from jaxspec.estimators.observation.noise import PixelNoise
+from jaxspec.estimators.observation.observation import Observation
+from jaxspec.estimators.optimal.build import build_parts
 from jaxspec.estimators.optimal.traces import Prober
 from jaxspec.fields.bins import Binning
 from jaxspec.fields.lattice import Lattice
@@ -23,10 +26,18 @@ from jaxspec.runtime.types import Array
 
 
 class Optimal(Method):
+    """Weight the map by the inverse of its covariance, transform it, and sum the power in each slot."""
+
     prober: Prober
     slots: Binning
     calibration: Array
-    probes: Array  # which of `MOST_PROBES` numbers are in use; an array, so that the count compiles nothing anew
+    probes: Array  # a flag for each possible probe. It has a fixed length, so that another count needs no compiling.
+
+    @classmethod
+    def build(cls, settings: Settings, observation: Observation, binning: Binning) -> CoupledMethod:
+        parts = build_parts(settings, observation, binning)
+        method = cls(parts.prober, binning, parts.calibration, parts.probes)
+        return CoupledMethod(method, observation.instrument, parts.coupling, parts.scales, parts.emphasis)
 
     @property
     def lattice(self) -> Lattice:
@@ -49,7 +60,8 @@ class Optimal(Method):
         return blank(maps, weight.valid, weight.anchor)
 
     def sums(self, first: Array, second: Array | None = None, *, product: Product = real_product) -> Array:
-        weights, bands = self.prober.weights, self.prober.bands
+        weights = self.prober.weights
+        bands = self.prober.bands
         right = None if second is None else bands.modes(weights[-1](second))
         return bands.sums(bands.modes(weights[0](first)), right, product)
 

@@ -15,12 +15,12 @@ from jaxspec.fields.simulate import map_products
 from jaxspec.fields.stokes import Stokes
 from jaxspec.runtime.types import Array
 
-# No mode is taken to be fainter than this, relative to the faintest bin. A fiducial that falls to nothing would
-# otherwise give all the weight to modes that hold only what it left out, such as rounding.
+# The model gives no mode less than this fraction of the faintest bin's power. A fiducial that falls to zero would
+# otherwise give all the weight to modes that hold nothing but rounding errors.
 _FLOOR = 1e-3
-# Nor fainter than this, relative to the brightest bin: float64 cannot invert a wider range.
+# Nor does it give less than this fraction of the brightest bin's, since float64 cannot invert a wider range.
 _DEEPEST_FLOOR = 1e-11
-# The variance of a pixel is held to this many times the floor, or its covariance could not be factorised.
+# A pixel's variance is kept below this many times that floor, or its covariance could not be factorised.
 _DYNAMIC_RANGE = 1e13
 
 
@@ -34,12 +34,13 @@ class Model(NamedTuple):
 
     @classmethod
     def of(cls, instrument: Instrument, fiducial: list[Sampled], valid: np.ndarray, binning: Binning) -> "Model":
-        lattice, window = instrument.lattice, valid / valid.sum() ** 0.5
+        lattice = instrument.lattice
+        window = valid / valid.sum() ** 0.5
         volume = float(lattice.pixel_volume)
         totals = [np.asarray(total.native) / volume for total in instrument.totals(fiducial, window)]
         floors = []
         for field, total in zip(instrument.stokes.fields, totals, strict=True):
-            means = slot_means(total, binning, lattice)[binning.reported]
+            means = binning.mean(total, lattice.shape)[binning.reported]
             if not means.min() > 0:
                 raise ValueError(
                     f"the fiducial{f' {field * 2}' if instrument.stokes.axis else ''} times the beam, plus the noise, "
@@ -69,15 +70,6 @@ class Model(NamedTuple):
         while power.mean() > _DYNAMIC_RANGE * min(self.floors):
             power = np.minimum(power, power.max() / 4)
         return power
-
-
-def slot_means(values: np.ndarray, binning: Binning, lattice: Lattice) -> np.ndarray:
-    return np.asarray(_slot_means(values, binning, lattice))
-
-
-@jax.jit
-def _slot_means(values: Array, binning: Binning, lattice: Lattice) -> Array:
-    return binning.mean(values, lattice.shape)
 
 
 @functools.partial(jax.jit, static_argnums=1)

@@ -30,7 +30,10 @@ class Neighbours(NamedTuple):
 
 
 def _candidates(grid: Grid, count: int, periodic: bool) -> np.ndarray:
-    """[candidate, axis]: offsets by distance, of pixels that can come earlier. Around a seam any may."""
+    """[candidate, axis]: the offsets of pixels that may come earlier in row order, nearest first.
+
+    On a periodic map, a pixel in any direction may be an earlier one.
+    """
     wanted = 2 * _SEARCHED * count
     limits = [(size - 1) // 2 if periodic else size - 1 for size in grid.shape]
     radius = min(grid.spacing)
@@ -49,7 +52,11 @@ def _candidates(grid: Grid, count: int, periodic: bool) -> np.ndarray:
 def _search(
     usable: np.ndarray, offsets: np.ndarray, count: int, periodic: bool
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The usual choices [place]; the rows that have others; and theirs [row, place]. A choice is 1 + a candidate."""
+    """Each pixel's neighbours, as positions in `offsets` counted from 1.
+
+    Gives the neighbours [place] of a pixel far from any gap, the numbers [row] of the pixels that have others, and
+    those others [row, place].
+    """
     margins = np.abs(offsets).max(0)
     order = np.where(usable, np.arange(usable.size, dtype=np.int32).reshape(usable.shape), np.int32(usable.size))
     widths = [(margin, margin) for margin in margins]
@@ -65,7 +72,9 @@ def _search(
     own = np.flatnonzero(usable)[rows]
     places = np.ravel_multi_index(tuple(np.unravel_index(own, usable.shape) + margins[:, None]), padded.shape)
     steps = offsets @ np.cumprod([1, *padded.shape[:0:-1]])[::-1]
-    choices, found, active = np.zeros((len(rows), count), np.int32), np.zeros(len(rows), int), np.arange(len(rows))
+    choices = np.zeros((len(rows), count), np.int32)
+    found = np.zeros(len(rows), int)
+    active = np.arange(len(rows))
     for number, step in enumerate(steps):
         hits = active[padded.ravel()[places[active] + step] < own[active]]
         choices[hits, found[hits]] = number + 1
@@ -76,7 +85,7 @@ def _search(
 
 
 def _along_a_line(usable: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-    """As `_search`, after the offsets. In a series the neighbours are the samples before, across any gap."""
+    """The offsets, and then what `_search` gives. In a series, the neighbours are the previous usable samples."""
     pixels = np.flatnonzero(usable).astype(np.int32)
     rows = np.flatnonzero(pixels - np.r_[np.full(count, -2 * count), pixels][: len(pixels)] != count)
     choices = np.zeros((len(rows), count), np.int32)

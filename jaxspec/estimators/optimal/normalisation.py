@@ -6,22 +6,23 @@ import numpy as np
 
 from jaxspec.estimators.optimal.traces import Prober, calibration
 from jaxspec.fields.bins import Binning
-from jaxspec.runtime.notes import warn_unconverged
+from jaxspec.runtime.notes import method_option, warn_unconverged
 from jaxspec.runtime.progress import track
 
-MOST_PROBES = 1024
-# Probes are added until they leave this much noise in any bandpower, in units of its error.
+MOST_PROBES = 1024  # enough for any problem that float64 can hold, so reaching it gets a warning
+# Probes are added until the bias that they leave in any bandpower is below this fraction of its error.
 _TOLERATED_NOISE = 0.035
-# A sky far from the fiducial meets more noise than that. So while probes are cheap, with no more than this many
-# pixels in all, they are added until the noise is this low.
-_CHEAP_PIXELS, _NEGLIGIBLE_NOISE = 2**20, 0.01
-# Both must hold for a sky whose power is this many times the fiducial's, and its inverse, in alternate slots.
+# Probes are cheap while they hold fewer pixels than this in all.
+_CHEAP_PIXELS = 2**20
+# Cheap probes are added until the bias is this low, which leaves room for a sky that is far from the fiducial.
+_NEGLIGIBLE_NOISE = 0.01
+# The bias is judged for a sky that is this factor above and below the fiducial, in alternate slots.
 _MISMATCH = 1.4
-_ROUNDS_OF = 1.3  # the noise is judged again when the probes have grown by this factor
+_ROUNDS_OF = 1.3  # it is judged again each time that the number of probes has grown by this factor
 
 
 def _fewest_probes(pixels: int) -> int:
-    """A few are needed to judge their noise by."""
+    """The fewest probes from which their own noise can be judged."""
     return 8 if pixels < 2**17 else 4
 
 
@@ -35,7 +36,9 @@ def _noise(prober: Prober, exact: np.ndarray, couplings: np.ndarray, squares: np
     The sums of a slot with n modes scatter by sqrt(2 / n) of their mean. Decoupling amplifies that and the probes'
     noise alike, so the two are compared before it.
     """
-    stokes, count, slots = prober.stokes, len(couplings), binning.slots
+    stokes = prober.stokes
+    count = len(couplings)
+    slots = binning.slots
     sky = np.zeros(exact.shape)
     sky[stokes.autos] = _MISMATCH ** (-1.0) ** (np.arange(slots) // binning.sectors)
     sums = np.tensordot(couplings, sky, 2)
@@ -57,7 +60,9 @@ def normalise(
     prober: Prober, exact: np.ndarray, powers: np.ndarray, binning: Binning
 ) -> tuple[np.ndarray, np.ndarray, int]:
     """The calibration, the coupling of the profiles with these `powers`, and the number of probes that they took."""
-    couplings, squares, next_look = [], [], _fewest_probes(prober.lattice.size)
+    couplings = []
+    squares = []
+    next_look = _fewest_probes(prober.lattice.size)
     for number in track(range(MOST_PROBES), "probes"):
         coupling, square = prober.coupling(np.int32(number), powers, binning.fine_index, binning.live)
         couplings.append(np.asarray(coupling))
@@ -68,7 +73,7 @@ def normalise(
             if not np.isfinite(noise):
                 raise ValueError(
                     "the optimal method's coupling is not finite, since the fiducial spans more than float64 can "
-                    'invert; give the noise or a fiducial with a floor, or use method="pseudo".'
+                    f"invert; give the noise, or use {method_option('pseudo')}."
                 )
             if noise <= (_NEGLIGIBLE_NOISE if are_cheap else _TOLERATED_NOISE):
                 break

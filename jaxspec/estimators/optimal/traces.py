@@ -25,7 +25,7 @@ from jaxspec.runtime.types import Array
 
 
 class Prober(Pytree):
-    """What a probe passes through. Each method gives its value for the probe with one number."""
+    """The matrices W and Q_b. Each method below gives one probe's contribution; a probe is known by its number."""
 
     lattice: Lattice
     weights: tuple[Weight, ...]  # one, or one for each of two fields
@@ -40,17 +40,16 @@ class Prober(Pytree):
 
     def probe(self, number: Array) -> Array:
         """Only the phases of the white noise are random, so far from gaps it leaves no noise in a trace."""
-        lattice, key = (
-            self.lattice,
-            jax.random.fold_in(jax.random.key(0, impl="threefry2x32"), number.astype(jnp.uint32)),
-        )
+        lattice = self.lattice
+        key = jax.random.fold_in(jax.random.key(0, impl="threefry2x32"), number.astype(jnp.uint32))
         shape = (len(self.stokes.components), *lattice.shape)
         modes = jnp.fft.rfftn(jax.random.uniform(key, shape, lattice.spacing.dtype) - 0.5, axes=lattice.axes)
         white = jnp.fft.irfftn(modes * ratio(lattice.size**0.5, jnp.abs(modes)), lattice.shape, lattice.axes)
         return self.weights[0].probe(white)
 
     def _covariance_times(self, fine_modes: Array, planes: Array) -> Array:
-        count, pairs = len(fine_modes), self.stokes.pairs
+        count = len(fine_modes)
+        pairs = self.stokes.pairs
         rows = [
             [planes[pairs.index((min(i, j), max(i, j)))] * fine_modes[j] for j in range(count)] for i in range(count)
         ]
@@ -63,7 +62,8 @@ class Prober(Pytree):
 
     def _linear(self, probe: Array) -> Callable[[Array], Array]:
         """From the planes of C to x' Q W C x, [spectrum, slot]."""
-        modes, fine_modes = self.bands.modes(probe), self.lattice.to_fine(probe)
+        modes = self.bands.modes(probe)
+        fine_modes = self.lattice.to_fine(probe)
 
         def sums(planes: Array) -> Array:
             return self.bands.sums(
@@ -87,7 +87,8 @@ class Prober(Pytree):
     @jax.jit
     def coupling(self, number: Array, powers: Array, index: Array, live: Array) -> tuple[Array, Array]:
         """The sums [spectrum, slot, spectrum, slot] for the profiles of the `live` slots, and x' Q x."""
-        probe, (count, slots) = self.probe(number), (len(powers), self.bands.slots)
+        probe = self.probe(number)
+        count, slots = (len(powers), self.bands.slots)
         sums = self._linear(probe)
 
         def column(place: Array) -> Array:
@@ -106,7 +107,9 @@ class Prober(Pytree):
 
     @functools.partial(jax.jit, static_argnums=4)
     def responses(self, number: Array, factors: Array, index: Array, length: int) -> Array:
-        count, slots, sums = len(factors), self.bands.slots, self._linear(self.probe(number))
+        count = len(factors)
+        slots = self.bands.slots
+        sums = self._linear(self.probe(number))
         plane = half_shape(self.lattice.fine_shape)
         transpose = jax.vjp(lambda spectra: sums(self._planes(spectra)), jnp.zeros((count, *plane), factors.dtype))[1]
 

@@ -17,7 +17,7 @@ from jaxspec.runtime.progress import track
 from jaxspec.runtime.pytree import Pytree
 from jaxspec.runtime.types import Array
 
-# A stencil costs four FFTs, which is worth it if it serves this part of the pixels.
+# Applying the common stencil costs four FFTs. That pays if it serves at least this fraction of the pixels.
 _LEAST_SHARE = 0.15
 _ENTRIES_AT_ONCE = 2**18  # of the rows, so that their products stay in the CPU's cache
 
@@ -47,7 +47,8 @@ class Whitening(Pytree):
 
     def _filter(self, maps: Array, transposed: bool) -> Array:
         assert self.stencil is not None
-        real, imag = (self.stencil[0], self.stencil[1])
+        real = self.stencil[0]
+        imag = self.stencil[1]
         gain = jax.lax.complex(real.swapaxes(0, 1), -imag.swapaxes(0, 1)) if transposed else jax.lax.complex(real, imag)
         modes = jnp.fft.rfftn(maps, self._fft_shape, self._axes)
         mixed = sum((gain[:, j] * modes[j] for j in range(1, len(maps))), gain[:, 0] * modes[0])
@@ -98,14 +99,15 @@ def fast_shape(shape: tuple[int, ...]) -> tuple[int, ...]:
 
 
 def _rounded_up(count: int) -> int:
-    """To one of four sizes an octave, so that similar masks share their compiled code."""
+    """A count rounded up by at most a quarter, so that similar masks give arrays of one shape, and share programs."""
     step = 2 ** max(int(math.log2(max(count, 1))) - 2, 5)
     return step * max(math.ceil(count / step), 1)
 
 
 def solve_patterns(neighbours: Neighbours, xi: Array, variance: np.ndarray | None) -> np.ndarray:
     """[pattern, component of the residual, place, component]."""
-    components, numbers = len(xi), batches(neighbours, len(xi))
+    components = len(xi)
+    numbers = batches(neighbours, len(xi))
     table = np.empty((*numbers.shape, components, neighbours.choices.shape[1], components))
     for batch, chosen in enumerate(track(numbers, "stencils")):
         table[batch] = conditional_rows(xi, Patterns.of(neighbours, chosen, variance, components))
@@ -119,7 +121,8 @@ def make_whitening(neighbours: Neighbours, table: np.ndarray, shape: tuple[int, 
     # A stencil that reaches around the edges of a periodic map would meet the FFT's padding instead.
     position = np.transpose(np.unravel_index(neighbours.pixels, shape))
     is_inside = np.all((position + offsets.min(0) >= 0) & (position + offsets.max(0) < shape), 1)
-    is_regular, stencil = (neighbours.pattern == commonest) & is_inside, None
+    is_regular = (neighbours.pattern == commonest) & is_inside
+    stencil = None
     if is_regular.sum() < _LEAST_SHARE * math.prod(shape):
         is_regular[:] = False
     else:
@@ -144,7 +147,8 @@ def make_whitening(neighbours: Neighbours, table: np.ndarray, shape: tuple[int, 
 
 def lag_sums(neighbours: Neighbours, table: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
     """A[component, component, *lags]: the sum over pixels x of W(x, x - lag), with lags modulo `shape`."""
-    components, repeats = table.shape[1], np.bincount(neighbours.pattern)
+    components = table.shape[1]
+    repeats = np.bincount(neighbours.pattern)
     sums = jnp.zeros((components, components, math.prod(shape)))
     for chosen in batches(neighbours, components):
         is_new = np.r_[True, np.diff(chosen) > 0]

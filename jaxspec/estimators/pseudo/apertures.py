@@ -6,7 +6,7 @@ import jax
 import numpy as np
 from equinox import field
 
-from jaxspec.estimators.settings import Settings
+from jaxspec.estimators.core.settings import Settings
 from jaxspec.fields.grid import Grid
 from jaxspec.fields.masks import shrink
 from jaxspec.filters.aperture import Aperture, Prefilter
@@ -36,7 +36,8 @@ class ApertureMaker(Pytree):
     def of(
         cls, settings: Settings, tapers: Tapers, prewhitener: Prewhitener | None, templates: Array | None
     ) -> "ApertureMaker":
-        grid, periodic = settings.grid, settings.periodic
+        grid = settings.grid
+        periodic = settings.periodic
         kernel = None
         footprint = np.ones((1,) * grid.ndim, bool)
         if prewhitener is not None:

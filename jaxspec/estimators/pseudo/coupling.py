@@ -28,9 +28,10 @@ from jaxspec.filters.stencils import convolve
 from jaxspec.runtime.numerics import add_all, lookup, real_product
 from jaxspec.runtime.types import Array
 
-# Sums are held for as many slots at once as fit in this many numbers, but for no fewer than this many slots.
-_SLOT_BUDGET, _FEWEST_SLOTS = 2**26, 7
-# If all tapers' planes fit in this many numbers, one matrix product forms the sums.
+# With several tapers, the autocorrelations of as many slots are held at once as fit in this many numbers.
+_SLOT_BUDGET = 2**26
+_FEWEST_SLOTS = 7  # but at least this many, or the tapers would be transformed too often
+# If the transforms of all the tapers fit in this many numbers, they are combined by one matrix product.
 _TAPER_BUDGET = 2**25
 
 
@@ -129,13 +130,15 @@ def _blocks(count: int, largest: int) -> np.ndarray:
 
 def _map_autocorrelations(form: QuadraticForm, weights: Array, visit: Callable[[Array, Array], Array]) -> Array:
     """Stack `visit(b, A_b)` over the slots b, where A_b = sum_t weights[t, b] A_t."""
-    lattice, slots = form.lattice, form.binning.slots
+    lattice = form.lattice
+    slots = form.binning.slots
     power = functools.partial(_window_power, lattice, form.first, form.second)
     if form.first.count == 1:
         common = lattice.to_lags(power(0)) * weights[0, 0]
         return jax.lax.map(lambda slot: visit(slot, common), jnp.arange(slots))
     plane = half_shape(lattice.fine_shape)
-    tapers, padded = jnp.arange(form.first.count), jnp.pad(weights, ((0, 0), (0, 1)))
+    tapers = jnp.arange(form.first.count)
+    padded = jnp.pad(weights, ((0, 0), (0, 1)))
 
     def of_block(block: Array) -> Array:
         def add_taper(total: jax.Array, taper: Array) -> tuple[jax.Array, None]:
@@ -157,7 +160,8 @@ def _projection_loss(form: QuadraticForm, taper_weights: Array) -> Callable[[Arr
     Let v_j be the gradient in y of the weighted products of y with T_j. The loss is the sum over j of
     Re F(v_j - (1/2) sum_i D_i (T_i . v_j)) conj F(D_j), with F the transform to the fine modes.
     """
-    lattice, ones = form.lattice, jnp.ones((1, *form.lattice.shape))
+    lattice = form.lattice
+    ones = jnp.ones((1, *form.lattice.shape))
 
     def with_second(maps: Array, template: Array) -> Array:
         return form.products(maps, template, taper_weights[None], SCALAR)
@@ -191,7 +195,8 @@ def _group_responses(form: QuadraticForm, group: int, factors: Array, index: Arr
     multiplied by a harmonic h of the measured mode's angle, the response by a harmonic i of the fine mode's, and
     mixing[x, s, h, i] tells how much of each such term leads from spectrum s to pseudo-spectrum x.
     """
-    lattice, stokes = form.lattice, form.stokes
+    lattice = form.lattice
+    stokes = form.stokes
     members = np.flatnonzero(np.array(stokes.group_of) == group)
     mixing = np.einsum("xph,psi->xshi", stokes.analysis[members], stokes.synthesis[:, members])
     used = np.flatnonzero(np.abs(mixing).sum((0, 1, 3)))

@@ -10,11 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxspec.fields.bins import check_edges
+from jaxspec.fields.spectrum import call_spectrum
 from jaxspec.runtime.numerics import ratio, root
 from jaxspec.runtime.precision import float64
 from jaxspec.runtime.types import Array, ArrayLike, Scalar
 
-_ANGLES = 256
+_ANGLES = 256  # quadrature nodes in the angle between k1 and k2
 
 
 def triangle_kernel(k1: Array, k2: Array, k3: Array) -> Array:
@@ -37,14 +38,22 @@ def isotropic_coupling(
         edges: Bin edges.
         slope: B averages k^slope times the pseudo-spectrum over a bin, and U spreads a bandpower as k^-slope.
         nodes: Quadrature nodes in each bin; they must resolve the window.
+
+    Returns:
+        A matrix `(bins, bins)` without units, from bandpowers to the binned pseudo-spectrum.
+
+    Raises:
+        ValueError: If the edges are not increasing, or the window is traced while JAX is in float32 mode.
     """
     edges = check_edges(edges)
     points, weights = np.polynomial.legendre.leggauss(nodes)
     widths = np.diff(edges)[:, None]
-    k, dk = edges[:-1, None] + widths * (points + 1) / 2, widths * weights / 2
+    k = edges[:-1, None] + widths * (points + 1) / 2
+    dk = widths * weights / 2
     # The angle between k1 and k2 absorbs the singularities of J. Its nodes crowd where k3 is least.
     steps = (np.arange(_ANGLES) + 0.5) / _ANGLES
-    angles, spacing = np.pi * steps**2, 2 * np.pi * steps / _ANGLES
+    angles = np.pi * steps**2
+    spacing = 2 * np.pi * steps / _ANGLES
 
     def row(k1: Array) -> Array:
         k2 = k[..., None]
@@ -53,6 +62,9 @@ def isotropic_coupling(
         kernel = k / (2 * jnp.pi) * jnp.sum(k3 * window(k3) * triangle_kernel(k1, k2, k3) * dk3, -1)
         return jnp.sum(kernel * k**-slope * dk, -1)
 
-    with float64(window, slope, needed_by="The isotropic coupling") as deliver:
+    # The window is traced if its values are.
+    with float64(
+        call_spectrum(window, [k.ravel()], "the window"), slope, needed_by="The isotropic coupling"
+    ) as deliver:
         rows = jax.lax.map(row, k.ravel()).reshape(*k.shape, -1)
         return deliver(jnp.einsum("bn,bnc->bc", k**slope * dk / widths, rows))

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from equinox import field
 
-from jaxspec.estimators.method import Product, pair_products
+from jaxspec.estimators.core.method import Product, pair_products
 from jaxspec.fields.bins import Binning
 from jaxspec.fields.lattice import Lattice
 from jaxspec.fields.stokes import Stokes, combine
@@ -63,7 +63,8 @@ class QuadraticForm(Pytree):
         product: Product = real_product,
     ) -> Array:
         """`planes` for any weights and components, with the templates left in."""
-        index, axes = self.binning.index, self.lattice.axes
+        index = self.binning.index
+        axes = self.lattice.axes
 
         def under_first_taper() -> list[Array]:
             right = None if second is None else jnp.fft.rfftn(second * self.other.taper(0), axes=axes)

@@ -5,8 +5,8 @@ import functools
 import jax
 import jax.numpy as jnp
 
+from jaxspec.estimators.core.profiles import geometric_mean, over_slot_mean, undoing
 from jaxspec.estimators.multitaper.adaptive import adaptive_weights
-from jaxspec.estimators.profiles import geometric_mean, over_slot_mean, undoing
 from jaxspec.estimators.pseudo.coupling import eigenspectrum_mean
 from jaxspec.estimators.pseudo.quadratic import QuadraticForm
 from jaxspec.fields.bins import Binning
@@ -16,7 +16,8 @@ from jaxspec.filters.aperture import Aperture
 from jaxspec.runtime.numerics import lookup, ratio
 from jaxspec.runtime.types import Array
 
-# No mode is trusted to be quieter than this fraction of its bin's mean, since the fiducial is only a guess.
+# This fraction of a bin's mean is added to each mode's expected power. The fiducial is only a guess, so no mode
+# may get a huge weight for being predicted to be quiet.
 _VARIANCE_FLOOR = 0.01
 
 
@@ -29,7 +30,7 @@ def _by_group(stokes: Stokes, autos: list[Sampled]) -> list[Sampled]:
 
 
 def _normalised(weights: Array, binning: Binning, lattice: Lattice) -> Array:
-    """Weights that sum to 1 in each slot. Guard bins are flat: what leaks from them is their total power."""
+    """Weights that sum to 1 in each slot. A guard bin weights its modes equally, since its total power is what leaks."""
     reported = (binning.index >= binning.reported.start) & (binning.index < binning.reported.stop)
     flat = binning.measured * multiplicity(lattice.shape)
     weights = flat * jnp.where(reported, weights, 1)
@@ -80,12 +81,14 @@ def weigh(
         1 / (S g)      as in the paper, if they are not, or if `by_shape` is set;
         1 / g          for TE and TB. They change sign, so no shape can turn a weighted mean into the plain one.
     """
-    gain, leakage = gain.unfolded(lattice), leakage.ravel()
+    gain = gain.unfolded(lattice)
+    leakage = leakage.ravel()
     shapes = _by_group(stokes, [shape.unfolded(lattice) for shape in shapes])
     totals = totals and _by_group(stokes, [total.unfolded(lattice) for total in totals])
     relative = functools.partial(over_slot_mean, binning=binning, lattice=lattice)
     overlaps = first.overlaps(first if second is None else second)
-    mode_weights, taper_weights = [], []
+    mode_weights = []
+    taper_weights = []
     for group, shape in enumerate(shapes):
         if by_shape or totals is None:
             weights = undoing(relative(gain.native)) * ratio(1.0, relative(shape.native))

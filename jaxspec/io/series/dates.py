@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from jaxspec.fields.sampling import DAY, Dates
-from jaxspec.io.text.cells import MERIDIEM, MISSING, MONTH, WEEKDAY
+from jaxspec.io.formats.text.cells import MERIDIEM, MISSING, MONTH, WEEKDAY
 
 # Formats for `strptime`, once separators are spaces, by the order of their parts.
 _FORMATS = {
@@ -44,7 +44,8 @@ def _read_clock(parts: re.Match[str]) -> tuple[float, float, str]:
     hours, minutes, seconds = (*map(float, fields), 0.0, 0.0)[:3]
     if parts["meridiem"]:
         hours = hours % 12 + 12 * (parts["meridiem"][0] in "pP")
-    zone, offset = (parts["zone"] or "z").lower(), 0.0
+    zone = (parts["zone"] or "z").lower()
+    offset = 0.0
     if written := parts["offset"]:
         digits = written[1:].replace(":", "")
         whole, part = (digits[:-2], digits[-2:]) if len(digits) > 2 else (digits, "0")
@@ -54,7 +55,8 @@ def _read_clock(parts: re.Match[str]) -> tuple[float, float, str]:
 
 def split_clock(cells: Sequence[str]) -> tuple[list[str], np.ndarray, np.ndarray]:
     """What each cell holds besides its clock time, that time in seconds, and its offset from UTC."""
-    days, readings = [], []
+    days = []
+    readings = []
     known: dict[str, tuple[float, float, str]] = {}
     for cell in cells:
         if parts := _CLOCK.search(cell):
@@ -129,7 +131,8 @@ def read_dates(cells: Sequence[str]) -> dict[str, Dates]:
         if clock[timed].max() <= DAY:
             clock[timed] = np.unwrap(clock[timed], period=DAY)
         return {"ymd": Dates(np.zeros(len(cells), "datetime64[D]"), clock, offset)}
-    readings, furthest = {}, 0
+    readings = {}
+    furthest = 0
     for order, forms in _FORMATS.items():
         for form in forms:
             furthest = max(furthest, len(parsed := _parse_days(days, form)))

@@ -8,12 +8,12 @@ import numpy as np
 
 from jaxspec.fields.fill import Fill, equals_fill, find_marks
 from jaxspec.fields.sampling import DAY, Dates, Sampling, UnevenTimesError, find_sampling, sampling_of_dates
-from jaxspec.io.columns import read_columns
 from jaxspec.io.files import PathLike
-from jaxspec.io.series.columns import TimeFinder, Times, holds_times
+from jaxspec.io.formats.columns import read_columns
+from jaxspec.io.formats.text import TextTable
+from jaxspec.io.formats.text.cells import Decimal
 from jaxspec.io.series.dates import UnreadableDateError
-from jaxspec.io.text import TextTable
-from jaxspec.io.text.cells import Decimal
+from jaxspec.io.series.time_columns import TimeFinder, Times, holds_times
 from jaxspec.runtime.notes import note
 
 SECONDS = {"ns": 1e-9, "us": 1e-6, "ms": 1e-3, "s": 1.0, "min": 60.0, "hour": 3600.0, "day": DAY}
@@ -52,7 +52,8 @@ def _dates_sampling(readings: dict[str, Dates], rows: np.ndarray, order: str | N
     """The sampling under the one order of day and month that spaces the dates evenly."""
     if order is not None and order not in readings and len(readings) > 1:
         raise ValueError(f"the dates in {path} do not fit --date-order {order}; give {' or '.join(readings)}.")
-    samplings, failure = {}, None
+    samplings = {}
+    failure = None
     for name in [order] if order in readings else readings:
         days, clock, offset = readings[name]
         try:
@@ -120,9 +121,11 @@ def _without_fill(values: np.ndarray, fill: Fill, table: TextTable, path: Path) 
     marks = [mark for mark in stated if mark != 0 and mark in (np.nanmin(values), np.nanmax(values))]
     marks += [mark for mark in find_marks(values) if mark not in marks]
     # Counts and other quantities that cannot be negative often use -1 or -9.
-    lowest, others = np.nanmin(values), values[values > np.nanmin(values)]
+    lowest = np.nanmin(values)
+    others = values[values > np.nanmin(values)]
     if lowest in (-1, -9) and lowest not in marks and len(others) and others.min() >= 0:
-        steps, at_edge = np.abs(np.diff(values)), np.diff(values == lowest)
+        steps = np.abs(np.diff(values))
+        at_edge = np.diff(values == lowest)
         if np.nanmedian(steps[at_edge]) > 3 * np.nanmedian(steps[~at_edge & (steps > 0)].tolist() or [np.inf]):
             marks.append(lowest)
     for mark in marks:
@@ -170,7 +173,8 @@ def read_series(
     fill: Fill = "auto",
 ) -> Series:
     """The arguments are the options of `jaxspec psd`. Columns are chosen by name, or by a number counted from 0."""
-    path, table = Path(path), read_columns(path, decimal)
+    path = Path(path)
+    table = read_columns(path, decimal)
     count = table.values.shape[1]
     names = [name or str(number) for number, name in enumerate(table.names or [""] * count)]
     listing = f"{path} has the columns {', '.join(names[:30])}"
@@ -214,16 +218,20 @@ def read_series(
     rows, sampling = _sampling(times, table, date_order, path)
     timing_names = ", ".join(names[n] for n in times.columns)
     note(f"the time in {path} is taken from column {timing_names} (--time), and the series from {names[chosen]}.")
-    gridded, source = np.full(sampling.positions.max() + 1, np.nan), np.zeros(sampling.positions.max() + 1, int)
-    gridded[sampling.positions], source[sampling.positions] = values[rows], np.flatnonzero(rows)
+    gridded = np.full(sampling.positions.max() + 1, np.nan)
+    source = np.zeros(sampling.positions.max() + 1, int)
+    gridded[sampling.positions] = values[rows]
+    source[sampling.positions] = np.flatnonzero(rows)
     kept = _trimmed(gridded, path)
     gaps = np.flatnonzero(np.isnan(gridded[kept]))
     first_gap = f"after {table.place(source[kept][gaps[0] - 1])}" if len(gaps) else ""
-    unit, step = "s" if times.dates else time_unit or times.unit, sampling.step
+    unit = "s" if times.dates else time_unit or times.unit
+    step = sampling.step
     if unit == "sample":
         return Series(gridded[kept], None if step == 1 else step, first_gap=first_gap)
     if unit and (times.is_calendar or SECONDS[unit] < 1):
         if times.is_calendar and time_unit is None:
             note(f"column {timing_names} of {path} is taken to count in the unit {unit}; --time-unit changes that.")
-        unit, step = "s", step * SECONDS[unit]
+        step *= SECONDS[unit]
+        unit = "s"
     return Series(gridded[kept], step, unit, sampling.months, first_gap)

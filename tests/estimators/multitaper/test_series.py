@@ -8,7 +8,7 @@ import reference
 import scipy.signal
 
 import jaxspec as js
-from jaxspec.io.text import read_table
+from jaxspec.io.formats.text import read_table
 
 NOISE = np.random.default_rng(0).normal(size=(400, 256))
 

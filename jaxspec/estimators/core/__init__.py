@@ -1,0 +1,1 @@
+"""What every method shares: the settings, the plan, decoupling, covariance, windows and batches."""

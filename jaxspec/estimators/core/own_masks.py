@@ -1,0 +1,63 @@
+"""A batch in which each map has its own mask. One compiled loop plans for each mask, and measures its map."""
+
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import Mesh
+
+from jaxspec.estimators.core.decoupling import MAX_AMPLIFICATION, make_decoupler
+from jaxspec.estimators.core.meter import Meter, bandpowers
+from jaxspec.estimators.core.method import Blueprint, noise_sums
+from jaxspec.estimators.core.plan import Plan
+from jaxspec.estimators.multitaper.adaptive import report_weights
+from jaxspec.fields.grid import check_shape
+from jaxspec.fields.masks import check_finite, check_mask
+from jaxspec.runtime.arrays import as_float, as_lazy_float
+from jaxspec.runtime.batching import map_batch
+from jaxspec.runtime.precision import float64, is_traced
+from jaxspec.runtime.types import Array, ArrayLike
+
+
+def _measure(shared: tuple[Blueprint, Array], maps: Array, own_mask: Array) -> tuple[Array, Array]:
+    """The bandpowers of one map, or NaN if its mask cannot be used; and whether adaptive weights converged."""
+    blueprint, common_mask = shared
+    mask = common_mask * jnp.where(jnp.isnan(own_mask), 0, own_mask)
+    method, instrument, coupling, scales, _ = blueprint.under([mask])
+    bias = noise_sums(method, instrument)
+    decoupler, amplification = make_decoupler(method.binning, coupling, scales, bias, method.lattice.pixel_volume)
+    power, converged = bandpowers(Meter(method, decoupler), maps)
+    is_usable = jnp.all(amplification < MAX_AMPLIFICATION) & jnp.all(mask >= 0)
+    return jnp.where(is_usable, power, jnp.nan), converged
+
+
+def _explain_failure(power: Array, maps: Array, masks: Array, common_mask: np.ndarray) -> None:
+    failed = ~np.isfinite(power).all((-2, -1))
+    if not failed.any():
+        return
+    position = tuple(np.argwhere(failed)[0].tolist())
+    mask = check_mask(masks[position], common_mask.shape, f"mask {position}")
+    check_finite(as_float(maps[position]), mask * common_mask > 0, f"map {position}")
+    raise ValueError(
+        f"mask {position} leaves too few pixels to decouple these bins, once it has shrunk by the prewhitener's "
+        "support; use wider bins or a smaller support, or leave that map out."
+    )
+
+
+def measure_under_own_masks(plan: Plan, maps: ArrayLike, masks: ArrayLike, mesh: Mesh | None) -> Array:
+    """Bandpowers [..., spectrum, bin] in float64. Each of the `masks` multiplies the plan's own."""
+    settings = plan.settings
+    maps = as_lazy_float(maps, "the map")
+    masks = as_lazy_float(masks, "masks")
+    check_shape(maps.shape, plan.map_shape, "the map")
+    wanted = (*maps.shape[: -len(plan.map_shape)], *settings.grid.shape)
+    if masks.shape != wanted:
+        raise ValueError(f"masks has shape {masks.shape}, but these maps need {wanted}: one mask for each.")
+    with float64(plan, maps, masks, needed_by="Planning for each map's own mask") as deliver:
+        shared = plan.meter.method.blueprint(settings, plan.instrument), settings.mask
+        power, converged = map_batch(
+            _measure, shared, maps, masks, item_ndim=len(plan.map_shape), mesh=mesh, dtype=np.float64
+        )
+        if not is_traced(power):
+            _explain_failure(power, maps, masks, settings.mask)
+        if settings.weighting == "adaptive":
+            report_weights(converged, 'use weighting="fiducial"')
+        return deliver(power)

@@ -1,0 +1,28 @@
+"""A map together with its grid and units."""
+
+import dataclasses
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from jaxspec.fields.grid import Grid
+
+
+@dataclasses.dataclass(frozen=True)
+class Map:
+    """What `read_map` returns. `estimate` and `survey` take it as it is, and NumPy takes it as its pixels.
+
+    Attributes:
+        data: The pixels `(..., *grid.shape)`, with NaN where they are missing. Leading axes are a cube's planes.
+        grid: The grid of one plane.
+        unit: The unit of the pixels, such as the header's BUNIT; empty if it is not known.
+        spacing_unit: The unit of the grid's spacing: `"rad"` for angles.
+    """
+
+    data: np.ndarray
+    grid: Grid
+    unit: str
+    spacing_unit: str
+
+    def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> np.ndarray:
+        return np.array(self.data, dtype=dtype, copy=copy)

@@ -1,0 +1,1 @@
+"""Choosing the tapers and the prewhitener of the pseudo method, for `estimate` and for `tune`."""

@@ -1,0 +1,90 @@
+"""The stencils and the windows that are worth trying for a mask and a spectrum."""
+
+import functools
+from collections.abc import Mapping
+
+import numpy as np
+
+from jaxspec.estimators.core.settings import Settings
+from jaxspec.fields.masks import extent, shrink
+from jaxspec.fields.spectrum import SpectrumLike, call_spectrum, radial_profile
+from jaxspec.filters.prewhiteners import Stencil
+from jaxspec.filters.stencils import round_footprint
+from jaxspec.filters.tapers import Apodized, Boxcar, Tapers
+from jaxspec.inference.design.flatness import Target, flattest_stencil, make_target
+
+# The supports to try, by the number of axes. A stencil's cost, and the pixels that it loses, grow with its volume.
+_SUPPORTS = {1: (0, 1, 2, 4, 8, 16), 2: (0, 1, 2, 3), 3: (0, 1)}
+_WIDTHS = (2.5, 6, 15, 40, 100)  # of the apodisation, in pixels; the errors change little between neighbours
+
+
+def single_windows(settings: Settings) -> list[Tapers]:
+    """From the sharpest to the softest that fits in the mask."""
+    pixel = max(settings.grid.spacing)
+    side = extent(settings.mask, settings.grid)
+    return [Boxcar(), *(Apodized(pixel * width) for width in _WIDTHS if 2 * pixel * width <= side)]
+
+
+def affordable_supports(settings: Settings, kept: float, smallest: float = 0.1) -> list[int]:
+    """The supports of the stencils that leave at least the fraction `kept` of the unmasked pixels.
+
+    A support of 0 is always among them, and one of 1 need leave only the fraction `smallest`.
+    """
+    valid = np.prod(settings.masks, 0) > 0
+    supports = [0]
+    for support in _SUPPORTS[valid.ndim][1:]:
+        if 4 * support + 2 > min(valid.shape):
+            break
+        left = shrink(valid, round_footprint(support, (2 * support + 1,) * valid.ndim), settings.periodic).sum()
+        if left < (kept if support > 1 else smallest) * valid.sum():
+            break
+        supports.append(support)
+    return supports
+
+
+def observed_power(settings: Settings, spectra: Mapping[str, SpectrumLike], fields: str, k: np.ndarray) -> np.ndarray:
+    """The power of the maps in some of the fields T, E and B, with the beam and the noise."""
+    valid = settings.mask > 0
+    noise = settings.noise or {}
+    power = np.zeros(len(k))
+    gain = 1 if settings.beam is None else np.asarray(settings.beam(k)) ** 2
+    for field, component in zip(settings.stokes.fields, settings.components, strict=True):
+        if field in fields:
+            for spectrum, factor in ((spectra.get(field * 2), gain), (noise.get(field * 2), 1)):
+                if callable(spectrum):
+                    power += factor * call_spectrum(radial_profile(spectrum, settings.grid), [k], "the spectrum")
+            variance = np.broadcast_to(np.asarray(noise.get(component, 0.0)), valid.shape)
+            power += np.median(variance[valid]) * settings.grid.pixel_volume if component in noise else 0
+    return power
+
+
+def flatness_target(settings: Settings, spectra: Mapping[str, SpectrumLike], edges: np.ndarray | None = None) -> Target:
+    """What a stencil should flatten: the maps' power in temperature and in polarisation, for this sky."""
+    parts = [functools.partial(observed_power, settings, spectra, fields) for fields in ("T", "EB")]
+    return make_target(settings.grid, settings.edges if edges is None else edges, parts)
+
+
+def fiducial_target(settings: Settings) -> Target:
+    """What a stencil should flatten for these settings."""
+    assert settings.fiducial is not None
+    if settings.autos is None:
+        return flatness_target(settings, settings.fiducial)
+    return flatness_target(settings, {"TT": functools.partial(_both_fields, settings)})
+
+
+def _both_fields(settings: Settings, k: np.ndarray) -> np.ndarray:
+    """One stencil serves two fields, so it flattens their geometric mean. `observed_power` adds the first beam."""
+    assert settings.autos is not None
+    k = np.asarray(k)
+    beams = [
+        np.ones(len(k)) if beam is None else np.abs(np.asarray(beam(k)))
+        for beam in (settings.beam, settings.second_beam)
+    ]
+    first, second = (np.sqrt(np.asarray(auto(k))) for auto in settings.autos)
+    return first * second * beams[1] / np.maximum(beams[0], 1e-100)
+
+
+def flattening_stencil(target: Target, support: int) -> Stencil:
+    """The flattest stencil, padded with zeros to the largest support, so that all share compiled programs."""
+    ndim = target.phases.shape[1]
+    return Stencil(flattest_stencil(target, support, (2 * _SUPPORTS[ndim][-1] + 1,) * ndim)[0], support=support)

@@ -1,0 +1,42 @@
+"""How good a plan is: the mean square of its errors, in units of those from mode counting."""
+
+import numpy as np
+
+from jaxspec.estimators.core.covariance import summed_variance
+from jaxspec.estimators.core.plan import Plan
+from jaxspec.estimators.core.settings import Settings
+from jaxspec.runtime.types import Array
+
+# Each draw of a large map has many modes, so plans are compared on no more draws than hold this many pixels.
+_SCORING_PIXELS = 2**19
+# A bin this far below the one before it lies beyond the map's band limit, and no plan can measure it well.
+_CLIFF = 1e-5
+
+
+class Scorer:
+    """Scores plans that have the same bins and fiducial as this one, all on the same random draws."""
+
+    def __init__(self, plan: Plan, key: Array, splits: int, draws: int, *, only_above_cliffs: bool = False) -> None:
+        self.key = key
+        self.splits = splits
+        self.draws = draws
+        counting = plan.fiducial_errors(splits)
+        by_bin = counting.reshape(len(plan.stokes.names), len(plan.settings.edges) - 1, -1)
+        falls = np.diff(np.log(np.maximum(by_bin, 1e-300)), axis=1, prepend=-np.inf) < np.log(_CLIFF)
+        self.has_cliff = bool(falls.any())
+        counted = (counting > 0) & ~(np.logical_or.accumulate(falls, 1).ravel() & only_above_cliffs)
+        self.scales = np.divide(counted.sum() ** -0.5, counting, out=np.zeros_like(counting), where=counted)
+
+    def __call__(self, plan: Plan) -> float:
+        return float(summed_variance((plan.meter, plan.fiducial_maps(self.splits)), self.scales, self.key, self.draws))
+
+
+def scoring_draws(settings: Settings, most: int) -> int:
+    """The number of draws on which to compare two plans."""
+    return int(np.clip(_SCORING_PIXELS // settings.grid.size, 2, most))
+
+
+def area_score(mask: np.ndarray) -> float:
+    """The score of a method that loses nothing but the masked area."""
+    weights = mask / mask.max()
+    return float(weights.size * np.sum(weights**4) / np.sum(weights**2) ** 2)

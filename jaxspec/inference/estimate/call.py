@@ -1,0 +1,150 @@
+"""One call from a map to bandpowers with error bars."""
+
+import dataclasses
+from typing import Literal, Unpack
+
+import jax
+import numpy as np
+
+from jaxspec.estimators.core.build import make_plan
+from jaxspec.estimators.core.covariance import Draws
+from jaxspec.estimators.core.settings import Settings, SharedOptions
+from jaxspec.estimators.estimator import Estimator, plan_of
+from jaxspec.estimators.observation.noise import Noise
+from jaxspec.estimators.polarized import estimator_for
+from jaxspec.fields.coordinates import check_same_coordinates, locate
+from jaxspec.fields.fill import Fill
+from jaxspec.fields.grid import Grid
+from jaxspec.fields.simulate import as_keys
+from jaxspec.fields.spectrum import Spectra, SpectrumLike
+from jaxspec.fields.stokes import SCALAR, Stokes
+from jaxspec.filters.prewhiteners import DiscDifference
+from jaxspec.filters.tapers import Slepian
+from jaxspec.inference.estimate.error_bars import measure
+from jaxspec.inference.estimate.inputs import free_choices, prepare, stack_noted
+from jaxspec.inference.estimate.method_choice import MethodChoice, choose_method
+from jaxspec.inference.estimate.outliers import check_gaussian
+from jaxspec.inference.estimate.two_fields import common_edges, measure_cross
+from jaxspec.inference.pilot.refinement import Piloting
+from jaxspec.inference.result import Result
+from jaxspec.runtime.arrays import parameter
+from jaxspec.runtime.precision import float64
+from jaxspec.runtime.types import Array, ArrayLike
+
+
+def estimate(
+    data: ArrayLike,
+    spacing: Grid | ArrayLike | None = None,
+    mask: ArrayLike | None = None,
+    edges: ArrayLike | None = None,
+    *,
+    method: MethodChoice = "auto",
+    theory: Spectra | None = None,
+    components: Literal["T", "TQU", "QU"] = "T",
+    splits: bool = False,
+    second: ArrayLike | None = None,
+    second_mask: ArrayLike | None = None,
+    second_beam: SpectrumLike | None = None,
+    second_noise: Noise | None = None,
+    key: Array | None = None,
+    precision: float = 0.02,
+    fill: Fill = "auto",
+    **options: Unpack[SharedOptions],
+) -> Result:
+    """Bandpowers and their covariance, with everything else chosen from the data.
+
+    A smooth pilot spectrum serves as the fiducial. For the paper's method, a stencil is fitted to flatten it, and
+    the stencil's support and the apodisation are those that give the smallest errors. The same input gives the
+    same result. A bright source or a strongly non-Gaussian map gets an `AssumptionWarning`.
+
+    Args:
+        data: A series, a map or a cube: an array, a `Map` from `read_map`, a DataArray or a pandas Series.
+            NaN pixels count as masked.
+        spacing: The pixel size, as for `Grid`, or a `Grid`. By default it comes from the data.
+        mask: 0 for unusable pixels; other values are weights.
+        edges: Bin edges. By default up to 16 bins reach the Nyquist frequency.
+        method: `"pseudo"`, `"optimal"`, or `"auto"`, which takes the optimal method where it shrinks the errors
+            enough to be worth its time. `result.settings["method_note"]` then says what it took and gained.
+        theory: A guess at the spectrum. The pilot takes on its features if the data bear them out.
+        components: `"TQU"` or `"QU"` if an axis before the map's runs over Stokes parameters.
+        splits: Whether the first axis runs over maps of one sky with independent noise.
+        second: Another scalar field on the same grid, whose noise is independent. The result is then the
+            cross-spectrum, with both auto-spectra in its `autos`.
+        second_mask: Its mask; by default `mask`.
+        second_beam: Its beam; by default `beam`. `GaussianBeam(0)` says that it has none.
+        second_noise: Its noise, to be subtracted from its auto-spectrum. `noise` is that of the first field alone.
+        key: The random key of the covariance.
+        precision: The relative precision of the error bars.
+        fill: The value that marks missing pixels, or None if there is none. By default, padding and marks such
+            as -9999 are found and masked, with an `AssumptionWarning`.
+        **options: Arguments of `Estimator`, such as `beam`, `noise` and `templates`. A given `fiducial` is used as
+            it is. So are `tapers` and a `prewhitener`, and they select the paper's method.
+
+    Returns:
+        The bandpowers `(bins,)`, in the data's unit squared times the pixel volume, with their covariance and the
+        estimator that measured them.
+
+    Raises:
+        ValueError: If the map is constant or wholly masked, a shape is wrong, or a bin is empty or far too narrow.
+        TypeError: If the spacing is not known, or an option does not exist.
+        MemoryError: If the map is too large to plan in one piece; `survey` cuts it into patches.
+
+    Example:
+        >>> result = js.estimate(np.random.default_rng(0).normal(size=(32, 32)), 1.0, edges=[0.5, 3.0])
+        >>> bool(np.all(np.abs(result.power - 1) < 3 * result.error))
+        True
+    """
+    if second is None and not (second_mask is None and second_beam is None and second_noise is None):
+        raise TypeError("second_mask, second_beam and second_noise describe a second field; give it as second=.")
+    if second is not None and (splits or components != "T"):
+        raise ValueError("a cross-spectrum is that of two scalar maps; leave out splits and components.")
+    leading = int(splits) + len(Stokes(components).axis)
+    located = locate(data, spacing, leading)
+    with float64() as deliver, stack_noted(np.shape(located.values)[leading:], located.spacing):
+        draws = Draws(jax.random.key(0) if key is None else as_keys(key), parameter(precision, "precision"))
+        first = prepare(
+            located.values, located.spacing, located.aligned(mask), edges, components, splits, options, fill
+        )
+        free = free_choices(options)
+        if second is None:
+            maps, settings = first
+            choice = choose_method(Piloting(settings, maps, theory), method, draws.key, free=free, splits=len(maps))
+            check_gaussian(choice.plan, maps)
+            result = measure(choice, maps, draws)
+            return dataclasses.replace(deliver(result), unit=located.unit, spacing_unit=located.spacing_unit)
+
+        check_same_coordinates(data, second)
+        other = locate(second, spacing, leading)
+        own: SharedOptions = {**options, "noise": second_noise, "beam": second_beam or options.get("beam")}
+        other_mask = other.aligned(mask if second_mask is None else second_mask)
+        fields = first, prepare(other.values, first[1].grid, other_mask, edges, "T", False, own, fill)
+        if edges is None:
+            edges = common_edges(fields[0][1], fields[1][1])
+            fields = (
+                (fields[0][0], fields[0][1].replace(edges=edges)),
+                (fields[1][0], fields[1][1].replace(edges=edges)),
+            )
+        guide = None if theory is None else SCALAR.as_dict(theory, "the theory")["TT"]
+        result = measure_cross(fields, method, draws, free=free, theory=guide)
+        assert result.autos is not None
+        for auto, (maps, _), name in zip(result.autos, fields, ("the first map", "the second map"), strict=True):
+            assert auto.estimator is not None
+            check_gaussian(plan_of(auto.estimator), maps, name)
+        return with_units(deliver(result), (located.unit, other.unit), located.spacing_unit)
+
+
+def with_units(result: Result, units: tuple[str, ...], spacing_unit: str) -> Result:
+    """`units` are those of the map, or of the two maps of a cross-spectrum."""
+    autos = result.autos and tuple(
+        with_units(auto, (unit,), spacing_unit) for auto, unit in zip(result.autos, units, strict=True)
+    )
+    return dataclasses.replace(result, unit=units[0], spacing_unit=spacing_unit, autos=autos)
+
+
+def paper_estimator(maps: np.ndarray, settings: Settings, theory: Spectra | None) -> Estimator:
+    """An estimator with the paper's tapers and discs, scaled to these pixels and bins. Call it in float64."""
+    settings, _ = Piloting(settings, maps, theory)(False)
+    # The tapers' band must fit in the narrowest bin.
+    nw = float(np.clip(np.floor(np.diff(settings.edges).min() / settings.grid.fundamental) / 2, 1, 3))
+    prewhitener = DiscDifference(0.8 * min(settings.grid.spacing), 0.02)
+    return estimator_for(make_plan(settings.replace(tapers=Slepian(nw), prewhitener=prewhitener)))

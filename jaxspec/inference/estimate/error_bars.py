@@ -1,0 +1,45 @@
+"""The bandpowers of one set of maps under a plan, with error bars that follow their own spectrum."""
+
+import numpy as np
+
+from jaxspec.estimators.core.covariance import Draws
+from jaxspec.estimators.core.plan import Plan
+from jaxspec.estimators.polarized import estimator_for
+from jaxspec.fields.spectrum import Spectra
+from jaxspec.inference.estimate.anisotropy import find_anisotropy, with_anisotropy
+from jaxspec.inference.estimate.correlations import with_correlations
+from jaxspec.inference.estimate.method_choice import Choice
+from jaxspec.inference.pilot.refinement import warn_if_unsettled
+from jaxspec.inference.pilot.uncertainty import shape_covariance
+from jaxspec.inference.result import Bandpowers, Result, annotated, as_rows
+from jaxspec.runtime.pytree import map_leaves
+
+
+def bandpowers_of(plan: Plan, maps: np.ndarray) -> tuple[Bandpowers, Bandpowers | None]:
+    """The bandpowers of maps [split, component, ...] and, if there are several splits, those of their noise."""
+    estimator = estimator_for(plan)
+    maps = maps.reshape(-1, *plan.map_shape)
+    power, noise = map_leaves(np.asarray, estimator.splits(maps) if len(maps) > 1 else (estimator(maps[0]), None))
+    return power, noise
+
+
+def measure(choice: Choice, maps: np.ndarray, draws: Draws, sky: Spectra | None = None) -> Result:
+    """For maps [split, component, ...]. The covariance is that of the `sky`; by default, the pilots or the fiducial."""
+    plan, pilots, reason = choice
+    estimator = estimator_for(plan)
+    stokes = plan.stokes
+    power, noise = bandpowers_of(plan, maps)
+    if pilots:
+        warn_if_unsettled(pilots)
+        autos = stokes.by_name([pilot.spectrum for pilot in pilots])
+        rows = as_rows(power)
+        sky = with_correlations(plan, autos, rows)
+        if plan.settings.sectors > 1:
+            sky = with_anisotropy(plan, sky, find_anisotropy(plan, autos, rows))
+    sky = sky or plan.settings.fiducial
+    assert sky is not None
+    of_shape = shape_covariance(plan, pilots)
+    covariance = np.asarray(plan.covariance(sky, draws, len(maps))) + of_shape
+    result = Result(plan.k, estimator.edges, power, covariance, estimator, noise, _shape_covariance=of_shape)
+    notes = {"method_note": reason, "splits": len(maps) if len(maps) > 1 else None}
+    return annotated(result, {name: value for name, value in notes.items() if value})

@@ -1,0 +1,121 @@
+"""Choosing between the two methods: the optimal one is taken where its smaller errors are worth its time."""
+
+import warnings
+from collections.abc import Callable
+from typing import Literal, NamedTuple, TypeAlias
+
+import numpy as np
+
+from jaxspec.estimators.core.build import make_plan
+from jaxspec.estimators.core.plan import Plan
+from jaxspec.estimators.core.settings import Settings
+from jaxspec.inference.design.candidates import affordable_supports
+from jaxspec.inference.design.scoring import Scorer, area_score, scoring_draws
+from jaxspec.inference.design.search import best_plan
+from jaxspec.inference.pilot.curves import Pilot
+from jaxspec.inference.pilot.refinement import Completed
+from jaxspec.runtime.arrays import check_choice
+from jaxspec.runtime.notes import ConvergenceWarning, method_option, note
+from jaxspec.runtime.types import Array
+
+MethodChoice: TypeAlias = Literal["auto", "pseudo", "optimal"]
+# Gives the settings with their fiducial. Its argument says whether the pilot must be the thorough one.
+Complete: TypeAlias = Callable[[bool], Completed]
+
+# The optimal method takes about ten times as long. It is tried if the pseudo method's errors are this many times
+# those of the unmasked area.
+_WORTH_TRYING = 1.3
+# It is kept if it shrinks them by this factor, which is about what 16 draws can tell from none.
+_WORTH_KEEPING = 1.05
+_COMPARISON_DRAWS = 16
+
+
+class Choice(NamedTuple):
+    plan: Plan
+    pilots: list[Pilot]
+    reason: str  # what `method="auto"` took, and why; empty if the user chose
+
+
+def _needs_pseudo(settings: Settings, free: set[str]) -> str:
+    """What the user asked for that only the pseudo method can honour, if anything."""
+    if free != {"tapers", "prewhitener"}:
+        return "tapers or a prewhitener were given"
+    if settings.weighting != "fiducial" or settings.slope is not None:
+        return "a weighting or a slope was given"
+    has_noise_map = any(not callable(part) and np.ndim(part) for part in (settings.noise or {}).values())
+    if not has_noise_map and any(np.ptp(mask[mask > 0]) > 1e-6 * mask.max() for mask in settings.masks):
+        return "the mask holds weights, which the optimal method takes from a map of the noise instead"
+    return ""
+
+
+def _automatic_optimal(settings: Settings) -> Plan:
+    return make_plan(settings.replace(method="optimal", method_is_automatic=True))
+
+
+def _optimal_instead(complete: Complete, failure: ValueError) -> Choice:
+    """If it cannot be planned either, the pseudo method's `failure` is raised, with this one as its cause."""
+    try:
+        settings, pilots = complete(True)
+        plan = _automatic_optimal(settings)
+    except (ValueError, MemoryError) as error:
+        raise failure from error
+    return Choice(plan, pilots, f"the optimal method is used, since the pseudo one cannot be planned: {failure}")
+
+
+def _better_of_both(complete: Complete, pseudo: Choice, key: Array, splits: int) -> Choice:
+    def keep_pseudo(reason: str) -> Choice:
+        return pseudo._replace(reason=f"the pseudo method is used{reason}")
+
+    settings = pseudo.plan.settings
+    draws = scoring_draws(settings, _COMPARISON_DRAWS)
+    scorer = Scorer(pseudo.plan, key, splits, draws, only_above_cliffs=True)
+    # If even the smallest stencil loses half of the pixels, the quick pilot is too poor to judge by.
+    is_trusted = affordable_supports(settings, 0.5, smallest=0.5)[-1] > 0
+    if scorer.has_cliff and is_trusted:
+        return keep_pseudo(f": the map has a band limit, for which {method_option('optimal')} is slow.")
+    score = scorer(pseudo.plan)
+    excess = np.sqrt(score / area_score(np.prod(settings.masks, 0) > 0))
+    if excess < _WORTH_TRYING and is_trusted:
+        return keep_pseudo(
+            f": its errors are {excess:.2f} times those of the unmasked area, so the slower "
+            f"{method_option('optimal')} can gain little."
+        )
+    try:
+        refined, pilots = complete(True)
+        refined = refined.replace(tapers=settings.tapers, prewhitener=settings.prewhitener)
+        with warnings.catch_warnings(action="error", category=ConvergenceWarning):
+            rival = make_plan(refined)
+            optimal = _automatic_optimal(refined)
+    except (ValueError, MemoryError, ConvergenceWarning) as error:
+        return keep_pseudo(f", since the optimal one cannot be planned: {error}")
+    scorer = Scorer(optimal, key, splits, draws, only_above_cliffs=True)
+    best_pseudo = min(scorer(rival), score) if is_trusted else scorer(rival)
+    gain = float(np.sqrt(best_pseudo / scorer(optimal)))
+    if not gain > _WORTH_KEEPING:
+        return keep_pseudo(": the optimal one was tried, and gains nothing here.")
+    decimals = 2 if gain < 10 else 0
+    reason = f"its errors are {gain:,.{decimals}f} times smaller (rms) than those of the faster"
+    return Choice(optimal, pilots, f"the optimal method is used: {reason} {method_option('pseudo')}.")
+
+
+def choose_method(complete: Complete, method: MethodChoice, key: Array, *, free: set[str], splits: int) -> Choice:
+    """Plan the method that was asked for, or the better one. `free` is as `free_choices` gives it."""
+    check_choice(method, "method", ("auto", "pseudo", "optimal"))
+    if method == "optimal":
+        if free != {"tapers", "prewhitener"}:
+            note('the optimal method has no use for tapers or a prewhitener; give method="pseudo" to use them.')
+        settings, pilots = complete(True)
+        return Choice(make_plan(settings.replace(method="optimal")), pilots, "")
+    settings, pilots = complete(False)
+    obstacle = _needs_pseudo(settings, free)
+    try:
+        pseudo = Choice(best_plan(settings, key, free=free, splits=splits), pilots, "")
+    except ValueError as failure:
+        if method == "pseudo" or obstacle:
+            raise
+        return _optimal_instead(complete, failure)
+    if method == "pseudo":
+        return pseudo
+    if obstacle:
+        return pseudo._replace(reason=f"the pseudo method is used, since {obstacle}.")
+    return _better_of_both(complete, pseudo, key, splits)

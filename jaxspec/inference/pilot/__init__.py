@@ -1,0 +1,1 @@
+"""The pilot: a smooth spectrum fitted to the data, which serves as the fiducial."""

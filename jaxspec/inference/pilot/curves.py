@@ -1,0 +1,118 @@
+"""A smooth curve of power against wavenumber: the first guess at it, and how it is corrected."""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+import scipy.fft
+import scipy.interpolate
+
+from jaxspec.estimators.core.settings import Settings
+from jaxspec.estimators.observation.observation import Observation
+from jaxspec.fields.grid import Grid
+from jaxspec.fields.spectrum import TABLE_LENGTH, Spectra, Spectrum, SpectrumLike, where_defined
+from jaxspec.inference.pilot.rings import Rings
+from jaxspec.inference.pilot.smoothing import Curve, fit_curve
+from jaxspec.runtime.types import Scalar
+
+Trend = Callable[[np.ndarray], np.ndarray]  # log power against k
+
+_FIRST_NW = 2.5  # the half-bandwidth of the first guess's window, whose sidelobes are then 60 dB down
+
+
+class Pilot(NamedTuple):
+    """One field's spectrum, and the fit at wavenumbers `k` that it came from."""
+
+    spectrum: Spectrum
+    k: np.ndarray
+    curve: Curve
+    is_settled: bool = False  # whether further corrections would leave it as it is
+
+
+def _table(grid: Grid, k: np.ndarray, log_power: np.ndarray, trend: Trend) -> Spectrum:
+    """A dense table over all the fine modes. Below the rings the curve goes on as a power law."""
+    lowest = min(np.pi / (size * step) for size, step in zip(grid.shape, grid.spacing, strict=True))
+    nodes = np.geomspace(0.8 * lowest, np.hypot.reduce(np.pi / np.array(grid.spacing), initial=0), TABLE_LENGTH)
+    x = np.log(k)
+    y = log_power - trend(k)
+    if len(k) == 1:
+        return Spectrum(nodes, np.exp(y + trend(nodes)), beyond="constant")
+    inside = scipy.interpolate.PchipInterpolator(x, y)(np.clip(np.log(nodes), x[0], x[-1]))
+    below = np.clip((y[1] - y[0]) / (x[1] - x[0]), -6, 6) * np.minimum(np.log(nodes) - x[0], 0)
+    return Spectrum(nodes, np.exp(np.minimum(inside + below + trend(nodes), 650)), beyond="constant")
+
+
+def _log_of(function: SpectrumLike, exponent: int) -> Trend:
+    def trend(k: np.ndarray) -> np.ndarray:
+        values = np.abs(np.asarray(function(k), float)) + 0 * k
+        return exponent * np.log(np.maximum(values, 1e-110))
+
+    return trend
+
+
+def _trends(settings: Settings, theory: SpectrumLike | None) -> list[Trend]:
+    """Curves from which the spectrum might differ smoothly; the data choose among them."""
+    trends: list[Trend] = [np.zeros_like]
+    if settings.beam is not None:
+        trends.append(_log_of(settings.beam, -2))
+    if theory is not None:
+        k = np.geomspace(settings.grid.fundamental / 100, 2 * settings.grid.k.max(), 4 * TABLE_LENGTH)
+        values = where_defined(theory, k)
+        if (usable := np.isfinite(values) & (values > 0)).any():
+            trends.append(lambda at: np.interp(at, k[usable], np.log(values[usable])))
+    return trends
+
+
+def trends_of(settings: Settings, theory: Spectra | None) -> list[list[Trend]]:
+    """For each field, the curves from which its spectrum might differ smoothly."""
+    theories = {} if theory is None else settings.stokes.as_dict(theory, "the theory")
+    return [_trends(settings, theories.get(field * 2)) for field in settings.stokes.fields]
+
+
+def _fit(
+    grid: Grid, k: np.ndarray, observed: np.ndarray, background: Scalar, modes: np.ndarray, trends: list[Trend]
+) -> Pilot:
+    observed = np.maximum(observed, 1e-300)
+    fits = [(fit_curve(k, observed, background + 0 * k, modes, trend(k)), trend) for trend in trends]
+    curve, trend = min(fits, key=lambda fit: fit[0].cost)
+    return Pilot(_table(grid, k, curve.log_power, trend), k, curve)
+
+
+def corrected(
+    pilot: Pilot, grid: Grid, ratio: np.ndarray, share: np.ndarray, modes: np.ndarray, trends: list[Trend]
+) -> Pilot:
+    """The pilot, corrected by the `ratio` of observed to expected power in each ring.
+
+    This field makes up the fraction `share` of the expected power; the rest is noise and other fields. The
+    correction ignores leakage between rings, which repeating it makes up for.
+    """
+    share = np.clip(share, 1e-12, 1)
+    level = np.exp(pilot.curve.log_power) / share
+    return _fit(grid, pilot.k, ratio * level, (1 - share) * level, modes, trends)
+
+
+def _tapered_periodogram(plane: np.ndarray, grid: Grid, mask: np.ndarray) -> np.ndarray:
+    """Under a Kaiser window, which is close to the first Slepian taper. It runs on the host, and compiles nothing."""
+    factors = (np.kaiser(size + 2, np.pi * min(_FIRST_NW, size / 4))[1:-1] for size in grid.shape)
+    window = math.prod(np.ix_(*factors), start=mask)
+    modes = scipy.fft.rfftn(window * (plane - np.average(plane, weights=window)), workers=-1)
+    return np.abs(modes) ** 2 * grid.pixel_volume / np.sum(window**2)
+
+
+def first_guess(settings: Settings, rings: Rings, maps: np.ndarray) -> list[Pilot]:
+    """From a strongly tapered periodogram of maps [component, ...]. E and B both start as the mean of Q and U."""
+    grid = settings.grid
+    unbeam = _trends(settings, None)[-1]
+    levels = np.array([rings.mean(_tapered_periodogram(plane, grid, settings.mask)) for plane in maps])
+    if len(maps) > 1:
+        levels[-2:] = levels[-2:].mean(0)
+    levels = np.maximum(levels, 1e-30 * levels.max()) * np.exp(unbeam(rings.k))
+    return [_fit(grid, rings.k, level, 0.0, rings.modes / 4, [unbeam]) for level in levels]
+
+
+def without_templates(observation: Observation, maps: np.ndarray) -> np.ndarray:
+    if observation.templates is None:
+        return maps
+    amplitudes = np.tensordot(maps, np.moveaxis(observation.templates, 0, -1), observation.grid.ndim)
+    return maps - np.tensordot(amplitudes, observation.templates, 1) / np.count_nonzero(observation.masks[0])

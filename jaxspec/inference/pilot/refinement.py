@@ -1,0 +1,105 @@
+"""Finding the pilots of a map: a first guess, corrected until the power that it predicts matches the map's."""
+
+from typing import NamedTuple
+
+import numpy as np
+import scipy.linalg
+
+from jaxspec.estimators.core.settings import Settings
+from jaxspec.fields.spectrum import Spectra
+from jaxspec.inference.pilot.curves import Pilot, corrected, first_guess, trends_of, without_templates
+from jaxspec.inference.pilot.views import StencilView, View, WhitenedView
+from jaxspec.runtime.notes import warn_unconverged
+from jaxspec.runtime.progress import working
+
+# A pilot whose last correction changed the map's expected power by less than this, in its log, is good enough.
+_STEADY = 0.7
+
+
+def _has_settled(before: list[Pilot], after: list[Pilot], tolerance: float) -> bool:
+    """Whether log power has moved by less than two errors plus the `tolerance`, everywhere."""
+    moves = [
+        np.abs(new.curve.log_power - old.curve.log_power) - 2 * np.sqrt(np.diag(new.curve.covariance))
+        for old, new in zip(before, after, strict=True)
+    ]
+    return bool(np.max(moves) < tolerance)
+
+
+@working("pilot")
+def refine(view: View, pilots: list[Pilot], theory: Spectra | None) -> list[Pilot]:
+    """Correct each field's pilot, round after round, until it settles."""
+    settings = view.settings
+    trends = trends_of(settings, theory)
+    ratios = []
+    for _ in range(view.most_rounds):
+        before = pilots
+        spectra = [pilot.spectrum for pilot in pilots]
+        for ratio, share, modes in view.comparisons(spectra):
+            pilots = [
+                corrected(pilot, settings.grid, ratio[field], share[field], modes, trends[field])
+                for field, pilot in enumerate(pilots)
+            ]
+            spectra[:] = [pilot.spectrum for pilot in pilots]
+            ratios.append(ratio)
+        if _has_settled(before, pilots, view.tolerance):
+            break
+    else:
+        # Where a ring holds only leakage, its own power falls in every round, with no effect on the map.
+        in_bins = (view.rings.k >= settings.edges[0]) & (view.rings.k < settings.edges[-1])
+        if not np.all(np.abs(np.log(ratios[-1] / ratios[-2]))[:, in_bins] < _STEADY):
+            return [pilot._replace(is_settled=False) for pilot in pilots]
+    return [pilot._replace(is_settled=pilot.curve.converged) for pilot in pilots]
+
+
+def warn_if_unsettled(pilots: list[Pilot]) -> None:
+    """Call it for the pilots that are used in the end, and not for those that a better one replaces."""
+    if not all(pilot.is_settled for pilot in pilots):
+        warn_unconverged(
+            "the pilot spectrum, which sets the weights and the error bars, was still changing in its last round, so "
+            "the error bars are rough. That happens where power leaks over many decades, as beyond a band limit."
+        )
+
+
+class Completed(NamedTuple):
+    """Settings with a fiducial, and the pilots that it came from; none if the user gave it."""
+
+    settings: Settings
+    pilots: list[Pilot]
+
+
+class Piloting:
+    """Completes the settings from maps [split, component, ...]: the fiducial, and the noise if there are splits."""
+
+    def __init__(self, settings: Settings, maps: np.ndarray, theory: Spectra | None) -> None:
+        self.settings = settings
+        self.maps = maps
+        self.theory = theory
+        self._quick: dict[str, list[Pilot]] = {}  # the start of the thorough pilots, if those are asked for later
+
+    def _pilots(
+        self, name: str, settings: Settings, maps: np.ndarray, theory: Spectra | None, scale: float, thorough: bool
+    ) -> list[Pilot]:
+        if name not in self._quick:
+            view = StencilView(settings, maps, scale)
+            guess = first_guess(settings, view.rings, without_templates(view.observation, maps[0]))
+            self._quick[name] = refine(view, guess, theory)
+        if thorough:
+            return refine(WhitenedView(settings, maps, scale), self._quick[name], theory)
+        return self._quick[name]
+
+    def __call__(self, thorough: bool) -> Completed:
+        """A `thorough` pilot takes longer, and copes with any mask."""
+        settings = self.settings
+        count = len(self.maps)
+        if count > 1 and settings.noise is None:
+            differences = np.tensordot(scipy.linalg.helmert(count), self.maps, 1)
+            if not differences.any():
+                raise ValueError("the splits are identical, so their noise is not independent; pass one of them alone.")
+            without_beam = settings.replace(beam=None, transfer=None, pixel_window=False)
+            noise = self._pilots("noise", without_beam, differences, None, 1.0, thorough)
+            settings = settings.replace(noise=settings.stokes.by_name([pilot.spectrum for pilot in noise]))
+        if settings.fiducial is not None:
+            return Completed(settings, [])
+        pilots = self._pilots("sky", settings, self.maps.mean(0, keepdims=True), self.theory, 1 / count, thorough)
+        fiducial = settings.stokes.by_name([pilot.spectrum for pilot in pilots])
+        return Completed(settings.replace(fiducial=fiducial), pilots)

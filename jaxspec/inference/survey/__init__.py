@@ -1,0 +1,1 @@
+"""One spectrum from the many patches of a large map."""

@@ -1,0 +1,71 @@
+"""A result as CMB likelihoods want it: D_ell in uK^2, with windows at whole multipoles from 2."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxspec.inference.response import response_of
+from jaxspec.inference.result import Result, by_name, covariance_through_windows
+from jaxspec.io.units import kelvin_per
+from jaxspec.runtime.notes import note
+
+_MICROKELVIN = 1e-6
+_LARGEST_MULTIPOLE = 1e5  # windows are written at every multipole, so files would be huge beyond this
+
+
+class Multipoles(NamedTuple):
+    names: list[str]
+    centres: np.ndarray
+    power: np.ndarray  # [spectrum, bin]
+    covariance: np.ndarray
+    ell: np.ndarray
+    windows: np.ndarray  # [spectrum, bin, spectrum, ell], from D_ell to `power`
+
+
+def highest_wavenumber(result: Result, what: str) -> float:
+    """The highest that a result responds to, if it is one that `what` can hold."""
+    is_split_by_direction = np.ndim(next(iter(by_name(result.power).values()))) > 1
+    if len(result.settings.get("shape", ())) != 2 or is_split_by_direction:
+        raise ValueError(f"{what} holds the isotropic spectra of a 2-D map; write this result as .ecsv or .fits.")
+    return float(np.ceil(response_of(result).k[-1] if result.estimator is None else result.estimator.grid.k.max()) + 1)
+
+
+def _to_microkelvin(unit: str) -> float:
+    if not unit:
+        note("the map does not give its unit, and is taken to be in uK.")
+    elif (size := kelvin_per(unit)) is None:
+        raise ValueError(f"CMB likelihoods need a temperature, but the map is in {unit}; convert it to uK first.")
+    else:
+        return size / _MICROKELVIN
+    return 1.0
+
+
+def in_multipoles(result: Result, lmax: int | None, what: str) -> Multipoles:
+    """Above `lmax`, the spectrum is taken to go on from its last value with the shape of the fiducial."""
+    top = highest_wavenumber(result, what)
+    if result.spacing_unit not in ("", "rad") or not 10 < top < _LARGEST_MULTIPOLE:
+        raise ValueError(f"{what} needs multipoles up to {_LARGEST_MULTIPOLE:g}; give the pixel size as an angle.")
+    if lmax is not None and lmax < result.edges[-1]:
+        raise ValueError(f"lmax = {lmax} lies below the last bin edge, {result.edges[-1]:g}; raise it.")
+    response = response_of(result, np.arange(2.0, top))
+    last = len(response.k) - 1 if lmax is None else min(lmax - 2, len(response.k) - 1)
+    known = np.isfinite(response.fiducial[:, last, None]) & (response.fiducial[:, last, None] != 0)
+    tail = np.where(known, response.fiducial[:, last:], 1) / np.where(known, response.fiducial[:, last, None], 1)
+    windows = response.windows[..., : last + 1].copy()
+    ell = response.k[: last + 1]
+    windows[..., last] = np.sum(response.windows[..., last:] * tail, -1)
+
+    units = [auto.unit for auto in result.autos] if result.autos else [result.unit]
+    scale = np.prod([_to_microkelvin(unit) for unit in units]) ** (2 / len(units))
+    spectra = by_name(result.power)
+    centres = np.asarray(result.k)
+    factor = centres * (centres + 1) / (2 * np.pi)
+    each = np.tile(scale * factor, len(spectra))
+    return Multipoles(
+        names=[name or "TT" for name in spectra],
+        centres=centres,
+        power=np.array(list(spectra.values())) * scale * factor,
+        covariance=covariance_through_windows(result) * np.outer(each, each),
+        ell=ell.astype(int),
+        windows=windows * factor[:, None, None] / (ell * (ell + 1) / (2 * np.pi)),
+    )

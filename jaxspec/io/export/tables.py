@@ -1,0 +1,137 @@
+"""Results as ECSV, CSV, FITS and SACC tables."""
+
+import csv
+import importlib.util
+import json
+import re
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from jaxspec import __version__
+from jaxspec.inference.result import Result, column_units
+from jaxspec.io.export.sacc import write_sacc
+from jaxspec.io.files import PathLike, writing
+from jaxspec.io.units import parse_unit, power_unit
+from jaxspec.runtime.notes import option
+from jaxspec.runtime.types import Array
+
+
+def table_format(path: PathLike, formats: Sequence[str] = ("sacc", "ecsv", "csv", "fits")) -> str:
+    name = Path(path).name.lower().replace(".sacc.fits", ".sacc")
+    kind = next((kind for kind in formats if name.endswith("." + kind)), None)
+    if kind is None:
+        raise ValueError(f"the name {path} does not tell the format; end it in .{', .'.join(formats)}.")
+    if kind == "sacc" and importlib.util.find_spec("sacc") is None:
+        raise ValueError("writing SACC needs an extra: pip install 'jaxspec-multitaper[sacc]'")
+    return kind
+
+
+def _printable(text: str) -> str:
+    return re.sub(r"[\x00-\x1f\x7f]", " ", text)
+
+
+def _write_csv(path: Path, columns: dict[str, np.ndarray], units: dict[str, str], settings: dict[str, Any]) -> None:
+    """Readers of CSV agree on no comment syntax, so the units and settings are two more cells of the first row."""
+    rows = [[*row, "", ""] for row in zip(*(values.tolist() for values in columns.values()), strict=True)]
+    rows[0][-2:] = (
+        json.dumps(units),
+        json.dumps(settings),
+    )  # JSON begins with a brace, so it is never a formula
+    with path.open("w", newline="", encoding="utf-8") as file:
+        csv.writer(file).writerows([[*columns, "units", "settings"], *rows])
+
+
+def write_columns(
+    path: PathLike,
+    columns: dict[str, np.ndarray],
+    units: dict[str, str],
+    settings: dict[str, Any],
+    covariance: Array | None = None,
+    *,
+    overwrite: bool,
+) -> None:
+    from astropy.io import fits
+    from astropy.table import Table
+
+    kind = table_format(path, ("ecsv", "csv", "fits"))
+    settings = {"jaxspec": __version__, **settings}
+    units = {name: _printable(unit) for name, unit in units.items() if unit}
+    table = Table(columns, units={name: parse_unit(unit) for name, unit in units.items()})
+    with writing(path, overwrite) as draft, warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # units that FITS cannot express are kept as text
+        if kind == "csv":
+            _write_csv(draft, columns, units, settings)
+        elif kind == "ecsv":
+            table.meta.update(settings, units=units)
+            if covariance is not None:
+                table.meta["covariance"] = np.asarray(covariance).tolist()
+            table.write(draft, format="ascii.ecsv")
+        else:
+            hdus = [fits.PrimaryHDU(), fits.table_to_hdu(table)]
+            hdus[1].name = "SPECTRUM"
+            hdus[1].header["SETTINGS"] = json.dumps({**settings, "units": units})
+            extra = [] if covariance is None else [fits.ImageHDU(np.asarray(covariance), name="COVARIANCE")]
+            fits.HDUList(hdus + extra).writeto(draft)
+
+
+def _stacked(results: Sequence[Result]) -> np.ndarray:
+    """[result, bandpower, bandpower], padded with NaN for a result that has fewer bins than the others."""
+    size = max(len(result.covariance) for result in results)
+    return np.array([np.pad(r.covariance, (0, size - len(r.covariance)), constant_values=np.nan) for r in results])
+
+
+def write_table(
+    result: Result | Sequence[Result],
+    path: PathLike,
+    *,
+    overwrite: bool = False,
+    tracer: str | tuple[str, str] | None = None,
+    frequency: float | tuple[float, float] | None = None,
+) -> None:
+    """Write bandpowers with their units and settings.
+
+    All formats but CSV hold the covariance too, and SACC holds the bandpower windows.
+
+    Args:
+        result: One result or several, such as those of a cube's planes. Several go into one table with a `plane`
+            column, and their covariances into one stack.
+        path: The file to write. Its ending gives the format: `.ecsv`, `.csv`, `.fits` or `.sacc`.
+        overwrite: Whether to replace an existing file.
+        tracer: A name such as `"LAT_93"`, to write SACC as the Simons Observatory's likelihoods read it: D_ell in uK^2,
+            with the tracers `LAT_93_s0` and `LAT_93_s2`. A cross-spectrum takes two names.
+        frequency: The frequency of each tracer, in GHz.
+
+    Raises:
+        FileExistsError: If the file exists, and `overwrite` is not set.
+        ValueError: If the ending is not known, or SACC cannot hold this result.
+    """
+    results = [result] if isinstance(result, Result) else list(result)
+    first = results[0]
+    if table_format(path) == "sacc":
+        if len(results) > 1:
+            raise ValueError(
+                f"SACC holds one result; {option('pass one', 'choose one --plane')}, or write .ecsv or .fits."
+            )
+        return write_sacc(first, path, overwrite, tracer, frequency)
+    if tracer is not None or frequency is not None:
+        raise ValueError("a tracer and a frequency are for SACC; end the name in .sacc, or leave them out.")
+    parts = [entry.columns() for entry in results]
+    settings = {**first.settings, "map_unit": _printable(first.unit)}
+    columns = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+    units = column_units(first, power_unit)
+    if len(results) > 1:
+        planes = [entry.settings.get("plane", number) for number, entry in enumerate(results)]
+        columns = {"plane": np.repeat(planes, [len(part["k"]) for part in parts]), **columns}
+        settings = {"planes": [entry.settings for entry in results], "map_unit": settings["map_unit"]}
+    return write_columns(
+        path,
+        columns,
+        units,
+        settings,
+        first.covariance if len(results) == 1 else _stacked(results),
+        overwrite=overwrite,
+    )

@@ -1,0 +1,192 @@
+"""Images in FITS files."""
+
+import bz2
+import contextlib
+import gzip
+import io
+import math
+import re
+from collections.abc import Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from jaxspec.io.files import reading
+from jaxspec.io.formats.image import Extension, Image, Index, Part, check_size, choose_extension, quiet
+from jaxspec.io.formats.roles import Role, role_of, stokes_in
+from jaxspec.io.formats.wcs import Geometry, linear_spacing, parse_wcs
+
+if TYPE_CHECKING:
+    from astropy.io.fits import HDUList, Header, ImageHDU
+
+_STOKES_CODES = {1: "T", 2: "Q", 3: "U", 4: "V"}
+_CONVENTION_CARDS = ("POLCCONV", "POL_CONV", "POLCONV")
+# These describe one array's storage or role, and are never inherited.
+_OWN_CARDS = re.compile(r"SIMPLE|BITPIX|NAXIS\d*|EXTEND|EXTNAME|BSCALE|BZERO|BLANK|BTYPE|POLTYPE|COMMENT|HISTORY|")
+_SCALE_CARDS = re.compile(r"CDELT\d|CROTA\d|(CD|PC)\d_\d")
+# A primary header without an image speaks for the whole file in these, whatever INHERIT says.
+_FILE_CARDS = ("BUNIT", "UNITS", "BMAJ", "BMIN", "WEIGHTED")
+
+
+def unpacked(path: Path) -> io.BufferedIOBase:
+    with path.open("rb") as file:
+        start = file.read(3)
+    if start[:2] == b"\x1f\x8b":
+        return gzip.open(path)
+    return bz2.open(path) if start == b"BZh" else path.open("rb")
+
+
+def _is_true(value: object) -> bool:
+    return str(value).strip().upper() in ("T", "TRUE", "1")
+
+
+def _full_header(hdus: "HDUList", number: int) -> "Header":
+    """An extension's header, with what it takes from the primary one."""
+    header = hdus[number].header.copy()
+    primary = hdus[0].header
+    has_scale = any(map(_SCALE_CARDS.fullmatch, header))
+    for keyword in primary:
+        if _is_true(header.get("INHERIT")):
+            inherited = not _OWN_CARDS.fullmatch(keyword) and not (has_scale and _SCALE_CARDS.fullmatch(keyword))
+        else:
+            inherited = keyword in _FILE_CARDS and not primary["NAXIS"]
+        if inherited and keyword not in header:
+            header[keyword] = primary[keyword]
+    return header
+
+
+def _stated_anywhere(headers: Sequence["Header"], keywords: Sequence[str]) -> str:
+    """The first of these cards in any of the headers. Writers put the convention in only one of them."""
+    return next((text for header in headers for key in keywords if (text := str(header.get(key) or "").strip())), "")
+
+
+def _stokes_axis(header: "Header", shape: tuple[int, ...]) -> str:
+    """The letters along a STOKES axis. It may have length 1, or lie beyond the array's axes."""
+    for axis in range(1, 6):
+        if str(header.get(f"CTYPE{axis}", "")).strip().upper().startswith("STOKES"):
+            length = shape[-axis] if axis <= len(shape) else 1
+            step = header.get(f"CD{axis}_{axis}") or header.get(f"CDELT{axis}") or 1
+            codes = header.get(f"CRVAL{axis}", 1) + (np.arange(1, length + 1) - header.get(f"CRPIX{axis}", 1)) * step
+            # CRVAL = 0 with CRPIX = 1 is a careless way to count from I.
+            return "".join(_STOKES_CODES.get(round(code + (codes[0] == 0)), "?") for code in codes)
+    return ""
+
+
+def _describe(hdu: "ImageHDU", number: int) -> Extension:
+    header = hdu.header
+    name = "" if hdu.name == "PRIMARY" else hdu.name
+    role: Role = "ivar" if _is_true(header.get("ISWEIGHT")) else role_of(name)
+    along_axis = _stokes_axis(header, hdu.shape)
+    stokes = stokes_in(name) or stokes_in(str(header.get("WTYPE") or header.get("POLTYPE") or header.get("STOKES", "")))
+    return Extension(number, name, role, stokes or (along_axis if along_axis in _STOKES_CODES.values() else ""))
+
+
+class _Reader:
+    """Reads parts of an image whose axes are put in `order`; axes that are left out have length 1."""
+
+    def __init__(self, hdu: "ImageHDU", order: list[int]) -> None:
+        self.hdu = hdu
+        self.order = order
+        self.scale = hdu.header.get("BSCALE", 1)
+        self.zero = hdu.header.get("BZERO", 0)
+        self.blank = hdu.header.get("BLANK")
+        self.is_packed = hdu.fileinfo()["file"].compression
+        self.strip: tuple[list[slice], np.ndarray] | None = None
+
+    def __call__(self, index: Index) -> np.ndarray:
+        places = dict(zip(self.order, index, strict=True))
+        # Every axis is sliced, since astropy does not always drop one that is indexed with a number.
+        wanted = [places.get(axis, 0) for axis in range(len(self.hdu.shape))]
+        slices = [place if isinstance(place, slice) else slice(place, place + 1) for place in wanted]
+        if self.is_packed:  # going back in a compressed file means starting again, so whole rows are read and kept
+            if self.strip is None or self.strip[0] != slices[:-1]:
+                self.strip = slices[:-1], self.hdu.section[(*slices[:-1], slice(None))]
+            raw = self.strip[1][..., slices[-1]]
+        else:
+            raw = self.hdu.section[tuple(slices)]
+        raw = raw.reshape([place.stop - place.start for place in wanted if isinstance(place, slice)])
+        raw = raw.transpose(np.argsort(np.argsort([axis for axis in self.order if isinstance(places[axis], slice)])))
+        if raw.dtype.kind == "f" and (self.scale, self.zero) == (1, 0):
+            return raw
+        is_blank = raw.dtype.kind != "f" and raw == self.blank
+        return np.where(is_blank, np.nan, raw.astype(float) * self.scale + self.zero)
+
+
+def _open_file(path: Path, stack: contextlib.ExitStack) -> tuple["HDUList", list[Extension]]:
+    from astropy.io import fits
+
+    with reading(path), quiet(), unpacked(path) as file:
+        primary = fits.Header.fromfile(file)
+        claimed = tuple(int(primary[f"NAXIS{axis + 1}"]) for axis in range(primary["NAXIS"]))
+    if math.prod(claimed or [0]):  # before astropy seeks past data that a false header claims
+        check_size(claimed, path)
+    with reading(path), quiet():
+        hdus = stack.enter_context(fits.open(path, memmap=False, do_not_scale_image_data=True))
+        extensions = [_describe(hdu, n) for n, hdu in enumerate(hdus) if hdu.is_image and math.prod(hdu.shape or [0])]
+        is_healpix = any("NSIDE" in hdu.header or "HEALPIX" in str(hdu.header.get("PIXTYPE")).upper() for hdu in hdus)
+    if not extensions and is_healpix:
+        raise ValueError(
+            f"{path} is a HEALPix map of the sphere. Reproject a patch of it first, for example with "
+            "reproject.reproject_from_healpix or healpy.gnomview."
+        )
+    if not extensions:
+        raise ValueError(f"{path} holds no image: it has only tables, or it is truncated.")
+    return hdus, extensions
+
+
+def _beam(header: "Header") -> float | None:
+    major = header.get("BMAJ")
+    minor = header.get("BMIN") or header.get("BMAJ")
+    is_given = isinstance(major, int | float) and isinstance(minor, int | float) and min(major, minor) > 0
+    return math.radians(math.sqrt(major * minor)) if is_given else None
+
+
+def open_fits(path: Path, part: Part, roles: Sequence[Role], stack: contextlib.ExitStack) -> Image:
+    hdus, extensions = _open_file(path, stack)
+    extension = choose_extension(extensions, part, roles, path)
+    hdu = hdus[extension.part]
+    check_size(hdu.shape, path)
+    with reading(path), quiet():
+        header = _full_header(hdus, int(extension.part))
+        headers = [header, *(other.header for other in hdus)]
+        stokes = _stokes_axis(header, hdu.shape)
+    if extension.role == "data" and _is_true(header.get("WEIGHTED")):
+        raise ValueError(
+            f"{path} is still multiplied by its weights (WEIGHTED = T). Divide them out, for example with "
+            "spt3g.maps.remove_weights, and save it again."
+        )
+    wcs = parse_wcs(header, hdu.shape, path.name)
+    ndim = len(hdu.shape)
+    # FITS numbers its axes from the array's last.
+    kept = [axis for axis in range(ndim) if hdu.shape[axis] > 1]
+    sky = []
+    if wcs is not None and wcs.has_celestial:
+        sky = sorted(ndim - 1 - axis for axis in (wcs.wcs.lng, wcs.wcs.lat))
+    sky = sky if set(sky) <= set(kept) else []
+    order = [axis for axis in kept if axis not in sky] + sky
+    shape = tuple(hdu.shape[axis] for axis in order)
+    geometry = None
+    if sky and wcs is not None:
+        with quiet():
+            geometry = Geometry(wcs.sub([ndim - axis for axis in reversed(sky)]))
+
+    def linear() -> tuple[list[float], str] | None:
+        return None if wcs is None else linear_spacing(wcs, [ndim - 1 - axis for axis in order[-2:]], path.name)
+
+    if len(stokes) != math.prod(shape[:-2]) or len(shape) == 2:
+        stokes = extension.stokes if len(shape) == 2 else ""
+    return Image(
+        path=path,
+        shape=shape,
+        fetch=_Reader(hdu, order),
+        unit=_stated_anywhere([header], ("BUNIT", "UNITS")),
+        geometry=geometry,
+        linear=linear,
+        stokes=stokes,
+        convention=_stated_anywhere(headers, _CONVENTION_CARDS).lower(),
+        flat_polarization=_is_true(_stated_anywhere(headers, ("FLATPOL",))),
+        beam=_beam(header),
+        extension=extension,
+        extensions=tuple(extensions),
+    )

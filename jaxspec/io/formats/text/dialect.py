@@ -1,0 +1,126 @@
+"""From the bytes of a text file to rows of cells: its encoding, its comments and its separator."""
+
+import codecs
+import collections
+import csv
+import gzip
+import re
+from collections.abc import Sequence
+from pathlib import Path
+from typing import TypeVar
+
+from jaxspec.io.files import reading
+from jaxspec.io.formats.text.cells import CLOCK, MERIDIEM, MONTH, NAMED_DAY, kind_of_cell
+from jaxspec.runtime.limits import check_memory
+
+Item = TypeVar("Item")
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+# Full-width letters and digits, the typeset minus, and byte-order marks left by joining files.
+_PLAIN: dict[int, int | None] = {code + 0xFEE0: code for code in range(0x21, 0x7F)} | {0x2212: ord("-"), 0xFEFF: None}
+# A spreadsheet's error values begin with # too, but stand in a row of data.
+COMMENT = re.compile(r'\s*"?(?!#(DIV/0!|N/A|VALUE!|REF!|NAME\?|NUM!))(#|%|!|//)+')
+_WORDS = re.compile(rf'"[^"]*"|{NAMED_DAY}(?!\S)|(?:{CLOCK})(?!\S)|\S+', re.IGNORECASE)
+_SPACED_CELL = re.compile(rf'"|\b{MONTH}\s|\d\s+{MERIDIEM}', re.IGNORECASE)
+_SAMPLE_CHARACTERS = 20_000  # the separator is judged on about this much of a file
+
+
+def read_lines(path: Path) -> list[str]:
+    check_memory(f"Reading {path}", 30.0 * path.stat().st_size, "store the data as .npy or FITS")
+    raw = path.read_bytes()
+    with reading(path):
+        raw = gzip.decompress(raw) if raw.startswith(b"\x1f\x8b") else raw
+        encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), None)
+        if encoding is None and raw[:200].count(0) > len(raw[:200]) / 3:
+            encoding = "utf-16-le" if raw[1:200:2].count(0) > raw[:200:2].count(0) else "utf-16-be"
+        try:
+            text = raw.decode(encoding or "utf-8")
+        except UnicodeDecodeError:
+            text = raw.decode(encoding or "latin-1")
+    if "\0" in text:
+        raise ValueError(f"{path} is neither a text table nor a known binary format; use FITS, .npy, .npz or text.")
+    text = text if text.isascii() else text.translate(_PLAIN)
+    return text.rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n").split("\n")
+
+
+def spread(items: Sequence[Item], count: int) -> Sequence[Item]:
+    """About `count` of the items, from all over."""
+    return items[:: max(len(items) // count, 1)]
+
+
+def split_rows(lines: Sequence[str], separator: str | None) -> list[list[str]]:
+    """The cells of each line. `separator` is None for white space."""
+    if separator is None:
+        if any(_SPACED_CELL.search(line) or "'" in line for line in spread(lines, 20)):
+            return [[cell.strip("\"'") for cell in _WORDS.findall(line)] for line in lines]
+        return [line.split() for line in lines]
+
+    def cells(line: str) -> list[str]:
+        if '"' not in line or (len(line) > csv.field_size_limit() and line.count('"') % 2):
+            return line.split(separator)
+        return next(csv.reader([line], delimiter=separator, skipinitialspace=True))
+
+    return [list(map(str.strip, cells(line))) for line in lines]
+
+
+def _nonsense(lines: Sequence[str], separator: str | None) -> float:
+    """How much of a split makes no sense: rows of odd widths, and cells that run numbers together."""
+    rows = split_rows(lines, separator)
+    usual = collections.Counter(map(len, rows)).most_common(1)[0][1]
+
+    def is_jumble(cell: str) -> bool:
+        kind = kind_of_cell(cell)
+        if kind == "number":
+            return separator == "," and bool(re.search(r"\d \d", cell))
+        if kind == "date":
+            return separator is None and "," in cell and " " not in cell
+        return kind == "text" and bool(re.search(r"\d[\s,]+[-+\d]|\d,$|,\"|\",|,.*\d", cell))
+
+    return (len(rows) - usual + sum(any(map(is_jumble, row)) for row in rows)) / len(rows)
+
+
+def _comma_in_header(lines: Sequence[str], sample: Sequence[str]) -> bool:
+    """Whether a line of names has as many commas as the rows."""
+    usual = collections.Counter(map(len, split_rows(sample, ","))).most_common(1)[0][0]
+    names = [line for line in lines[:100] if re.search(r"[^\W\d]{1,}", line) and not re.search(r"\d,\d", line)]
+    return any(len(row) == usual > 1 for row in split_rows(names[-3:], ","))
+
+
+def find_separator(lines: Sequence[str], content: Sequence[str]) -> str | None:
+    """The separator of the `content` lines, which are those of all the `lines` that are not comments."""
+    if stated := re.fullmatch(r'"?sep=(.)"?\s*', lines[0]):
+        return stated[1]
+    count = min(max(_SAMPLE_CHARACTERS // len(content[len(content) // 2]), 5), 200)
+    sample = [line for line in spread(content[len(content) // 3 :], count) if re.search(r"\d", line)] or content[-1:]
+
+    def mostly(mark: str) -> bool:
+        return sum(mark in line.strip(" ") for line in sample) > len(sample) / 2
+
+    for mark in ";|":
+        if mostly(mark):
+            return mark
+    if mostly("\t") and not mostly(",\t") and not (mostly("\t\t") and _nonsense(sample, "\t") > 0.1):
+        indented = all(line.startswith("\t") for line in sample)
+        if not indented and _nonsense(sample, "\t") <= min(_nonsense(sample, None), 0.5) + 0.1:
+            return "\t"
+    if mostly(",") and (_nonsense(sample, ",") <= _nonsense(sample, None) or _comma_in_header(lines, sample)):
+        return ","
+    return None
+
+
+def is_one_column_of_decimals(lines: Sequence[str], content: Sequence[str]) -> bool:
+    """Whether rows such as `1,5` are single numbers: no header has a comma, and they do not begin with a count."""
+    number = re.compile(r'\s*"?([-+]?\d+)(,\d+)?([eEdD][-+]?\d+)?"?\s*')
+    start = next((n for n, line in enumerate(content) if re.fullmatch(r"[-+\d\s,.eEdD\"]*\d\W*", line)), 0)
+    above = [line for line in lines[: lines.index(content[start])] if line]
+    if any("," in line for line in above[-1:]) or not all(map(number.fullmatch, spread(content[start:], 50))):
+        return False
+    rows = [row for line in content[start:] if (row := number.fullmatch(line))]
+    starts = [int(row[1]) for row in rows]
+    ordered = len(set(starts)) == len(starts) and starts in (sorted(starts), sorted(starts, reverse=True))
+    return not (ordered and all(row[2] for row in rows))

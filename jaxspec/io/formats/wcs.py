@@ -1,0 +1,167 @@
+"""What a FITS header says about the size and the orientation of the pixels."""
+
+import re
+import warnings
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from jaxspec.io.units import parse_unit
+from jaxspec.runtime.notes import note, option
+
+if TYPE_CHECKING:
+    from astropy.io.fits import Header
+    from astropy.wcs import WCS
+
+Box = tuple[slice, slice]
+_TOLERATED_STRAIN = 0.01  # a projection that misplaces wavenumbers by less than this fraction gets no note
+
+
+class Geometry(NamedTuple):
+    """Two celestial axes. Positions are (row, column), counted from 0."""
+
+    wcs: "WCS"
+
+    def directions(self, rows: np.ndarray | float, columns: np.ndarray | float) -> np.ndarray:
+        """Unit vectors, along a last axis."""
+        world = np.radians(self.wcs.all_pix2world(*np.broadcast_arrays(columns, rows), 0))
+        longitude = world[self.wcs.wcs.lng]
+        latitude = world[self.wcs.wcs.lat]
+        return np.stack(
+            [np.cos(latitude) * np.cos(longitude), np.cos(latitude) * np.sin(longitude), np.sin(latitude)], -1
+        )
+
+    def steps(self, rows: np.ndarray | float, columns: np.ndarray | float) -> np.ndarray:
+        """[axis, ..., 3]: the change of direction over one pixel along each array axis."""
+        half = 0.05
+        down = self.directions(rows + half, columns) - self.directions(rows - half, columns)
+        across = self.directions(rows, columns + half) - self.directions(rows, columns - half)
+        return np.stack([down, across]) / (2 * half)
+
+    def spacing(self, box: Box) -> np.ndarray:
+        """The true angular steps at the centre of a patch, in radians."""
+        spacing = np.linalg.norm(self.steps(*_centre(box)), axis=-1)
+        if not np.all(spacing > 0):
+            raise ValueError(
+                "the centre of the map is not on the sky in its WCS; mend the header, or give "
+                f"{option('spacing=', '--pixel')}."
+            )
+        return spacing
+
+    def strain(self, box: Box) -> tuple[float, float]:
+        """The shear at the centre, in radians, and the largest fractional change of the pixel size."""
+        spacing = self.spacing(box)
+        shear = abs(np.arcsin(np.dot(*self.steps(*_centre(box))) / spacing.prod()))
+        points = np.meshgrid(*(np.linspace(part.start, part.stop - 1, 5) for part in box), indexing="ij")
+        scales = np.linalg.norm(self.steps(*points), axis=-1) / spacing[:, None, None]
+        return float(shear), float(np.nanmax(np.abs(scales - 1)))
+
+    def is_mirrored(self, box: Box) -> bool:
+        """Whether the array shows the sky from outside: with north up, east to the right."""
+        down, across = self.steps(*_centre(box))
+        return bool(np.cross(across, down) @ self.directions(*_centre(box)) > 0)
+
+    def north(self, box: Box) -> np.ndarray:
+        """The direction of north at each pixel, as an angle from the x axis towards the y axis."""
+        rises = self.steps(*np.mgrid[box].astype(float))
+        down, across = rises[..., 2] / np.linalg.norm(rises, axis=-1)
+        return np.arctan2(down, across)
+
+    def offset_from(self, other: "Geometry", shape: tuple[int, ...]) -> float:
+        """The largest distance, in pixels, between the places that two headers give to one pixel."""
+        if {self.wcs.wcs.lngtyp, self.wcs.wcs.lattyp} != {other.wcs.wcs.lngtyp, other.wcs.wcs.lattyp}:
+            return np.inf
+        points = np.meshgrid(*(np.linspace(0, size - 1, 5) for size in shape), indexing="ij")
+        distance = np.linalg.norm(self.directions(*points) - other.directions(*points), axis=-1)
+        return float(np.nanmax(distance) / self.spacing(whole(shape)).min())
+
+
+def whole(shape: tuple[int, ...]) -> Box:
+    return slice(0, shape[-2]), slice(0, shape[-1])
+
+
+def _centre(box: Box) -> list[float]:
+    return [(part.start + part.stop - 1) / 2 for part in box]
+
+
+def warn_of_strain(shear: float, change: float, name: str) -> None:
+    if shear / 2 > _TOLERATED_STRAIN:
+        note(
+            f"the pixels of {name} are sheared by {np.degrees(shear):.1f} deg, which the flat-sky approximation "
+            "ignores: "
+            f"it misplaces wavenumbers by up to {shear / 2:.1%}. Reproject the map to avoid that."
+        )
+    if change > 2 * _TOLERATED_STRAIN:
+        note(
+            f"the pixel scale of {name} changes by up to {change:.1%} from its centre, and the flat-sky approximation "
+            f"misplaces wavenumbers by as much there. Smaller patches ({option('js.survey', '--patch')}) reduce that."
+        )
+
+
+def _is_celestial(kind: str) -> bool:
+    return bool(re.match(r"RA(-|$)|DEC(-|$)|.LON|.LAT|..LN|..LT", kind.strip().upper()))
+
+
+def _neutralise_other_axes(header: "Header", shape: tuple[int, ...]) -> None:
+    """Give plain unit steps to the axes that do not matter, so that careless cards there do not spoil the rest."""
+    described = [int(key[-1]) for key in header if re.fullmatch(r"(CTYPE|CDELT|CUNIT|CRVAL)[1-9]", key)]
+    axes = range(1, max([len(shape), *described]) + 1)
+    sky = [axis for axis in axes if _is_celestial(str(header.get(f"CTYPE{axis}", "")))]
+    needed = sky if len(sky) == 2 else [axis for axis in axes if axis <= len(shape) and shape[-axis] > 1]
+    has_matrix = any(re.fullmatch(r"CD\d_\d", key) for key in header)
+    for axis in set(axes) - set(needed):
+        own = rf"(CTYPE|CUNIT|CRVAL|CDELT|CROTA){axis}|(CD|PC)(0*{axis}_?0*\d|0*\d_?0*{axis})|PV{axis}_\d+"
+        for key in [key for key in header if re.fullmatch(own, key)]:
+            header.remove(key, ignore_missing=True, remove_all=True)
+        if has_matrix:
+            header[f"CD{axis}_{axis}"] = 1.0
+    header.remove("WCSAXES", ignore_missing=True)
+
+
+def parse_wcs(header: "Header", shape: tuple[int, ...], name: str) -> "WCS | None":
+    """The header's WCS, or None if it gives no pixel size."""
+    import astropy.wcs
+
+    if not any(key.startswith(("CDELT", "CD1_", "CD2_", "PC1_", "PC2_")) for key in header):
+        return None
+    header = header.copy()
+    _neutralise_other_axes(header, shape)
+    for key in [key for key in header if key.startswith("CUNIT")]:
+        if (unit := parse_unit(str(header[key]).lower())) is not None and unit.is_equivalent("rad"):
+            header[key] = str(unit)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # about keywords that astropy mends by itself
+        try:
+            wcs = astropy.wcs.WCS(header)
+            wcs.wcs.set()
+        except (ValueError, KeyError, MemoryError) as error:
+            note(f"the WCS of {name} cannot be used ({str(error).strip().splitlines()[-1]}).")
+            return None
+    for axis in (wcs.wcs.lng + 1, wcs.wcs.lat + 1) if wcs.has_celestial else ():
+        # A missing step defaults to one degree, which is never what was meant.
+        if not any(
+            key in header
+            for key in (f"CDELT{axis}", *(f"{kind}{axis}_{j}" for kind in ("CD", "PC") for j in range(1, 5)))
+        ):
+            return None
+    return wcs
+
+
+def linear_spacing(wcs: "WCS", axes: list[int], name: str) -> tuple[list[float], str] | None:
+    """The steps along FITS axes (counted from 0) that are not celestial, and their unit."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        steps = np.linalg.norm(wcs.pixel_scale_matrix[np.ix_(axes, axes)], axis=0)
+    units = [wcs.wcs.cunit[axis] for axis in axes]
+    if not any(map(str, units)):
+        if np.all(steps == 1) or len(axes) != 2:
+            return None
+        note(
+            f"the header of {name} gives no unit for its pixel size; degrees are assumed. "
+            f"Give {option('spacing=', '--pixel')} to change that."
+        )
+        return np.radians(steps).tolist(), "rad"
+    if not all(unit.is_equivalent(units[0]) for unit in units):
+        return None
+    common = "rad" if units[0].is_equivalent("rad") else str(units[0])
+    return [step * unit.to(common) for step, unit in zip(steps, units, strict=True)], common

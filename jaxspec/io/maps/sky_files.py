@@ -1,0 +1,112 @@
+"""The maps in one or more files, as the estimator wants them: in one unit, unpadded, and in the array's axes."""
+
+import math
+from collections.abc import Sequence
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxspec.fields.fill import Fill, filled_pixels
+from jaxspec.fields.grid import Grid
+from jaxspec.io.formats.image import Part
+from jaxspec.io.formats.wcs import Box, warn_of_strain
+from jaxspec.io.maps.conventions import Frame, choose_convention, stated_convention
+from jaxspec.io.maps.read import check_aligned, grid_of
+from jaxspec.io.maps.stokes_planes import Layer, Opener, find_components, find_layers
+from jaxspec.io.units import conversion
+from jaxspec.runtime.types import ArrayLike
+
+
+class Pixels(NamedTuple):
+    maps: np.ndarray  # without the axes of splits and of components, where there is only one
+    grid: Grid
+    frame: Frame  # whatever else lies on the map must be turned with it
+
+
+class SkyFiles:
+    """Several files are splits of one sky, or its Stokes maps."""
+
+    def __init__(
+        self,
+        opener: Opener,
+        paths: Sequence[Path],
+        *,
+        hdu: Part = None,
+        components: str | None = None,
+        convention: str | None = None,
+        spacing: ArrayLike | None = None,
+        fill: Fill = "auto",
+    ) -> None:
+        images = [opener(path, hdu) for path in paths]
+        if len({path.resolve() for path in paths}) < len(images):
+            raise ValueError("a map is given twice, but splits must have independent noise; give each once.")
+        self.components = components or find_components(images)
+        self.layers = find_layers(images, self.components, opener if hdu is None else None)
+        self.first = self.layers[0][0].image
+        self.unit = next((layer.image.unit for split in self.layers for layer in split if layer.image.unit), "")
+        self.grid, self.spacing_unit = grid_of(self.first, spacing)
+        for layer in (layer for split in self.layers for layer in split):
+            check_aligned(self.first, layer.image, self.grid.ndim, "the map")
+        self.spacing = spacing
+        self.fill = fill
+        self.given_convention = convention
+        self.conventions: list[str] = []
+
+    @property
+    def is_split(self) -> bool:
+        return len(self.layers) > 1
+
+    @property
+    def planes(self) -> int:
+        """The number of planes of a cube, among which the user must choose; 1 for a map."""
+        return math.prod(self.first.shape[: -self.grid.ndim]) if self.layers[0][0].plane is None else 1
+
+    def _pixels(self, layer: Layer, plane: int | None, box: Box | None, mask: np.ndarray) -> np.ndarray:
+        image = layer.image
+        pixels = layer.read(plane, box).reshape(mask.shape)
+        pixels[filled_pixels(pixels, mask > 0, self.fill, image.label if box is None else "a patch")] = np.nan
+        factor = conversion(image.unit, self.unit) if image.unit not in ("", self.unit) else 1.0
+        if factor is None:
+            raise ValueError(
+                f"{image.label} is in {image.unit}, which cannot be converted to the {self.unit} of "
+                f"{self.first.label}; convert the maps to one unit."
+            )
+        return pixels if factor == 1 else pixels.astype(float) * factor
+
+    def _settle_conventions(self, maps: np.ndarray, usable: np.ndarray, grid: Grid, box: Box | None) -> None:
+        """Decide the sign convention of U in each split. One that states none takes that of the others."""
+        stated = [stated_convention([layer.image for layer in split]) for split in self.layers]
+        stated = [own or next(filter(None, stated), None) for own in stated]
+        mean = maps.mean(0)
+        given = self.given_convention
+        chosen = {
+            own: choose_convention(self.first, given, own, mean, usable, grid, box) for own in dict.fromkeys(stated)
+        }
+        self.conventions = [chosen[own] for own in stated]
+
+    def read(self, plane: int | None, box: Box | None, mask: np.ndarray) -> Pixels:
+        """The whole map, or a box of it. The convention of Q and U is settled on the first part that is read."""
+        grid = self.grid if box is None else grid_of(self.first, self.spacing, box)[0]
+        maps = np.array([[self._pixels(layer, plane, box, mask) for layer in split] for split in self.layers])
+        frames = [Frame(self.first, "array", box)]
+        if "Q" in self.components:
+            usable = (mask > 0) & np.isfinite(maps).all((0, 1))
+            if not self.conventions and (usable.mean() > 0.05 or box is None):
+                self._settle_conventions(maps, usable, grid, box)
+            if self.conventions:
+                frames = [
+                    Frame(split[-1].image, own, box) for split, own in zip(self.layers, self.conventions, strict=True)
+                ]
+                maps = np.array([frame.stokes(split) for frame, split in zip(frames, maps, strict=True)])
+        return Pixels(maps.reshape(*(size for size in maps.shape[:2] if size > 1), *grid.shape), grid, frames[0])
+
+    def check_patches(self, boxes: Sequence[Box]) -> None:
+        """Give a note if any of the patches strains the flat-sky approximation."""
+        if (geometry := self.first.geometry) is not None:
+            centres = [[(part.start + part.stop) / 2 for part in box] for box in boxes]
+            on_sky = [
+                box for box, centre in zip(boxes, centres, strict=True) if np.isfinite(geometry.steps(*centre)).all()
+            ]
+            shear, change = np.max([geometry.strain(box) for box in on_sky], 0)
+            warn_of_strain(shear, change, "some patches")

@@ -1,0 +1,168 @@
+"""Surveys from Python: tiles of an array, a memory map or a file."""
+
+import contextlib
+import dataclasses
+import functools
+import os
+from collections.abc import Callable, Mapping, Sequence
+from pathlib import Path
+from typing import Literal, TypeAlias, Unpack, cast
+
+import jax
+import numpy as np
+from jax.sharding import Mesh
+
+from jaxspec.estimators.core.covariance import Draws
+from jaxspec.estimators.core.settings import SharedOptions
+from jaxspec.fields.coordinates import locate
+from jaxspec.fields.fill import Fill
+from jaxspec.fields.grid import Grid
+from jaxspec.fields.simulate import as_keys
+from jaxspec.fields.spectrum import Spectra
+from jaxspec.fields.stokes import Stokes
+from jaxspec.inference.estimate.inputs import grid_for
+from jaxspec.inference.estimate.method_choice import MethodChoice
+from jaxspec.inference.result import Result, annotated
+from jaxspec.inference.survey.patches import Patch
+from jaxspec.io.files import PathLike
+from jaxspec.io.formats.wcs import Box
+from jaxspec.io.maps.read import check_aligned
+from jaxspec.io.maps.sky_files import Pixels, SkyFiles
+from jaxspec.io.maps.stokes_planes import Opener
+from jaxspec.io.surveys.checkpoints import Checkpoints, digest
+from jaxspec.io.surveys.loading import Loader, SkyArray, cut_out
+from jaxspec.runtime.arrays import parameter, whole_number
+from jaxspec.runtime.pytree import brief
+from jaxspec.runtime.types import Array, ArrayLike
+
+Flip: TypeAlias = Callable[[np.ndarray], np.ndarray]
+_SMALLEST_PATCH = 16  # pixels a side; a smaller patch has no room for a stencil and two bins
+
+
+def _options_in(options: SharedOptions, box: Box | None, shape: tuple[int, ...], flip: Flip) -> SharedOptions:
+    """Maps of the noise and templates are cut as the data are."""
+
+    def cut(value: object, name: str) -> object:
+        if isinstance(value, Mapping):
+            return {key: cut(entry, name) for key, entry in value.items()}
+        if callable(value) or not np.ndim(cast(ArrayLike, value)):
+            return value
+        if np.shape(cast(ArrayLike, value))[-2:] != shape:
+            raise ValueError(f"{name} has shape {np.shape(cast(ArrayLike, value))}, but must end in the map's {shape}.")
+        return flip(cut_out(cast(ArrayLike, value), box, name))
+
+    return cast(
+        SharedOptions,
+        {name: cut(value, name) if name in ("noise", "templates") else value for name, value in options.items()},
+    )
+
+
+def _paths(data: object) -> list[Path]:
+    entries = data if isinstance(data, list | tuple) else [data]
+    return [Path(entry) for entry in entries if isinstance(entry, str | os.PathLike)]
+
+
+def _mask_reader(
+    mask: ArrayLike | PathLike, sky: SkyFiles | SkyArray, opener: Opener
+) -> Callable[[Box | None], np.ndarray]:
+    """A function that reads a box of the mask, once that is known to match the map."""
+    image = opener(Path(mask), None, ("mask", "ivar", "data")) if isinstance(mask, str | os.PathLike) else None
+    if image is not None and isinstance(sky, SkyFiles):
+        check_aligned(sky.first, image, 2, "the mask")
+    shape = image.shape if image else np.shape(cast(ArrayLike, mask))
+    if shape != sky.grid.shape:
+        raise ValueError(f"the mask has shape {shape}, but the map's shape is {sky.grid.shape}; they must match.")
+    if image is None:
+        return lambda box: cut_out(cast(ArrayLike, mask), box, "the mask")
+    return functools.partial(image.read, None)
+
+
+def survey(
+    data: ArrayLike | PathLike | Sequence[PathLike],
+    spacing: Grid | ArrayLike | None = None,
+    mask: ArrayLike | PathLike | None = None,
+    edges: ArrayLike | None = None,
+    *,
+    patch: int = 512,
+    method: MethodChoice = "auto",
+    theory: Spectra | None = None,
+    components: Literal["T", "TQU", "QU"] | None = None,
+    splits: bool = False,
+    key: Array | None = None,
+    precision: float = 0.02,
+    fill: Fill = "auto",
+    mesh: Mesh | None = None,
+    resume: PathLike | None = None,
+    **options: Unpack[SharedOptions],
+) -> Result:
+    """The spectrum of a large map, from its patches. Only one patch for each device is in memory at a time.
+
+    The patches share one fiducial and one method.
+
+    Args:
+        data: An array, a memory map, a DataArray or a `Map`; or a file, or several that are splits or Stokes maps.
+            Files are read as the command reads them, so each patch has its own pixel size.
+        spacing: The pixel size. By default it comes from the header or the coordinates.
+        mask: An array, a memory map or a file.
+        edges: Bin edges. By default they suit one patch.
+        patch: The most pixels on a side of a patch.
+        method: As for `estimate`.
+        theory: As for `estimate`.
+        components: As for `estimate`. By default files say for themselves, and an array is `"T"`.
+        splits: Whether the first axis of an array runs over maps of one sky with independent noise.
+        key: The random key of the covariance.
+        precision: The relative precision of the error bars.
+        fill: As for `estimate`.
+        mesh: Devices among which to deal the patches. Under `jax.distributed`, they are dealt among the processes
+            even without one, and every process gets the whole result.
+        resume: A folder that keeps the finished patches until the end, so that the same call can take up again.
+        **options: As for `estimate`. Maps of the noise and templates must cover the whole map.
+
+    Returns:
+        The mean of the patches' bandpowers, weighted by their inverse variances, with its covariance. The result has
+        no `estimator`, but it can be fitted and exported.
+
+    Raises:
+        ValueError: If the map does not have two axes, the mask does not match it, or no patch can be measured.
+
+    Example:
+        >>> noise = np.random.default_rng(0).normal(size=(32, 64))
+        >>> js.survey(noise, 1.0, edges=[0.5, 3.0], patch=32).settings["patches"]
+        2
+    """
+    whole_number(patch, "patch", minimum=_SMALLEST_PATCH)
+    draws = Draws(jax.random.key(0) if key is None else as_keys(key), parameter(precision, "precision"))
+    paths = _paths(data)
+    with contextlib.ExitStack() as stack:
+        opener = Opener(stack, None)
+        sky: SkyFiles | SkyArray
+        if paths:
+            steps = spacing.spacing if isinstance(spacing, Grid) else spacing
+            sky = SkyFiles(opener, paths, components=components, spacing=steps, fill=fill)
+            if sky.planes > 1:
+                raise ValueError(f"{paths[0]} holds {sky.planes} planes; give components=, or pass one as an array.")
+        else:
+            stokes = components or "T"
+            located = locate(data, spacing, int(splits) + len(Stokes(stokes).axis))
+            grid = grid_for(np.shape(located.values), located.spacing, stokes, splits)
+            sky = SkyArray(located.values, grid, stokes, splits, located.unit, located.spacing_unit)
+            if not _paths(mask):
+                mask = located.aligned(cast(ArrayLike, mask))
+        if sky.grid.ndim != 2:
+            raise ValueError(f"a survey is a map with 2 axes, not {sky.grid.ndim}; use js.estimate.")
+
+        def complete(pixels: Pixels, weights: np.ndarray, box: Box | None) -> Patch:
+            own = _options_in(options, box, sky.grid.shape, pixels.frame.flipped)
+            return Patch(pixels.maps, pixels.grid, weights, own)
+
+        masks = {} if mask is None else {"the mask": _mask_reader(mask, sky, opener)}
+        description = {}
+        if resume:
+            choices = (edges, patch, method, theory, splits, jax.random.key_data(draws.key), precision, fill, options)
+            description["arguments"] = digest((data, sky.grid, sky.components, mask, choices), sky.grid)
+        checkpoints = Checkpoints(Path(resume) if resume else None, paths + _paths(mask), description)
+        loader = Loader(sky, masks, complete, None if paths else fill)
+        result = loader.survey(patch, checkpoints, edges=edges, theory=theory, method=method, draws=draws, mesh=mesh)
+    checkpoints.clear()
+    given = {name: brief(options.get(name)) for name in ("beam", "noise") if options.get(name) is not None}
+    return annotated(dataclasses.replace(result, unit=sky.unit, spacing_unit=sky.spacing_unit), given)

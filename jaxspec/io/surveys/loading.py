@@ -1,0 +1,104 @@
+"""Reading a map, or one tile of it, with its masks, noise and templates. `js.survey` and the command both do so."""
+
+import dataclasses
+from collections.abc import Callable, Sequence
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+from jax.sharding import Mesh
+
+from jaxspec.estimators.core.covariance import Draws
+from jaxspec.fields.fill import Fill
+from jaxspec.fields.grid import Grid
+from jaxspec.fields.masks import check_mask
+from jaxspec.fields.spectrum import Spectra
+from jaxspec.inference.estimate.method_choice import MethodChoice
+from jaxspec.inference.result import Result
+from jaxspec.inference.survey.patches import LEAST_COVERAGE, Patch, Tile, tiles
+from jaxspec.inference.survey.run import Store, Survey
+from jaxspec.io.formats.wcs import Box
+from jaxspec.io.maps.conventions import Frame
+from jaxspec.io.maps.sky_files import Pixels, SkyFiles
+from jaxspec.runtime.arrays import concrete
+from jaxspec.runtime.types import ArrayLike
+
+# From the pixels of a box and their mask to the patch, with the noise and the templates of that box.
+Completion: TypeAlias = Callable[[Pixels, np.ndarray, Box | None], Patch]
+
+
+def cut_out(values: ArrayLike, box: Box | None, name: str) -> np.ndarray:
+    """Only the box is read, so the rest of a memory map stays on disk."""
+    array = values if isinstance(values, np.ndarray) or hasattr(values, "shape") else np.asarray(values)
+    return concrete(array if box is None else array[(..., *box)], name)  # type: ignore[index]
+
+
+class SkyArray(NamedTuple):
+    """Maps in memory, which are read as `SkyFiles` are."""
+
+    values: ArrayLike
+    grid: Grid
+    components: str
+    is_split: bool
+    unit: str
+    spacing_unit: str
+
+    def read(self, plane: int | None, box: Box | None, mask: np.ndarray) -> Pixels:
+        return Pixels(cut_out(self.values, box, "the data"), Grid(mask.shape, self.grid.spacing), Frame(None, "array"))
+
+    def check_patches(self, boxes: Sequence[Box]) -> None:
+        """An array has no projection that could strain the flat-sky approximation."""
+
+
+@dataclasses.dataclass(frozen=True)
+class Loader:
+    """`masks` holds, under its name in messages, a function that reads a box of each mask."""
+
+    sky: SkyFiles | SkyArray
+    masks: dict[str, Callable[[Box | None], np.ndarray]]
+    complete: Completion
+    fill: Fill = None  # for an array; files find their own fill values as they are read
+
+    def mask(self, shape: tuple[int, ...], box: Box | None) -> np.ndarray:
+        """The product of the masks. A box may lie wholly under one, but the whole map may not."""
+        product = np.ones(shape)
+        for name, read in self.masks.items():
+            weights = np.nan_to_num(read(box), posinf=np.inf)
+            if box is not None and not weights.any():
+                return np.zeros(shape)
+            product *= check_mask(weights, shape, name)
+        return product
+
+    def read(self, plane: int | None, box: Box | None, mask: np.ndarray) -> Patch:
+        pixels = self.sky.read(plane, box, mask)
+        return self.complete(pixels, pixels.frame.flipped(mask), box)
+
+    def patch(self, tile: Tile, plane: int | None = None) -> Patch | None:
+        """One tile of a survey, or None if it is nearly empty. The map is not read where the mask leaves nothing."""
+        mask = self.mask(tile.shape, tile.box)
+        mask[: tile.shared[0]] = 0
+        mask[:, : tile.shared[1]] = 0
+        if np.mean(mask > 0) < LEAST_COVERAGE:
+            return None
+        return self.read(plane, tile.box, mask).usable(self.fill)
+
+    def survey(
+        self,
+        size: int,
+        store: Store,
+        *,
+        edges: ArrayLike | None,
+        theory: Spectra | None,
+        method: MethodChoice,
+        draws: Draws,
+        mesh: Mesh | None,
+        plane: int | None = None,
+    ) -> Result:
+        """Measure the map in patches of at most `size` pixels a side, and combine them."""
+        sky = self.sky
+        parts = tiles(sky.grid.shape, size)
+        survey = Survey(
+            lambda tile: self.patch(tile, plane), parts, edges, sky.components, sky.is_split, theory, method, draws
+        )
+        result = survey.run(store, mesh)
+        sky.check_patches([part.box for part in parts])
+        return result
