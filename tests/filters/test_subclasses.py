@@ -62,7 +62,7 @@ def test_they_are_tuned():
 
     tuned = js.tune(build(1.0, 3.0), spectrum, jax.random.key(0), loss=loss, steps=25).estimator
     assert (tuned.tapers.exponent, tuned.prewhitener.floor) == pytest.approx((0.3, 0.5), rel=0.15)
-    tuning = js.tune(build(0.05, 100.0), spectrum, jax.random.key(0), steps=15, freeze=["exponent"])
+    tuning = js.tune(build(0.05, 100.0), spectrum, jax.random.key(0), steps=15, freeze=["exponent", "support"])
     assert tuning.estimator.tapers.exponent == 0.05
     assert np.sum(tuning.columns()["after"] ** 2) < 0.9 * np.sum(tuning.columns()["before"] ** 2)
 

@@ -22,8 +22,6 @@ _PADDING = 4 / 3  # a larger one is padded by this factor, which is nearly as go
 _MISFIT_PIXELS = 2**20
 _MISFIT_PROBES = 48  # a small map takes no more probes than this
 _MISFIT_SMOOTHING = 0.7  # the misfit is then smoothed over this many modes, to average out the probes' noise
-# A misfit beyond this factor is taken to be the probes' noise, and is clipped.
-_LARGEST_MISFIT = 1e6
 
 
 def padded_shape(lattice: Lattice, is_cut: bool) -> tuple[int, ...]:
@@ -72,8 +70,7 @@ def misfit(prober: Prober, planes: Array, noise: PixelNoise | None) -> np.ndarra
     product, power = scipy.ndimage.gaussian_filter(
         probe_spectra(prober, planes, noise, count), widths, mode=modes, axes=axes, truncate=2.5
     )
-    rho = np.divide(product, power, out=np.ones_like(power), where=(power > 0) & (product > 0))
-    return np.clip(rho, 1 / _LARGEST_MISFIT, _LARGEST_MISFIT)
+    return np.divide(product, power, out=np.ones_like(power), where=(power > 0) & (product > 0))
 
 
 def with_weights(prober: Prober, weights: Array) -> Prober:

@@ -30,7 +30,7 @@ def _by_group(stokes: Stokes, autos: list[Sampled]) -> list[Sampled]:
 
 
 def _normalised(weights: Array, binning: Binning, lattice: Lattice) -> Array:
-    """Weights that sum to 1 in each slot. A guard bin weights its modes equally, since its total power is what leaks."""
+    """Weights that sum to 1 in each slot. A guard bin's are equal, since its total power is what leaks."""
     reported = (binning.index >= binning.reported.start) & (binning.index < binning.reported.stop)
     flat = binning.measured * multiplicity(lattice.shape)
     weights = flat * jnp.where(reported, weights, 1)
