@@ -30,9 +30,11 @@ def one_map(side):
 
     # Compiling is a small part of planning the largest maps, which are not worth planning twice.
     planning = min(cpu_seconds(plan) for _ in range(2 if side <= 600 else 1))
+    memory = peak_gib()
     applying = min(cpu_seconds(lambda: planned[0](pixels)) for _ in range(2))
     work = 1e-9 * grid.size * np.log2(grid.size)
-    print(f"{side:6}{planning:9.1f}{planning / work:11.0f}{applying:9.3f}{applying / work:11.1f}{peak_gib():7.2f}")
+    print(f"{side:6}{planning:9.1f}{planning / work:11.0f}{memory:7.2f}", end="")
+    print(f"{applying:9.3f}{applying / work:11.1f}{peak_gib():7.2f}")
 
 
 def optimal(case):
@@ -73,7 +75,7 @@ if __name__ == "__main__":
         globals()[options.row[0]](int(options.row[1]))
     else:
         print("25 tapers, 40 bins. CPU time summed over cores, in s and in ns per N log2 N.")
-        print("  side     plan  per NlogN    apply  per NlogN    GiB", flush=True)
+        print("  side     plan  per NlogN    GiB    apply  per NlogN    GiB", flush=True)
         rows = [("one_map", side) for side in (256, 512, 1024, 2048, 4096) if side <= options.largest]
         rows += [("optimal", case) for case in range(3)]
         for name, size in [*rows, ("stack", 1000), ("stack", 10_000), ("series", 1000)]:

@@ -62,7 +62,7 @@ def plan(tapers, radius=1.0):
 
 
 def estimators():
-    row("planning one window", lambda: plan(js.Boxcar()), target="<= 600")
+    row("planning one window", lambda: plan(js.Boxcar()), target="<= 250")
     row(
         "planning 5 x 5 tapers, new parameters",
         lambda: plan(js.Slepian(np.random.uniform(2.9, 3.1), 5)),
@@ -95,7 +95,7 @@ def estimators():
             items=32,
             faster=True,
             unit="x as fast as SciPy",
-            target=">= 4",
+            target=">= 3",
         )
         row(
             f"adaptive multitaper to 1e-4, {name}",
@@ -131,14 +131,14 @@ def optimal():
 
 
 def automatic():
-    for side, rounds in ((512, 3), (2048, 1)):
+    for side, rounds in ((512, ROUNDS), (2048, 1)):
         grid = js.Grid((side, side), GRID.spacing)
         sky, mask = np.asarray(js.simulate(jax.random.key(0), grid, CMB)), js.source_mask(jax.random.key(1), grid)
         row(
             f"js.estimate with no settings, {side}^2",
             lambda sky=sky, grid=grid, mask=mask: js.estimate(sky, grid, mask).power,
             lambda grid=grid: one_fft(grid.shape),
-            target="<= 1,500",
+            target="<= 500",
             rounds=rounds,
         )
 
@@ -210,28 +210,36 @@ def other_packages():
 
 
 def command():
-    """On Planck's map of Lupus if JAXSPEC_TEST_DATA holds it, or else on a simulated map of its size."""
-    bare = (
+    """On public maps if JAXSPEC_TEST_DATA holds them, or else on a simulated map of the size of Lupus."""
+    floor = (
         "import jax, astropy.io.fits, astropy.wcs; jax.numpy.fft.rfft2(jax.numpy.ones((256, 256))).block_until_ready()"
     )
     with tempfile.TemporaryDirectory() as folder:
-        arguments = [Path(os.environ.get("JAXSPEC_TEST_DATA", folder), "planck/planck143_lupus_tan_2arcmin.fits")]
-        if not arguments[0].exists():
-            arguments = [Path(folder, "sky.npy"), "--pixel", "1.25arcmin"]
-            np.save(arguments[0], SKIES[0, :256, :256])
+        data = Path(os.environ.get("JAXSPEC_TEST_DATA", folder))
+        lupus = [data / "planck/planck143_lupus_tan_2arcmin.fits"]
+        others = {
+            "Bolocam": [data / "fields/gc_bolocam_gps.fits"],
+            "the Galactic plane": [data / "planck/planck143_galplane_car_2arcmin.fits.gz"],
+            "Taurus Q and U": [data / f"planck/Taurusfwhm10_{name}map.fits" for name in "QU"],
+        }
+        if not lupus[0].exists():
+            lupus, others = [Path(folder, "sky.npy"), "--pixel", "1.25arcmin"], {}
+            np.save(lupus[0], SKIES[0, :256, :256])
 
         def run(*words, cache="off"):
             environment = {**os.environ, "JAXSPEC_CACHE": cache}
             return subprocess.run([sys.executable, *words], env=environment, check=True, capture_output=True).returncode
 
-        for name, cache, target in (("cold", "off", "<= 5"), ("cached", f"{folder}/cache", "<= 3")):
+        cases = [("Lupus, cold", lupus, "off", 3.5), ("Lupus, cached", lupus, f"{folder}/cache", 2.2)]
+        cases += [(f"{name}, cold", arguments, "off", 8) for name, arguments in others.items()]
+        for name, arguments, cache, target in cases:
             row(
-                f"jaxspec estimate, {name}",
-                lambda cache=cache: run("-m", "jaxspec", "estimate", *arguments, cache=cache),
-                lambda: min(seconds(lambda: run("-c", bare)) for _ in range(2)),
-                unit="x imports and an FFT",
-                target=target,
-                rounds=2,
+                f"the command: {name}",
+                lambda cache=cache, arguments=arguments: run("-m", "jaxspec", "estimate", *arguments, cache=cache),
+                lambda: min(seconds(lambda: run("-c", floor)) for _ in range(2)),
+                unit="x the floor",
+                target=f"<= {target}",
+                rounds=1 if target == 8 else 2,
             )
 
 

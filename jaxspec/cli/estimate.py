@@ -29,6 +29,7 @@ from jaxspec.io.export.tables import table_format, write_table
 from jaxspec.io.maps.read import check_aligned
 from jaxspec.io.surveys.checkpoints import Checkpoints
 from jaxspec.runtime.progress import track
+from jaxspec.runtime.randomness import key_or_default
 
 
 @dataclasses.dataclass(frozen=True)
@@ -152,7 +153,7 @@ def _survey(inputs: Inputs, options: Options, checkpoints: Checkpoints) -> Resul
         edges=inputs.edges,
         theory=inputs.theory,
         method=options.method,
-        draws=Draws(jax.random.key(0), options.precision),
+        draws=Draws(key_or_default(None), options.precision),
         mesh=Mesh(np.array(jax.devices()), ("patches",)),
         plane=inputs.planes()[0],
     )

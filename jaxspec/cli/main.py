@@ -179,7 +179,7 @@ def fit(**options: Any) -> None:
 
 @main.command()
 @_maps
-@click.option("--steps", type=click.IntRange(min=0), default=15, show_default=True, help="Steps of gradient descent.")
+@click.option("--steps", type=click.IntRange(min=0), help="Steps of gradient descent; by default, until it is flat.")
 @click.option("--save", type=_FILE, help="Save the tuned estimator, for jaxspec.load.")
 @_running
 def tune(**options: Any) -> None:

@@ -30,7 +30,7 @@ def _draw(tuning: Tuning, path: Path) -> None:
     figure.savefig(path)
 
 
-def run(*, steps: int, save: Path | None, plot: Path | None, overwrite: bool, **values: Any) -> None:
+def run(*, steps: int | None, save: Path | None, plot: Path | None, overwrite: bool, **values: Any) -> None:
     maps = MapOptions.taken_from(values)
     outputs = Outputs(maps.files, overwrite, plot=plot, save=save)
     with open_inputs(maps) as inputs:

@@ -411,7 +411,7 @@ class Estimator(Pytree, Generic[Power]):
     def covariance(
         self,
         spectrum: Spectra,
-        key: Array,
+        key: Array | None = None,
         *,
         precision: float = 0.01,
         draws: int | None = None,
@@ -422,7 +422,10 @@ class Estimator(Pytree, Generic[Power]):
 
         Args:
             spectrum: The sky's spectrum.
-            key: A random key.
+            key: A random key, to find the covariance from random draws, which works for any estimator. Without
+                one, it is a smooth function of its inputs, fit for `jit` and `grad`. A single window then uses a
+                formula, with an `AssumptionWarning` for the bins in which too much power leaks for it to hold.
+                Several tapers and the optimal method use 64 fixed draws.
             precision: Maps are drawn until the error bars have this relative precision. At 1,024 they stop, with
                 a `ConvergenceWarning`.
             draws: Draw exactly this many instead, which keeps the result smooth for `grad`.
@@ -442,7 +445,11 @@ class Estimator(Pytree, Generic[Power]):
         count = 1 if splits is None else whole_number(splits, "splits", minimum=2)
         tables = plan.settings.tabulated(spectrum)
         with float64(plan, tables, key, needed_by="The covariance") as deliver:
-            return deliver(plan.covariance(tables, checked_draws(key, precision, draws, mesh), count))
+            if key is None:
+                if draws is not None or mesh is not None:
+                    raise ValueError("draws and mesh are for a covariance from random draws; give a key too.")
+                return deliver(for_the_user(plan.smooth_covariance(tables, count)))
+            return deliver(plan.drawn_covariance(tables, checked_draws(key, precision, draws, mesh), count))
 
     def cross_covariance(
         self,

@@ -13,7 +13,7 @@ from jaxspec.fields.lattice import Lattice, fold, half_shape, is_origin, multipl
 from jaxspec.fields.spectrum import call_spectrum
 from jaxspec.runtime.arrays import as_float, concrete, namespace, parameter
 from jaxspec.runtime.limits import MAX_BINS, check_limit
-from jaxspec.runtime.pytree import Pytree
+from jaxspec.runtime.pytree import Internal, Pytree
 from jaxspec.runtime.types import Array, ArrayLike
 
 # The numbers of guard bins are fixed, so that new edges of the same length need no new compilation.
@@ -70,6 +70,11 @@ def ring_of(k: np.ndarray, edges: np.ndarray) -> np.ndarray:
     return np.searchsorted(edges, k * _ON_EDGE, side="right").astype(np.int32) - 1
 
 
+def rings_of_modes(grid: Grid, edges: np.ndarray) -> np.ndarray:
+    """`ring_of(grid.k, edges)`, looked up on one quadrant alone."""
+    return np.asarray(unfold(_slots(grid.shape, grid, edges, 1), grid.shape))
+
+
 def _with_guards(edges: np.ndarray, grid: Grid, resolution: float) -> np.ndarray:
     """The edges, extended by guard bins to cover all wavenumbers.
 
@@ -91,11 +96,11 @@ def _with_guards(edges: np.ndarray, grid: Grid, resolution: float) -> np.ndarray
     return np.concatenate([[0.0], below[:0:-1], edges, above[1:], [np.inf]])
 
 
-class Binning(Pytree):
+class Binning(Internal):
     """Modes sorted into *slots*: the user's bins with guard bins on both sides, each split into sectors."""
 
     index: Array  # the slot of each native mode
-    fine_index: Array  # the slot of each fine mode
+    fine_index: Array  # the slot of each fine mode; only on the quadrant, unless there are sectors
     counted: Array  # the native modes that a bandpower averages over
     measured: Array  # those of them that are not cut
     live: Array  # per slot: whether it holds a measured mode
@@ -117,7 +122,7 @@ class Binning(Pytree):
     ) -> "Binning":
         check_limit("bins", (len(edges) - 1) * sectors, MAX_BINS, "use wider bins or fewer sectors")
         all_edges = _with_guards(edges, grid, resolution)
-        index = _slots(lattice.shape, grid, all_edges, sectors)
+        index = np.asarray(unfold(_slots(lattice.shape, grid, all_edges, sectors), lattice.shape))
         counted = ~is_origin(grid.shape) if remove_mean else np.ones(index.shape, bool)
         measured = counted if cut is None else counted & ~cut
         ring = np.repeat(np.arange(len(all_edges) - 1), sectors)
@@ -142,18 +147,29 @@ class Binning(Pytree):
         """The slots that are the user's bins."""
         return slice(GUARDS_BELOW * self.sectors, self.slots - GUARDS_ABOVE * self.sectors)
 
+    def last_columns(self, index: Array) -> np.ndarray:
+        """For each slot, one more than the last column that it reaches in `index` or `fine_index`; 0 if it is empty."""
+        rows = np.asarray(index).reshape(-1, index.shape[-1])
+        if self.sectors == 1:  # along the last axis, a ring ends where a later one begins
+            is_filled = np.bincount(rows.ravel(), minlength=self.slots) > 0
+            return np.searchsorted(np.maximum.accumulate(rows[0]), np.arange(self.slots), side="right") * is_filled
+        ends = np.zeros(self.slots, int)
+        # Both are flat, since `ufunc.at` reads past the end of values that it has to broadcast.
+        np.maximum.at(ends, rows.ravel(), np.tile(np.arange(1, rows.shape[-1] + 1), len(rows)))
+        return ends
+
     def total(self, planes: Array) -> Array:
         """Sums over the native modes of each slot, for any leading axes."""
-        if self.sectors > 1:
+        if self.sectors > 1 or namespace(planes, self.index) is np:
             return sum_by_index(planes, self.index, self.slots)
-        # Mirrored modes share a ring, and adding them first is far faster than sorting each into its slot.
+        # Mirrored modes share a ring, and adding them first spares XLA half of a slow scatter.
         quadrant = self.index[tuple(slice(size // 2 + 1) for size in self.index.shape[:-1])]
         return sum_by_index(fold(planes, self.index.ndim), quadrant, self.slots)
 
     def mean(self, values: Array, shape: tuple[int, ...]) -> Array:
         """The plain mean over each slot's modes in the full plane; zero for an empty slot."""
         weights = self.counted * multiplicity(shape)
-        return self.total(values * weights) / self.total(weights).clip(1)
+        return self.total(unfold(values, shape) * weights) / self.total(weights).clip(1)
 
     def modes(self, shape: tuple[int, ...]) -> np.ndarray:
         """The number of measured modes of the full plane in each of the user's bins."""
@@ -161,9 +177,10 @@ class Binning(Pytree):
 
 
 def _slots(shape: tuple[int, ...], grid: Grid, edges: np.ndarray, sectors: int) -> np.ndarray:
-    ring = unfold(ring_of(magnitude(wavenumbers(shape, grid.spacing, quadrant=True)), edges), shape)
+    ring = ring_of(magnitude(wavenumbers(shape, grid.spacing, quadrant=True)), edges)
     if sectors == 1:
-        return np.asarray(ring)
+        return ring
+    ring = np.asarray(unfold(ring, shape))
     turns = np.arctan2(*wavenumbers(shape, grid.spacing)) / np.pi
     return ring * sectors + np.floor(turns * sectors + 0.5 + 1e-12).astype(np.int32) % sectors
 
@@ -173,7 +190,11 @@ def sum_by_index(planes: Array, index: Array, length: int) -> Array:
     leading = planes.shape[: planes.ndim - index.ndim]
     rows = planes.reshape(-1, index.size)
     if namespace(planes, index) is np:
-        return np.reshape([np.bincount(index.ravel(), row, length) for row in rows], (*leading, length))
+        # Neighbouring modes mostly share an index, and adding up such runs is faster than sorting each mode.
+        flat = index.ravel()
+        starts = np.r_[0, np.flatnonzero(flat[1:] != flat[:-1]) + 1]
+        runs = (np.add.reduceat(row, starts, dtype=float) for row in rows)
+        return np.reshape([np.bincount(flat[starts], row, length) for row in runs], (*leading, length))
 
     def one(plane: Array) -> Array:
         sums = jnp.zeros(length, plane.dtype).at[index.ravel()]
@@ -214,10 +235,10 @@ def bin_average(values: ArrayLike | Callable[..., ArrayLike], grid: Grid, edges:
     """
     edges = check_edges(edges)
     k = grid.k
-    index = ring_of(k, edges) + 1
+    index = rings_of_modes(grid, edges) + 1
     weights = (k > 0) * multiplicity(grid.shape)
-    counts = np.bincount(index.ravel(), weights.ravel(), len(edges) + 1)[1:-1]
-    check_filled(counts > 0, edges, grid)
+    counts = sum_by_index(weights, index, len(edges) + 1)[1:-1]
+    check_filled(np.asarray(counts) > 0, edges, grid)
     planes = as_float(
         call_spectrum(values, [np.where(k > 0, k, k.flat[1])], "the function") if callable(values) else values
     )

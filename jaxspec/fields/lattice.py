@@ -6,6 +6,7 @@ Arrays over modes have the layout of `numpy.fft.rfftn`; even functions may be he
 """
 
 import math
+import operator
 from collections.abc import Callable
 
 import jax.numpy as jnp
@@ -15,7 +16,7 @@ from equinox import field
 
 from jaxspec.fields.grid import Grid, mode_numbers
 from jaxspec.runtime.arrays import namespace
-from jaxspec.runtime.pytree import Pytree
+from jaxspec.runtime.pytree import Internal
 from jaxspec.runtime.types import Array, Scalar
 
 
@@ -34,11 +35,17 @@ def unfold(values: Array, shape: tuple[int, ...]) -> Array:
     if np.ndim(values) == 0:
         return values
     xp = namespace(values)
-    for axis, size in enumerate(shape[:-1]):
+    for axis, size in enumerate(shape[:-1], values.ndim - len(shape)):
         if values.shape[axis] != size:
             negative = (slice(None),) * axis + (slice((size - 1) // 2, 0, -1),)
             values = xp.concatenate([values, values[negative]], axis)
     return values
+
+
+def matched(*planes: Array, ndim: int) -> list[Array]:
+    """Values on one set of modes, in one layout: the quadrant if all of them allow it, and else that of `rfftn`."""
+    widest = max((np.shape(values)[-ndim:] for values in planes), default=())
+    return [unfold(values, widest) if widest else values for values in planes]
 
 
 def fold(values: Array, ndim: int) -> Array:
@@ -48,14 +55,21 @@ def fold(values: Array, ndim: int) -> Array:
         before = (slice(None),) * axis
         positive = values[(*before, slice(size // 2 + 1))]
         negative = values[(*before, slice(size - 1, size // 2, -1))]
-        margins = [(0, 0)] * values.ndim
-        margins[axis] = (1, size // 2 - negative.shape[axis])
-        values = positive + namespace(values).pad(negative, margins)
+        mirrored = (*before, slice(1, 1 + negative.shape[axis]))
+        if namespace(values) is np:
+            values = positive.copy()
+            values[mirrored] += negative
+        else:
+            margins = [(0, 0)] * values.ndim
+            margins[axis] = (1, size // 2 - negative.shape[axis])
+            values = positive + jnp.pad(negative, margins)
     return values
 
 
 def is_origin(shape: tuple[int, ...], *, quadrant: bool = False) -> np.ndarray:
-    return np.asarray(sum(np.abs(number) for number in mode_numbers(shape, quadrant=quadrant)) == 0)
+    flags = np.zeros([number.size for number in mode_numbers(shape, quadrant=quadrant)], bool)
+    flags.flat[0] = True
+    return flags
 
 
 def _doubled(size: int) -> int:
@@ -63,7 +77,7 @@ def _doubled(size: int) -> int:
     return scipy.fft.next_fast_len(2 * size) if size > 128 else 2 * size
 
 
-class Lattice(Pytree):
+class Lattice(Internal):
     """A grid with a traced spacing, so that patches with different pixels share compiled code."""
 
     shape: tuple[int, ...] = field(static=True)
@@ -96,35 +110,37 @@ class Lattice(Pytree):
 
     def to_fine(self, pixels: Array) -> Array:
         """The zero-padded transform."""
-        return jnp.moveaxis(self.to_columns(pixels), self.axes[0], -1)
+        if namespace(pixels) is jnp:
+            return jnp.moveaxis(self.to_columns(pixels), self.axes[0], -1)
+        modes = scipy.fft.rfft(pixels, self.fine_shape[-1])
+        return scipy.fft.fftn(modes, self.fine_shape[:-1], self.axes[:-1], overwrite_x=True)
 
     def from_fine(self, modes: Array) -> Array:
-        """The inverse transform, cropped to the map."""
-        return self.from_columns(jnp.moveaxis(modes, -1, self.axes[0]))
+        """The inverse transform, cropped to the map. Columns of modes that are left off count as zero."""
+        if namespace(modes) is jnp:
+            return self.from_columns(jnp.moveaxis(modes, -1, self.axes[0]))
+        modes = scipy.fft.ifftn(modes, axes=self.axes[:-1])[(..., *map(slice, self.shape[:-1]), slice(None))]
+        return scipy.fft.irfft(modes, self.fine_shape[-1])[..., : self.shape[-1]]
 
     def to_columns(self, pixels: Array) -> Array:
-        """`to_fine` with the last axis first. Rows of zeros are skipped, and transforms run on contiguous axes."""
+        """`to_fine` with the last axis first. XLA is fastest so, as each transform runs along a contiguous axis."""
+        if namespace(pixels) is np:
+            return np.moveaxis(np.asarray(self.to_fine(pixels)), -1, self.axes[0])
         modes = jnp.moveaxis(jnp.fft.rfft(pixels, self.fine_shape[-1]), -1, self.axes[0])
         return jnp.fft.fftn(modes, self.fine_shape[:-1], self.axes[1:]) if len(self.shape) > 1 else modes
 
     def from_columns(self, modes: Array) -> Array:
+        if namespace(modes) is np:
+            return self.from_fine(np.moveaxis(np.asarray(modes), self.axes[0], -1))
         if len(self.shape) > 1:
             modes = jnp.fft.ifftn(modes, axes=self.axes[1:])[(..., *map(slice, self.shape[:-1]))]
         return jnp.fft.irfft(jnp.moveaxis(modes, self.axes[0], -1), self.fine_shape[-1])[..., : self.shape[-1]]
 
     def to_lags(self, modes: Array) -> Array:
-        return jnp.fft.irfftn(modes, self.fine_shape, self.axes)
-
-    def wrap_lags(self, lags: Array) -> Array:
-        """From the lags of the doubled grid to those of the periodic map, on which lag -x is the same as n - x."""
-        for axis, size in zip(self.axes, self.shape, strict=True):
-            if not self.periodic:
-                before = (slice(None),) * (lags.ndim + axis)
-                lags = lags[(*before, slice(size))] + lags[(*before, slice(-size, None))]
-        return lags
+        return jnp.fft.irfftn(unfold(modes, self.fine_shape), self.fine_shape, self.axes)
 
     def repeat_lags(self, lags: Array) -> Array:
-        """The transpose of `wrap_lags`."""
+        """From the lags of the periodic map to those of the doubled grid, where lag -x takes the value of n - x."""
         for axis, size, fine in zip(self.axes, self.shape, self.fine_shape, strict=True):
             if not self.periodic:
                 gap = list(lags.shape)
@@ -133,7 +149,7 @@ class Lattice(Pytree):
         return lags
 
 
-class Sampled(Pytree):
+class Sampled(Internal):
     """A function of the wavevector on both sets of modes. Each is a scalar, a quadrant or a full layout."""
 
     native: Array
@@ -153,12 +169,35 @@ class Sampled(Pytree):
         """The values as a plain `Sampled`. A subclass would make JAX compile a separate program."""
         return Sampled(self.native, self.fine)
 
+    def _spread(self, lattice: Lattice, least: Callable[[Array, tuple[int, ...]], Array]) -> "Sampled":
+        return Sampled(least(self.native, lattice.shape), least(self.fine, lattice.fine_shape))
+
+    def as_arrays(self, lattice: Lattice) -> "Sampled":
+        """With a scalar spread over the quadrant."""
+        return self._spread(lattice, _at_least_quadrant)
+
     def unfolded(self, lattice: Lattice) -> "Sampled":
-        native = jnp.broadcast_to(unfold(self.native, lattice.shape), half_shape(lattice.shape))
-        return Sampled(native, jnp.broadcast_to(unfold(self.fine, lattice.fine_shape), half_shape(lattice.fine_shape)))
+        """In the layout of `rfftn`."""
+        return self._spread(lattice, lambda values, shape: unfold(_at_least_quadrant(values, shape), shape))
+
+    def combined(self, other: "Sampled", operation: Callable[[Array, Array], Array]) -> "Sampled":
+        ndim = max(np.ndim(self.fine), np.ndim(other.fine), 1)
+        native = operation(*matched(self.native, other.native, ndim=ndim))
+        return Sampled(native, operation(*matched(self.fine, other.fine, ndim=ndim)))
+
+    def _is_one(self) -> bool:
+        return isinstance(self.fine, np.ndarray | np.floating) and self.fine.ndim == 0 and bool(self.fine == 1)
 
     def __mul__(self, other: "Sampled") -> "Sampled":
-        return Sampled(self.native * other.native, self.fine * other.fine)
+        if self._is_one() or other._is_one():  # as are most factors of an instrument
+            return (other if self._is_one() else self).plain()
+        return self.combined(other, operator.mul)
 
     def __add__(self, other: "Sampled") -> "Sampled":
-        return Sampled(self.native + other.native, self.fine + other.fine)
+        return self.combined(other, operator.add)
+
+
+def _at_least_quadrant(values: Array, shape: tuple[int, ...]) -> Array:
+    if np.ndim(values):
+        return values
+    return namespace(values).broadcast_to(values, tuple(size // 2 + 1 for size in shape))

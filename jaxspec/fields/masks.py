@@ -3,16 +3,17 @@
 import math
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import scipy.ndimage
 
 from jaxspec.fields.grid import Grid
 from jaxspec.runtime.arrays import concrete, in_radians, namespace
+from jaxspec.runtime.numerics import held_constant
 from jaxspec.runtime.precision import is_traced
 from jaxspec.runtime.types import Array, ArrayLike, Scalar
 
 _UNSEEN = -1.6375e30  # what HEALPix writes in a pixel without data
+_SHORT_REACH = 8  # pixels; up to this, trying every shift is quicker than SciPy's distance transform
 
 
 def is_missing(pixels: np.ndarray) -> np.ndarray:
@@ -51,8 +52,8 @@ def blank(maps: Array, valid: Array, anchor: Array | None) -> Array:
     """
     if anchor is not None:
         offset = maps.reshape(len(maps), -1)[:, anchor]
-        maps = maps - jax.lax.stop_gradient(offset).reshape(-1, *(1,) * valid.ndim)
-    return jnp.where(valid, maps, 0)
+        maps = maps - held_constant(offset).reshape(-1, *(1,) * valid.ndim)
+    return namespace(maps, valid).where(valid, maps, 0)
 
 
 def shrink(valid: Array, footprint: np.ndarray, periodic: bool) -> Array:
@@ -68,9 +69,11 @@ def shrink(valid: Array, footprint: np.ndarray, periodic: bool) -> Array:
 def distance_to_edge(usable: Array, grid: Grid, periodic: bool, reach: Scalar) -> Array:
     """The distance from each pixel's centre to the boundary of the usable region. It is exact up to `reach`."""
     if is_traced(usable):
-        return _traced_distance(usable, grid, periodic, jax.lax.stop_gradient(reach))
+        return _distance_by_shifts(usable, grid, periodic, jax.lax.stop_gradient(reach))
     if periodic and usable.all():
         return np.full(grid.shape, np.finfo(np.float32).max)
+    if not is_traced(reach) and reach < _SHORT_REACH * min(grid.spacing):
+        return _distance_by_shifts(np.asarray(usable), grid, periodic, float(reach))
     margins = [size // 2 if periodic else 1 for size in grid.shape]
     padded = np.pad(usable, [(margin, margin) for margin in margins], mode="wrap" if periodic else "constant")
     distance = scipy.ndimage.distance_transform_edt(padded, sampling=grid.spacing)
@@ -78,21 +81,29 @@ def distance_to_edge(usable: Array, grid: Grid, periodic: bool, reach: Scalar) -
     return np.maximum(distance[inner] - min(grid.spacing) / 2, 0)
 
 
-def _traced_distance(usable: Array, grid: Grid, periodic: bool, reach: Scalar) -> Array:
-    """JAX has no distance transform. The squared distance is a minimum over shifts, taken along one axis at a time."""
+def _distance_by_shifts(usable: Array, grid: Grid, periodic: bool, reach: Scalar) -> Array:
+    """The squared distance is a minimum over shifts, taken along one axis at a time. JAX has no distance transform."""
+    xp = namespace(usable, reach)
     margin = 0 if periodic else 1
-    farthest = reach + min(grid.spacing)
-    squares = jnp.where(jnp.pad(usable, margin), farthest**2, 0.0)
+    pixel = min(grid.spacing)
+    farthest = reach / pixel + 1
+    # With square pixels the squares are small whole numbers, which float32 holds exactly and handles faster.
+    dtype = np.float32 if xp is np and max(grid.spacing) == pixel else float
+    squares = xp.pad(usable, margin) * xp.asarray(farthest**2, dtype)
     for axis, step in enumerate(grid.spacing):
 
-        def try_shift(shift: Array, least: Array, axis: int = axis, start: Array = squares) -> Array:
-            shifted = jnp.minimum(jnp.roll(start, shift, axis), jnp.roll(start, -shift, axis))
-            return jnp.minimum(least, shifted + (shift * grid.spacing[axis]) ** 2)
+        def try_shift(shift: Array | int, least: Array, axis: int = axis, start: Array = squares) -> Array:
+            shifted = xp.minimum(xp.roll(start, shift, axis), xp.roll(start, -shift, axis))
+            return xp.minimum(least, shifted + (shift * (grid.spacing[axis] / pixel)) ** 2)
 
-        longest = jnp.minimum(farthest / step, squares.shape[axis] // 2).astype(int)
-        squares = jax.lax.fori_loop(1, longest + 1, try_shift, squares)
+        longest = xp.minimum(farthest * pixel / step, squares.shape[axis] // 2).astype(int)
+        if xp is np:
+            for shift in range(1, longest + 1):
+                squares = try_shift(shift, squares)
+        else:
+            squares = jax.lax.fori_loop(1, longest + 1, try_shift, squares)
     inner = tuple(slice(margin, margin + size) for size in grid.shape)
-    return jnp.maximum(jnp.sqrt(squares[inner]) - min(grid.spacing) / 2, 0)
+    return xp.maximum(xp.sqrt(squares[inner].astype(float)) - 0.5, 0) * pixel
 
 
 def extent(weights: np.ndarray, grid: Grid) -> float:

@@ -11,14 +11,15 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from jaxspec.fields.grid import Grid
-from jaxspec.fields.lattice import Lattice, Sampled
+from jaxspec.fields.lattice import Lattice, Sampled, half_shape, multiplicity, unfold
 from jaxspec.fields.spectrum import Spectra, SpectrumLike, tabulate
 from jaxspec.fields.stokes import SCALAR, Stokes, combine
-from jaxspec.runtime.arrays import flag
+from jaxspec.runtime.arrays import flag, namespace
 from jaxspec.runtime.batching import map_items
-from jaxspec.runtime.numerics import ratio, real_product, root
+from jaxspec.runtime.numerics import add_all, ratio, real_product, root
 from jaxspec.runtime.precision import float64, is_traced
 from jaxspec.runtime.pytree import Pytree
+from jaxspec.runtime.randomness import Source, as_keys, signs
 from jaxspec.runtime.types import Array
 
 
@@ -34,6 +35,18 @@ def _cheap_noise(key: Array, shape: tuple[int, ...], dtype: np.dtype) -> Array:
     return values.reshape(shape).astype(dtype) + 0.5
 
 
+def _white_modes(source: Source, count: int, lattice: Lattice, dtype: np.dtype) -> Array:
+    """The fine modes of `count` white maps, with random phases and fixed amplitudes."""
+    shape = lattice.fine_shape
+    if isinstance(source, np.random.Generator):
+        modes = signs(source, (count, *half_shape(shape), 2), dtype).view(np.result_type(dtype, 1j))[..., 0]
+        # Columns that are their own mirror image lose half their power when the map is made real.
+        modes *= np.sqrt(lattice.fine_size / multiplicity(shape))
+        return modes
+    modes = jnp.fft.rfftn(_cheap_noise(source, (count, *shape), dtype), axes=lattice.axes)
+    return modes * ratio(lattice.fine_size**0.5, root(real_product(modes, modes)))
+
+
 class GaussianField(Pytree):
     """Stationary maps with known cross-spectra. `power[i][j]` is in pixel units, laid out as `to_columns`."""
 
@@ -43,28 +56,30 @@ class GaussianField(Pytree):
     @classmethod
     def of(cls, lattice: Lattice, pairs: list[tuple[int, int]], planes: Sequence[Array] | Array) -> "GaussianField":
         count = pairs[-1][0] + 1
-        planes = [jnp.moveaxis(plane, -1, 0) / lattice.pixel_volume for plane in planes]
+        xp = namespace(*planes)
+        planes = [xp.moveaxis(unfold(plane / lattice.pixel_volume, lattice.fine_shape), -1, 0) for plane in planes]
         power: list[list[Array]] = [
             [planes[pairs.index((min(i, j), max(i, j)))] for j in range(count)] for i in range(count)
         ]
         return cls(lattice, power)
 
-    def draw(self, key: Array, *, fixed_amplitudes: bool = False) -> Array:
-        """One realisation. With `fixed_amplitudes` only the phases are random: same covariance, less scatter."""
-        lattice = self.lattice
-        dtype = self.power[0][0].dtype
-        shape = (len(self.power), *lattice.fine_shape)
-        if fixed_amplitudes:
-            white = jnp.fft.rfftn(_cheap_noise(key, shape, dtype), axes=lattice.axes)
-            white = white * ratio(lattice.fine_size**0.5, root(real_product(white, white)))
-        else:
-            white = jnp.fft.rfftn(jax.random.normal(key, shape, dtype), axes=lattice.axes)
-        return self._mix(self._cholesky(), jnp.moveaxis(white, -1, 1))
+    def draw(self, key: Array) -> Array:
+        """One realisation."""
+        white = jax.random.normal(key, (len(self.power), *self.lattice.fine_shape), self.power[0][0].dtype)
+        return self._mix(self._cholesky(), jnp.moveaxis(jnp.fft.rfftn(white, axes=self.lattice.axes), -1, 1))
+
+    def draw_phases(self, source: Source) -> Array:
+        """A realisation in which only the phases are random. It has the same covariance, and less scatter."""
+        white = _white_modes(source, len(self.power), self.lattice, self.power[0][0].dtype)
+        return self._mix(self._cholesky(), namespace(white).moveaxis(white, -1, 1))
 
     def covariance_times(self, pixels: Array) -> Array:
         return self._mix(self.power, self.lattice.to_columns(pixels))
 
     def _mix(self, matrix: list[list[Array]], modes: Array) -> Array:
+        if namespace(modes) is np:
+            mixed = (add_all(entry * modes[j] for j, entry in enumerate(row)) for row in matrix)
+            return np.stack([self.lattice.from_columns(plane) for plane in mixed])
         real, imag = (
             jnp.stack([sum(entry * part[j] for j, entry in enumerate(row)) for row in matrix])
             for part in (modes.real, modes.imag)
@@ -79,9 +94,11 @@ class GaussianField(Pytree):
             for j in range(i):
                 remainder = row[j] - sum(factor[i][m] * factor[j][m] for m in range(j))
                 factor[i].append(ratio(remainder, factor[j][j]))
-            pivot = row[i] - sum(entry**2 for entry in factor[i])
-            rounding = 64 * jnp.finfo(pivot.dtype).eps * jnp.abs(row[i])
-            factor[i].append(root(jnp.where((i > 0) & (pivot < rounding), 0, pivot)))
+            pivot = row[i]
+            if i > 0:
+                pivot = pivot - sum(entry**2 for entry in factor[i])
+                pivot = namespace(pivot).where(pivot < 64 * jnp.finfo(pivot.dtype).eps * abs(row[i]), 0, pivot)
+            factor[i].append(root(pivot))
         return factor
 
 
@@ -121,6 +138,8 @@ def check_correlations(spectra: list[Sampled], pairs: list[tuple[int, int]], nam
 
 def map_products(stokes: Stokes, lattice: Lattice, spectra: list[Sampled]) -> Array:
     """The cross-spectrum of each pair of Stokes maps on the fine modes, from the spectra of T, E and B."""
+    if not stokes.axis:  # an isotropic spectrum then stays on the quadrant
+        return spectra[0].as_arrays(lattice).fine[None]
     planes = [spectrum.unfolded(lattice).fine for spectrum in spectra]
     return combine(stokes.synthesis, planes, stokes.harmonics(lattice.fine_shape, lattice.spacing))
 
@@ -130,7 +149,7 @@ def stokes_field(stokes: Stokes, lattice: Lattice, spectra: list[Sampled]) -> Ga
     planes = list(map_products(stokes, lattice, spectra))
     for position, component in zip(stokes.autos, stokes.components, strict=True):
         if component in "QU":  # rounding can leave slightly negative power in directions that should have none
-            planes[position] = jnp.maximum(planes[position], 0)
+            planes[position] = planes[position].clip(0)
     return GaussianField.of(lattice, stokes.pairs, planes)
 
 
@@ -142,13 +161,6 @@ def _field(stokes: Stokes, lattice: Lattice, spectra: list[Sampled], dtype: DTyp
 
 def _draw(field: GaussianField, key: Array) -> Array:
     return field.draw(key)
-
-
-def as_keys(key: Array) -> Array:
-    """Typed keys, from those of `jax.random.key` or `jax.random.PRNGKey`."""
-    if not isinstance(key, jax.Array | np.ndarray):
-        raise ValueError(f"key must be a JAX random key, such as jax.random.key(0), not {key!r}.")
-    return key if jnp.issubdtype(key.dtype, jax.dtypes.prng_key) else jax.random.wrap_key_data(jnp.asarray(key))
 
 
 def simulate(

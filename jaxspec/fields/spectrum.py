@@ -79,6 +79,8 @@ class Spectrum(Pytree):
         k, table_k, power = (
             xp.asarray(fresh(array) if isinstance(array, np.ndarray) else array) for array in (k, self.k, self.power)
         )
+        if xp is np and not np.any(k > table_k[-1]):  # spares the tail
+            return np.asarray(np.interp(k, table_k, power))
         tail = power[-1] if self.beyond == "constant" else 0.0
         if self.beyond == "power-law":
             start = -max(len(power) // 10, 2)
@@ -216,12 +218,13 @@ def evaluate(spectrum: SpectrumLike, components: list[np.ndarray], name: str, *,
         _warn_if_short(spectrum, k.max(), name)
     arguments = np.broadcast_arrays(*components) if isinstance(spectrum, Anisotropic) else [k]
     nearest = [argument.flat[1] for argument in arguments]
-    values = call_spectrum(spectrum, [np.where(k == 0, *pair) for pair in zip(nearest, arguments, strict=True)], name)
+    is_zero = k == 0
+    values = call_spectrum(spectrum, [np.where(is_zero, *pair) for pair in zip(nearest, arguments, strict=True)], name)
     if np.shape(values) not in ((), k.shape):
         raise ValueError(f"{name} must return one value per wavenumber, not an array of shape {np.shape(values)}.")
     zero = _at_origin(spectrum, nearest, name) if origin else 0.0
     xp = namespace(values, zero)
-    return xp.where(k == 0, zero, xp.asarray(values, dtype=float))
+    return xp.where(is_zero, zero, xp.asarray(values, dtype=float))
 
 
 def check_power(values: Array, k: Callable[[], np.ndarray], name: str, *, signed: bool = False) -> None:

@@ -15,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxspec.fields.grid import mode_numbers, wavenumbers
+from jaxspec.runtime.arrays import namespace
 from jaxspec.runtime.numerics import ratio
 from jaxspec.runtime.types import Array, Scalar
 
@@ -44,6 +45,10 @@ class Stokes:
     @property
     def names(self) -> list[str]:
         return [self.fields[a] + self.fields[b] for a, b in self.pairs]
+
+    def position(self, first: int, second: int) -> int:
+        """Where the spectrum of two fields, or the product of two maps, stands among `pairs`."""
+        return self.pairs.index((min(first, second), max(first, second)))
 
     @property
     def autos(self) -> list[int]:
@@ -92,7 +97,7 @@ class Stokes:
         sin = ratio(2 * kx * ky, kx**2 + ky**2)
         # A Nyquist mode is its own mirror image, so it has no handedness.
         rows, columns = (2 * np.abs(number) != size for number, size in zip(mode_numbers(shape), shape, strict=True))
-        signed_sin = jnp.where(rows & columns, sin, 0)
+        signed_sin = namespace(sin).where(rows & columns, sin, 0)
         return [1.0, cos, signed_sin, cos**2 - sin**2, 2 * cos * signed_sin]
 
     @property
@@ -130,8 +135,11 @@ def in_order(entries: Mapping[str, Value]) -> dict[str, Value]:
 
 def combine(coefficients: np.ndarray, planes: Sequence[Array] | Array, harmonics: Sequence[Scalar]) -> Array:
     """Sum over j and h of coefficients[i, j, h] * planes[j] * harmonics[h], skipping the many zeros."""
-    zero = jnp.zeros_like(planes[0])
-    return jnp.stack(
+    xp = namespace(*planes, *harmonics)
+    if coefficients.shape[:2] == (1, 1):  # a scalar field
+        return planes[0][None]
+    zero = xp.zeros_like(planes[0])
+    return xp.stack(
         [
             sum((float(row[j, h]) * harmonics[h] * planes[j] for j, h in np.argwhere(row).tolist()), zero)
             for row in coefficients

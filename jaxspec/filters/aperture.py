@@ -9,15 +9,18 @@ from equinox import field
 
 from jaxspec.fields.masks import blank
 from jaxspec.filters.stencils import convolve
+from jaxspec.runtime.arrays import namespace
 from jaxspec.runtime.linalg import inverse_cholesky
-from jaxspec.runtime.pytree import Pytree
+from jaxspec.runtime.numerics import held_constant, tensordot
+from jaxspec.runtime.portable import as_complex, fft_for
+from jaxspec.runtime.pytree import Internal
 from jaxspec.runtime.types import Array, Scalar
 
 # Keeps the templates' Gram matrix invertible if one lies where the window vanishes.
 _RIDGE = 1e-14
 
 
-class Prefilter(Pytree):
+class Prefilter(Internal):
     """Blanks the masked pixels, then prewhitens."""
 
     valid: Array
@@ -30,7 +33,7 @@ class Prefilter(Pytree):
         return maps if self.kernel is None else convolve(maps, self.kernel, self.periodic)
 
 
-class Aperture(Pytree):
+class Aperture(Internal):
     """Tapers window(x) * axes[0][a](x0) * axes[1][b](x1) * ..., numbered in C order, with norms near 1.
 
     Before tapering, `templates` T_j are fitted to the map under the window, and subtracted. They are orthonormal
@@ -47,21 +50,22 @@ class Aperture(Pytree):
     def of(
         cls, window: Array, axes: tuple[Array, ...] | None, remove_mean: bool, templates: Array | None = None
     ) -> "Aperture":
-        window = window / jax.lax.stop_gradient(jnp.max(window))
+        xp = namespace(window, templates, *(axes or ()))
+        window = window / held_constant(xp.max(window))
         scaled = None if axes is None else tuple(tapers * tapers.shape[1] ** 0.5 for tapers in axes)
-        weights = window / jnp.sum(window)
+        weights = window / xp.sum(window)
         mean_modes = None
         if templates is not None:
             rows = templates.reshape(len(templates), -1)
             if remove_mean:
                 rows = rows - (rows @ weights.ravel())[:, None]
             gram = rows * weights.ravel() @ rows.T
-            gram += _RIDGE * jnp.diag(jnp.diag(gram)) + 1e-100 * jnp.eye(len(gram))
+            gram += _RIDGE * xp.diag(xp.diag(gram)) + 1e-100 * xp.eye(len(gram))
             templates = (inverse_cholesky(gram, len(gram)) @ rows).reshape(templates.shape)
         elif axes is None and remove_mean:
-            modes = jnp.fft.rfftn(weights)
-            mean_modes = jnp.stack([modes.real, modes.imag])
-        return cls(window / jnp.sqrt(jnp.sum(window**2)), scaled, templates, mean_modes, remove_mean)
+            modes = fft_for(weights).rfftn(weights)
+            mean_modes = xp.stack([modes.real, modes.imag])
+        return cls(window / xp.sqrt(xp.sum(window**2)), scaled, templates, mean_modes, remove_mean)
 
     @property
     def counts(self) -> tuple[int, ...]:
@@ -77,42 +81,50 @@ class Aperture(Pytree):
 
     @property
     def templates(self) -> Array:
-        constant = jnp.ones((int(self.remove_mean), *self.window.shape), self.window.dtype)
-        return constant if self.others is None else jnp.concatenate([constant, self.others])
+        xp = namespace(self.window)
+        constant = xp.ones((int(self.remove_mean), *self.window.shape), self.window.dtype)
+        return constant if self.others is None else xp.concatenate([constant, self.others])
 
     @property
     def duals(self) -> Array:
-        return self.templates * (self.window / jnp.sum(self.window))
+        return self.templates * (self.window / self.window.sum())
 
     def projected(self, maps: Array) -> Array:
         """Maps [component, *shape] without the templates."""
         # These are matrix products, since XLA would unfuse the stencil before them to feed a sum.
         rows = maps.reshape(len(maps), -1)
         weights = self.window.ravel()
-        total = jnp.sum(self.window)
+        total = self.window.sum()
         if self.remove_mean:
-            rows = rows - jnp.matmul(rows, weights, precision="highest")[:, None] / total
+            rows = rows - tensordot(rows, weights, 1)[:, None] / total
         if self.others is not None:
             others = self.others.reshape(len(self.others), -1)
-            amplitudes = jnp.matmul(rows, (others * weights).T, precision="highest") / total
-            rows = rows - jnp.matmul(amplitudes, others, precision="highest")
+            amplitudes = tensordot(rows, (others * weights).T, 1) / total
+            rows = rows - tensordot(amplitudes, others, 1)
         return rows.reshape(maps.shape)
+
+    def projected_transposed(self, maps: Array) -> Array:
+        """The transpose of `projected`."""
+        rows = maps.reshape(len(maps), -1)
+        templates = self.templates.reshape(-1, rows.shape[1])
+        return maps - (rows @ templates.T / self.window.sum() @ templates).reshape(maps.shape) * self.window
 
     def transform(self, maps: Array) -> Array:
         """The modes of projected maps under a single window."""
         axes = tuple(range(1, maps.ndim))
         if self.mean_modes is None:
-            return jnp.fft.rfftn(self.projected(maps) * self.window, axes=axes)
+            return fft_for(self.window, maps).rfftn(self.projected(maps) * self.window, axes=axes)
         # The constant's amplitude can be read off k = 0, which saves a pass.
-        modes = jnp.fft.rfftn(maps * self.window, axes=axes)
+        modes = fft_for(self.window, maps).rfftn(maps * self.window, axes=axes)
         mean = modes[(slice(None), *(slice(1),) * self.window.ndim)].real
-        return jax.lax.complex(modes.real - mean * self.mean_modes[0], modes.imag - mean * self.mean_modes[1])
+        return as_complex(modes.real - mean * self.mean_modes[0], modes.imag - mean * self.mean_modes[1])
 
     def taper(self, number: Array | int) -> Array:
         if self.axes is None:
             return self.window
-        chosen = zip(self.axes, jnp.unravel_index(number, self.counts), strict=True)
-        return math.prod(jnp.ix_(*(tapers[index] for tapers, index in chosen)), start=self.window)
+        xp = namespace(self.window, number)
+        chosen = zip(self.axes, xp.unravel_index(number, self.counts), strict=True)
+        return math.prod(xp.ix_(*(xp.asarray(tapers)[index] for tapers, index in chosen)), start=self.window)
 
     def single(self, number: Array) -> "Aperture":
         """One of the tapers alone. The templates are still fitted under the common window."""
@@ -130,9 +142,9 @@ class Aperture(Pytree):
         """The sum over pixels of `factor` times each taper times its counterpart in `other`."""
         product = self.window * other.window * factor
         if self.axes is None or other.axes is None:
-            return jnp.sum(product).reshape(1)
+            return product.sum().reshape(1)
         for mine, theirs in zip(self.axes, other.axes, strict=True):
-            product = jnp.tensordot(product, mine * theirs, (0, 1), precision="highest")
+            product = tensordot(namespace(product).moveaxis(product, 0, -1), (mine * theirs).T, 1)
         return product.ravel()
 
     def energy(self, weights: Array) -> Array:

@@ -7,12 +7,15 @@ import math
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.fft
 
-from jaxspec.fields.lattice import Lattice, Sampled
-from jaxspec.runtime.numerics import add_all
+from jaxspec.fields.lattice import Lattice, Sampled, unfold
+from jaxspec.runtime.arrays import namespace
+from jaxspec.runtime.numerics import add_all, tensordot
+from jaxspec.runtime.portable import portable
 from jaxspec.runtime.types import Array
 
-# Beyond this many taps, two FFTs beat the direct sum and compile far sooner.
+# In XLA, beyond this many taps, two FFTs beat the direct sum and compile far sooner.
 _MAX_DIRECT_TAPS = 81
 
 
@@ -28,14 +31,15 @@ def round_footprint(support: int, shape: tuple[int, ...]) -> np.ndarray:
 
 def response(kernel: Array, shape: tuple[int, ...]) -> Array:
     """The kernel's transfer function on the quadrant of modes of a grid."""
+    xp = namespace(kernel)
     for size in shape:
         taps = np.arange(kernel.shape[0]) - kernel.shape[0] // 2
-        cosines = jnp.cos(2 * jnp.pi / size * jnp.outer(taps, jnp.arange(size // 2 + 1))).astype(kernel.dtype)
-        kernel = jnp.tensordot(kernel, cosines, (0, 0), precision="highest")
+        cosines = xp.cos(2 * np.pi / size * xp.outer(taps, xp.arange(size // 2 + 1))).astype(kernel.dtype)
+        kernel = tensordot(xp.moveaxis(kernel, 0, -1), cosines, 1)
     return kernel
 
 
-@jax.jit
+@portable()
 def sample_response(kernel: Array, lattice: Lattice) -> Sampled:
     return Sampled.build(lattice, lambda shape: response(kernel, shape))
 
@@ -53,9 +57,12 @@ def convolve(pixels: Array, kernel: Array, periodic: bool, *, even: bool = True)
     """
     shape = pixels.shape[-kernel.ndim :]
     axes = tuple(range(-kernel.ndim, 0))
+    if even and namespace(pixels, kernel) is np:  # on the host, two FFTs beat any direct sum
+        modes = scipy.fft.rfftn(pixels, axes=axes) * unfold(response(kernel, shape), shape)
+        return scipy.fft.irfftn(modes, shape, axes, overwrite_x=True)
     if math.prod(kernel.shape) > _MAX_DIRECT_TAPS:
         gain = jnp.fft.rfftn(centred(kernel, shape)).conj()
-        return jnp.fft.irfftn(jnp.fft.rfftn(pixels, axes=axes) * gain, shape, axes)
+        return namespace(pixels, kernel).asarray(jnp.fft.irfftn(jnp.fft.rfftn(pixels, axes=axes) * gain, shape, axes))
     if even:
         return _even_sum(pixels, kernel, periodic)
     return _direct_sum(pixels, kernel, periodic, even=False)

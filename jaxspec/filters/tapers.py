@@ -1,21 +1,19 @@
 """The windows that multiply a map before its transform."""
 
 import abc
-import functools
 import math
 from collections.abc import Sequence
 from typing import TypeAlias
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from equinox import field
 
 from jaxspec.fields.grid import Grid
 from jaxspec.fields.masks import distance_to_edge
 from jaxspec.filters.dpss import slepian_basis
-from jaxspec.runtime.arrays import parameter, whole_number
+from jaxspec.runtime.arrays import namespace, parameter, whole_number
 from jaxspec.runtime.limits import MAX_TAPERS, check_limit
+from jaxspec.runtime.portable import portable
 from jaxspec.runtime.precision import is_traced
 from jaxspec.runtime.pytree import Pytree
 from jaxspec.runtime.types import Array, Scalar
@@ -120,9 +118,10 @@ class Apodized(Tapers):
         return {"width": (0.55 * min(grid.spacing), math.pi / grid.fundamental)}
 
 
-@jax.jit
+@portable()
 def _raised_cosine(distance: Array, width: Scalar) -> Array:
-    return jnp.sin(jnp.pi / 2 * jnp.minimum(distance, width) / width) ** 2
+    xp = namespace(distance, width)
+    return xp.sin(np.pi / 2 * xp.minimum(distance, width) / width) ** 2
 
 
 class Slepian(Tapers):
@@ -180,9 +179,11 @@ def separable_factors(
     return (None, np.zeros((1,) * len(shape))) if bases is None else _products(bases, margins)
 
 
-@functools.partial(jax.jit, static_argnums=1)
+@portable("margins")
 def _products(bases: list[tuple[Array, Array]], margins: tuple[int, ...]) -> tuple[tuple[Array, ...], Array]:
-    axes = tuple(jnp.pad(rows, ((0, 0), (margin, margin))) for (rows, _), margin in zip(bases, margins, strict=True))
+    axes = tuple(
+        namespace(rows).pad(rows, ((0, 0), (margin, margin))) for (rows, _), margin in zip(bases, margins, strict=True)
+    )
     leakage = bases[0][1]
     for _, following in bases[1:]:  # 1 - lambda_a lambda_b, without the cancellation
         leakage = leakage[..., None] + following - leakage[..., None] * following

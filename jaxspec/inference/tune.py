@@ -5,20 +5,21 @@ from collections.abc import Callable, Collection
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import optax
 from jax.sharding import Mesh
 
-from jaxspec.estimators.core.covariance import summed_variance
+from jaxspec.estimators.core.covariance import Draws
+from jaxspec.estimators.core.decoupling import trial_plan
+from jaxspec.estimators.core.formula import FORMULA_PRECISION
 from jaxspec.estimators.estimator import Estimator, plan_of, with_papers_method
 from jaxspec.estimators.polarized import estimator_for
-from jaxspec.fields.simulate import as_keys
 from jaxspec.fields.spectrum import Spectra
 from jaxspec.filters.prewhiteners import DiscDifference, Prewhitener, Stencil
 from jaxspec.filters.tapers import Slepian
 from jaxspec.inference.design.candidates import affordable_supports, flatness_target, single_windows
-from jaxspec.inference.design.descent import Coordinates, Point, default_optimizer, descend
+from jaxspec.inference.design.descent import Coordinates, Point, by_differences, default_optimizer, descend
+from jaxspec.inference.design.error_loss import ErrorLoss
 from jaxspec.inference.design.flatness import Target
 from jaxspec.inference.design.flattening import flattened, unevenness_at
 from jaxspec.inference.design.search import LEAST_KEPT, Design, Search
@@ -26,12 +27,14 @@ from jaxspec.inference.result import Tuning
 from jaxspec.runtime.arrays import check_choice, concrete, whole_number
 from jaxspec.runtime.precision import float64, is_traced
 from jaxspec.runtime.progress import track
+from jaxspec.runtime.randomness import as_keys
 from jaxspec.runtime.types import Array, ArrayLike
 
 _OF_TAPERS = {"nw", "width", "count"}
 _OF_PREWHITENER = {"radius", "alpha", "smoothing", "weights", "support"}
 # Another number of Slepian tapers must be compiled anew. It is tried only if their loss is within this of the best.
 _IN_THE_RUNNING = 0.04
+_MOST_STEPS = 15  # of the descent, unless the user gives a number
 
 
 def _prewhiteners(search: Search, target: Target, frozen: set[str]) -> list[Callable[[], Prewhitener | None]]:
@@ -72,11 +75,14 @@ def _compare_kinds(search: Search, target: Target, frozen: set[str]) -> None:
 def _descended(
     coordinates: Coordinates,
     value_and_grad: Callable[[Point], tuple[Array, Point]],
-    optimizer: optax.GradientTransformation,
-    steps: int,
+    optimizer: optax.GradientTransformation | None,
+    steps: int | None,
 ) -> tuple[Design, dict[str, np.ndarray]]:
     """The best design that gradient descent meets, and the loss and the scalar parameters at each step."""
-    visited = descend(value_and_grad, coordinates.start(), optimizer, track(range(steps), "tuning"))
+    most = _MOST_STEPS if steps is None else steps
+    optimizer = optimizer or default_optimizer(most)
+    counter = track(range(most), "tuning")
+    visited = descend(value_and_grad, coordinates.start(), optimizer, counter, until_flat=steps is None)
     designs = [coordinates.settled(point) for _, point in visited]
     history = {"loss": np.array([value for value, _ in visited])}
     for label in coordinates.values(coordinates.origin):
@@ -84,6 +90,27 @@ def _descended(
     if not visited:
         return coordinates.origin, history
     return designs[np.argmin(history["loss"])], history
+
+
+def _gradient_of(
+    loss: ErrorLoss | Callable[[Estimator], Array], start: Estimator, search: Search, coordinates: Coordinates
+) -> Callable[[Point], tuple[Array, Point]]:
+    """The function that gives the loss and its gradient at a point near the search's best design."""
+
+    def trial_at(point: Point) -> Estimator:
+        return start.replace(**coordinates.design(point)._asdict())
+
+    if not isinstance(loss, ErrorLoss):
+        return jax.value_and_grad(lambda point: loss(trial_at(point)))
+    if not loss.follows_formula(search.best, search.least):
+        return jax.value_and_grad(lambda point: loss.by_draws(plan_of(trial_at(point))))
+
+    def by_formula(point: Point) -> float:
+        with trial_plan():
+            return loss.by_formula(search.plan(coordinates.settled(point)))
+        return np.inf
+
+    return by_differences(by_formula)
 
 
 def _frozen_names(freeze: Collection[str], estimator: Estimator[Any]) -> set[str]:
@@ -116,7 +143,7 @@ def tune(
     spectrum: Spectra,
     key: Array,
     *,
-    steps: int = 15,
+    steps: int | None = None,
     draws: int = 4,
     freeze: Collection[str] = (),
     bin_weights: ArrayLike | None = None,
@@ -134,8 +161,9 @@ def tune(
             compared with the best of the paper's, and is usually returned as it is.
         spectrum: The expected spectrum; a dict for polarisation.
         key: A random key.
-        steps: Steps of gradient descent.
-        draws: The number of simulated maps on which errors are judged. They are the same at every step.
+        steps: Steps of gradient descent. By default it ends once the loss is flat, or after 15.
+        draws: The number of simulated maps on which the errors are judged where they have no closed form, as with
+            several tapers. They are the same at every step.
         freeze: Any of `"radius"`, `"alpha"`, `"smoothing"`, `"weights"`, `"support"`, `"nw"`, `"width"` and
             `"count"`, or all of `"tapers"` or `"prewhitener"`. If a parameter is frozen, the kind of taper or
             prewhitener that has it stays too: with `nw` frozen, the tapers stay Slepian.
@@ -165,30 +193,24 @@ def tune(
     if not callable(loss):
         check_choice(loss, "loss", ("errors", "flatness"))
     frozen = _frozen_names(freeze, estimator)
-    steps = whole_number(steps, "steps", minimum=0)
+    steps = None if steps is None else whole_number(steps, "steps", minimum=0)
     draws = whole_number(draws, "draws")
-    optimizer = optimizer or default_optimizer(steps)
     grid = estimator.grid
     with float64() as deliver:
         fit_key, fresh_key = jax.random.split(as_keys(key))
 
         def errors(trial: Estimator) -> np.ndarray:
-            return np.sqrt(np.diag(trial.covariance(tables, fresh_key, precision=0.02, mesh=mesh)))
+            return np.sqrt(np.diag(plan_of(trial).covariance(tables, Draws(fresh_key, FORMULA_PRECISION, mesh=mesh))))
 
         before = errors(estimator)
         start = with_papers_method(estimator)
         if start.fiducial is None:
             start = start.replace(fiducial=spectrum)
         plan = plan_of(start)
-        sky = plan.sky(tables)
         counting = plan.counting_errors(plan.predict(tables))
         # Mode counting gives no error for a spectrum that vanishes, so that is measured against its first errors.
         counting = np.where(counting > 1e-6 * before, counting, np.maximum(before, 1e-300))
         scales = np.sqrt(_bin_weights(bin_weights, len(before), len(plan.modes))) / counting
-
-        def log_variance(trial: Estimator) -> Array:
-            problem = plan_of(trial).meter, plan_of(trial).instrument.maps(sky, 1.0)
-            return jnp.log(summed_variance(problem, scales, fit_key, draws, mesh))
 
         target = flatness_target(plan.settings, plan.stokes.as_dict(spectrum, "the spectrum"))
         if loss == "flatness":
@@ -203,15 +225,12 @@ def tune(
             )
             tuned = start.replace(prewhitener=design.prewhitener)
         else:
-            objective = loss if callable(loss) else log_variance
+            objective = loss if callable(loss) else ErrorLoss(tables, scales, fit_key, draws, mesh)
             search = Search(plan, lambda trial: float(objective(estimator_for(trial))))
             _compare_kinds(search, target, frozen)
             coordinates = Coordinates.around(search.design, grid, target, frozen)
-
-            def loss_at(point: Point) -> Array:
-                return objective(start.replace(**coordinates.design(point)._asdict()))
-
-            design, history = _descended(coordinates, jax.value_and_grad(loss_at), optimizer, steps)
+            value_and_grad = _gradient_of(objective, start, search, coordinates)
+            design, history = _descended(coordinates, value_and_grad, optimizer, steps)
             if len(history["loss"]):
                 search.offer(design)
             tuned = estimator_for(search.best)

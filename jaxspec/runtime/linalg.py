@@ -10,6 +10,8 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
+import numpy as np
+import scipy.linalg
 from jax.custom_batching import sequential_vmap
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
@@ -72,11 +74,18 @@ _INVERSE_CHOLESKY = _matrix_primitive(_inverse_cholesky, _inverse_cholesky_deriv
 
 def inverse(matrix: Array) -> Array:
     """The inverse of a square matrix."""
+    if isinstance(matrix, np.ndarray):
+        try:
+            return np.linalg.inv(matrix)
+        except np.linalg.LinAlgError:  # as in JAX, a singular matrix gives NaN
+            return np.full(matrix.shape, np.nan)
     return _INVERSE.bind(matrix, rows=matrix.shape[-1])
 
 
 def inverse_cholesky(matrix: Array, rows: int) -> Array:
     """The last `rows` rows of L^-1, where L is lower triangular and L L' is the positive definite `matrix`."""
+    if isinstance(matrix, np.ndarray):
+        return scipy.linalg.solve_triangular(np.linalg.cholesky(matrix), np.eye(len(matrix)), lower=True)[-rows:]
     return _INVERSE_CHOLESKY.bind(matrix, rows=rows)
 
 

@@ -2,28 +2,40 @@
 
 import functools
 import operator
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxspec.runtime.arrays import namespace
 from jaxspec.runtime.types import Array, Scalar
 
 
 def ratio(numerator: Scalar, denominator: Scalar, *, otherwise: float = 0.0) -> Array:
+    xp = namespace(numerator, denominator)
     empty = denominator == 0
-    return jnp.where(empty, otherwise, numerator / jnp.where(empty, 1, denominator))
+    return xp.where(empty, otherwise, numerator / xp.where(empty, 1, denominator))
 
 
 def root(value: Scalar) -> Array:
     """The square root: zero at zero, NaN for negative input."""
+    if namespace(value) is np:
+        return np.sqrt(value)
     empty = value == 0
     return jnp.where(empty, 0, jnp.sqrt(jnp.where(empty, 1, value)))
 
 
+def held_constant(value: Array) -> Array:
+    """The value, with no gradient."""
+    return value if namespace(value) is np else jax.lax.stop_gradient(value)
+
+
 def real_product(first: Array, second: Array) -> Array:
     """Re(first * conj(second)), without forming the imaginary part."""
-    return first.real * second.real + first.imag * second.imag
+    products = first.real * second.real
+    products += first.imag * second.imag
+    return products
 
 
 def tensordot(first: Array, second: Array, axes: int) -> Array:
@@ -35,12 +47,19 @@ def tensordot(first: Array, second: Array, axes: int) -> Array:
 
 def lookup(table: Array, index: Array) -> Array:
     """table[..., index] for indices known to be in range; the bounds checks cost more than the look-up."""
+    if namespace(table, index) is np:
+        return np.take(table, index, -1)
     return jnp.asarray(table).at[..., index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
 def add_all(terms: Iterable[Array]) -> Array:
     """The sum of one or more arrays, written out, so that it fuses with the operations that make them."""
     return functools.reduce(operator.add, terms)
+
+
+def sum_of_products(firsts: Sequence[Array], seconds: Sequence[Array]) -> Array:
+    """As `add_all`, for products of one shape. NumPy adds them in place."""
+    return functools.reduce(operator.iadd, (a * b for a, b in zip(firsts, seconds, strict=True)))
 
 
 def multiply_all(factors: Iterable[Array]) -> Array:

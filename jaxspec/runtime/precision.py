@@ -15,6 +15,7 @@ from jax.extend.core import get_opaque_trace_state
 from jax.typing import DTypeLike
 
 from jaxspec.runtime.pytree import Tree, map_leaves
+from jaxspec.runtime.threads import cores_for_ffts
 from jaxspec.runtime.types import Array
 
 # Float32 ends at 1e-38. The squares of amplitudes below this come near that end, once they are filtered.
@@ -87,7 +88,7 @@ def float64(*inputs: object, needed_by: str | None = None) -> Iterator[Deliver]:
         return
     deliver = _unchanged if x64_enabled() else _to_numpy
     # Inside a user's jit, concrete work is done once, now, so that it can be checked and kept in float64.
-    with jax.core.eval_context(), jax.enable_x64(True):
+    with jax.core.eval_context(), jax.enable_x64(True), cores_for_ffts():
         yield deliver
 
 

@@ -13,8 +13,8 @@ _DELAY = 1.0  # seconds before a bar appears, so that quick work shows none
 _TICK = 0.25  # seconds between updates of a clock
 
 
-def track(items: Iterable[Item], label: str) -> Iterable[Item]:
-    return tqdm(items, desc=label, disable=None, delay=_DELAY, leave=False)
+def track(items: Iterable[Item], label: str, total: int | None = None) -> Iterable[Item]:
+    return tqdm(items, desc=label, total=total, disable=None, delay=_DELAY, leave=False)
 
 
 @contextlib.contextmanager

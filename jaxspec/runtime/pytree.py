@@ -25,6 +25,12 @@ class Pytree(equinox.Module):
         return f"{type(self).__name__}({', '.join(f'{name}={brief(getattr(self, name))}' for name in names)})"
 
 
+class Internal(Pytree):
+    """A pytree that users never meet, so that its bound methods need not be pytrees too, which are slow to make."""
+
+    __getattribute__ = object.__getattribute__
+
+
 def brief(value: object) -> str:
     if getattr(value, "ndim", 0):
         return f"<array {np.shape(value)}>"  # type: ignore[call-overload]

@@ -296,7 +296,10 @@ def test_ctrl_c_ends_cleanly_and_the_cache_fills(tmp_path):
     write("a.fits", np.random.default_rng(0).normal(size=(48, 48)))
     environment = {**os.environ, "JAXSPEC_CACHE": str(tmp_path / "cache")}
     with subprocess.Popen(
-        [*COMMAND, "estimate", "a.fits", "-o", "out.ecsv"], stderr=subprocess.PIPE, text=True, env=environment
+        [*COMMAND, "estimate", "a.fits", "--method", "optimal", "-o", "out.ecsv"],
+        stderr=subprocess.PIPE,
+        text=True,
+        env=environment,
     ) as process:
         while process.poll() is None and not list(tmp_path.glob("cache/*-cache")):
             time.sleep(0.1)

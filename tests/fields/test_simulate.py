@@ -42,7 +42,7 @@ def test_draws_with_fixed_amplitudes_keep_the_covariance(shape):
     lattice = Lattice.of(js.Grid(shape, 1.0), periodic=False)
     power = 1 / (0.3 + js.Grid(lattice.fine_shape, 1.0).k)
     field, count = GaussianField.of(lattice, [(0, 0)], [power]), 20_000
-    draw = jax.vmap(lambda key: field.draw(key, fixed_amplitudes=True).ravel())
+    draw = jax.vmap(lambda key: field.draw_phases(key).ravel())
     maps = draw(jax.random.split(jax.random.key(0), count))
     correlation = np.fft.irfftn(power, lattice.fine_shape, range(len(shape)))
     expected = correlation[tuple(np.subtract.outer(row, row) for row in np.indices(shape).reshape(len(shape), -1))]

@@ -7,17 +7,16 @@ import numpy as np
 
 from jaxspec.estimators.core.decoupling import check_decoupling, make_decoupler
 from jaxspec.estimators.core.meter import Meter
-from jaxspec.estimators.core.method import noise_sums
 from jaxspec.estimators.core.plan import Plan
 from jaxspec.estimators.core.settings import Changes, Options, Settings
 from jaxspec.estimators.methods import PAPERS_METHOD, method_named
-from jaxspec.fields.bins import Binning, bin_average, check_filled, ring_of
+from jaxspec.fields.bins import Binning, bin_average, check_filled, rings_of_modes
 from jaxspec.fields.grid import Grid
-from jaxspec.fields.lattice import Lattice
+from jaxspec.fields.lattice import Lattice, is_origin
 from jaxspec.fields.masks import extent
 from jaxspec.filters.tapers import Boxcar, Slepian
 from jaxspec.runtime.limits import check_memory
-from jaxspec.runtime.precision import float64, is_traced
+from jaxspec.runtime.precision import float64
 from jaxspec.runtime.progress import working
 from jaxspec.runtime.types import ArrayLike
 
@@ -43,13 +42,13 @@ def resolution(settings: Settings) -> float:
 
 def check_bins(settings: Settings) -> None:
     """Refuse empty bins before any long work, from the native modes alone."""
-    k = settings.grid.k
-    usable = (k > 0) | (not settings.remove_mean)
+    usable = ~is_origin(settings.grid.shape) | (not settings.remove_mean)
     hint = ""
     if settings.cut is not None:
         usable = usable & ~settings.cut
         hint = " once the cut is made"
-    filled = np.bincount(ring_of(k[usable], settings.edges) + 1, minlength=len(settings.edges) + 1)[1:-1] > 0
+    rings = rings_of_modes(settings.grid, settings.edges)[usable]
+    filled = np.bincount(rings + 1, minlength=len(settings.edges) + 1)[1:-1] > 0
     check_filled(filled, settings.edges, settings.grid, hint, resolution(settings))
 
 
@@ -78,15 +77,15 @@ def make_plan(settings: Settings) -> Plan:
     with working("planning"):
         observation = settings.observation()
         binning = make_binning(settings, observation.lattice)
-        method, instrument, coupling, scales, emphasis = settings.kind.build(settings, observation, binning)
-        bias = noise_sums(method, instrument)
-        decoupler, amplification = make_decoupler(binning, coupling, scales, bias, settings.grid.pixel_volume)
-        if not is_traced(decoupler):  # these are small, and NumPy works on them without compiling
-            decoupler = jax.tree.map(np.asarray, decoupler)
+        built = settings.kind.build(settings, observation, binning)
+        bias = built.method.noise_sums(built.instrument)
+        volume = settings.grid.pixel_volume
+        decoupler, amplification = make_decoupler(binning, built.coupling, built.scales, bias, volume)
     check_decoupling(settings, decoupler.scales, amplification, resolution(settings))
     grid = settings.grid
     k = np.asarray(bin_average(grid.k, grid, settings.edges))
-    return Plan(settings, Meter(method, decoupler), instrument, emphasis, k, binning.modes(grid.shape))
+    meter = Meter(built.method, decoupler)
+    return Plan(settings, meter, built.instrument, built.emphasis, built.periodogram, k, binning.modes(grid.shape))
 
 
 def check_arguments_fit(arguments: Changes) -> None:

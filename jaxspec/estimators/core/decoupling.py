@@ -4,16 +4,17 @@ import contextlib
 import warnings
 from collections.abc import Iterator
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxspec.estimators.core.settings import Settings
 from jaxspec.fields.bins import Binning
+from jaxspec.runtime.arrays import namespace
 from jaxspec.runtime.linalg import inverse
 from jaxspec.runtime.numerics import tensordot
+from jaxspec.runtime.portable import portable
 from jaxspec.runtime.precision import is_traced
-from jaxspec.runtime.pytree import Pytree
+from jaxspec.runtime.pytree import Internal
 from jaxspec.runtime.types import Array, Scalar
 
 # Decoupling amplifies an error in the sums by some factor. Above this one, the errors grow enough for a warning.
@@ -30,12 +31,13 @@ class NarrowBinsWarning(UserWarning):
 
 def _inverse(coupling: Array, binning: Binning) -> Array:
     """The rows of M^-1 for the user's bins, [spectrum, bin, spectrum, slot]. Empty slots are left out of M."""
-    live = jnp.tile(binning.live, len(coupling))
-    matrix = jnp.where(live[:, None] & live, coupling.reshape(len(live), -1), jnp.eye(len(live), dtype=coupling.dtype))
+    xp = namespace(coupling)
+    live = xp.tile(binning.live, len(coupling))
+    matrix = xp.where(live[:, None] & live, coupling.reshape(len(live), -1), xp.eye(len(live), dtype=coupling.dtype))
     return inverse(matrix).reshape(coupling.shape)[:, binning.reported]
 
 
-class Decoupler(Pytree):
+class Decoupler(Internal):
     """bandpowers = scales M^-1 (sums - bias), from sums [spectrum, slot] to bandpowers [spectrum, bin]."""
 
     coupling: Array  # M: the sums for each slot's profile
@@ -51,15 +53,16 @@ class Decoupler(Pytree):
         return self.scales * jnp.tensordot(_inverse(coupling, binning), sums, 2, precision="highest")
 
 
-@jax.jit
+@portable()
 def make_decoupler(
     binning: Binning, coupling: Array, scales: Array, bias: Array, pixel_volume: Scalar
 ) -> tuple[Decoupler, Array]:
     """The decoupler, and the factor |M^-1| |M| 1 by which it can amplify an error in each bin."""
+    xp = namespace(coupling)
     rows = _inverse(coupling, binning)
     scales = scales[:, binning.reported] * pixel_volume
     # This factor does not change when a row of M is scaled, so a cut that only dims a bin is not refused.
-    amplification = jnp.einsum("xbys,ys->xb", jnp.abs(rows), jnp.abs(coupling).sum((2, 3)) * binning.live)
+    amplification = tensordot(xp.abs(rows), xp.abs(coupling).sum((2, 3)) * binning.live, 2)
     return Decoupler(coupling, scales, scales[:, :, None, None] * rows, bias), amplification
 
 

@@ -2,16 +2,17 @@
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import scipy.linalg
 
 from jaxspec.estimators.core.decoupling import Decoupler
 from jaxspec.estimators.core.method import Method
 from jaxspec.runtime.numerics import ratio, root
-from jaxspec.runtime.pytree import Pytree
+from jaxspec.runtime.pytree import Internal
 from jaxspec.runtime.types import Array
 
 
-class Meter(Pytree):
+class Meter(Internal):
     """The part of a plan that measures maps, and so is cast to their precision."""
 
     method: Method
@@ -29,7 +30,7 @@ class Meter(Pytree):
         if (adapted := method.adapted(first, second)) is not None:
             return self.decoupler.with_coupling(adapted.sums, adapted.coupling, method.binning), adapted.converged
         bias = self.decoupler.bias if second is None else 0
-        return self.decoupler(method.sums(first, second) - bias), jnp.array(True)
+        return self.decoupler(method.sums(first, second) - bias), np.array(True)
 
 
 def bandpowers(meter: Meter, first: Array, second: Array | None = None) -> tuple[Array, Array]:

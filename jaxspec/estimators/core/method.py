@@ -19,10 +19,10 @@ from jaxspec.estimators.observation.instrument import Instrument
 from jaxspec.estimators.observation.noise import PixelNoise
 from jaxspec.estimators.observation.observation import Observation
 from jaxspec.fields.bins import Binning
-from jaxspec.fields.lattice import Lattice
+from jaxspec.fields.lattice import Lattice, Sampled
 from jaxspec.fields.stokes import Stokes
 from jaxspec.runtime.numerics import real_product
-from jaxspec.runtime.pytree import Pytree
+from jaxspec.runtime.pytree import Internal
 from jaxspec.runtime.types import Array
 
 if TYPE_CHECKING:
@@ -39,7 +39,23 @@ class Adapted(NamedTuple):
     converged: Array
 
 
-class Method(Pytree):
+class ClosedForm(NamedTuple):
+    """The covariance of the sums by a formula, which holds where little power leaks."""
+
+    covariance: Array  # [spectrum, slot, spectrum, slot]
+    doubt: Array  # [spectrum, slot]: below 1 where the formula holds
+    power: list[Array]  # the mean periodogram of each field
+
+
+class Linearised(NamedTuple):
+    """The derivatives of the sums at one map."""
+
+    loudness: Array  # [spectrum, slot]: its power over the mean, as that enters the variance of a sum
+    change: Callable[[Array], Array]  # from a change in the filtered maps to that in the sums
+    gradient: Callable[[Array], Array]  # its transpose: from weights on the sums to maps
+
+
+class Method(Internal):
     """A way to weight a map. The sums of a slot are in units of the filtered maps' pixel variance."""
 
     # Whether the settings' tapers and prewhitener have any effect.
@@ -86,6 +102,11 @@ class Method(Pytree):
     def whitened(self, maps: Array) -> Array:
         """Filtered maps, as white as the method makes them, and zero where it does not use them."""
 
+    @property
+    def runs_on_host(self) -> bool:
+        """Whether `prefilter`, `sums` and `whitened` work on NumPy arrays without calling JAX."""
+        return False
+
     def can_whiten(self) -> bool:
         """Whether `whitened` gives a nearly white map under this mask, so that its peaks and tails mean something."""
         return True
@@ -93,6 +114,12 @@ class Method(Pytree):
     @abc.abstractmethod
     def expectation(self, planes: Array, noise: PixelNoise | None = None) -> Array:
         """The mean of `sums` for a field with these planes, plus noise that differs from pixel to pixel."""
+
+    def noise_sums(self, instrument: Instrument) -> Array:
+        """The mean of the sums for the noise alone."""
+        if not instrument.has_noise:
+            return np.zeros((len(self.stokes.names), self.binning.slots))
+        return self.expectation(instrument.planes(None, noise=1.0), instrument.pixel_noise)
 
     @abc.abstractmethod
     def responses(self, factors: Array, index: Array, length: int) -> Array:
@@ -109,9 +136,32 @@ class Method(Pytree):
         """For a method whose weights follow each map; None if they are fixed."""
         return None
 
+    @property
+    def with_formula(self) -> "MethodWithFormula | None":
+        """The method itself if its covariance has a closed form, and else None."""
+        return None
+
     def with_fixed_weights(self) -> Self:
         """The method with weights that do not follow the map."""
         return self
+
+
+class MethodWithFormula(Method):
+    """What a method must also do if its covariance has a closed form."""
+
+    @abc.abstractmethod
+    def closed_form(
+        self, instrument: Instrument, signal: list[Sampled] | None, periodogram: Array | None = None
+    ) -> ClosedForm:
+        """For a sky with these spectra, plus the noise. Giving their mean `periodogram`, if it is known, saves time."""
+
+    @abc.abstractmethod
+    def linearised(self, maps: Array, mean_power: list[Array]) -> Linearised:
+        """It runs on the host, for draws where the formula fails. `mean_power` is as in `ClosedForm`."""
+
+    @abc.abstractmethod
+    def coarsened(self, lattice: Lattice, window: Array) -> Self:
+        """The same weights on the lowest modes alone, under this window."""
 
 
 class CoupledMethod(NamedTuple):
@@ -122,9 +172,10 @@ class CoupledMethod(NamedTuple):
     coupling: Array  # [spectrum, slot, spectrum, slot]: the sums for each slot's profile
     scales: Array  # [spectrum, slot]: the bandpower of each profile, in units of pixel variance
     emphasis: Array  # [field, *native modes]: how an auto-spectrum weighs the sky's modes, up to a factor
+    periodogram: Array | None = None  # the mean for the fiducial and the noise, if planning happened to find it
 
 
-class Blueprint(Pytree):
+class Blueprint(Internal):
     """The part of a plan that does not depend on the mask."""
 
     @abc.abstractmethod
@@ -137,10 +188,3 @@ def pair_products(stokes: Stokes, product: Product, left: Array, right: Array | 
     if right is None:
         return [product(left[i], left[j]) for i, j in stokes.pairs]
     return [(product(left[i], right[j]) + product(left[j], right[i])) / 2 for i, j in stokes.pairs]
-
-
-def noise_sums(method: Method, instrument: Instrument) -> Array:
-    """The mean of the sums for the noise alone."""
-    if not instrument.has_noise:
-        return np.zeros((len(method.stokes.names), method.binning.slots))
-    return method.expectation(instrument.planes(None, noise=1.0), instrument.pixel_noise)

@@ -6,7 +6,7 @@ from jax.sharding import Mesh
 
 from jaxspec.estimators.core.decoupling import MAX_AMPLIFICATION, make_decoupler
 from jaxspec.estimators.core.meter import Meter, bandpowers
-from jaxspec.estimators.core.method import Blueprint, noise_sums
+from jaxspec.estimators.core.method import Blueprint
 from jaxspec.estimators.core.plan import Plan
 from jaxspec.estimators.multitaper.adaptive import report_weights
 from jaxspec.fields.grid import check_shape
@@ -21,8 +21,8 @@ def _measure(shared: tuple[Blueprint, Array], maps: Array, own_mask: Array) -> t
     """The bandpowers of one map, or NaN if its mask cannot be used; and whether adaptive weights converged."""
     blueprint, common_mask = shared
     mask = common_mask * jnp.where(jnp.isnan(own_mask), 0, own_mask)
-    method, instrument, coupling, scales, _ = blueprint.under([mask])
-    bias = noise_sums(method, instrument)
+    method, instrument, coupling, scales, *_ = blueprint.under([mask])
+    bias = method.noise_sums(instrument)
     decoupler, amplification = make_decoupler(method.binning, coupling, scales, bias, method.lattice.pixel_volume)
     power, converged = bandpowers(Meter(method, decoupler), maps)
     is_usable = jnp.all(amplification < MAX_AMPLIFICATION) & jnp.all(mask >= 0)

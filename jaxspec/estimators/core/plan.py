@@ -1,33 +1,47 @@
 """A finished plan, which `Estimator` wraps for users. Here, bandpowers always have the axes [spectrum, bin]."""
 
-from collections.abc import Mapping
+import weakref
+from collections.abc import Callable, Mapping
 
 import jax.numpy as jnp
 import numpy as np
 
-from jaxspec.estimators.core.covariance import Draws, average_covariance
+from jaxspec.estimators.core.covariance import Draws, average_covariance, fixed_draws, redrawn
+from jaxspec.estimators.core.formula import (
+    FORMULA_PRECISION,
+    Formula,
+    completed,
+    decoupled_formula,
+    warn_where_doubtful,
+)
+from jaxspec.estimators.core.gradients import Problem
+from jaxspec.estimators.core.low_bins import with_low_bins_drawn
 from jaxspec.estimators.core.meter import Meter
 from jaxspec.estimators.core.settings import Settings
 from jaxspec.estimators.core.windows import Windows, windows_of_sums
 from jaxspec.estimators.observation.instrument import FilteredMaps, Instrument
 from jaxspec.fields.bins import Binning, bin_average
-from jaxspec.fields.lattice import Sampled, unfold
+from jaxspec.fields.lattice import Sampled
 from jaxspec.fields.simulate import check_correlations
 from jaxspec.fields.spectrum import Spectra, SpectrumLike
 from jaxspec.fields.stokes import Stokes
 from jaxspec.runtime.arrays import as_float
+from jaxspec.runtime.portable import on_host
 from jaxspec.runtime.precision import float64
-from jaxspec.runtime.pytree import Pytree
+from jaxspec.runtime.pytree import Internal
 from jaxspec.runtime.types import Array, ArrayLike
 
+_FIDUCIAL_FORMULAS: "weakref.WeakKeyDictionary[Plan, dict[int, Formula | None]]" = weakref.WeakKeyDictionary()
 
-class Plan(Pytree):
+
+class Plan(Internal):
     """Everything that planning gives. Its methods must be called in float64."""
 
     settings: Settings
     meter: Meter
     instrument: Instrument
-    emphasis: Array  # as in `CoupledMethod`
+    emphasis: Array  # this and the next are as in `CoupledMethod`
+    periodogram: Array | None
     k: np.ndarray  # the mean |k| of each bin's modes
     modes: np.ndarray  # the number of measured modes in each bin, or in each of its sectors
 
@@ -64,6 +78,12 @@ class Plan(Pytree):
         check_correlations(sampled, self.stokes.pairs, self.stokes.names)
         return sampled
 
+    def bin_means(self, spectra: Spectra) -> np.ndarray:
+        """The plain means over each bin's modes. They are close to `predict`, and cost far less."""
+        shape = self.settings.grid.shape
+        means = [self.binning.mean(spectrum.native, shape) for spectrum in self.settings.on_modes(spectra)]
+        return np.array(means)[:, self.binning.reported]
+
     def predict(self, spectra: Spectra) -> Array:
         planes = self.instrument.planes(self.settings.on_modes(spectra, signed=True))
         return self.meter.decoupler(self.meter.method.expectation(planes))
@@ -72,7 +92,7 @@ class Plan(Pytree):
         """For traced spectra of a concrete plan. The sums that cancel are taken first, mode by mode, in float64."""
         lattice = self.instrument.lattice
         with float64() as deliver:
-            gain = self.instrument.gain().fine / self.settings.grid.pixel_volume
+            gain = self.instrument.gain().unfolded(lattice).fine / self.settings.grid.pixel_volume
             own_index = np.arange(gain.size, dtype=np.int32).reshape(gain.shape)
             gains = jnp.broadcast_to(gain, (len(self.stokes.names), *gain.shape))
             weights = deliver(self.meter.decoupler(self.meter.method.responses(gains, own_index, gain.size)))
@@ -81,16 +101,77 @@ class Plan(Pytree):
 
     def windows(self, nodes: np.ndarray | None) -> Windows:
         """The bandpower windows, with the axes [spectrum, bin, spectrum, k]."""
-        k, weights = windows_of_sums(self.meter.method, self.instrument.gain().fine, self.settings.grid, nodes)
+        gain = self.instrument.gain().unfolded(self.instrument.lattice).fine
+        k, weights = windows_of_sums(self.meter.method, gain, self.settings.grid, nodes)
         return Windows(k, self.meter.decoupler(weights))
 
-    def covariance(self, spectra: Spectra, draws: Draws, splits: int = 1) -> Array:
-        """With n splits, it is the covariance for their mean map, plus 1 / (n - 1) of that for its noise alone."""
-        meter = self.meter if splits == 1 else Meter(self.meter.method.with_fixed_weights(), self.meter.decoupler)
-        covariance = average_covariance((meter, self.instrument.maps(self.sky(spectra), 1 / splits)), draws)
+    def closed_form(
+        self, sky: list[Sampled] | None, noise: float = 1.0, periodogram: Array | None = None
+    ) -> Formula | None:
+        """The covariance for a sky plus `noise` times the noise, by the method's formula if it has one."""
+        if (method := self.meter.method.with_formula) is None:
+            return None
+        of_sums = method.closed_form(self.instrument.with_noise_scaled(noise), sky, periodogram)
+        return decoupled_formula(of_sums, self.meter.decoupler, self.stokes)
+
+    def fiducial_formula(self, splits: int) -> Formula | None:
+        """`closed_form` for the fiducial. It is kept, since the search scores a plan by it before it is used."""
+        known = _FIDUCIAL_FORMULAS.setdefault(self, {})
+        if splits not in known:
+            assert self.settings.fiducial is not None
+            periodogram = self.periodogram if splits == 1 else None
+            known[splits] = self.closed_form(self.sky(self.settings.fiducial), 1 / splits, periodogram)
+        return known[splits]
+
+    def _over_splits(self, of_field: Callable[[Spectra | None], Array], spectra: Spectra, splits: int) -> Array:
+        """With n splits, the covariance is that for their mean map, plus 1 / (n - 1) of that for its noise alone."""
+        covariance = of_field(spectra)
         if splits > 1 and self.settings.noise is not None:
-            covariance += average_covariance((meter, self.instrument.maps(None, 1 / splits)), draws) / (splits - 1)
+            covariance = covariance + of_field(None) / (splits - 1)
         return covariance
+
+    def _formula(self, spectra: Spectra | None, splits: int) -> Formula | None:
+        if spectra is not None and spectra is self.settings.fiducial:
+            return self.fiducial_formula(splits)
+        return self.closed_form(None if spectra is None else self.sky(spectra), 1 / splits)
+
+    def _problem(self, spectra: Spectra | None, splits: int) -> Problem:
+        meter = self.meter if splits == 1 else Meter(self.meter.method.with_fixed_weights(), self.meter.decoupler)
+        return meter, self.instrument.maps(None if spectra is None else self.sky(spectra), 1 / splits)
+
+    def _drawn(self, spectra: Spectra | None, splits: int, draws: Draws) -> Array:
+        return average_covariance(self._problem(spectra, splits), draws)
+
+    def drawn_covariance(self, spectra: Spectra, draws: Draws, splits: int = 1) -> Array:
+        """From random draws alone."""
+        return self._over_splits(lambda field: self._drawn(field, splits, draws), spectra, splits)
+
+    def smooth_covariance(self, spectra: Spectra, splits: int = 1) -> Array:
+        """By the formula, with a warning where that does not hold. Without a formula, from fixed draws."""
+
+        def of_field(field: Spectra | None) -> Array:
+            formula = self._formula(field, splits)
+            if formula is None:
+                return self._drawn(field, splits, fixed_draws())
+            warn_where_doubtful(formula, self.settings.edges, self.settings.sectors)
+            return formula.covariance
+
+        return self._over_splits(of_field, spectra, splits)
+
+    def covariance(self, spectra: Spectra, draws: Draws, splits: int = 1) -> Array:
+        """By the formula in the bins where that holds, and from draws in the others. It cannot be traced."""
+
+        def of_field(field: Spectra | None) -> Array:
+            formula = self._formula(field, splits) if draws.precision >= FORMULA_PRECISION else None
+            if formula is None:
+                return self._drawn(field, splits, draws)
+            if not formula.holds.all():
+                instrument = self.instrument.with_noise_scaled(1 / splits)
+                sky = None if field is None else self.sky(field)
+                formula = with_low_bins_drawn(formula, *on_host((self.meter, instrument, sky)), draws)
+            return completed(formula, lambda wanted: redrawn(self._problem(field, splits), formula, draws, wanted))
+
+        return self._over_splits(of_field, spectra, splits)
 
     def cross_covariance(self, cross: SpectrumLike, autos: tuple[SpectrumLike, SpectrumLike], draws: Draws) -> Array:
         spectra = [*self.sky(autos[0]), *self.settings.on_modes(cross, signed=True), *self.sky(autos[1])]
@@ -118,10 +199,7 @@ class Plan(Pytree):
         settings = self.settings
         assert settings.fiducial is not None
         if settings.autos is None:
-            shape = settings.grid.shape
-            spectra = settings.on_modes(settings.fiducial)
-            means = np.array([self.binning.mean(unfold(spectrum.native, shape), shape) for spectrum in spectra])
-            return self.counting_errors(means[:, self.binning.reported], 1 / splits)
+            return self.counting_errors(self.bin_means(settings.fiducial), 1 / splits)
         first, second = (np.asarray(bin_average(auto, settings.grid, settings.edges)) for auto in settings.autos)
         return np.sqrt(np.repeat(first * second, settings.sectors) / self.modes)
 

@@ -1,6 +1,7 @@
 """Everything that a user decides about an estimator, checked and held as a pytree of arrays."""
 
 import dataclasses
+import weakref
 from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any, Literal, TypeAlias, TypedDict, Unpack
 
@@ -25,7 +26,7 @@ from jaxspec.filters.prewhiteners import Prewhitener, Stencil
 from jaxspec.filters.tapers import Boxcar, Slepian, Tapers
 from jaxspec.runtime.arrays import as_float, check_choice, flag, whole_number
 from jaxspec.runtime.precision import is_traced
-from jaxspec.runtime.pytree import Aside, Pytree, brief, copied
+from jaxspec.runtime.pytree import Aside, Internal, brief, copied
 from jaxspec.runtime.types import ArrayLike, Scalar
 
 if TYPE_CHECKING:
@@ -40,6 +41,8 @@ _STEEPEST_SLOPE = 30  # beyond it, k^slope leaves the range of float64 on a larg
 _GRID_BOUND = ("mask", "prewhitener", "fiducial", "noise", "beam", "second_beam", "autos", "transfer", "cut")
 # Changing one of these makes those values stale, so they are worked out again from the original arguments.
 _GRID_DEFINING = {"grid", "periodic", "remove_mean", "components"}
+# Planning, scoring and the covariance all need the fiducial on the modes, so that is kept while its settings live.
+_FIDUCIAL_TABLES: "weakref.WeakKeyDictionary[Settings, list[Sampled]]" = weakref.WeakKeyDictionary()
 
 
 class SharedOptions(TypedDict, total=False):
@@ -81,7 +84,7 @@ class Changes(Options, total=False):
     method_is_automatic: bool
 
 
-class Settings(Pytree):
+class Settings(Internal):
     """The arguments of `Estimator`, which documents them. Every way of making or copying them checks them.
 
     Each value has one form, and shares no memory with the caller's. Functions become tables of their values,
@@ -267,9 +270,15 @@ class Settings(Pytree):
 
     def on_modes(self, spectra: Spectra, name: str = "the spectrum", *, signed: bool = False) -> list[Sampled]:
         """Spectra on the native and the fine modes, in the order of `stokes.names`."""
-        return tabulate_all(
+        if spectra is self.fiducial and self in _FIDUCIAL_TABLES:
+            return list(_FIDUCIAL_TABLES[self])
+        tables = tabulate_all(
             spectra, self.stokes, self.grid, self.periodic, name, origin=not self.remove_mean, signed=signed
         )
+        is_on_host = all(isinstance(leaf, np.ndarray) for leaf in jax.tree.leaves(tables))
+        if spectra is self.fiducial and is_on_host and not signed:
+            _FIDUCIAL_TABLES[self] = list(tables)
+        return tables
 
     def tabulated(self, spectra: Spectra, *, signed: bool = False) -> dict[str, SpectrumLike]:
         """Spectra as tables on this grid. Unlike a function, a table shows whether it is traced."""

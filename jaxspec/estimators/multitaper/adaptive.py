@@ -13,6 +13,7 @@ import numpy as np
 from jaxspec.runtime.convergence import report_convergence
 from jaxspec.runtime.notes import ConvergenceWarning as ConvergenceWarning  # a released path
 from jaxspec.runtime.numerics import add_all, ratio
+from jaxspec.runtime.portable import portable
 from jaxspec.runtime.types import Array, Scalar
 
 # Most modes settle in a few steps, and a few need hundreds. So the unsettled ones are gathered, again and again, into
@@ -22,10 +23,10 @@ _SMALLEST = 64  # modes; a shorter array saves no time
 _UNROLLED_TAPERS = 36  # a sum over more tapers than this takes too long to compile if it is written out
 
 
-@jax.jit
+@portable()
 def adaptive_weights(power: Array, leakage: Array, least: Array | None = None) -> Array:
     """b^2 = lambda P^2 / (lambda P + 1 - lambda)^2, up to a factor common to the tapers that keeps it finite."""
-    least = jnp.min(leakage) if least is None else least
+    least = leakage.min() if least is None else least
     return (1 - leakage) * ((power + least) / ((1 - leakage) * power + leakage)) ** 2
 
 

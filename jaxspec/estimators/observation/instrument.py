@@ -1,7 +1,6 @@
 """What the beam, the noise and any further filter make of a spectrum."""
 
 import dataclasses
-import functools
 from collections.abc import Mapping
 
 import jax
@@ -17,27 +16,33 @@ from jaxspec.fields.spectrum import SpectrumLike, tabulate
 from jaxspec.fields.stokes import Stokes
 from jaxspec.filters import beams as filters
 from jaxspec.filters.stencils import sample_response
-from jaxspec.runtime.pytree import Pytree
+from jaxspec.runtime.portable import portable
+from jaxspec.runtime.pytree import Internal
+from jaxspec.runtime.randomness import Source
 from jaxspec.runtime.types import Array, Scalar
 
 
-class FilteredMaps(Pytree):
+class FilteredMaps(Internal):
     """The Gaussian distribution of maps as they leave a method's prefilter."""
 
     stationary: GaussianField
     pixel_noise: PixelNoise | None
 
-    def draw(self, key: Array) -> Array:
+    def draw(self, source: Source) -> Array:
         """Maps with the right covariance and less scatter than Gaussian ones."""
-        maps = self.stationary.draw(key, fixed_amplitudes=True)
-        return maps if self.pixel_noise is None else maps + self.pixel_noise.draw(jax.random.fold_in(key, 1))
+        maps = self.stationary.draw_phases(source)
+        if self.pixel_noise is None:
+            return maps
+        if not isinstance(source, np.random.Generator):
+            source = jax.random.fold_in(source, 1)
+        return maps + self.pixel_noise.draw(source)
 
     def covariance_times(self, pixels: Array) -> Array:
         result = self.stationary.covariance_times(pixels)
         return result if self.pixel_noise is None else result + self.pixel_noise.covariance_times(pixels)
 
 
-class Instrument(Pytree):
+class Instrument(Internal):
     """What multiplies the signal, and the noise that is added to it.
 
     `response`, `beams` and `pixel` multiply the amplitude of a mode. `transfer` multiplies its power.
@@ -108,25 +113,23 @@ class Instrument(Pytree):
         pixel_noise = self.pixel_noise and dataclasses.replace(self.pixel_noise, kernel=kernel)
         return dataclasses.replace(self, response=sample_response(kernel, self.lattice), pixel_noise=pixel_noise)
 
-    @functools.partial(jax.jit, static_argnums=1)
+    @portable("fields")
     def gain(self, fields: tuple[int, int] = (0, 1)) -> Sampled:
         """The factor from the sky's power to the filtered maps' power."""
-        common = self.response * self.pixel
-        factors = (common * common, self.beams[fields[0]], self.beams[fields[1]], self.transfer)
-        return functools.reduce(Sampled.__mul__, (factor.unfolded(self.lattice) for factor in factors))
+        on_the_sky = self.beams[fields[0]] * self.beams[fields[1]] * self.transfer * (self.pixel * self.pixel)
+        return (on_the_sky * (self.response * self.response)).as_arrays(self.lattice)
 
     def _filtered(self, signal: list[Sampled] | None, noise: Scalar | None) -> list[Sampled]:
-        gain = self.gain()
-        whitening = (self.response * self.response).unfolded(self.lattice)
         spectra = [Sampled.constant(0.0)] * len(self.stokes.names)
         if signal is not None:
-            spectra = [entry.unfolded(self.lattice) * gain for entry in signal]
+            gain = self.gain()
+            spectra = [entry * gain for entry in signal]
         if noise is not None and self.noise is not None:
-            whitening = whitening * Sampled.constant(noise)
-            spectra = [a + b.unfolded(self.lattice) * whitening for a, b in zip(spectra, self.noise, strict=True)]
+            whitening = self.response * self.response * Sampled.constant(noise)
+            spectra = [entry + part * whitening for entry, part in zip(spectra, self.noise, strict=True)]
         return spectra
 
-    @jax.jit
+    @portable()
     def planes(self, signal: list[Sampled] | None, noise: Scalar | None = None) -> Array:
         """Cross-spectra of the filtered maps in units of pixel variance, with `noise` times the noise spectra."""
         return map_products(self.stokes, self.lattice, self._filtered(signal, noise)) / self.lattice.pixel_volume
@@ -146,7 +149,7 @@ class Instrument(Pytree):
                 spectra[position] += gain * level
         return jnp.stack(spectra)
 
-    @jax.jit
+    @portable()
     def maps(self, signal: list[Sampled] | None, noise: Scalar) -> FilteredMaps:
         """The distribution of the signal plus noise whose power is scaled by `noise`."""
         pixels = self.with_noise_scaled(noise).pixel_noise
@@ -157,19 +160,19 @@ class Instrument(Pytree):
         """The joint distribution of two scalar fields, each under its own beam."""
         pairs = [(0, 0), (0, 1), (1, 1)]
         spectra = zip((first, cross, second), pairs, strict=True)
-        planes = [spectrum.unfolded(self.lattice).fine * self.gain(pair).fine for spectrum, pair in spectra]
+        planes = [(spectrum * self.gain(pair)).fine for spectrum, pair in spectra]
         return FilteredMaps(GaussianField.of(self.lattice, pairs, planes), None)
 
-    @jax.jit
+    @portable()
     def totals(self, autos: list[Sampled], window: Array) -> list[Sampled]:
         """Each field's filtered signal plus noise, with a variance map averaged under `window`."""
         signal = [Sampled.constant(0.0)] * len(self.stokes.names)
         for position, spectrum in zip(self.stokes.autos, autos, strict=True):
             signal[position] = spectrum
         spectra = self._filtered(signal, 1.0)
-        totals = [jax.tree.map(jnp.abs, spectra[position]) for position in self.stokes.autos]
+        totals = [jax.tree.map(abs, spectra[position].as_arrays(self.lattice)) for position in self.stokes.autos]
         if self.pixel_noise is None:
             return totals
-        levels = jnp.sum(self.pixel_noise.variance * window**2, self.lattice.axes) * self.lattice.pixel_volume
-        whitening = (self.response * self.response).unfolded(self.lattice)
+        levels = (self.pixel_noise.variance * window**2).sum(self.lattice.axes) * self.lattice.pixel_volume
+        whitening = self.response * self.response
         return [total + whitening * Sampled.constant(level) for total, level in zip(totals, levels, strict=True)]

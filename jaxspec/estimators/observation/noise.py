@@ -4,7 +4,6 @@ import itertools
 from collections.abc import Mapping
 from typing import TypeAlias
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from equinox import field
@@ -15,11 +14,12 @@ from jaxspec.fields.simulate import tabulate_all
 from jaxspec.fields.spectrum import SpectrumLike
 from jaxspec.fields.stokes import ALL_SPECTRA, Stokes
 from jaxspec.filters.stencils import convolve
-from jaxspec.runtime.arrays import as_float, parameter
+from jaxspec.runtime.arrays import as_float, namespace, parameter
 from jaxspec.runtime.notes import note
 from jaxspec.runtime.numerics import root
 from jaxspec.runtime.precision import is_traced
 from jaxspec.runtime.pytree import Pytree
+from jaxspec.runtime.randomness import Source, signs
 from jaxspec.runtime.types import Array, ArrayLike
 
 NoisePart: TypeAlias = ArrayLike | SpectrumLike
@@ -33,9 +33,9 @@ class PixelNoise(Pytree):
     kernel: Array
     periodic: bool = field(static=True)
 
-    def draw(self, key: Array) -> Array:
-        signs = jax.random.rademacher(key, self.variance.shape, self.variance.dtype)
-        return convolve(root(self.variance) * signs, self.kernel, self.periodic)
+    def draw(self, source: Source) -> Array:
+        white = signs(source, self.variance.shape, self.variance.dtype)
+        return convolve(root(self.variance) * white, self.kernel, self.periodic)
 
     def covariance_times(self, pixels: Array) -> Array:
         return convolve(self.variance * convolve(pixels, self.kernel, self.periodic), self.kernel, self.periodic)
@@ -108,4 +108,5 @@ def split_noise(
     variances = {key: numbers.get(key, 0.0) for key in stokes.components}
     if spectra is None and (levels := _white_levels(variances, stokes, grid)) is not None:
         return levels, None
-    return spectra, jnp.stack([_variance_map(value, valid, f"the noise of {key}") for key, value in variances.items()])
+    maps = [_variance_map(value, valid, f"the noise of {key}") for key, value in variances.items()]
+    return spectra, namespace(*maps).stack(maps)

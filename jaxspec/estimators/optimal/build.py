@@ -13,10 +13,10 @@ from jaxspec.estimators.optimal.bands import misfit, nearest_modes, padded_shape
 from jaxspec.estimators.optimal.form import Bands
 from jaxspec.estimators.optimal.inverse_covariance import make_weight
 from jaxspec.estimators.optimal.model import Model
-from jaxspec.estimators.optimal.normalisation import MOST_PROBES, normalise
+from jaxspec.estimators.optimal.normalisation import Probes, normalise
 from jaxspec.estimators.optimal.traces import Prober
 from jaxspec.fields.bins import Binning
-from jaxspec.fields.lattice import Lattice, Sampled, half_shape, multiplicity
+from jaxspec.fields.lattice import Lattice, Sampled, half_shape, multiplicity, unfold
 from jaxspec.runtime.precision import is_traced
 
 # The exact trace is a sum whose terms cancel. Below this fraction of its largest term, too few digits are left.
@@ -133,8 +133,8 @@ class Parts(NamedTuple):
     """The fields of `Optimal`, and then those of `CoupledMethod`."""
 
     prober: Prober
-    calibration: np.ndarray
-    probes: np.ndarray
+    probes: Probes
+    all_probes: Probes
     coupling: np.ndarray
     scales: np.ndarray
     emphasis: np.ndarray
@@ -142,13 +142,14 @@ class Parts(NamedTuple):
 
 def build_parts(settings: Settings, observation: Observation, binning: Binning) -> Parts:
     _check(settings)
+    binning = dataclasses.replace(binning, fine_index=unfold(binning.fine_index, observation.lattice.fine_shape))
     lattice = observation.lattice
     stokes = observation.stokes
     instrument = observation.instrument
     shapes, fiducial = settings.shapes()
     assert fiducial is not None
     models = _models(settings, observation, fiducial, binning)
-    gain = instrument.gain()
+    gain = instrument.gain().unfolded(lattice)
     prober, products = _make_prober(observation, models, padded_shape(lattice, settings.cut is not None), binning.slots)
 
     # Profiles are scaled to the fiducial's total power, so that the coupling has entries near 1.
@@ -158,10 +159,9 @@ def build_parts(settings: Settings, observation: Observation, binning: Binning) 
     powers = powers * levels[:, binning.fine_index]
     native_gain = np.asarray(gain.native)
     prober, traces = _normalised(_with_bands(prober, observation, models, powers, native_gain, binning), products)
-    mixing, coupling, probes = normalise(prober, traces, powers, binning)
+    coupling, probes, all_probes = normalise(prober, traces, powers, binning)
     balance = _balanced(coupling, stokes.autos)
 
     signals = np.array([np.asarray(shape.unfolded(lattice).native) for shape in shapes])
     emphasis = signals * (native_gain / totals[stokes.autos]) ** 2 * binning.measured * multiplicity(lattice.shape)
-    in_use = np.arange(MOST_PROBES) < probes
-    return Parts(prober, mixing, in_use, coupling * balance, scales * levels * balance, emphasis)
+    return Parts(prober, probes, all_probes, coupling * balance, scales * levels * balance, emphasis)

@@ -2,7 +2,7 @@
 
 import math
 import sys
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import jax
 import numpy as np
@@ -12,7 +12,7 @@ import scipy.linalg
 from jaxspec.estimators.observation.observation import Observation
 from jaxspec.estimators.optimal.form import Block, Weight
 from jaxspec.estimators.optimal.model import Model
-from jaxspec.estimators.optimal.neighbours import find_neighbours
+from jaxspec.estimators.optimal.neighbours import Neighbours, find_neighbours
 from jaxspec.estimators.optimal.whitening import Whitening, lag_sums, make_whitening, solve_patterns
 from jaxspec.fields.stokes import Stokes
 from jaxspec.runtime.limits import check_memory
@@ -28,6 +28,9 @@ _FEW_ROWS = 0.15
 # The number of neighbours is lowered until all the rows of G hold fewer numbers than this, which is 0.5 GB.
 _MOST_ENTRIES = 6e7
 _FEWEST_NEIGHBOURS = 8  # but never below this, or G would whiten too poorly
+
+# For T or QU: the number of neighbours and the levels of noise that were last asked for, and what was found.
+Found: TypeAlias = dict[str, tuple[tuple[int, bytes | None], Neighbours]]
 
 
 class Weighted(NamedTuple):
@@ -90,7 +93,10 @@ def make_weight(
     padded_shape: tuple[int, ...] | None = None,
     *,
     most_neighbours: int = sys.maxsize,
+    found: Found | None = None,
 ) -> Weighted:
+    """Pass the same dict as `found` to each call for one mask, so that its neighbours are sought only once."""
+    found = {} if found is None else found
     grid = observation.grid
     lattice = observation.lattice
     stokes = observation.stokes
@@ -110,7 +116,10 @@ def make_weight(
         variance, levels = (None, None) if part.variance is None else _noise_levels(part.variance, min(part.floors))
         count = _neighbour_count(part, valid, levels is not None and np.ptp(levels[valid]) > 0)
         count = min(count, most_neighbours)
-        neighbours = find_neighbours(valid, grid, count, lattice.periodic, levels)
+        wanted = count, None if levels is None else levels.tobytes()
+        if kind not in found or found[kind][0] != wanted:
+            found[kind] = wanted, find_neighbours(valid, grid, count, lattice.periodic, levels)
+        neighbours = found[kind][1]
         table = solve_patterns(neighbours, xi, variance)
         blocks.append(_with_templates(make_whitening(neighbours, table, grid.shape), templates, valid, len(kind)))
         if padded_shape is None:

@@ -10,16 +10,18 @@ import numpy as np
 
 from jaxspec.estimators.core.method import CoupledMethod, Method, Product
 from jaxspec.estimators.core.settings import Settings
+from jaxspec.estimators.observation.instrument import Instrument
 from jaxspec.estimators.observation.noise import PixelNoise
 from jaxspec.estimators.observation.observation import Observation
 from jaxspec.estimators.optimal.build import build_parts
+from jaxspec.estimators.optimal.normalisation import MOST_PROBES, Probes
 from jaxspec.estimators.optimal.traces import Prober
 from jaxspec.fields.bins import Binning
-from jaxspec.fields.lattice import Lattice
+from jaxspec.fields.lattice import Lattice, unfold
 from jaxspec.fields.masks import blank
 from jaxspec.fields.stokes import Stokes
 from jaxspec.runtime.arrays import namespace
-from jaxspec.runtime.numerics import real_product
+from jaxspec.runtime.numerics import lookup, real_product
 from jaxspec.runtime.precision import is_traced
 from jaxspec.runtime.progress import track
 from jaxspec.runtime.types import Array
@@ -30,13 +32,13 @@ class Optimal(Method):
 
     prober: Prober
     slots: Binning
-    calibration: Array
-    probes: Array  # a flag for each possible probe. It has a fixed length, so that another count needs no compiling.
+    probes: Probes  # those that gave the coupling
+    all_probes: Probes  # those that gave the sum of its columns, which may be many more
 
     @classmethod
     def build(cls, settings: Settings, observation: Observation, binning: Binning) -> CoupledMethod:
         parts = build_parts(settings, observation, binning)
-        method = cls(parts.prober, binning, parts.calibration, parts.probes)
+        method = cls(parts.prober, binning, parts.probes, parts.all_probes)
         return CoupledMethod(method, observation.instrument, parts.coupling, parts.scales, parts.emphasis)
 
     @property
@@ -53,7 +55,7 @@ class Optimal(Method):
 
     @property
     def window(self) -> Array:
-        return self.prober.weights[0].valid.astype(self.calibration.dtype)
+        return self.prober.weights[0].valid.astype(self.probes.calibration.dtype)
 
     def prefilter(self, maps: Array, field: int = 0) -> Array:
         weight = self.prober.weights[-field]
@@ -68,27 +70,41 @@ class Optimal(Method):
     def whitened(self, maps: Array) -> Array:
         return self.prober.weights[0].residuals(maps)
 
-    def _trace(self, of_probe: Callable[[Array], Array], *inputs: object) -> Array:
-        """The calibrated mean over the probes of values [spectrum, slot, ...]."""
-        numbers = np.arange(len(self.probes), dtype=np.int32)
-        if is_traced(self, inputs):
+    def _trace(self, of_probe: Callable[[Array, Array], Array], power: Array, *inputs: object) -> Array:
+        """The calibrated mean of `of_probe(number, power)`, [spectrum, slot, ...], which is linear in the power."""
+        counts, calibration = self.probes
+        most = counts.max()
+        shape = self.lattice.fine_shape
+        power = unfold(power, shape)
+        index = unfold(self.slots.fine_index, shape)
+
+        def term(number: Array) -> Array:
+            shares = ((number < counts) * most / counts).astype(power.dtype)
+            return of_probe(number, power * lookup(shares, index))
+
+        numbers = np.arange(MOST_PROBES, dtype=np.int32)
+        if is_traced(self, power, inputs):
 
             def add(total: jax.Array, number: Array) -> tuple[jax.Array, None]:
-                return jax.lax.cond(self.probes[number], lambda: total + of_probe(number), lambda: total), None
+                return jax.lax.cond(number < most, lambda: total + term(number), lambda: total), None
 
-            start = jnp.zeros_like(jax.eval_shape(of_probe, numbers[0]))
+            start = jnp.zeros_like(jax.eval_shape(term, numbers[0]))
             total: Array = jax.lax.scan(jax.checkpoint(add), start, jnp.asarray(numbers))[0]
         else:
             total = np.zeros(())
-            for number in track(numbers[np.asarray(self.probes)], "probes"):
-                total = total + np.asarray(of_probe(number))
-        return namespace(total).einsum("xyb,yb...->xb...", self.calibration, total) / self.probes.sum()
+            for number in track(numbers[: int(most)], "probes"):
+                total = total + np.asarray(term(number))
+        return namespace(total).einsum("xyb,yb...->xb...", calibration, total) / most
 
     def expectation(self, planes: Array, noise: PixelNoise | None = None) -> Array:
-        return self._trace(lambda number: self.prober.expectation(number, planes, noise), planes, noise)
+        return self._trace(lambda number, planes: self.prober.expectation(number, planes, noise), planes, noise)
+
+    def noise_sums(self, instrument: Instrument) -> Array:
+        """It takes all the probes, since the fiducial's sums are a poor control for uneven noise."""
+        return Method.noise_sums(dataclasses.replace(self, probes=self.all_probes), instrument)
 
     def responses(self, factors: Array, index: Array, length: int) -> Array:
-        return self._trace(lambda number: self.prober.responses(number, factors, index, length), factors)
+        return self._trace(lambda number, factors: self.prober.responses(number, factors, index, length), factors)
 
     def of_field(self, field: int) -> Self:
         return dataclasses.replace(self, prober=self.prober.of_field(field))

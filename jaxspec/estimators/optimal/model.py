@@ -37,7 +37,7 @@ class Model(NamedTuple):
         lattice = instrument.lattice
         window = valid / valid.sum() ** 0.5
         volume = float(lattice.pixel_volume)
-        totals = [np.asarray(total.native) / volume for total in instrument.totals(fiducial, window)]
+        totals = [np.asarray(total.unfolded(lattice).native) / volume for total in instrument.totals(fiducial, window)]
         floors = []
         for field, total in zip(instrument.stokes.fields, totals, strict=True):
             means = binning.mean(total, lattice.shape)[binning.reported]

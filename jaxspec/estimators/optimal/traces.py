@@ -2,13 +2,12 @@
 
     E q_b = mean of x' Q_b W C x.
 
-Since W C is close to 1, nearly all the noise of that mean is the noise of x' Q_b x, whose own mean tr(Q_b W) is
-known exactly. `calibration` uses it as a control variate. One set of probes serves the coupling, `predict` and the
-windows, so the three agree to rounding.
+Since W C is close to 1, most of the noise of that mean is the noise of x' Q_b x, whose own mean tr(Q_b W) is known
+exactly. `calibration` uses it as a control variate. One set of probes serves the coupling, `predict` and the windows,
+so the three agree to rounding.
 """
 
 import functools
-from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -17,9 +16,9 @@ import numpy as np
 from jaxspec.estimators.observation.noise import PixelNoise
 from jaxspec.estimators.optimal.form import Bands, Weight
 from jaxspec.fields.bins import sum_by_index
-from jaxspec.fields.lattice import Lattice, half_shape
+from jaxspec.fields.lattice import Lattice, half_shape, unfold
 from jaxspec.fields.stokes import Stokes, combine
-from jaxspec.runtime.numerics import ratio
+from jaxspec.runtime.numerics import add_all, ratio
 from jaxspec.runtime.pytree import Pytree
 from jaxspec.runtime.types import Array
 
@@ -47,35 +46,26 @@ class Prober(Pytree):
         white = jnp.fft.irfftn(modes * ratio(lattice.size**0.5, jnp.abs(modes)), lattice.shape, lattice.axes)
         return self.weights[0].probe(white)
 
-    def _covariance_times(self, fine_modes: Array, planes: Array) -> Array:
-        count = len(fine_modes)
-        pairs = self.stokes.pairs
-        rows = [
-            [planes[pairs.index((min(i, j), max(i, j)))] * fine_modes[j] for j in range(count)] for i in range(count)
-        ]
-        return self.lattice.from_fine(jnp.stack([sum(row[1:], row[0]) for row in rows]))
+    def _mixed(self, fine_modes: Array, planes: Array) -> Array:
+        """The fine modes of C x, from those of x. Both are laid out as `to_columns`."""
+        planes = jnp.moveaxis(unfold(planes, self.lattice.fine_shape), -1, 1)
+        components = range(len(fine_modes))
+        position = self.stokes.position
+        return jnp.stack([add_all(planes[position(i, j)] * fine_modes[j] for j in components) for i in components])
+
+    def _weighted(self, fine_modes: Array) -> Array:
+        """The modes of W y, from the fine modes of y."""
+        return self.bands.modes(self.weights[-1](self.lattice.from_columns(fine_modes)))
 
     def _planes(self, spectra: Array) -> Array:
         return combine(
             self.stokes.synthesis, spectra, self.stokes.harmonics(self.lattice.fine_shape, self.lattice.spacing)
         )
 
-    def _linear(self, probe: Array) -> Callable[[Array], Array]:
-        """From the planes of C to x' Q W C x, [spectrum, slot]."""
-        modes = self.bands.modes(probe)
-        fine_modes = self.lattice.to_fine(probe)
-
-        def sums(planes: Array) -> Array:
-            return self.bands.sums(
-                modes, self.bands.modes(self.weights[-1](self._covariance_times(fine_modes, planes)))
-            )
-
-        return sums
-
     def products(self, number: Array, planes: Array, noise: PixelNoise | None) -> tuple[Array, Array]:
         """The modes of x and of W C x."""
         probe = self.probe(number)
-        correlated = self._covariance_times(self.lattice.to_fine(probe), planes)
+        correlated = self.lattice.from_columns(self._mixed(self.lattice.to_columns(probe), planes))
         if noise is not None:
             correlated += noise.variance * probe
         return self.bands.modes(probe), self.bands.modes(self.weights[-1](correlated))
@@ -88,30 +78,45 @@ class Prober(Pytree):
     def coupling(self, number: Array, powers: Array, index: Array, live: Array) -> tuple[Array, Array]:
         """The sums [spectrum, slot, spectrum, slot] for the profiles of the `live` slots, and x' Q x."""
         probe = self.probe(number)
-        count, slots = (len(powers), self.bands.slots)
-        sums = self._linear(probe)
+        modes = self.bands.modes(probe)
+        fine_modes = self.lattice.to_columns(probe)
+        by_column = jnp.moveaxis(index, -1, 0)
+        count = len(powers)
 
-        def column(place: Array) -> Array:
-            spectrum, slot = jnp.divmod(place, slots)
+        def of_spectrum(is_chosen: Array) -> Array:
+            chosen = jnp.where(is_chosen.reshape(-1, *(1,) * index.ndim), powers, 0)
+            in_all_slots = self._mixed(fine_modes, self._planes(chosen))
 
-            def measure() -> Array:
-                chosen = (jnp.arange(count) == spectrum).reshape(-1, *(1,) * index.ndim) & (index == slot)
-                return sums(self._planes(jnp.where(chosen, powers, 0)))
+            def column(slot: Array) -> Array:
+                return jax.lax.cond(
+                    live[slot],
+                    lambda: self.bands.sums(modes, self._weighted(jnp.where(by_column == slot, in_all_slots, 0))),
+                    lambda: jnp.zeros((count, len(live)), powers.dtype),
+                )
 
-            return jax.lax.cond(live[slot], measure, lambda: jnp.zeros((count, slots), powers.dtype))
+            return jax.lax.map(column, jnp.arange(len(live)))
 
-        columns = jax.lax.map(column, jnp.arange(count * slots))
-        return jnp.moveaxis(columns, 0, -1).reshape(count, slots, count, slots), self.bands.sums(
-            self.bands.modes(probe)
-        )
+        return jax.lax.map(of_spectrum, jnp.eye(count, dtype=bool)).transpose(2, 3, 0, 1), self.bands.sums(modes)
+
+    @jax.jit
+    def summed_columns(self, number: Array, spectra: Array) -> tuple[Array, Array]:
+        """As `coupling`, but for one set of spectra on the fine modes, which costs about two columns."""
+        modes, correlated = self.products(number, self._planes(spectra), None)
+        return self.bands.sums(modes, correlated), self.bands.sums(modes)
 
     @functools.partial(jax.jit, static_argnums=4)
     def responses(self, number: Array, factors: Array, index: Array, length: int) -> Array:
         count = len(factors)
         slots = self.bands.slots
-        sums = self._linear(self.probe(number))
+        probe = self.probe(number)
+        modes = self.bands.modes(probe)
+        fine_modes = self.lattice.to_columns(probe)
         plane = half_shape(self.lattice.fine_shape)
-        transpose = jax.vjp(lambda spectra: sums(self._planes(spectra)), jnp.zeros((count, *plane), factors.dtype))[1]
+
+        def sums(spectra: Array) -> Array:
+            return self.bands.sums(modes, self._weighted(self._mixed(fine_modes, self._planes(spectra))))
+
+        transpose = jax.vjp(sums, jnp.zeros((count, *plane), factors.dtype))[1]
 
         def row(unit: Array) -> Array:
             response = transpose(unit.reshape(count, slots))[0]
@@ -126,7 +131,7 @@ class Prober(Pytree):
 def calibration(stokes: Stokes, exact: np.ndarray, sampled: np.ndarray) -> np.ndarray:
     """M[spectrum, spectrum, slot], which turns means over the probes into better estimates of their traces.
 
-    `sampled` is the mean of x' Q x, and `exact` is tr(Q W), or NaN if it is not known. The noise in the mean
+    `sampled` is a control's mean over the probes, and `exact` its true mean, or NaN. The noise in the mean
     for spectrum ab is then taken out as (sampled - exact)_ab times the average of mean_aa / sampled_aa and
     mean_bb / sampled_bb. For an auto-spectrum, that multiplies the mean by exact / sampled.
     """

@@ -6,8 +6,9 @@ import jax.numpy as jnp
 from jaxspec.estimators.core.method import Adapted
 from jaxspec.estimators.multitaper.combining import Combiner
 from jaxspec.estimators.observation.instrument import Instrument
-from jaxspec.estimators.pseudo import coupling
+from jaxspec.estimators.pseudo.expectation import expectation
 from jaxspec.estimators.pseudo.quadratic import QuadraticForm
+from jaxspec.estimators.pseudo.responses import responses
 from jaxspec.filters.aperture import Aperture
 from jaxspec.runtime.numerics import ratio, real_product
 from jaxspec.runtime.pytree import Pytree
@@ -59,9 +60,9 @@ def taper_tables(form: QuadraticForm, leakage: Array, powers: Array, instrument:
 
     def of_taper(taper: Array) -> tuple[Array, Array]:
         single = form.single(taper)
-        matrix = coupling.responses(single, powers, form.binning.fine_index, form.binning.slots)[0, :, 0]
+        matrix = responses(single, powers, form.binning.fine_index, form.binning.slots)[0, :, 0]
         if not instrument.has_noise:
             return matrix, jnp.zeros(form.binning.slots)
-        return matrix, coupling.expectation(single, instrument.planes(None, noise=1.0), instrument.pixel_noise)[0]
+        return matrix, expectation(single, instrument.planes(None, noise=1.0), instrument.pixel_noise)[0]
 
     return TaperTables(leakage.ravel(), *jax.lax.map(of_taper, jnp.arange(form.first.count)))

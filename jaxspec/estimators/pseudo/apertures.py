@@ -1,8 +1,5 @@
 """From a mask, which may be traced, to the steps that take a map to its tapered modes."""
 
-import functools
-
-import jax
 import numpy as np
 from equinox import field
 
@@ -14,6 +11,7 @@ from jaxspec.filters.prewhiteners import Prewhitener, checked_kernel
 from jaxspec.filters.stencils import convolve
 from jaxspec.filters.tapers import Tapers, separable_factors
 from jaxspec.runtime.arrays import namespace
+from jaxspec.runtime.portable import portable
 from jaxspec.runtime.precision import is_traced
 from jaxspec.runtime.pytree import Constant, Pytree
 from jaxspec.runtime.types import Array, Scalar
@@ -65,7 +63,7 @@ class ApertureMaker(Pytree):
         return Prefilter(valid, self.kernel, anchor, self.periodic), aperture
 
 
-@functools.partial(jax.jit, static_argnums=4)
+@portable("remove_mean")
 def _aperture(
     weights: Array, envelope: Scalar, axes: tuple[Array, ...] | None, templates: Array | None, remove_mean: bool
 ) -> Aperture:

@@ -1,232 +1,79 @@
-"""The exact expectation of a quadratic form, as a linear function of the spectrum, and its transpose.
-
-Symbols: F is the transform to the native modes; w a taper, and A(lag) its autocorrelation; C the covariance of
-the prewhitened map y, and xi(lag) its correlation function. The templates T_j, of which the constant is the first,
-are projected out as y - sum_j T_j (D_j . y), with duals D_j. Then
-
-    E |F(w y)|^2 = F(A xi) - 2 sum_j Re F(w c_j) conj F(w T_j),
-    c_j = C D_j - (1/2) sum_i T_i (D_i . C D_j).
-
-For two fields, each has its own w, T and D, and the last term is the sum of its two orders.
-"""
-
-import functools
-import math
-from collections.abc import Callable
+"""The coupling of the paper's method. Each column is the mean of the sums, for the profile of one slot."""
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
-from jaxspec.estimators.observation.noise import PixelNoise
+from jaxspec.estimators.pseudo.expectation import MeanPeriodogram
+from jaxspec.estimators.pseudo.many_tapers import many_taper_coupling
 from jaxspec.estimators.pseudo.quadratic import QuadraticForm
-from jaxspec.fields.bins import sum_by_index
-from jaxspec.fields.lattice import Lattice, half_shape, multiplicity
-from jaxspec.fields.stokes import SCALAR
-from jaxspec.filters.aperture import Aperture
-from jaxspec.filters.stencils import convolve
-from jaxspec.runtime.numerics import add_all, lookup, real_product
+from jaxspec.estimators.pseudo.responses import responses
+from jaxspec.fields.lattice import matched, unfold
+from jaxspec.fields.stokes import combine
+from jaxspec.runtime.arrays import namespace
+from jaxspec.runtime.threads import in_threads
 from jaxspec.runtime.types import Array
 
-# With several tapers, the autocorrelations of as many slots are held at once as fit in this many numbers.
-_SLOT_BUDGET = 2**26
-_FEWEST_SLOTS = 7  # but at least this many, or the tapers would be transformed too often
-# If the transforms of all the tapers fit in this many numbers, they are combined by one matrix product.
-_TAPER_BUDGET = 2**25
+# Removing the mean changes the coupling of a map with this many pixels so little that the change may be found in
+# float32, which is faster. That holds while no slot's power is more than `_MOST_CONTRAST` times any bin's.
+_LARGE_MAP = 2**17
+_MOST_CONTRAST = 1e4
 
 
-def _window_power(lattice: Lattice, first: Aperture, second: Aperture | None, taper: Array | int) -> Array:
-    """The transform of A, on the fine modes."""
-    left = lattice.to_fine(first.taper(taper))
-    return real_product(left, left if second is None else lattice.to_fine(second.taper(taper)))
-
-
-def _lagged_noise(noise: PixelNoise, aperture: Aperture) -> Array:
-    """[taper, component, lag]: what stands for A xi for uneven noise, sum_x w(x) w(x - lag) cov(x, x - lag)."""
-    kernel = noise.kernel
-    padded = jnp.pad(kernel, [(size - 1, size - 1) for size in kernel.shape])
-
-    def at(lag: Array) -> Array:
-        shifted = jax.lax.dynamic_slice(padded, tuple(lag + np.array(kernel.shape) - 1), kernel.shape)
-        covariance = convolve(noise.variance, kernel * shifted, noise.periodic, even=False)
-        return jnp.stack([aperture.overlaps(aperture.shifted(lag), plane) for plane in covariance], 1)
-
-    return jnp.moveaxis(jax.lax.map(jax.checkpoint(at), noise.lags), 0, -1)
-
-
-def _less_half_the_projection(maps: Array, templates: Array, duals: Array) -> Array:
-    """maps - (1/2) sum_i templates_i (duals_i . maps), for maps with any leading axes."""
-    axes = duals.ndim - 1
-    amplitudes = jnp.tensordot(maps, jnp.moveaxis(duals, 0, -1), axes)
-    return maps - jnp.tensordot(amplitudes, templates, 1) / 2
-
-
-def eigenspectrum_mean(
-    lattice: Lattice,
-    first: Aperture,
-    second: Aperture | None,
-    planes: Array,
-    noise: PixelNoise | None = None,
-    autos: tuple[int, ...] = (0,),
-) -> Callable[[Array | int], Array]:
-    """The formula above for each pair of maps, [pair, *native modes], as a function of the taper's number.
-
-    `planes` are the transforms of xi. The components of `noise` add to the pairs at the positions `autos`.
-    """
-    other = first if second is None else second
-    transform = functools.partial(jnp.fft.rfftn, axes=lattice.axes)
-    xi = lattice.to_lags(planes)
-    lagged_noise = None if noise is None else _lagged_noise(noise, first)
-
-    def covariance_times(dual: Array) -> Array:
-        product = jnp.asarray(lattice.from_fine(planes * lattice.to_fine(dual)))
-        return product if noise is None else product.at[np.array(autos)].add(noise.covariance_times(dual[None]))
-
-    def c_of(own: Aperture, opposite: Aperture) -> Array:
-        """c[template of the opposite field, pair, *pixels], as the own field's taper meets it."""
-        return _less_half_the_projection(jax.vmap(covariance_times)(opposite.duals), own.templates, own.duals)
-
-    sides = [(first, other)] if second is None else [(first, second), (second, first)]
-    projections = [(own, opposite, c_of(own, opposite)) for own, opposite in sides if own.projects]
-
-    def of_taper(taper: Array | int) -> Array:
-        autocorrelation = lattice.to_lags(_window_power(lattice, first, second, taper))
-        lags = jnp.asarray(lattice.wrap_lags(autocorrelation * xi))
-        if noise is not None and lagged_noise is not None:
-            lags = lags.at[(np.array(autos)[:, None], *(noise.lags % lattice.shape).T)].add(lagged_noise[taper])
-        expected = transform(lags).real
-        for own, opposite, c in projections:
-            templates = transform(opposite.taper(taper) * opposite.templates)[:, None]
-            expected -= 2 / len(sides) * real_product(transform(own.taper(taper) * c), templates).sum(0)
-        return expected
-
-    return of_taper
-
-
-@jax.jit
-def expectation(form: QuadraticForm, planes: Array, noise: PixelNoise | None = None) -> Array:
-    """The mean of `form`, [spectrum, slot], for maps described as in `eigenspectrum_mean`."""
-    return form.bin(expected_products(form, planes, noise))
-
-
-def expected_products(form: QuadraticForm, planes: Array, noise: PixelNoise | None = None) -> Array:
-    """The mean of `form.planes`."""
-    of_taper = eigenspectrum_mean(form.lattice, form.first, form.second, planes, noise, tuple(form.stokes.autos))
-    weights = form.taper_weights[np.array(form.stokes.group_of)]
-
-    @jax.checkpoint
-    def add_taper(total: jax.Array, taper: Array) -> tuple[jax.Array, None]:
-        return total + lookup(weights[:, taper], form.binning.index) * of_taper(taper), None
-
-    start = jnp.zeros((len(planes), *form.binning.index.shape), planes.dtype)
-    return jax.lax.scan(add_taper, start, jnp.arange(form.first.count))[0]
-
-
-def _blocks(count: int, largest: int) -> np.ndarray:
-    """0 .. count - 1 in equal rows of at most `largest`, padded with `count`."""
-    rows = math.ceil(count / largest)
-    return np.minimum(np.arange(rows * math.ceil(count / rows)), count).reshape(rows, -1)
-
-
-def _map_autocorrelations(form: QuadraticForm, weights: Array, visit: Callable[[Array, Array], Array]) -> Array:
-    """Stack `visit(b, A_b)` over the slots b, where A_b = sum_t weights[t, b] A_t."""
-    lattice = form.lattice
-    slots = form.binning.slots
-    power = functools.partial(_window_power, lattice, form.first, form.second)
-    if form.first.count == 1:
-        common = lattice.to_lags(power(0)) * weights[0, 0]
-        return jax.lax.map(lambda slot: visit(slot, common), jnp.arange(slots))
-    plane = half_shape(lattice.fine_shape)
-    tapers = jnp.arange(form.first.count)
-    padded = jnp.pad(weights, ((0, 0), (0, 1)))
-
-    def of_block(block: Array) -> Array:
-        def add_taper(total: jax.Array, taper: Array) -> tuple[jax.Array, None]:
-            return total + padded[taper, block].reshape(-1, *(1,) * len(plane)) * power(taper), None
-
-        if len(tapers) * math.prod(plane) <= _TAPER_BUDGET:
-            sums = jnp.tensordot(padded[:, block], jax.lax.map(power, tapers), (0, 0))
-        else:
-            sums = jax.lax.scan(add_taper, jnp.zeros((len(block), *plane)), tapers)[0]
-        return jax.lax.map(lambda item: visit(item[0], lattice.to_lags(item[1])), (block, sums))
-
-    results = jax.lax.map(of_block, _blocks(slots, max(_SLOT_BUDGET // math.prod(plane), _FEWEST_SLOTS)))
-    return results.reshape(-1, *results.shape[2:])[:slots]
-
-
-def _projection_loss(form: QuadraticForm, taper_weights: Array) -> Callable[[Array], Array]:
-    """The transpose of the templates' term: from weights on the native modes to the response that the fine ones lose.
-
-    Let v_j be the gradient in y of the weighted products of y with T_j. The loss is the sum over j of
-    Re F(v_j - (1/2) sum_i D_i (T_i . v_j)) conj F(D_j), with F the transform to the fine modes.
-    """
-    lattice = form.lattice
-    ones = jnp.ones((1, *form.lattice.shape))
-
-    def with_second(maps: Array, template: Array) -> Array:
-        return form.products(maps, template, taper_weights[None], SCALAR)
-
-    def with_first(maps: Array, template: Array) -> Array:
-        return form.products(template, maps, taper_weights[None], SCALAR)
-
-    sides = [(with_second, form.first, form.other)]
-    if form.second is not None:
-        sides.append((with_first, form.second, form.first))
-    terms = [
-        (jax.vjp(functools.partial(products, template=template[None]), ones)[1], own, lattice.to_fine(dual))
-        for products, own, opposite in sides
-        for template, dual in zip(opposite.templates, opposite.duals, strict=True)
-    ]
-
-    def loss(mode_weights: Array) -> Array:
-        parts = []
-        for gradient, own, dual_modes in terms:
-            v = _less_half_the_projection(gradient(mode_weights[None])[0][0], own.duals, own.templates)
-            parts.append(real_product(lattice.to_fine(v), dual_modes))
-        return 2 / len(sides) * add_all(parts)
-
-    return loss
-
-
-def _group_responses(form: QuadraticForm, group: int, factors: Array, index: Array, length: int) -> Array:
-    """`responses` among the spectra of one group, which couple to no others.
-
-    A slot with mode weights omega responds to the fine modes as F(A_b F^-1(omega)). For polarisation, omega is
-    multiplied by a harmonic h of the measured mode's angle, the response by a harmonic i of the fine mode's, and
-    mixing[x, s, h, i] tells how much of each such term leads from spectrum s to pseudo-spectrum x.
-    """
-    lattice = form.lattice
+def _single_window_coupling(form: QuadraticForm, mean: MeanPeriodogram, powers: Array, *, is_mild: bool) -> Array:
+    binning = form.binning
     stokes = form.stokes
-    members = np.flatnonzero(np.array(stokes.group_of) == group)
-    mixing = np.einsum("xph,psi->xshi", stokes.analysis[members], stokes.synthesis[:, members])
-    used = np.flatnonzero(np.abs(mixing).sum((0, 1, 3)))
-    native, fine = (stokes.harmonics(shape, lattice.spacing) for shape in (lattice.shape, lattice.fine_shape))
-    mode_weights = jnp.stack([form.mode_weights[group] * native[h] for h in used])
-    factors = factors[members[0] : members[-1] + 1]
-    per_fine_mode = multiplicity(lattice.fine_shape) / lattice.fine_size
-    per_native_mode = lattice.size / multiplicity(lattice.shape)
-    loss = _projection_loss(form, form.taper_weights[group]) if form.first.projects else None
+    spectra = range(len(stokes.names))
+    xp = namespace(powers, form.first.window)
+    index, powers = matched(binning.fine_index, powers, ndim=len(form.lattice.shape))
+    harmonics = stokes.harmonics(form.lattice.fine_shape, form.lattice.spacing)
+    quick_loss = mean.single_precision_loss() if is_mild else None
 
-    @jax.checkpoint
-    def of_slot(slot: Array, autocorrelation: Array) -> Array:
-        def of_harmonic(weights: Array) -> Array:
-            omega = jnp.where(form.binning.index == slot, weights, 0)
-            lags = lattice.repeat_lags(jnp.fft.irfftn(omega * per_native_mode, lattice.shape))
-            response = jnp.fft.rfftn(autocorrelation * lags).real
-            if loss is not None:
-                response -= loss(omega)
-            return jnp.stack([sum_by_index(per_fine_mode * response * fine[i] * factors, index, length) for i in used])
+    def column(spectrum: int, slot: Array | int, columns: int) -> Array:
+        """[spectrum, slot]. Spectra couple only within their group, so only that group's maps are transformed."""
+        group = stokes.group_of[spectrum]
+        pairs = [pair for pair, own in enumerate(stokes.group_of) if own == group]
+        planes = xp.where(index[..., :columns] == slot, powers[spectrum, ..., :columns], 0)[None]
+        if stokes.axis:
+            cropped = [xp.asarray(harmonic)[..., :columns] for harmonic in harmonics[1:]]
+            planes = unfold(planes, form.lattice.fine_shape)
+            planes = combine(stokes.synthesis[pairs, spectrum : spectrum + 1], planes, [1.0, *cropped])
+        if quick_loss is None:
+            products = mean(mean.correlations(planes))
+        else:
+            products = mean(mean.correlations(planes, projected=False))
+            products -= quick_loss(planes)
+        sums = form.bin(products, group) * form.taper_weights[group, 0, 0]
+        return xp.pad(sums, [(pairs[0], len(stokes.names) - 1 - pairs[-1]), (0, 0)])
 
-        sums = jax.lax.map(of_harmonic, mode_weights)
-        return jnp.einsum("xshi,his...->xs...", mixing[:, :, used][..., used], sums)
+    if xp is not np:
 
-    by_slot = jnp.moveaxis(_map_autocorrelations(form, form.taper_weights[group], of_slot), 0, 1)
-    outside = (int(members[0]), len(stokes.names) - 1 - int(members[-1]))
-    return jnp.pad(by_slot, [(0, 0), (0, 0), outside] + [(0, 0)] * (by_slot.ndim - 3))
+        def of_spectrum(spectrum: int) -> Array:
+            of_slot = jax.checkpoint(lambda slot: column(spectrum, slot, powers.shape[-1]))
+            return jax.lax.map(of_slot, xp.arange(binning.slots))
+
+        return xp.stack([of_spectrum(spectrum) for spectrum in spectra]).transpose(2, 3, 0, 1)
+
+    # Most slots end well before the last column of modes, and the transforms skip what lies beyond.
+    ends = binning.last_columns(binning.fine_index)
+    places = [(spectrum, slot) for spectrum in spectra for slot in np.flatnonzero(ends)[::-1]]
+    found = in_threads(lambda place: column(*place, ends[place[1]]), places, form.lattice.size, label="coupling")
+    matrix = np.zeros((len(spectra), binning.slots) * 2)
+    for (spectrum, slot), sums in zip(places, found, strict=True):
+        matrix[:, :, spectrum, slot] = sums
+    return matrix
 
 
-@functools.partial(jax.jit, static_argnums=3)
-def responses(form: QuadraticForm, factors: Array, index: Array, length: int) -> Array:
-    """The transpose of `expectation`, as `Method.responses` describes it."""
-    groups = range(len(form.stokes.groups))
-    return jnp.concatenate([_group_responses(form, group, factors, index, length) for group in groups])
+def coupling(form: QuadraticForm, mean: MeanPeriodogram, powers: Array, levels: Array | None) -> Array:
+    """[spectrum, slot, spectrum, slot] for the profiles `powers`. `levels` are a scalar fiducial's, if there is one."""
+    aperture = form.first
+    is_large = namespace(powers, aperture.window) is np and form.lattice.size >= _LARGE_MAP
+    is_plain = aperture.others is None and form.second is None
+    is_mild = False
+    if is_large and levels is not None and aperture.remove_mean and is_plain:
+        is_mild = bool(levels.max() <= _MOST_CONTRAST * levels[form.binning.reported].min())
+    if aperture.count == 1:
+        return _single_window_coupling(form, mean, powers, is_mild=is_mild)
+    is_isotropic = powers.shape == (1, *(size // 2 + 1 for size in form.lattice.fine_shape))
+    if is_large and is_isotropic and len(form.lattice.shape) == 2 and is_plain:
+        return many_taper_coupling(form, mean, powers, np.float32 if is_mild else np.float64)[None, :, None]
+    return responses(form, powers, form.binning.fine_index, form.binning.slots)

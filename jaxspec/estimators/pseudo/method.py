@@ -5,27 +5,42 @@ import math
 from collections.abc import Sequence
 from typing import ClassVar, Self
 
-import jax
 import numpy as np
 import scipy.ndimage
 from equinox import field
 
-from jaxspec.estimators.core.method import Adapted, Blueprint, CoupledMethod, Method, Product
+from jaxspec.estimators.core.method import (
+    Adapted,
+    Blueprint,
+    ClosedForm,
+    CoupledMethod,
+    Linearised,
+    MethodWithFormula,
+    Product,
+)
 from jaxspec.estimators.core.profiles import profiles
 from jaxspec.estimators.core.settings import Settings, Weighting
 from jaxspec.estimators.observation.instrument import Instrument
 from jaxspec.estimators.observation.noise import PixelNoise
 from jaxspec.estimators.observation.observation import Observation
-from jaxspec.estimators.pseudo import coupling
 from jaxspec.estimators.pseudo.adaptive import TaperTables, taper_tables
 from jaxspec.estimators.pseudo.apertures import ApertureMaker
+from jaxspec.estimators.pseudo.closed_form import closed_form
+from jaxspec.estimators.pseudo.coupling import coupling
+from jaxspec.estimators.pseudo.expectation import MeanPeriodogram, expectation
+from jaxspec.estimators.pseudo.linearised import linearised
 from jaxspec.estimators.pseudo.quadratic import QuadraticForm
+from jaxspec.estimators.pseudo.responses import responses
 from jaxspec.estimators.pseudo.weights import weigh
 from jaxspec.fields.bins import Binning
-from jaxspec.fields.lattice import Lattice, Sampled
+from jaxspec.fields.coarsening import block_means, lowest_modes
+from jaxspec.fields.lattice import Lattice, Sampled, unfold
 from jaxspec.fields.stokes import Stokes
-from jaxspec.filters.aperture import Prefilter
+from jaxspec.filters.aperture import Aperture, Prefilter
+from jaxspec.runtime.arrays import namespace
 from jaxspec.runtime.numerics import real_product
+from jaxspec.runtime.portable import portable
+from jaxspec.runtime.threads import together
 from jaxspec.runtime.types import Array
 
 # The number of columns that are measured with all tapers is a multiple of this, so that like plans share programs.
@@ -34,7 +49,7 @@ _COLUMN_STEP = 8
 _LEAST_INTERIOR = 0.3
 
 
-class Pseudo(Method):
+class Pseudo(MethodWithFormula):
     """Prewhiten with one stencil, taper, transform, and sum the power in each slot."""
 
     uses_tapers: ClassVar[bool] = True
@@ -82,15 +97,54 @@ class Pseudo(Method):
     def whitened(self, maps: Array) -> Array:
         return self.form.first.projected(maps) * self.window
 
+    @property
+    def runs_on_host(self) -> bool:
+        return self.form.first.axes is None
+
+    def linearised(self, maps: Array, mean_power: list[Array]) -> Linearised:
+        return linearised(self.form, maps, mean_power)
+
+    def coarsened(self, lattice: Lattice, window: Array) -> Self:
+        def lowest(values: Array) -> Array:
+            return lowest_modes(values, self.lattice.shape, lattice.shape)
+
+        binning = self.binning
+        binning = dataclasses.replace(
+            binning,
+            index=lowest(binning.index),
+            fine_index=lowest_modes(binning.fine_index, self.lattice.fine_shape, lattice.fine_shape),
+            counted=lowest(binning.counted),
+            measured=lowest(binning.measured),
+        )
+        aperture = self.form.first
+        templates = None if aperture.others is None else block_means(aperture.others, lattice.shape)
+        form = dataclasses.replace(
+            self.form,
+            lattice=lattice,
+            binning=binning,
+            first=Aperture.of(window, None, aperture.remove_mean, templates),
+            mode_weights=lowest(self.form.mode_weights),
+        )
+        return dataclasses.replace(self, form=form)
+
     def can_whiten(self) -> bool:
         interior = scipy.ndimage.minimum_filter(np.asarray(self.window) > 0, 3)
         return bool(interior.sum() >= _LEAST_INTERIOR * np.count_nonzero(self.prefilters[0].valid))
 
     def expectation(self, planes: Array, noise: PixelNoise | None = None) -> Array:
-        return coupling.expectation(self.form, planes, noise)
+        return expectation(self.form, planes, noise)
 
     def responses(self, factors: Array, index: Array, length: int) -> Array:
-        return coupling.responses(self.form, factors, index, length)
+        return responses(self.form, factors, index, length)
+
+    @property
+    def with_formula(self) -> Self | None:
+        return self if self.form.first.count == 1 and self.form.second is None else None
+
+    def closed_form(
+        self, instrument: Instrument, signal: list[Sampled] | None, periodogram: Array | None = None
+    ) -> ClosedForm:
+        return closed_form(self.form, instrument, signal, periodogram)
 
     def of_field(self, field: int) -> Self:
         aperture = (self.form.first, self.form.other)[field]
@@ -131,36 +185,65 @@ class _Blueprint(Blueprint):
         return cls(maker, instrument, binning, *settings.shapes(), by_shape, settings.weighting, reach)
 
     def under(self, masks: Sequence[Array]) -> CoupledMethod:
-        instrument = self.instrument
-        binning = self.binning
         prefilters, apertures = zip(*map(self.maker, masks), strict=True)
-        gain = instrument.gain()
-        form = weigh(
-            instrument.lattice,
-            binning,
-            apertures[0],
-            apertures[1] if len(apertures) > 1 else None,
+        form, powers, scales, emphasis, matrix, power = _weights_and_coupling(
+            self.instrument,
+            self.binning,
+            apertures,
             self.maker.leakage,
-            shapes=self.shapes,
-            gain=gain,
-            totals=self.fiducial and instrument.totals(self.fiducial, apertures[0].window),
+            self.shapes,
+            self.fiducial,
             by_shape=self.by_shape,
-            stokes=instrument.stokes,
+            weighting=self.weighting,
             reach=self.reach,
-            by_eigenvalue=self.weighting == "eigenvalue",
         )
-        powers, scales = profiles(instrument.stokes, instrument.lattice, binning, self.shapes, gain)
         tables = None
         if self.weighting == "adaptive" and form.first.count > 1:
-            tables = taper_tables(form, self.maker.leakage, powers, instrument)
-        method = Pseudo(prefilters, form, tables)
-        emphasis = _emphasis(form, gain.native)
-        del gain  # on a large map, the coupling needs all the memory that there is
-        matrix = method.responses(powers, binning.fine_index, binning.slots)
-        return CoupledMethod(method, instrument, matrix, scales, emphasis)
+            tables = taper_tables(form, self.maker.leakage, powers, self.instrument)
+        return CoupledMethod(Pseudo(prefilters, form, tables), self.instrument, matrix, scales, emphasis, power)
 
 
-@jax.jit
-def _emphasis(form: QuadraticForm, gain: Array) -> Array:
-    groups_of_autos = np.array(form.stokes.group_of)[form.stokes.autos]
-    return form.mode_weights[groups_of_autos] * gain
+@portable("by_shape", "weighting", "reach")
+def _weights_and_coupling(
+    instrument: Instrument,
+    binning: Binning,
+    apertures: tuple[Aperture, ...],
+    leakage: Array,
+    shapes: list[Sampled],
+    fiducial: list[Sampled] | None,
+    *,
+    by_shape: bool,
+    weighting: Weighting,
+    reach: int,
+) -> tuple[QuadraticForm, Array, Array, Array, Array, Array | None]:
+    """The form, the slots' profiles and their scales, the emphasis, the coupling, and the fiducial's periodogram."""
+    lattice = instrument.lattice
+    stokes = instrument.stokes
+    gain = instrument.gain()
+    mean, of_profiles = together(
+        lambda: MeanPeriodogram(lattice, *apertures),
+        lambda: profiles(stokes, lattice, binning, shapes, gain),
+        lattice.size * (namespace(apertures[0].window) is np),
+    )
+    powers, scales = of_profiles
+    form, expected = weigh(
+        mean,
+        binning,
+        leakage,
+        shapes=shapes,
+        gain=gain,
+        totals=fiducial and instrument.totals(fiducial, apertures[0].window),
+        by_shape=by_shape,
+        stokes=stokes,
+        reach=reach,
+        by_eigenvalue=weighting == "eigenvalue",
+    )
+    groups_of_autos = np.array(stokes.group_of)[stokes.autos]
+    emphasis = form.mode_weights[groups_of_autos] * unfold(gain.native, lattice.shape)
+    levels = None
+    if fiducial is not None and not stokes.axis:
+        levels = binning.mean((fiducial[0] * gain).native, lattice.shape)
+    power = None
+    if expected is not None and not stokes.axis and instrument.pixel_noise is None and form.first.count == 1:
+        power = expected[None] / lattice.pixel_volume
+    return form, powers, scales, emphasis, coupling(form, mean, powers, levels), power

@@ -12,12 +12,13 @@ from jaxspec.fields.bins import Binning
 from jaxspec.fields.lattice import Lattice
 from jaxspec.fields.stokes import Stokes, combine
 from jaxspec.filters.aperture import Aperture
+from jaxspec.runtime.arrays import namespace
 from jaxspec.runtime.numerics import lookup, real_product
-from jaxspec.runtime.pytree import Pytree
+from jaxspec.runtime.pytree import Internal
 from jaxspec.runtime.types import Array
 
 
-class QuadraticForm(Pytree):
+class QuadraticForm(Internal):
     """pseudo[b] = sum over modes k of slot b and tapers t of mode_weights[k] taper_weights[t, b] |X_t(k)|^2.
 
     Both kinds of weight have a leading axis over `stokes.groups`. Spectra are in units of pixel variance.
@@ -39,19 +40,25 @@ class QuadraticForm(Pytree):
     def planes(self, first: Array, second: Array | None = None, product: Product = real_product) -> Array:
         """The taper-weighted product of each pair of maps, on the native modes."""
         if self.first.axes is None:
-            left = self.first.transform(first)
-            planes = pair_products(self.stokes, product, left, None if second is None else self.other.transform(second))
-            return jnp.stack(
-                [p * self.taper_weights[g, 0, 0] for p, g in zip(planes, self.stokes.group_of, strict=True)]
-            )
+            right = None if second is None else self.other.transform(second)
+            return self.planes_of_modes(self.first.transform(first), right, product)
         second = None if second is None else self.other.projected(second)
         return self.products(self.first.projected(first), second, self.taper_weights, self.stokes, product)
 
-    def bin(self, planes: Array) -> Array:
-        """From the products of each pair of maps, on the native modes, to [spectrum, slot]."""
-        harmonics = self.stokes.harmonics(self.lattice.shape, self.lattice.spacing)
-        spectra = combine(self.stokes.analysis, planes, harmonics)
-        weights = jnp.stack([self.mode_weights[group] for group in self.stokes.group_of])
+    def planes_of_modes(self, left: Array, right: Array | None, product: Product = real_product) -> Array:
+        """`planes` under a single window, from the transformed maps."""
+        planes = zip(pair_products(self.stokes, product, left, right), self.stokes.group_of, strict=True)
+        return namespace(left).stack([plane * self.taper_weights[group, 0, 0] for plane, group in planes])
+
+    def bin(self, planes: Array, group: int | None = None) -> Array:
+        """From the products of each pair of maps, on the native modes, to [spectrum, slot]. It may be one `group`'s."""
+        stokes = self.stokes
+        members = [position for position, own in enumerate(stokes.group_of) if group in (None, own)]
+        if not stokes.axis:
+            return self.binning.total(planes * self.mode_weights)
+        harmonics = stokes.harmonics(self.lattice.shape, self.lattice.spacing)
+        spectra = combine(stokes.analysis[members][:, members], planes, harmonics)
+        weights = namespace(self.mode_weights).stack([self.mode_weights[stokes.group_of[member]] for member in members])
         return self.binning.total(spectra * weights)
 
     def products(

@@ -2,17 +2,14 @@
 
 import functools
 
-import jax
-import jax.numpy as jnp
-
 from jaxspec.estimators.core.profiles import geometric_mean, over_slot_mean, undoing
 from jaxspec.estimators.multitaper.adaptive import adaptive_weights
-from jaxspec.estimators.pseudo.coupling import eigenspectrum_mean
+from jaxspec.estimators.pseudo.expectation import MeanPeriodogram
 from jaxspec.estimators.pseudo.quadratic import QuadraticForm
 from jaxspec.fields.bins import Binning
-from jaxspec.fields.lattice import Lattice, Sampled, multiplicity
+from jaxspec.fields.lattice import Lattice, Sampled, multiplicity, unfold
 from jaxspec.fields.stokes import Stokes
-from jaxspec.filters.aperture import Aperture
+from jaxspec.runtime.arrays import namespace
 from jaxspec.runtime.numerics import lookup, ratio
 from jaxspec.runtime.types import Array
 
@@ -32,9 +29,10 @@ def _by_group(stokes: Stokes, autos: list[Sampled]) -> list[Sampled]:
 def _normalised(weights: Array, binning: Binning, lattice: Lattice) -> Array:
     """Weights that sum to 1 in each slot. A guard bin's are equal, since its total power is what leaks."""
     reported = (binning.index >= binning.reported.start) & (binning.index < binning.reported.stop)
+    xp = namespace(weights)
     flat = binning.measured * multiplicity(lattice.shape)
-    weights = flat * jnp.where(reported, weights, 1)
-    weights = jnp.where(lookup(binning.total(weights), binning.index) == 0, flat, weights)
+    weights = flat * xp.where(reported, weights, 1)
+    weights = xp.where(lookup(binning.total(weights), binning.index) == 0, flat, weights)
     return ratio(weights, lookup(binning.total(weights), binning.index))
 
 
@@ -47,21 +45,19 @@ def _taper_weights(
 
     with P the slot's weighted mean and sigma^2 the mean over all modes. Distant guards take the first taper alone.
     """
-    weights = jnp.broadcast_to(1 - leakage[:, None], (len(leakage), binning.slots))
+    xp = namespace(leakage, mode_weights)
+    weights = xp.broadcast_to(1 - leakage[:, None], (len(leakage), binning.slots))
     if power is not None:
-        variance = jnp.sum(binning.counted * multiplicity(lattice.shape) * power) / lattice.size
+        variance = xp.sum(binning.counted * multiplicity(lattice.shape) * power) / lattice.size
         weights = adaptive_weights(
             ratio(binning.total(mode_weights * power), variance, otherwise=1.0), leakage[:, None]
         )
-    return jnp.where(binning.distant, jnp.arange(len(leakage))[:, None] == 0, weights)
+    return xp.where(binning.distant, xp.arange(len(leakage))[:, None] == 0, weights)
 
 
-@functools.partial(jax.jit, static_argnames=("by_shape", "stokes", "reach", "by_eigenvalue"))
 def weigh(
-    lattice: Lattice,
+    mean: MeanPeriodogram,
     binning: Binning,
-    first: Aperture,
-    second: Aperture | None,
     leakage: Array,
     *,
     shapes: list[Sampled],
@@ -71,8 +67,8 @@ def weigh(
     stokes: Stokes,
     reach: int,
     by_eigenvalue: bool,
-) -> QuadraticForm:
-    """Choose the weights. `totals` is the expected prewhitened power of each field, if it is known.
+) -> tuple[QuadraticForm, Array | None]:
+    """The weights, and the last V that they needed. `totals` is each field's expected prewhitened power, if known.
 
     With S the shape, g the gain and V the expected power under the first taper, leakage included, each over its
     slot's mean, the weight of a mode is
@@ -81,26 +77,34 @@ def weigh(
         1 / (S g)      as in the paper, if they are not, or if `by_shape` is set;
         1 / g          for TE and TB. They change sign, so no shape can turn a weighted mean into the plain one.
     """
-    gain = gain.unfolded(lattice)
+    lattice, first, second = mean.lattice, mean.first, mean.second
+    xp = namespace(first.window, gain.fine)
     leakage = leakage.ravel()
-    shapes = _by_group(stokes, [shape.unfolded(lattice) for shape in shapes])
-    totals = totals and _by_group(stokes, [total.unfolded(lattice) for total in totals])
+    shapes = _by_group(stokes, [shape.as_arrays(lattice) for shape in shapes])
+    totals = totals and _by_group(stokes, totals)
     relative = functools.partial(over_slot_mean, binning=binning, lattice=lattice)
     overlaps = first.overlaps(first if second is None else second)
     mode_weights = []
     taper_weights = []
+    expected = None
     for group, shape in enumerate(shapes):
         if by_shape or totals is None:
             weights = undoing(relative(gain.native)) * ratio(1.0, relative(shape.native))
         elif stokes.groups[group] == "TP":
             weights = undoing(relative(gain.native))
         else:
-            expected = eigenspectrum_mean(lattice, first, second, totals[group].fine[None])(0)[0]
-            weights = relative(shape.native * gain.native) / (relative(jnp.abs(expected)) + _VARIANCE_FLOOR) ** 2
+            expected = mean.of_planes(totals[group].fine[None])[0]
+            weights = (
+                relative(unfold(shape.native, lattice.shape) * unfold(gain.native, lattice.shape))
+                / (relative(xp.abs(expected)) + _VARIANCE_FLOOR) ** 2
+            )
         mode_weights.append(_normalised(weights, binning, lattice))
-        power = None if totals is None or by_eigenvalue or first.count == 1 else totals[group].native
+        power = (
+            None if totals is None or by_eigenvalue or first.count == 1 else unfold(totals[group].native, lattice.shape)
+        )
         table = _taper_weights(power, mode_weights[-1], leakage, binning, lattice)
         taper_weights.append(table / (overlaps @ table))
-    return QuadraticForm(
-        lattice, binning, first, second, jnp.stack(mode_weights), jnp.stack(taper_weights), stokes, reach
+    form = QuadraticForm(
+        lattice, binning, first, second, xp.stack(mode_weights), xp.stack(taper_weights), stokes, reach
     )
+    return form, expected

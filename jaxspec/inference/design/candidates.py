@@ -15,6 +15,7 @@ from jaxspec.inference.design.flatness import Target, flattest_stencil, make_tar
 
 # The supports to try, by the number of axes. A stencil's cost, and the pixels that it loses, grow with its volume.
 _SUPPORTS = {1: (0, 1, 2, 4, 8, 16), 2: (0, 1, 2, 3), 3: (0, 1)}
+_KEPT_BY_THE_SMALLEST = 0.1  # a steep spectrum needs some stencil, so that of support 1 may cost most of the pixels
 _WIDTHS = (2.5, 6, 15, 40, 100)  # of the apodisation, in pixels; the errors change little between neighbours
 
 
@@ -25,20 +26,20 @@ def single_windows(settings: Settings) -> list[Tapers]:
     return [Boxcar(), *(Apodized(pixel * width) for width in _WIDTHS if 2 * pixel * width <= side)]
 
 
-def affordable_supports(settings: Settings, kept: float, smallest: float = 0.1) -> list[int]:
-    """The supports of the stencils that leave at least the fraction `kept` of the unmasked pixels.
+def can_afford(settings: Settings, support: int, kept: float) -> bool:
+    """Whether a stencil of this support fits in the map, and leaves the fraction `kept` of the unmasked pixels."""
+    valid = np.all([mask > 0 for mask in settings.masks], 0)
+    if 4 * support + 2 > min(valid.shape):
+        return False
+    usable = shrink(valid, round_footprint(support, (2 * support + 1,) * valid.ndim), settings.periodic)
+    return bool(np.count_nonzero(usable) >= kept * np.count_nonzero(valid))
 
-    A support of 0 is always among them, and one of 1 need leave only the fraction `smallest`.
-    """
-    valid = np.prod(settings.masks, 0) > 0
-    supports = [0]
-    for support in _SUPPORTS[valid.ndim][1:]:
-        if 4 * support + 2 > min(valid.shape):
-            break
-        left = shrink(valid, round_footprint(support, (2 * support + 1,) * valid.ndim), settings.periodic).sum()
-        if left < (kept if support > 1 else smallest) * valid.sum():
-            break
-        supports.append(support)
+
+def affordable_supports(settings: Settings, kept: float) -> list[int]:
+    """The supports of the stencils that leave the fraction `kept` of the unmasked pixels, beginning with 0."""
+    supports = list(_SUPPORTS[settings.grid.ndim])
+    while supports[-1] and not can_afford(settings, supports[-1], kept if supports[-1] > 1 else _KEPT_BY_THE_SMALLEST):
+        supports.pop()
     return supports
 
 
@@ -85,6 +86,5 @@ def _both_fields(settings: Settings, k: np.ndarray) -> np.ndarray:
 
 
 def flattening_stencil(target: Target, support: int) -> Stencil:
-    """The flattest stencil, padded with zeros to the largest support, so that all share compiled programs."""
     ndim = target.phases.shape[1]
-    return Stencil(flattest_stencil(target, support, (2 * _SUPPORTS[ndim][-1] + 1,) * ndim)[0], support=support)
+    return Stencil(flattest_stencil(target, support, (2 * support + 1,) * ndim)[0], support=support)

@@ -20,6 +20,11 @@ from jaxspec.runtime.types import Array
 
 Point = dict[str, Array]
 
+_DIFFERENCE_STEP = 0.005  # in the coordinates; a tenth of the default optimiser's first step
+# A descent that may end early does so once this many losses in a row lie within this distance of the least.
+_FLAT_STEPS = 3
+_FLAT = 2e-3
+
 
 class Coordinates(Pytree):
     """Each scalar parameter runs from 0 to 1 over the log of its range. A stencil moves along given directions."""
@@ -89,11 +94,33 @@ def _advance(
     return {name: value if name == "weights" else jnp.clip(value, 0, 1) for name, value in point.items()}, state
 
 
+def by_differences(loss: Callable[[Point], float]) -> Callable[[Point], tuple[Array, Point]]:
+    """Like `jax.value_and_grad`, for a loss that is quicker to evaluate a few times on the host than to compile."""
+
+    def value_and_grad(point: Point) -> tuple[Array, Point]:
+        value = loss(point)
+        gradient: Point = {}
+        for name, values in point.items():
+            step = -_DIFFERENCE_STEP if np.mean(values) > 0.5 else _DIFFERENCE_STEP  # it stays inside the range
+            units = np.eye(np.size(values)).reshape(-1, *np.shape(values))
+            changes = [loss({**point, name: np.asarray(values) + step * unit}) - value for unit in units]
+            gradient[name] = np.reshape(changes, np.shape(values)) / step
+        return np.asarray(value), gradient
+
+    return value_and_grad
+
+
+def _is_flat(losses: list[float]) -> bool:
+    return len(losses) > _FLAT_STEPS and max(losses[-_FLAT_STEPS:]) < min(losses) + _FLAT
+
+
 def descend(
     value_and_grad: Callable[[Point], tuple[Array, Point]],
     point: Point,
     optimizer: optax.GradientTransformation,
     steps: Iterable[int],
+    *,
+    until_flat: bool = False,
 ) -> list[tuple[float, Point]]:
     """The loss at each point visited. It stops early at a point where the loss or its gradient is not finite."""
     point = jax.tree.map(lambda value: jnp.asarray(np.asarray(value, float)), point)
@@ -107,5 +134,7 @@ def descend(
             )
             break
         visited.append((float(value), point))
+        if until_flat and _is_flat([loss for loss, _ in visited]):
+            break
         point, state = _advance(optimizer, point, gradient, state)
     return visited

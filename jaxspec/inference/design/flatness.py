@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+import scipy.linalg
 
 from jaxspec.fields.bins import ring_of
 from jaxspec.fields.grid import Grid, magnitude
@@ -58,14 +59,19 @@ def make_target(grid: Grid, edges: np.ndarray, spectra: Sequence[Callable[[np.nd
 
 def _cosines(target: Target, shape: tuple[int, ...], xp: ModuleType = np) -> Array:
     """[tap, node]: each tap's part in the transfer function of an even kernel."""
-    taps = [np.broadcast_to(offset, shape).ravel() for offset in offsets(shape)]
-    return multiply_all(xp.cos(tap[:, None] * target.phases[:, axis]) for axis, tap in enumerate(taps))
+    factors = (xp.cos(offset[..., None] * target.phases[:, axis]) for axis, offset in enumerate(offsets(shape)))
+    return multiply_all(factors).reshape(math.prod(shape), -1)
 
 
 def unevenness(target: Target, kernel: Array, xp: ModuleType = jnp) -> Array:
     """The log of the arithmetic over the geometric mean of the prewhitened power, up to a constant."""
     gain = (kernel.ravel() @ _cosines(target, kernel.shape, xp)) ** 2
     return xp.log(target.power @ gain) - target.interest @ xp.log(gain + 1e-24 * xp.sum(kernel**2))
+
+
+def _triangle(rows: np.ndarray) -> np.ndarray:
+    """R, such that R' R = rows rows'."""
+    return np.triu(scipy.linalg.lapack.dgeqrf(rows.T, overwrite_a=True)[0][: len(rows)])
 
 
 def flattest_stencil(target: Target, support: int, shape: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
@@ -78,25 +84,26 @@ def flattest_stencil(target: Target, support: int, shape: tuple[int, ...]) -> tu
     corners = itertools.product(*(range(size // 2 + 1) for size in shape))
     patterns = [math.prod(d == c for d, c in zip(distance, corner, strict=True)) * inside for corner in corners]
     basis = np.array([pattern.ravel() for pattern in patterns if pattern.any()], float)
-    design = (basis @ _cosines(target, shape)).T
-    root_power = np.sqrt(target.power)
+    design = basis @ _cosines(target, shape)
     root_interest = np.sqrt(target.interest)
+    # Square roots of the Hessian keep the precision that a spectrum spanning many decades needs.
+    of_power = _triangle(design * np.sqrt(target.power))
 
     def cost(taps: np.ndarray) -> float:
-        gain = design @ taps
-        return np.inf if gain.min() <= 0 else target.power @ gain**2 / 2 - target.interest @ np.log(gain)
+        gain = taps @ design
+        return np.inf if gain.min() <= 0 else np.sum((of_power @ taps) ** 2) / 2 - target.interest @ np.log(gain)
 
-    taps = np.eye(len(basis))[0] / np.linalg.norm(root_power)
+    taps = np.eye(len(basis))[0] / np.sqrt(target.power.sum())
+    least = cost(taps)
     for _ in range(_MOST_STEPS):
-        gain = design @ taps
-        # The square-root form keeps the precision that a spectrum spanning many decades needs.
-        matrix = np.vstack([root_power[:, None] * design, (root_interest / gain)[:, None] * design])
-        step = np.linalg.lstsq(matrix, np.r_[-root_power * gain, root_interest], rcond=1e-14)[0]
-        before = cost(taps)
-        while cost(taps + step) > before:
+        of_logs = _triangle(np.vstack([design * (root_interest / (taps @ design)), root_interest]))
+        matrix = np.vstack([of_power, of_logs[:, :-1]])
+        step = np.linalg.lstsq(matrix, np.r_[-of_power @ taps, of_logs[:, -1]], rcond=1e-14)[0]
+        before = least
+        while (least := cost(taps + step)) > before:
             step /= 2
         taps = taps + step
-        if before - cost(taps) < 1e-7:
+        if before - least < 1e-7:
             break
     else:
         warn_unconverged(

@@ -11,6 +11,7 @@ import numpy as np
 from jaxspec.fields.grid import Grid
 from jaxspec.filters.prewhiteners import DiscDifference, Prewhitener, Stencil
 from jaxspec.filters.tapers import Boxcar
+from jaxspec.inference.design.candidates import flattening_stencil
 from jaxspec.inference.design.descent import Coordinates, Point, default_optimizer, descend
 from jaxspec.inference.design.flatness import Target, flattest_stencil, unevenness
 from jaxspec.inference.design.search import Design
@@ -40,7 +41,7 @@ def flattened(
     if support is None:
         shape = prewhitener.weights.shape
         return Stencil(flattest_stencil(target, sum(shape), shape)[0])
-    return Stencil(flattest_stencil(target, support, (2 * support + 1,) * grid.ndim)[0], support=support)
+    return flattening_stencil(target, support)
 
 
 def _flattened_discs(discs: DiscDifference, grid: Grid, target: Target, frozen: set[str]) -> Prewhitener | None:

@@ -10,6 +10,7 @@ from jaxspec.estimators.core.build import make_plan
 from jaxspec.estimators.core.decoupling import trial_plan
 from jaxspec.estimators.core.plan import Plan
 from jaxspec.estimators.core.settings import Settings
+from jaxspec.fields.grid import Grid
 from jaxspec.filters.prewhiteners import Prewhitener
 from jaxspec.filters.tapers import Tapers
 from jaxspec.inference.design.candidates import (
@@ -18,7 +19,7 @@ from jaxspec.inference.design.candidates import (
     flattening_stencil,
     single_windows,
 )
-from jaxspec.inference.design.flatness import Target, flattest_stencil, unevenness
+from jaxspec.inference.design.flatness import Target, unevenness
 from jaxspec.inference.design.scoring import Scorer, area_score, scoring_draws
 from jaxspec.runtime.types import Array
 
@@ -55,11 +56,14 @@ class Search:
     def design(self) -> Design:
         return Design(self.best.settings.tapers, self.best.settings.prewhitener)
 
+    def plan(self, design: Design) -> Plan:
+        return make_plan(self.settings.replace(tapers=design.tapers, prewhitener=design.prewhitener))
+
     def offer(self, design: Design) -> float:
         """The design's loss, or infinity if it cannot be planned."""
         value = np.inf
         with trial_plan():
-            plan = make_plan(self.settings.replace(tapers=design.tapers, prewhitener=design.prewhitener))
+            plan = self.plan(design)
             value = self.loss(plan)
             if value < self.least or np.isnan(self.least):
                 self.best = plan
@@ -99,9 +103,10 @@ def neighbours(place: Place) -> list[Place]:
     return [(stencil + 1, window), (stencil, window + 1), (stencil - 1, window), (stencil, window - 1)]
 
 
-def _needs_stencil(target: Target) -> bool:
-    shape = (3,) * target.phases.shape[1]
-    without, flattened = (unevenness(target, flattest_stencil(target, support, shape)[0], np) for support in (0, 1))
+def _is_needed(prewhitener: Prewhitener | None, target: Target, grid: Grid) -> bool:
+    assert prewhitener is not None
+    without = unevenness(target, np.ones((1,) * grid.ndim), np)
+    flattened = unevenness(target, np.asarray(prewhitener.kernel(grid)), np)
     return bool(without - flattened > np.log(_LARGE_FLATTENING))
 
 
@@ -123,7 +128,7 @@ def best_plan(settings: Settings, key: Array, *, free: set[str], splits: int) ->
             return [(len(prewhiteners) - 1, len(tapers) // 2), *neighbours(place)]
         if score >= good_enough:
             return neighbours(place)
-        if stencil == 1 and _needs_stencil(target):
+        if stencil == 1 and _is_needed(prewhiteners[1](), target, settings.grid):
             return []
         return [(stencil - 1, window)]  # a smaller stencil loses fewer pixels
 

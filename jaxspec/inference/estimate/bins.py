@@ -1,7 +1,6 @@
 """The bins that a map gets when the user gives none."""
 
 import numpy as np
-import scipy.optimize
 
 from jaxspec.estimators.core.build import resolution
 from jaxspec.estimators.core.settings import Settings
@@ -33,5 +32,6 @@ def default_edges(settings: Settings) -> np.ndarray:
     low = max(low, step)
     if width * count >= high - low:
         return np.linspace(low, high, count + 1)
-    growth = scipy.optimize.brentq(lambda r: width * np.sum(r ** np.arange(count)) - (high - low), 1, 1e3)
+    # The widths are a geometric series that sums to the range. Its ratio is the root with the largest real part.
+    growth = np.roots([*np.ones(count - 1), 1 - (high - low) / width]).real.max()
     return low + np.r_[0, np.cumsum(width * growth ** np.arange(count))]

@@ -3,7 +3,6 @@
 import dataclasses
 from typing import Literal, Unpack
 
-import jax
 import numpy as np
 
 from jaxspec.estimators.core.build import make_plan
@@ -15,7 +14,6 @@ from jaxspec.estimators.polarized import estimator_for
 from jaxspec.fields.coordinates import check_same_coordinates, locate
 from jaxspec.fields.fill import Fill
 from jaxspec.fields.grid import Grid
-from jaxspec.fields.simulate import as_keys
 from jaxspec.fields.spectrum import Spectra, SpectrumLike
 from jaxspec.fields.stokes import SCALAR, Stokes
 from jaxspec.filters.prewhiteners import DiscDifference
@@ -29,6 +27,7 @@ from jaxspec.inference.pilot.refinement import Piloting
 from jaxspec.inference.result import Result
 from jaxspec.runtime.arrays import parameter
 from jaxspec.runtime.precision import float64
+from jaxspec.runtime.randomness import key_or_default
 from jaxspec.runtime.types import Array, ArrayLike
 
 
@@ -73,8 +72,8 @@ def estimate(
         second_mask: Its mask; by default `mask`.
         second_beam: Its beam; by default `beam`. `GaussianBeam(0)` says that it has none.
         second_noise: Its noise, to be subtracted from its auto-spectrum. `noise` is that of the first field alone.
-        key: The random key of the covariance.
-        precision: The relative precision of the error bars.
+        key: The random key of the covariance, in the bins where its formula does not hold.
+        precision: The relative precision of the error bars. Below 0.02, the formula is not used at all.
         fill: The value that marks missing pixels, or None if there is none. By default, padding and marks such
             as -9999 are found and masked, with an `AssumptionWarning`.
         **options: Arguments of `Estimator`, such as `beam`, `noise` and `templates`. A given `fiducial` is used as
@@ -101,7 +100,7 @@ def estimate(
     leading = int(splits) + len(Stokes(components).axis)
     located = locate(data, spacing, leading)
     with float64() as deliver, stack_noted(np.shape(located.values)[leading:], located.spacing):
-        draws = Draws(jax.random.key(0) if key is None else as_keys(key), parameter(precision, "precision"))
+        draws = Draws(key_or_default(key), parameter(precision, "precision"))
         first = prepare(
             located.values, located.spacing, located.aligned(mask), edges, components, splits, options, fill
         )

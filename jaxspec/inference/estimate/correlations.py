@@ -44,7 +44,7 @@ def with_correlations(plan: Plan, autos: Mapping[str, Spectrum], power: np.ndarr
     def by_bin(values: np.ndarray) -> np.ndarray:
         return np.reshape(values, (len(stokes.names), len(k), -1)).mean(-1)
 
-    signal = by_bin(np.abs(plan.predict(autos)))[stokes.autos]
+    signal = by_bin(plan.bin_means(autos))[stokes.autos]
     total = signal + by_bin(np.abs(plan.noise_bias))[stokes.autos]
     modes = plan.modes.reshape(len(k), -1).sum(-1)
     correlation = np.zeros((len(k), len(signal), len(signal)))

@@ -3,6 +3,7 @@
 import numpy as np
 
 from jaxspec.estimators.core.covariance import Draws
+from jaxspec.estimators.core.meter import bandpowers
 from jaxspec.estimators.core.plan import Plan
 from jaxspec.estimators.polarized import estimator_for
 from jaxspec.fields.spectrum import Spectra
@@ -12,13 +13,18 @@ from jaxspec.inference.estimate.method_choice import Choice
 from jaxspec.inference.pilot.refinement import warn_if_unsettled
 from jaxspec.inference.pilot.uncertainty import shape_covariance
 from jaxspec.inference.result import Bandpowers, Result, annotated, as_rows
+from jaxspec.runtime.portable import portable
 from jaxspec.runtime.pytree import map_leaves
+
+_host_bandpowers = portable()(bandpowers)
 
 
 def bandpowers_of(plan: Plan, maps: np.ndarray) -> tuple[Bandpowers, Bandpowers | None]:
     """The bandpowers of maps [split, component, ...] and, if there are several splits, those of their noise."""
-    estimator = estimator_for(plan)
     maps = maps.reshape(-1, *plan.map_shape)
+    if len(maps) == 1 and plan.meter.method.runs_on_host:  # one map is not worth a compilation
+        return plan.as_given(np.asarray(_host_bandpowers(plan.meter, maps[0])[0])), None
+    estimator = estimator_for(plan)
     power, noise = map_leaves(np.asarray, estimator.splits(maps) if len(maps) > 1 else (estimator(maps[0]), None))
     return power, noise
 
@@ -31,6 +37,7 @@ def measure(choice: Choice, maps: np.ndarray, draws: Draws, sky: Spectra | None 
     power, noise = bandpowers_of(plan, maps)
     if pilots:
         warn_if_unsettled(pilots)
+    if pilots and (stokes.axis or plan.settings.sectors > 1):  # the pilots alone do not describe such a sky
         autos = stokes.by_name([pilot.spectrum for pilot in pilots])
         rows = as_rows(power)
         sky = with_correlations(plan, autos, rows)

@@ -9,7 +9,7 @@ import numpy as np
 from jaxspec.estimators.core.build import make_plan
 from jaxspec.estimators.core.plan import Plan
 from jaxspec.estimators.core.settings import Settings
-from jaxspec.inference.design.candidates import affordable_supports
+from jaxspec.inference.design.candidates import can_afford
 from jaxspec.inference.design.scoring import Scorer, area_score, scoring_draws
 from jaxspec.inference.design.search import best_plan
 from jaxspec.inference.pilot.curves import Pilot
@@ -22,12 +22,10 @@ MethodChoice: TypeAlias = Literal["auto", "pseudo", "optimal"]
 # Gives the settings with their fiducial. Its argument says whether the pilot must be the thorough one.
 Complete: TypeAlias = Callable[[bool], Completed]
 
-# The optimal method takes about ten times as long. It is tried if the pseudo method's errors are this many times
+# The optimal method takes about ten times as long. It is taken if the pseudo method's errors are this many times
 # those of the unmasked area.
 _WORTH_TRYING = 1.3
-# It is kept if it shrinks them by this factor, which is about what 16 draws can tell from none.
-_WORTH_KEEPING = 1.05
-_COMPARISON_DRAWS = 16
+_COMPARISON_DRAWS = 16  # to score the pseudo method where it has no closed form, as for two fields
 
 
 class Choice(NamedTuple):
@@ -70,7 +68,7 @@ def _better_of_both(complete: Complete, pseudo: Choice, key: Array, splits: int)
     draws = scoring_draws(settings, _COMPARISON_DRAWS)
     scorer = Scorer(pseudo.plan, key, splits, draws, only_above_cliffs=True)
     # If even the smallest stencil loses half of the pixels, the quick pilot is too poor to judge by.
-    is_trusted = affordable_supports(settings, 0.5, smallest=0.5)[-1] > 0
+    is_trusted = can_afford(settings, 1, kept=0.5)
     if scorer.has_cliff and is_trusted:
         return keep_pseudo(f": the map has a band limit, for which {method_option('optimal')} is slow.")
     score = scorer(pseudo.plan)
@@ -82,20 +80,15 @@ def _better_of_both(complete: Complete, pseudo: Choice, key: Array, splits: int)
         )
     try:
         refined, pilots = complete(True)
-        refined = refined.replace(tapers=settings.tapers, prewhitener=settings.prewhitener)
         with warnings.catch_warnings(action="error", category=ConvergenceWarning):
-            rival = make_plan(refined)
-            optimal = _automatic_optimal(refined)
+            optimal = _automatic_optimal(refined.replace(tapers=settings.tapers, prewhitener=settings.prewhitener))
     except (ValueError, MemoryError, ConvergenceWarning) as error:
         return keep_pseudo(f", since the optimal one cannot be planned: {error}")
-    scorer = Scorer(optimal, key, splits, draws, only_above_cliffs=True)
-    best_pseudo = min(scorer(rival), score) if is_trusted else scorer(rival)
-    gain = float(np.sqrt(best_pseudo / scorer(optimal)))
-    if not gain > _WORTH_KEEPING:
-        return keep_pseudo(": the optimal one was tried, and gains nothing here.")
-    decimals = 2 if gain < 10 else 0
-    reason = f"its errors are {gain:,.{decimals}f} times smaller (rms) than those of the faster"
-    return Choice(optimal, pilots, f"the optimal method is used: {reason} {method_option('pseudo')}.")
+    gain = "many times"
+    if is_trusted:
+        gain = f"up to {excess:,.{2 if excess < 10 else 0}f} times"
+    reason = f"its errors can be {gain} smaller (rms) than those of the faster {method_option('pseudo')}."
+    return Choice(optimal, pilots, f"the optimal method is used: {reason}")
 
 
 def choose_method(complete: Complete, method: MethodChoice, key: Array, *, free: set[str], splits: int) -> Choice:

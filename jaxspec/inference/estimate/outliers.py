@@ -1,7 +1,8 @@
 """Noticing a bright source or a strongly non-Gaussian map, for which Gaussian errors are too small."""
 
+import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import jax
@@ -12,9 +13,10 @@ import scipy.special
 
 from jaxspec.estimators.core.method import Method
 from jaxspec.estimators.core.plan import Plan
-from jaxspec.estimators.observation.instrument import FilteredMaps
-from jaxspec.fields.bins import ring_of
+from jaxspec.fields.bins import rings_of_modes, sum_by_index
 from jaxspec.runtime.notes import note, option
+from jaxspec.runtime.numerics import real_product
+from jaxspec.runtime.portable import on_host
 from jaxspec.runtime.types import Array
 
 _FALSE_ALARMS = 1e-4  # the chance that a Gaussian field with an exactly known spectrum has a peak that is reported
@@ -34,23 +36,23 @@ class _Tails(NamedTuple):
     is_heavy: bool
 
 
-@jax.jit
-def _whitened(method: Method, maps: Array) -> Array:
-    return method.whitened(method.prefilter(maps))
+def _whitened(method: Method, maps: Array, is_filtered: bool) -> Array:
+    return method.whitened(maps if is_filtered else method.prefilter(maps))
 
 
-@jax.jit
-def _whitened_draw(method: Method, distribution: FilteredMaps, number: Array) -> Array:
-    return method.whitened(distribution.draw(jax.random.fold_in(jax.random.key(0), number)))
+def _whitener(method: Method) -> Callable[[Array, bool], Array]:
+    if method.runs_on_host:
+        return functools.partial(_whitened, on_host(method))
+    return functools.partial(jax.jit(_whitened, static_argnums=2), method)
 
 
 def _in_the_bins(plan: Plan, residuals: np.ndarray) -> np.ndarray:
     """The part of a nearly white map that the bins see, made white."""
     grid = plan.settings.grid
     edges = plan.settings.edges
-    ring = ring_of(grid.k, np.linspace(edges[0], edges[-1], _RINGS + 1)) + 1
-    modes = scipy.fft.rfftn(residuals, workers=-1)
-    power = np.bincount(ring.ravel(), np.abs(modes).ravel() ** 2, _RINGS + 2)
+    ring = rings_of_modes(grid, np.linspace(edges[0], edges[-1], _RINGS + 1)) + 1
+    modes = scipy.fft.rfftn(residuals)
+    power = sum_by_index(real_product(modes, modes), ring, _RINGS + 2)
     counts = np.bincount(ring.ravel(), minlength=_RINGS + 2)
     gain = np.sqrt(np.divide(counts, power, out=np.zeros(_RINGS + 2), where=power > 0))
     gain[[0, -1]] = 0
@@ -61,8 +63,9 @@ def _standardised(plan: Plan, whitened: Array) -> tuple[np.ndarray, np.ndarray]:
     """Each component in units of its robust standard deviation, and where that is meaningful."""
     settings = plan.settings
     window = np.asarray(plan.meter.method.window)
-    usable = window > 0.5 * window.max() if np.ptp(settings.mask[settings.mask > 0]) == 0 else window > 0
-    is_uneven = plan.instrument.pixel_noise is not None or np.ptp(settings.mask[settings.mask > 0]) > 0
+    has_weights = np.any((settings.mask > 0) & (settings.mask < settings.mask.max()))
+    usable = window > (0 if has_weights else 0.5 * window.max())
+    is_uneven = plan.instrument.pixel_noise is not None or has_weights
     width = (_LOCAL_MODES * settings.grid.size / plan.modes.sum()) ** (1 / settings.grid.ndim)
     planes = []
     for residuals in np.asarray(whitened):
@@ -79,12 +82,15 @@ def _tails(plan: Plan, whitened: Array) -> _Tails:
     planes, usable = _standardised(plan, whitened)
     independent = plan.modes.sum() * usable.mean()
     component, *place = map(int, np.unravel_index(np.argmax(np.abs(planes)), planes.shape))
-    peak = np.abs(planes).max()
+    peak = np.abs(planes[(component, *place)])
     values = planes[component][usable]
     # The scale is uncertain by about 1.2 / sqrt(independent), which matters on a small map.
-    threshold = -scipy.special.ndtri(_FALSE_ALARMS / 2 / planes[:, usable].size) * (1.1 + 3 / math.sqrt(independent))
+    threshold = -scipy.special.ndtri(_FALSE_ALARMS / 2 / (len(planes) * len(values))) * (
+        1.1 + 3 / math.sqrt(independent)
+    )
     rest = values[np.abs(values) < 0.5 * peak] if peak > threshold else values
-    kurtosis = np.mean(rest**4) / max(np.mean(rest**2) ** 2, 1e-300) - 3
+    squares = rest**2
+    kurtosis = np.mean(squares**2) / max(np.mean(squares) ** 2, 1e-300) - 3
     is_heavy = kurtosis > max(_KURTOSIS, _KURTOSIS_SIGNIFICANCE * math.sqrt(24 / independent))
     return _Tails(peak, place, kurtosis, bool(peak > threshold), bool(is_heavy))
 
@@ -99,11 +105,12 @@ def find_outlier(plan: Plan, maps: np.ndarray, name: str, corner: Sequence[int] 
     method = plan.meter.method
     if not method.can_whiten():
         return ""
-    peak, place, kurtosis, is_peaked, is_heavy = _tails(plan, _whitened(method, maps))
+    whiten = _whitener(method)
+    peak, place, kurtosis, is_peaked, is_heavy = _tails(plan, whiten(maps, False))
     if is_peaked or is_heavy:
         # Whitening leaves some Gaussian fields louder at their edges. Simulations show whether this is one.
-        distribution = plan.fiducial_maps(splits)
-        usual = [_tails(plan, _whitened_draw(method, distribution, np.uint32(n))) for n in range(_SIMULATIONS)]
+        distribution = on_host(plan.fiducial_maps(splits))
+        usual = [_tails(plan, whiten(distribution.draw(np.random.default_rng(n)), True)) for n in range(_SIMULATIONS)]
         is_peaked &= not any(tails.is_peaked and peak < _BEYOND_SIMULATIONS * tails.peak for tails in usual)
         is_heavy &= kurtosis > _BEYOND_SIMULATIONS**2 * max(tails.kurtosis for tails in usual)
     if not (is_peaked or is_heavy):

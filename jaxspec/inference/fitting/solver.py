@@ -9,7 +9,7 @@ from collections.abc import Callable
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
-import scipy.optimize
+import scipy  # which loads `scipy.optimize` on first use, so that commands without a fit start sooner
 
 from jaxspec.inference.likelihood.bandpowers import whitening_of
 
@@ -51,7 +51,7 @@ Evaluate: TypeAlias = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]  # t
 
 def _least_squares(
     data: np.ndarray, covariance: np.ndarray, evaluate: Evaluate, start: np.ndarray
-) -> scipy.optimize.OptimizeResult:
+) -> "scipy.optimize.OptimizeResult":
     whitening = np.asarray(whitening_of(covariance, len(covariance))[0])
     with np.errstate(over="ignore", invalid="ignore"):
         return scipy.optimize.least_squares(
@@ -69,7 +69,7 @@ def _least_squares(
 
 def _follow_the_model(
     problem: Problem, evaluate: Evaluate, values: np.ndarray
-) -> tuple[scipy.optimize.OptimizeResult, np.ndarray] | None:
+) -> tuple["scipy.optimize.OptimizeResult", np.ndarray] | None:
     """Rescale the covariance to the model, and fit again, until the two agree. None if they never do."""
     scale = np.ones(len(problem.data))
     share = 1.0

@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy.linalg
 from equinox import field
 
 from jaxspec.estimators.core.plan import Plan
@@ -47,10 +46,7 @@ def whitening_of(covariance: ArrayLike, size: int) -> tuple[Array, Array]:
             "the covariance is not symmetric and positive definite. Take it from estimator.covariance with a "
             "spectrum that has power in every bin, or from many more simulations than there are bins."
         )
-    if xp is np:
-        whitening = scipy.linalg.solve_triangular(np.linalg.cholesky(correlation), np.eye(size), lower=True) / errors
-    else:
-        whitening = inverse_cholesky((correlation + correlation.T) / 2, size) / errors
+    whitening = inverse_cholesky((correlation + correlation.T) / 2, size) / errors
     return whitening, xp.sum(xp.log(xp.diag(whitening)))
 
 
@@ -78,7 +74,7 @@ def _gain_and_noise(plan: Plan, k: np.ndarray) -> tuple[Array, Array]:
     """Those of the instrument, as means over the directions at each of these wavenumbers."""
     instrument = plan.instrument
     radii, shell = shells(plan.settings.grid, instrument.lattice)
-    planes = jnp.concatenate([instrument.gain().fine[None], instrument.observed(None)])
+    planes = jnp.concatenate([instrument.gain().unfolded(instrument.lattice).fine[None], instrument.observed(None)])
     means = sum_by_index(planes, shell, len(radii)) / np.bincount(shell.ravel())
     values = jax.vmap(lambda row: jnp.interp(k, radii, row))(means)
     return values[0], values[1:]

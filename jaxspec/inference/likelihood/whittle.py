@@ -7,7 +7,7 @@ import numpy as np
 from jaxspec.estimators.core.plan import Plan
 from jaxspec.estimators.estimator import Estimator, plan_of, with_papers_method
 from jaxspec.estimators.observation.instrument import Instrument
-from jaxspec.estimators.pseudo.coupling import expected_products
+from jaxspec.estimators.pseudo.expectation import expected_products
 from jaxspec.estimators.pseudo.method import Pseudo
 from jaxspec.fields.lattice import Sampled, multiplicity
 from jaxspec.fields.masks import check_finite

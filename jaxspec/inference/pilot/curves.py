@@ -6,7 +6,6 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.fft
-import scipy.interpolate
 
 from jaxspec.estimators.core.settings import Settings
 from jaxspec.estimators.observation.observation import Observation
@@ -14,6 +13,7 @@ from jaxspec.fields.grid import Grid
 from jaxspec.fields.spectrum import TABLE_LENGTH, Spectra, Spectrum, SpectrumLike, where_defined
 from jaxspec.inference.pilot.rings import Rings
 from jaxspec.inference.pilot.smoothing import Curve, fit_curve
+from jaxspec.runtime import numerics
 from jaxspec.runtime.types import Scalar
 
 Trend = Callable[[np.ndarray], np.ndarray]  # log power against k
@@ -30,6 +30,20 @@ class Pilot(NamedTuple):
     is_settled: bool = False  # whether further corrections would leave it as it is
 
 
+def monotone_cubic(at: np.ndarray, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+    """PCHIP interpolation, held constant beyond the ends. Importing SciPy's would slow the command by a tenth."""
+    steps = np.diff(x)
+    secants = np.diff(y) / steps
+    before, after = secants[:-1], secants[1:]
+    share = (1 + steps[1:] / (steps[:-1] + steps[1:])) / 3
+    harmonic = numerics.ratio(np.maximum(before * after, 0), share * after + (1 - share) * before)
+    slopes = np.r_[secants[0], harmonic, secants[-1]]
+    piece = np.clip(np.searchsorted(x, at) - 1, 0, len(steps) - 1)
+    t = np.clip((at - x[piece]) / steps[piece], 0, 1)
+    bend = (1 - t) * (slopes[piece] - secants[piece]) - t * (slopes[piece + 1] - secants[piece])
+    return y[piece] + steps[piece] * t * (secants[piece] + (1 - t) * bend)
+
+
 def _table(grid: Grid, k: np.ndarray, log_power: np.ndarray, trend: Trend) -> Spectrum:
     """A dense table over all the fine modes. Below the rings the curve goes on as a power law."""
     lowest = min(np.pi / (size * step) for size, step in zip(grid.shape, grid.spacing, strict=True))
@@ -38,7 +52,7 @@ def _table(grid: Grid, k: np.ndarray, log_power: np.ndarray, trend: Trend) -> Sp
     y = log_power - trend(k)
     if len(k) == 1:
         return Spectrum(nodes, np.exp(y + trend(nodes)), beyond="constant")
-    inside = scipy.interpolate.PchipInterpolator(x, y)(np.clip(np.log(nodes), x[0], x[-1]))
+    inside = monotone_cubic(np.log(nodes), x, y)
     below = np.clip((y[1] - y[0]) / (x[1] - x[0]), -6, 6) * np.minimum(np.log(nodes) - x[0], 0)
     return Spectrum(nodes, np.exp(np.minimum(inside + below + trend(nodes), 650)), beyond="constant")
 

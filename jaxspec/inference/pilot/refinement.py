@@ -7,13 +7,14 @@ import scipy.linalg
 
 from jaxspec.estimators.core.settings import Settings
 from jaxspec.fields.spectrum import Spectra
-from jaxspec.inference.pilot.curves import Pilot, corrected, first_guess, trends_of, without_templates
+from jaxspec.inference.pilot.curves import Pilot, corrected, trends_of
 from jaxspec.inference.pilot.views import StencilView, View, WhitenedView
 from jaxspec.runtime.notes import warn_unconverged
 from jaxspec.runtime.progress import working
 
 # A pilot whose last correction changed the map's expected power by less than this, in its log, is good enough.
 _STEADY = 0.7
+_SMALL_MOVE = 0.1  # after a correction this small, in log power, a round makes no further one
 
 
 def _has_settled(before: list[Pilot], after: list[Pilot], tolerance: float) -> bool:
@@ -34,14 +35,18 @@ def refine(view: View, pilots: list[Pilot], theory: Spectra | None) -> list[Pilo
     for _ in range(view.most_rounds):
         before = pilots
         spectra = [pilot.spectrum for pilot in pilots]
-        for ratio, share, modes in view.comparisons(spectra):
+        for seen in view.comparisons(spectra):
+            last = pilots
             pilots = [
-                corrected(pilot, settings.grid, ratio[field], share[field], modes, trends[field])
+                corrected(pilot, settings.grid, seen.ratio[field], seen.share[field], seen.modes, trends[field])
                 for field, pilot in enumerate(pilots)
             ]
             spectra[:] = [pilot.spectrum for pilot in pilots]
-            ratios.append(ratio)
-        if _has_settled(before, pilots, view.tolerance):
+            ratios.append(seen.ratio)
+            is_steady = _has_settled(last, pilots, _SMALL_MOVE)
+            if is_steady:
+                break
+        if (is_steady and seen.is_clear) or _has_settled(before, pilots, view.tolerance):
             break
     else:
         # Where a ring holds only leakage, its own power falls in every round, with no effect on the map.
@@ -81,8 +86,7 @@ class Piloting:
     ) -> list[Pilot]:
         if name not in self._quick:
             view = StencilView(settings, maps, scale)
-            guess = first_guess(settings, view.rings, without_templates(view.observation, maps[0]))
-            self._quick[name] = refine(view, guess, theory)
+            self._quick[name] = refine(view, view.first_pilots(), theory)
         if thorough:
             return refine(WhitenedView(settings, maps, scale), self._quick[name], theory)
         return self._quick[name]

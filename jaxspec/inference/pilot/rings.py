@@ -3,7 +3,7 @@
 import numpy as np
 
 from jaxspec.estimators.core.settings import Settings
-from jaxspec.fields.bins import ring_of
+from jaxspec.fields.bins import rings_of_modes
 from jaxspec.fields.lattice import multiplicity
 from jaxspec.runtime.types import Array
 
@@ -26,7 +26,7 @@ class Rings:
         while edges[-1] <= last:
             edges.append(edges[-1] + max(min(grid.fundamental, 0.5 * edges[-1]), growth * edges[-1]))
         self.weights = ((k > 0) * multiplicity(grid.shape) * (1 if settings.cut is None else ~settings.cut)).ravel()
-        self.index = np.maximum(ring_of(k, np.array(edges)), 0).ravel()
+        self.index = np.maximum(rings_of_modes(grid, np.array(edges)), 0).ravel()
         modes = np.bincount(self.index, self.weights)
         self.filled = modes > 0
         self.modes = modes[modes > 0]

@@ -11,7 +11,9 @@ import scipy.linalg
 
 _STRENGTHS = 10.0 ** np.arange(-7.0, 4.1, 0.5)  # of the penalty; from a curve through every ring to a pure power law
 _MOST_STEPS = 40  # of Newton's method, which needs about five from a good start
-_LOCAL_ROUNDS = 8  # in which the penalty is adapted locally
+_CONVERGED = 1e-2  # a step that lowers chi-squared by less than this is the last
+_LOCAL_ROUNDS = 8  # the most in which the penalty is adapted locally
+_STEADY = 0.2  # they end once the curve moves by less than this fraction of its error
 _NEIGHBOURHOOD = 1.5  # the local strength varies over this many of the fit's degrees of freedom
 
 
@@ -20,6 +22,14 @@ class Curve(NamedTuple):
     covariance: np.ndarray  # of `log_power`
     cost: float  # minus the log of the marginal likelihood, up to a constant
     converged: bool = True
+
+
+class _Fit(NamedTuple):
+    cost: float  # as in `Curve`
+    curve: np.ndarray
+    factor: np.ndarray  # the bands of the Cholesky factor of its precision
+    strengths: np.ndarray
+    converged: bool
 
 
 class _Problem:
@@ -40,50 +50,69 @@ class _Problem:
         right = 1 / steps[1:]
         width = (steps[:-1] + steps[1:]) / 2
         self.taps = np.array([left, -left - right, right]) / np.sqrt(width)
-        # |rough @ y|^2 is the integral of the squared second derivative.
-        rows = np.arange(len(width))
-        self.rough = np.zeros((len(width), len(k)))
-        self.rough[rows, rows + np.arange(3)[:, None]] = self.taps
         # A very weak pull towards the data keeps the fit finite where the background hides everything.
         self.anchor = np.log(np.maximum(observed - background, observed / np.sqrt(1 + self.weights) / 3))
         self.pull = 1e-3 / len(k)
 
+    def roughness(self, curve: np.ndarray) -> np.ndarray:
+        """Values whose squares sum to the integral of the squared second derivative, once the trend is taken off."""
+        curve = curve - self.trend
+        return self.taps[0] * curve[:-2] + self.taps[1] * curve[1:-1] + self.taps[2] * curve[2:]
+
     def cost(self, curve: np.ndarray, strengths: np.ndarray) -> float:
-        excess = self.observed / (np.exp(np.clip(curve, -700, 700)) + self.background)
-        prior = strengths @ (self.rough @ (curve - self.trend)) ** 2 + self.pull * np.sum((curve - self.anchor) ** 2)
+        excess = self.observed / (np.exp(curve.clip(-700, 700)) + self.background)
+        away = curve - self.anchor
+        prior = strengths @ self.roughness(curve) ** 2 + self.pull * (away @ away)
         return float(self.weights @ (excess - np.log(excess) - 1) + prior / 2)
 
-    def curvature_variance(self, covariance: np.ndarray) -> np.ndarray:
-        """The diagonal of rough covariance rough', in which each row meets only three nodes."""
-        nodes = np.arange(len(self.rough)) + np.arange(3)[:, None]
+    def roughness_variance(self, covariance: np.ndarray) -> np.ndarray:
+        """The variance of each value of `roughness`, which meets only three nodes."""
+        nodes = np.arange(self.taps.shape[1]) + np.arange(3)[:, None]
         return np.einsum("in,jn,ijn->n", self.taps, self.taps, covariance[nodes[:, None], nodes])
 
-    def _factor(self, diagonal: np.ndarray, strengths: np.ndarray) -> np.ndarray:
-        bands = np.zeros((3, len(diagonal)))
+    def _penalty(self, strengths: np.ndarray) -> np.ndarray:
+        """The lower bands of the prior's precision."""
+        bands = np.zeros((3, len(self.observed)))
         for i in range(3):
-            for j in range(i, 3):
-                bands[j - i, i : i + len(strengths)] += strengths * self.taps[i] * self.taps[j]
-        bands[0] = bands[0] * (1 + 1e-14) + diagonal + self.pull
-        return scipy.linalg.cholesky_banded(bands, lower=True)
+            bands[: 3 - i, i : i + len(strengths)] += strengths * self.taps[i] * self.taps[i:]
+        bands[0] = bands[0] * (1 + 1e-14) + self.pull
+        return bands
 
-    def solve(self, curve: np.ndarray, strengths: np.ndarray) -> tuple[np.ndarray, np.ndarray, bool]:
-        """Newton's method from `curve`: the best curve, the Cholesky factor of its precision, and convergence."""
+    def solve(self, curve: np.ndarray, strengths: np.ndarray) -> _Fit:
+        """Newton's method from `curve`."""
+        penalty = self._penalty(strengths)
+        cost = self.cost(curve, strengths)
         for _ in range(_MOST_STEPS):
-            mean = np.exp(curve) + self.background
-            share = np.exp(curve) / mean
-            excess = self.observed / mean
+            power = np.exp(curve)
+            share = power / (power + self.background)
+            excess = self.observed / (power + self.background)
             gradient = self.weights * share * (1 - excess) + self.pull * (curve - self.anchor)
-            gradient += (strengths * (self.rough @ (curve - self.trend))) @ self.rough
-            factor = self._factor(self.weights * share**2 * np.maximum(excess, 0.5), strengths)
-            step = scipy.linalg.cho_solve_banded((factor, True), gradient)
-            before = self.cost(curve, strengths)
+            for i, part in enumerate(self.taps * (strengths * self.roughness(curve))):
+                gradient[i : i + len(part)] += part
+            step = _solved(_factor(penalty, self.weights * share**2 * np.maximum(excess, 0.5)), gradient)
             step /= max(1, np.abs(step).max() / 20)
-            while self.cost(curve - step, strengths) > before and np.abs(step).max() > 1e-6:
+            before = cost
+            while (cost := self.cost(curve - step, strengths)) > before and np.abs(step).max() > 1e-6:
                 step /= 2
             curve = curve - step
-            if converged := bool(gradient @ step < 1e-4):
+            if converged := bool(gradient @ step < _CONVERGED):
                 break
-        return curve, self._factor(self.weights * share**2, strengths), converged
+        factor = _factor(penalty, self.weights * share**2)
+        return _Fit(cost + np.log(factor[0]).sum() - np.log(strengths).sum() / 2, curve, factor, strengths, converged)
+
+
+def _factor(bands: np.ndarray, diagonal: np.ndarray) -> np.ndarray:
+    """LAPACK is called directly, since on arrays this small SciPy's checks would take most of the time."""
+    bands = bands.copy("F")
+    bands[0] += diagonal
+    factor, failed = scipy.linalg.lapack.dpbtrf(bands, lower=True, overwrite_ab=True)
+    if failed or not np.isfinite(factor[0]).all():
+        raise ValueError("no smooth spectrum can be fitted to this map's power; give one as fiducial=.")
+    return factor
+
+
+def _solved(factor: np.ndarray, values: np.ndarray) -> np.ndarray:
+    return scipy.linalg.lapack.dpbtrs(factor, values, lower=True)[0]
 
 
 def fit_curve(
@@ -93,25 +122,23 @@ def fit_curve(
     if len(k) < 3:
         return Curve(np.log(np.maximum(observed - background, observed / 10)), np.diag(2 / modes), 0.0)
     problem = _Problem(k, observed, background, modes, trend)
-    curve = problem.anchor
-    fits = []
-    for strength in _STRENGTHS:
-        strengths = np.full(len(k) - 2, strength)
-        curve, factor, converged = problem.solve(curve, strengths)
-        cost = problem.cost(curve, strengths) + np.log(factor[0]).sum() - np.log(strengths).sum() / 2
-        fits.append((cost, curve, factor, strengths))
-        if cost > min(fit[0] for fit in fits) + 30:
+    best = fit = problem.solve(problem.anchor, np.full(len(k) - 2, _STRENGTHS[0]))
+    for strength in _STRENGTHS[1:]:
+        fit = problem.solve(fit.curve, np.full(len(k) - 2, strength))
+        best = min(best, fit, key=lambda fit: fit.cost)
+        if fit.cost > best.cost + 30:
             break
-    cost, curve, factor, overall = min(fits, key=lambda fit: fit[0])
-    strengths = overall
-    for remaining in range(_LOCAL_ROUNDS, -1, -1):
-        covariance = scipy.linalg.cho_solve_banded((factor, True), np.eye(len(k)))
-        if remaining:
-            # MacKay's update, over a neighbourhood: the degrees of freedom used, over the curvature found.
-            used = np.maximum(1 - strengths * problem.curvature_variance(covariance), 0)
-            place = np.cumsum(used) - used / 2
-            near = np.exp(-(((place - place[:, None]) / _NEIGHBOURHOOD) ** 2) / 2)
-            found = near @ (problem.rough @ (curve - trend)) ** 2
-            strengths = (near @ used + 1) / (found + 1 / overall)
-            curve, factor, converged = problem.solve(curve, strengths)
-    return Curve(curve, covariance, cost, converged)
+    fit = best
+    covariance = _solved(fit.factor, np.eye(len(k)))
+    for _ in range(_LOCAL_ROUNDS):
+        # MacKay's update, over a neighbourhood: the degrees of freedom used, over the curvature found.
+        used = np.maximum(1 - fit.strengths * problem.roughness_variance(covariance), 0)
+        place = (np.cumsum(used) - used / 2) / _NEIGHBOURHOOD
+        near = np.exp(-np.minimum((place - place[:, None]) ** 2, 100) / 2)  # underflow is slow
+        found = near @ problem.roughness(fit.curve) ** 2
+        before = fit.curve
+        fit = problem.solve(before, (near @ used + 1) / (found + 1 / best.strengths))
+        covariance = _solved(fit.factor, np.eye(len(k)))
+        if np.all((fit.curve - before) ** 2 < _STEADY**2 * covariance.diagonal()):
+            break
+    return Curve(fit.curve, covariance, best.cost, fit.converged)

@@ -17,7 +17,6 @@ from jaxspec.estimators.core.settings import SharedOptions
 from jaxspec.fields.coordinates import locate
 from jaxspec.fields.fill import Fill
 from jaxspec.fields.grid import Grid
-from jaxspec.fields.simulate import as_keys
 from jaxspec.fields.spectrum import Spectra
 from jaxspec.fields.stokes import Stokes
 from jaxspec.inference.estimate.inputs import grid_for
@@ -33,6 +32,7 @@ from jaxspec.io.surveys.checkpoints import Checkpoints, digest
 from jaxspec.io.surveys.loading import Loader, SkyArray, cut_out
 from jaxspec.runtime.arrays import parameter, whole_number
 from jaxspec.runtime.pytree import brief
+from jaxspec.runtime.randomness import key_or_default
 from jaxspec.runtime.types import Array, ArrayLike
 
 Flip: TypeAlias = Callable[[np.ndarray], np.ndarray]
@@ -110,8 +110,8 @@ def survey(
         theory: As for `estimate`.
         components: As for `estimate`. By default files say for themselves, and an array is `"T"`.
         splits: Whether the first axis of an array runs over maps of one sky with independent noise.
-        key: The random key of the covariance.
-        precision: The relative precision of the error bars.
+        key: The random key of the covariance, in the bins where its formula does not hold.
+        precision: The relative precision of the error bars. Below 0.02, the formula is not used at all.
         fill: As for `estimate`.
         mesh: Devices among which to deal the patches. Under `jax.distributed`, they are dealt among the processes
             even without one, and every process gets the whole result.
@@ -131,7 +131,7 @@ def survey(
         2
     """
     whole_number(patch, "patch", minimum=_SMALLEST_PATCH)
-    draws = Draws(jax.random.key(0) if key is None else as_keys(key), parameter(precision, "precision"))
+    draws = Draws(key_or_default(key), parameter(precision, "precision"))
     paths = _paths(data)
     with contextlib.ExitStack() as stack:
         opener = Opener(stack, None)

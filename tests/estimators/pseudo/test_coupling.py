@@ -61,7 +61,7 @@ def test_the_fiducial_is_recovered_as_its_plain_bin_mean():
 
 def test_planning_in_blocks_as_for_large_maps_is_exact(monkeypatch):
     for name, value in (("_SLOT_BUDGET", 0), ("_TAPER_BUDGET", 0), ("_FEWEST_SLOTS", 4)):
-        monkeypatch.setattr(f"jaxspec.estimators.pseudo.coupling.{name}", value)
+        monkeypatch.setattr(f"jaxspec.estimators.pseudo.responses.{name}", value)
     grid = js.Grid((13, 17), 1.0)  # a shape that no other test has compiled
     estimator = js.Estimator(grid, EDGES, tapers=js.Slepian(1.5, 2), fiducial=fiducial)
     mean = estimator(dense_rows(grid, isotropic(fiducial))).sum(0)

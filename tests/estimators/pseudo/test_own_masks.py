@@ -44,8 +44,9 @@ def test_polarisation_and_several_tapers_in_float32_mode(float32_mode):
 def test_traced_distances_equal_scipy_s(periodic):
     usable = MASKS[0] > 0
     traced = jax.jit(lambda usable: distance_to_edge(usable, GRID, periodic, 6.0))(usable)
-    expected = distance_to_edge(usable, GRID, periodic, 6.0)
-    np.testing.assert_allclose(np.minimum(traced, 6), np.minimum(expected, 6), atol=1e-12)
+    expected = distance_to_edge(usable, GRID, periodic, 1000.0)  # a long reach takes SciPy's distance transform
+    for found in (traced, distance_to_edge(usable, GRID, periodic, 6.0)):
+        np.testing.assert_allclose(np.minimum(found, 6), np.minimum(expected, 6), atol=1e-12)
 
 
 def test_what_cannot_be_measured_is_named():

@@ -1,0 +1,146 @@
+"""The transpose of `expectation.py`: how each sum responds to the power of each fine mode.
+
+It gives the bandpower windows. It also gives the coupling of several tapers, since each slot then needs only the
+weighted sum of their autocorrelations. The symbols are those of `expectation.py`.
+"""
+
+import functools
+import math
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxspec.estimators.pseudo.expectation import less_half_the_projection
+from jaxspec.estimators.pseudo.quadratic import QuadraticForm
+from jaxspec.fields.bins import sum_by_index
+from jaxspec.fields.lattice import Lattice, half_shape, multiplicity, unfold
+from jaxspec.fields.stokes import SCALAR
+from jaxspec.filters.aperture import Aperture
+from jaxspec.runtime.numerics import add_all, real_product
+from jaxspec.runtime.types import Array
+
+# With several tapers, the autocorrelations of as many slots are held at once as fit in this many numbers.
+_SLOT_BUDGET = 2**26
+_FEWEST_SLOTS = 7  # but at least this many, or the tapers would be transformed too often
+# If the transforms of all the tapers fit in this many numbers, they are combined by one matrix product.
+_TAPER_BUDGET = 2**25
+
+
+def _window_power(lattice: Lattice, first: Aperture, second: Aperture | None, taper: Array | int) -> Array:
+    """The transform of A, on the fine modes."""
+    left = lattice.to_fine(first.taper(taper))
+    return real_product(left, left if second is None else lattice.to_fine(second.taper(taper)))
+
+
+def _blocks(count: int, largest: int) -> np.ndarray:
+    """0 .. count - 1 in equal rows of at most `largest`, padded with `count`."""
+    rows = math.ceil(count / largest)
+    return np.minimum(np.arange(rows * math.ceil(count / rows)), count).reshape(rows, -1)
+
+
+def _map_autocorrelations(form: QuadraticForm, weights: Array, visit: Callable[[Array, Array], Array]) -> Array:
+    """Stack `visit(b, A_b)` over the slots b, where A_b = sum_t weights[t, b] A_t."""
+    lattice = form.lattice
+    slots = form.binning.slots
+    power = functools.partial(_window_power, lattice, form.first, form.second)
+    if form.first.count == 1:
+        common = lattice.to_lags(power(0)) * weights[0, 0]
+        return jax.lax.map(lambda slot: visit(slot, common), jnp.arange(slots))
+    plane = half_shape(lattice.fine_shape)
+    tapers = jnp.arange(form.first.count)
+    padded = jnp.pad(weights, ((0, 0), (0, 1)))
+
+    def of_block(block: Array) -> Array:
+        def add_taper(total: jax.Array, taper: Array) -> tuple[jax.Array, None]:
+            return total + padded[taper, block].reshape(-1, *(1,) * len(plane)) * power(taper), None
+
+        if len(tapers) * math.prod(plane) <= _TAPER_BUDGET:
+            sums = jnp.tensordot(padded[:, block], jax.lax.map(power, tapers), (0, 0))
+        else:
+            sums = jax.lax.scan(add_taper, jnp.zeros((len(block), *plane)), tapers)[0]
+        return jax.lax.map(lambda item: visit(item[0], lattice.to_lags(item[1])), (block, sums))
+
+    results = jax.lax.map(of_block, _blocks(slots, max(_SLOT_BUDGET // math.prod(plane), _FEWEST_SLOTS)))
+    return results.reshape(-1, *results.shape[2:])[:slots]
+
+
+def _projection_loss(form: QuadraticForm, taper_weights: Array) -> Callable[[Array], Array]:
+    """The transpose of the templates' term: from weights on the native modes to the response that the fine ones lose.
+
+    Let v_j be the gradient in y of the weighted products of y with T_j. The loss is the sum over j of
+    Re F(v_j - (1/2) sum_i D_i (T_i . v_j)) conj F(D_j), with F the transform to the fine modes.
+    """
+    lattice = form.lattice
+    ones = jnp.ones((1, *form.lattice.shape))
+
+    def with_second(maps: Array, template: Array) -> Array:
+        return form.products(maps, template, taper_weights[None], SCALAR)
+
+    def with_first(maps: Array, template: Array) -> Array:
+        return form.products(template, maps, taper_weights[None], SCALAR)
+
+    sides = [(with_second, form.first, form.other)]
+    if form.second is not None:
+        sides.append((with_first, form.second, form.first))
+    terms = [
+        (jax.vjp(functools.partial(products, template=template[None]), ones)[1], own, lattice.to_fine(dual))
+        for products, own, opposite in sides
+        for template, dual in zip(opposite.templates, opposite.duals, strict=True)
+    ]
+
+    def loss(mode_weights: Array) -> Array:
+        parts = []
+        for gradient, own, dual_modes in terms:
+            v = less_half_the_projection(gradient(mode_weights[None])[0][0], own.duals, own.templates)
+            parts.append(real_product(lattice.to_fine(v), dual_modes))
+        return 2 / len(sides) * add_all(parts)
+
+    return loss
+
+
+def _group_responses(form: QuadraticForm, group: int, factors: Array, index: Array, length: int) -> Array:
+    """`responses` among the spectra of one group, which couple to no others.
+
+    A slot with mode weights omega responds to the fine modes as F(A_b F^-1(omega)). For polarisation, omega is
+    multiplied by a harmonic h of the measured mode's angle, the response by a harmonic i of the fine mode's, and
+    mixing[x, s, h, i] tells how much of each such term leads from spectrum s to pseudo-spectrum x.
+    """
+    lattice = form.lattice
+    stokes = form.stokes
+    members = np.flatnonzero(np.array(stokes.group_of) == group)
+    mixing = np.einsum("xph,psi->xshi", stokes.analysis[members], stokes.synthesis[:, members])
+    used = np.flatnonzero(np.abs(mixing).sum((0, 1, 3)))
+    native, fine = (stokes.harmonics(shape, lattice.spacing) for shape in (lattice.shape, lattice.fine_shape))
+    mode_weights = jnp.stack([form.mode_weights[group] * native[h] for h in used])
+    factors = factors[members[0] : members[-1] + 1]
+    per_fine_mode = multiplicity(lattice.fine_shape) / lattice.fine_size
+    per_native_mode = lattice.size / multiplicity(lattice.shape)
+    loss = _projection_loss(form, form.taper_weights[group]) if form.first.projects else None
+
+    @jax.checkpoint
+    def of_slot(slot: Array, autocorrelation: Array) -> Array:
+        def of_harmonic(weights: Array) -> Array:
+            omega = jnp.where(form.binning.index == slot, weights, 0)
+            lags = lattice.repeat_lags(jnp.fft.irfftn(omega * per_native_mode, lattice.shape))
+            response = jnp.fft.rfftn(autocorrelation * lags).real
+            if loss is not None:
+                response -= loss(omega)
+            return jnp.stack([sum_by_index(per_fine_mode * response * fine[i] * factors, index, length) for i in used])
+
+        sums = jax.lax.map(of_harmonic, mode_weights)
+        return jnp.einsum("xshi,his...->xs...", mixing[:, :, used][..., used], sums)
+
+    by_slot = jnp.moveaxis(_map_autocorrelations(form, form.taper_weights[group], of_slot), 0, 1)
+    outside = (int(members[0]), len(stokes.names) - 1 - int(members[-1]))
+    return jnp.pad(by_slot, [(0, 0), (0, 0), outside] + [(0, 0)] * (by_slot.ndim - 3))
+
+
+@functools.partial(jax.jit, static_argnums=3)
+def responses(form: QuadraticForm, factors: Array, index: Array, length: int) -> Array:
+    """The transpose of `expectation`, as `Method.responses` describes it."""
+    factors = unfold(factors, form.lattice.fine_shape)
+    index = unfold(index, form.lattice.fine_shape)
+    groups = range(len(form.stokes.groups))
+    return jnp.concatenate([_group_responses(form, group, factors, index, length) for group in groups])

@@ -1,0 +1,71 @@
+"""Functions that are written once, and run either on the host or in JAX.
+
+Planning is done once for each mask, so compiling it would cost more than running it. With concrete input a `portable`
+function therefore runs in NumPy and SciPy, where it can also skip the parts of a transform that are known to be zero.
+With traced input the same code is jitted, and can be differentiated.
+"""
+
+import functools
+from collections.abc import Callable
+from types import ModuleType
+from typing import ParamSpec, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.fft
+
+from jaxspec.runtime.arrays import namespace
+from jaxspec.runtime.precision import is_traced
+from jaxspec.runtime.pytree import Tree
+from jaxspec.runtime.threads import cores_for_ffts
+from jaxspec.runtime.types import Array
+
+Arguments = ParamSpec("Arguments")
+Result = TypeVar("Result")
+
+
+def on_host(tree: Tree) -> Tree:
+    """With NumPy arrays in place of JAX's."""
+    return jax.tree.map(lambda leaf: np.asarray(leaf) if isinstance(leaf, jax.Array) else leaf, tree)
+
+
+def portable(*static: str) -> Callable[[Callable[Arguments, Result]], Callable[Arguments, Result]]:
+    """Like `jax.jit` with these `static` arguments, except that concrete input is worked on by NumPy."""
+
+    def decorate(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+        compiled = jax.jit(function, static_argnames=static)
+
+        @functools.wraps(function)
+        def run(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
+            if is_traced(args, kwargs):
+                return compiled(*args, **kwargs)
+            args, kwargs = on_host((args, kwargs))
+            with cores_for_ffts(), np.errstate(all="ignore"):  # JAX does not warn of overflow either
+                return function(*args, **kwargs)
+
+        return run
+
+    return decorate
+
+
+def fft_for(*arrays: Array) -> ModuleType:
+    """`scipy.fft` for NumPy arrays, and else `jax.numpy.fft`. Pass their arguments by position."""
+    return scipy.fft if namespace(*arrays) is np else jnp.fft
+
+
+def as_complex(real: Array, imag: Array) -> Array:
+    return real + 1j * imag if namespace(real, imag) is np else jax.lax.complex(real, imag)
+
+
+def total_of(function: Callable[[Array | int], Array], count: int, like: Array) -> Array:
+    """The sum of `function` over 0 .. count - 1: a loop on the host, and a scan if `like` is one of JAX's arrays."""
+    if count == 1 or namespace(like) is np:
+        return functools.reduce(lambda total, number: total + function(number), range(1, count), function(0))
+
+    @jax.checkpoint
+    def add(total: Array, number: Array) -> tuple[Array, None]:
+        return total + function(number), None
+
+    numbers = jnp.arange(count)
+    return jax.lax.scan(add, jnp.zeros_like(jax.eval_shape(function, numbers[0])), numbers)[0]

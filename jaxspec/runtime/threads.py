@@ -1,0 +1,109 @@
+"""How work on the host is spread over the cores."""
+
+import concurrent.futures
+import contextlib
+import functools
+import os
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from typing import TypeVar
+
+import numpy as np
+import scipy.fft
+import threadpoolctl
+
+from jaxspec.runtime.progress import track
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+Other = TypeVar("Other")
+
+_SMALLEST_THREADED = 2**16  # pixels; on a smaller map, threads cost more than they save
+_MOST_THREADS = 4  # each holds several planes of the doubled grid, so more would cost too much memory
+
+
+def cores() -> int:
+    """The number that this process may use."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+class _SerialBlas:
+    """Holds BLAS to one thread while any block is inside it. The limit is the whole process's, hence the count."""
+
+    def __init__(self) -> None:
+        self.libraries = threadpoolctl.ThreadpoolController().select(user_api="blas")
+        self.lock = threading.Lock()
+        self.entered = 0
+        self.limit = contextlib.ExitStack()
+
+    def __enter__(self) -> None:
+        with self.lock:
+            if not self.entered:
+                self.limit.enter_context(self.libraries.limit(limits=1))
+            self.entered += 1
+
+    def __exit__(self, *_: object) -> None:
+        with self.lock:
+            self.entered -= 1
+            if not self.entered:
+                self.limit.close()
+
+
+_serial_blas = functools.cache(_SerialBlas)
+
+
+@functools.cache
+def _keep_freed_memory() -> None:
+    """Planning makes and drops many planes, and glibc would give each back to the system, at the cost of page faults.
+
+    It keeps up to twice the largest block that it has seen freed, if that is under 32 MiB. This block is never touched.
+    """
+    np.empty(31 * 2**20, np.uint8)
+
+
+@contextlib.contextmanager
+def cores_for_ffts() -> Iterator[None]:
+    """Give SciPy's FFTs all the cores, and BLAS one.
+
+    Our matrices are small. After each product, the threads of NumPy's and SciPy's BLAS would spin on the other cores.
+    """
+    _keep_freed_memory()
+    with _serial_blas(), scipy.fft.set_workers(cores()):
+        yield
+
+
+def in_threads(
+    function: Callable[[Item], Result], items: Sequence[Item], pixels: int, *, label: str | None = None
+) -> list[Result]:
+    """`function` of each item, on all cores. NumPy and SciPy release the interpreter's lock while they work.
+
+    With a `label`, long work shows its progress.
+    """
+
+    def quietly(item: Item) -> Result:
+        with np.errstate(all="ignore"):
+            return function(item)
+
+    def collected(results: Iterator[Result]) -> list[Result]:
+        return list(results if label is None else track(results, label, len(items)))
+
+    if pixels < _SMALLEST_THREADED or len(items) < 2:
+        return collected(map(function, items))
+    pool = concurrent.futures.ThreadPoolExecutor(min(cores(), _MOST_THREADS))
+    try:
+        return collected(pool.map(quietly, items))
+    finally:
+        pool.shutdown(cancel_futures=True)
+
+
+def together(first: Callable[[], Result], second: Callable[[], Other], pixels: int) -> tuple[Result, Other]:
+    """Both results, at once if the map is large enough. The `first` gets its own thread, so it must not use JAX.
+
+    Give 0 for `pixels` where it might.
+    """
+    if pixels < _SMALLEST_THREADED:
+        return first(), second()
+    with concurrent.futures.ThreadPoolExecutor(1) as pool:
+        pending = pool.submit(np.errstate(all="ignore")(first))
+        other = second()
+        return pending.result(), other

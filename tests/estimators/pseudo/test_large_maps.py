@@ -1,0 +1,50 @@
+"""Large maps are planned on the host, in threads and partly in float32. That must change nothing."""
+
+import jax
+import numpy as np
+import pytest
+import reference
+
+import jaxspec as js
+from jaxspec.estimators.estimator import plan_of
+
+GRID = js.Grid((350, 381), (1.0, 1.1))
+EDGES = [0.1, 0.3, 0.8, 2.0]
+MASK = reference.holes(0, GRID.shape, 40, 5.0)
+DISCS = js.DiscDifference(0.45, 0.05, support=1)
+
+
+def steep(k):
+    return (1e-4 + k**2) ** -1.5
+
+
+@pytest.mark.parametrize("tapers", [js.Boxcar(), js.Slepian(1.5, 2)])
+@pytest.mark.parametrize("prewhitener", [DISCS, None])
+def test_the_coupling_is_the_exact_mean_for_any_levels_in_the_slots(tapers, prewhitener):
+    """`predict` works in float64 on the whole spectrum, and `test_coupling.py` compares it with dense matrices."""
+    estimator = js.Estimator(GRID, EDGES, mask=MASK, tapers=tapers, prewhitener=prewhitener, fiducial=steep)
+    factors = np.array([3.0, 0.2, 50.0, 1000.0, 1e4])
+
+    def stepped(k):
+        return steep(k) * factors[np.searchsorted(EDGES, np.asarray(k) * (1 + 1e-12), side="right")]
+
+    np.testing.assert_allclose(estimator.predict(stepped), reference.bin_means(stepped, GRID, EDGES), rtol=1e-6)
+
+
+def test_the_host_and_a_compiled_program_plan_alike():
+    grid = js.Grid((21, 24), 1.0)
+    mask = reference.holes(1, grid.shape, 2, 1.5)
+
+    def planned(alpha):
+        discs = js.DiscDifference(0.45, alpha, support=1)
+        estimator = js.Estimator(
+            grid, [0.6, 1.8, 3.0], mask=mask, tapers=js.Boxcar(), prewhitener=discs, fiducial=steep
+        )
+        return plan_of(estimator).meter.decoupler.coupling
+
+    np.testing.assert_allclose(jax.jit(planned)(0.05), planned(0.05), rtol=1e-9, atol=1e-14)
+
+
+def test_a_default_call_compiles_nothing(compilations):
+    js.estimate(reference.skies(0, 1, js.Grid((67, 71), 1.0), steep)[0], 1.0, reference.holes(0, (67, 71), 3, 2.0))
+    assert not compilations
