@@ -79,5 +79,6 @@ def test_auto_goes_on_if_the_pseudo_method_cannot_be_planned(monkeypatch):
 def test_a_pilot_that_does_not_settle_is_reported(monkeypatch):
     monkeypatch.setattr("jaxspec.inference.pilot.views.StencilView.tolerance", -np.inf)
     monkeypatch.setattr("jaxspec.inference.pilot.refinement._STEADY", -np.inf)
+    monkeypatch.setattr("jaxspec.inference.pilot.refinement._SMALL_MOVE", -np.inf)
     with pytest.warns(js.ConvergenceWarning, match="pilot"):
         js.estimate(SKIES[0], 1.0, edges=EDGES, method="pseudo", precision=0.1)

@@ -175,7 +175,7 @@ def test_probes_that_reach_their_cap_or_nan_are_reported(monkeypatch):
     monkeypatch.setattr("jaxspec.estimators.optimal.normalisation._TOLERATED_NOISE", 1e-3)
     with pytest.warns(js.ConvergenceWarning, match="cap of 9 probes"):
         build()
-    monkeypatch.setattr("jaxspec.estimators.optimal.normalisation._noise", lambda *_: np.nan)
+    monkeypatch.setattr("jaxspec.estimators.optimal.normalisation._largest", lambda *_: np.nan)
     with pytest.raises(ValueError, match="not finite"):
         build()
 
