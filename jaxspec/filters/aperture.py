@@ -131,7 +131,7 @@ class Aperture(Internal):
         if self.axes is None:
             return self
         chosen = zip(self.axes, jnp.unravel_index(number, self.counts), strict=True)
-        return dataclasses.replace(self, axes=tuple(tapers[index][None] for tapers, index in chosen))
+        return dataclasses.replace(self, axes=tuple(jnp.asarray(tapers)[index][None] for tapers, index in chosen))
 
     def shifted(self, lag: Array) -> "Aperture":
         """The tapers moved by a whole number of pixels along each axis, around the edges."""
@@ -161,7 +161,7 @@ class Aperture(Internal):
         remaining transforms run along contiguous axes, and only over the first `columns` columns.
         """
         assert self.axes is not None
-        rows = jnp.fft.rfft(windowed * self.axes[-1][last])[..., :columns]
+        rows = jnp.fft.rfft(windowed * jnp.asarray(self.axes[-1])[last])[..., :columns]
         modes = jnp.moveaxis(rows, -1, 1)
         if len(self.axes) == 1:
             return [modes]

@@ -40,6 +40,7 @@ def _vector_length(items: Array) -> int:
 
 @functools.partial(jax.jit, static_argnums=0)
 def _map_on_device(function: Callable[..., Any], shared: Any, items: tuple[Array, ...]) -> Any:
+    shared = jax.tree.map(jnp.asarray, shared)  # under `jax.disable_jit`, NumPy's arrays arrive as they are
     together = _vector_length(items[0])
     return jax.lax.map(lambda item: function(shared, *item), items, batch_size=together if together > 1 else None)
 

@@ -81,7 +81,7 @@ class QuadraticForm(Internal):
             return jnp.stack([p * weights[g, 0, 0] for p, g in zip(under_first_taper(), stokes.group_of, strict=True)])
 
         near = jnp.moveaxis(index[..., : self.reach], -1, 0)
-        tables = weights.reshape(len(weights), -1, self.first.counts[-1], self.binning.slots)
+        tables = jnp.asarray(weights).reshape(len(weights), -1, self.first.counts[-1], self.binning.slots)
 
         @jax.checkpoint  # transforming again is faster than storing every taper's modes
         def add_group(total: Array, last: Array) -> tuple[Array, None]:
