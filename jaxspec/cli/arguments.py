@@ -8,9 +8,9 @@ import numpy as np
 
 from jaxspec.cli.session import say
 from jaxspec.fields.bins import check_edges
-from jaxspec.fields.fill import Fill
 from jaxspec.fields.spectrum import Spectrum
 from jaxspec.filters.beams import GaussianBeam
+from jaxspec.intake.fill import Fill
 from jaxspec.io.formats.text.cells import Decimal
 from jaxspec.io.theory import read_beam, read_spectrum
 from jaxspec.io.units import conversion, parse_lengths, parse_unit

@@ -17,12 +17,12 @@ from jaxspec.cli.options import MapOptions
 from jaxspec.cli.outputs import Outputs
 from jaxspec.cli.pictures import draw_fit, draw_results
 from jaxspec.cli.session import plain, say
-from jaxspec.estimators.core.covariance import Draws
-from jaxspec.fields.coordinates import SAME_PIXELS
+from jaxspec.estimators.core.covariance.draws import Draws
 from jaxspec.filters.beams import GaussianBeam
 from jaxspec.inference.estimate.call import estimate, with_units
 from jaxspec.inference.estimate.method_choice import MethodChoice
 from jaxspec.inference.result import Result, annotated
+from jaxspec.intake.coordinates import SAME_PIXELS
 from jaxspec.io.export.archive import save
 from jaxspec.io.export.candl import check_folder, write_candl
 from jaxspec.io.export.tables import table_format, write_table

@@ -12,7 +12,7 @@ from typing_extensions import TypeVar
 from jaxspec.estimators.core import meter
 from jaxspec.estimators.core.batches import Maps, Measurement, apply_plan
 from jaxspec.estimators.core.build import check_arguments_fit, plan_arguments, plan_in_float64
-from jaxspec.estimators.core.covariance import checked_draws
+from jaxspec.estimators.core.covariance.draws import checked_draws
 from jaxspec.estimators.core.own_masks import measure_under_own_masks
 from jaxspec.estimators.core.plan import Plan
 from jaxspec.estimators.core.settings import Changes, OnModes, Options, Weighting
@@ -26,8 +26,8 @@ from jaxspec.fields.spectrum import Anisotropic, Spectra, SpectrumLike, Tabulate
 from jaxspec.filters.prewhiteners import Prewhitener
 from jaxspec.filters.tapers import Tapers
 from jaxspec.runtime.arrays import as_lazy_float, whole_number
+from jaxspec.runtime.execution.precision import float64, for_the_user, is_traced, is_transforming, x64_enabled
 from jaxspec.runtime.frozen import Frozen
-from jaxspec.runtime.precision import float64, for_the_user, is_traced, is_transforming, x64_enabled
 from jaxspec.runtime.pytree import Pytree, copied, fresh
 from jaxspec.runtime.types import Array, ArrayLike, Scalar
 

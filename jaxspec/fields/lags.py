@@ -14,7 +14,7 @@ import scipy.fft
 
 from jaxspec.fields.lattice import Lattice, multiplicity
 from jaxspec.runtime.arrays import namespace
-from jaxspec.runtime.portable import fft_for
+from jaxspec.runtime.execution.portable import fft_for
 from jaxspec.runtime.types import Array
 
 _FEW_MODES = 80  # up to this many, a matrix product is a faster cosine transform than the FFT

@@ -136,7 +136,8 @@ class Lattice(Internal):
             modes = jnp.fft.ifftn(modes, axes=self.axes[1:])[(..., *map(slice, self.shape[:-1]))]
         return jnp.fft.irfft(jnp.moveaxis(modes, self.axes[0], -1), self.fine_shape[-1])[..., : self.shape[-1]]
 
-    def to_lags(self, modes: Array) -> Array:
+    def all_lags(self, modes: Array) -> Array:
+        """The inverse transform of power on the fine modes. `lags.to_lags` gives only the lags that differ."""
         return jnp.fft.irfftn(unfold(modes, self.fine_shape), self.fine_shape, self.axes)
 
     def repeat_lags(self, lags: Array) -> Array:

@@ -8,8 +8,8 @@ import scipy.ndimage
 
 from jaxspec.fields.grid import Grid
 from jaxspec.runtime.arrays import concrete, in_radians, namespace
+from jaxspec.runtime.execution.precision import is_traced
 from jaxspec.runtime.numerics import held_constant
-from jaxspec.runtime.precision import is_traced
 from jaxspec.runtime.types import Array, ArrayLike, Scalar
 
 _UNSEEN = -1.6375e30  # what HEALPix writes in a pixel without data

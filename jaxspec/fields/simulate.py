@@ -15,9 +15,9 @@ from jaxspec.fields.lattice import Lattice, Sampled, half_shape, multiplicity, u
 from jaxspec.fields.spectrum import Spectra, SpectrumLike, tabulate
 from jaxspec.fields.stokes import SCALAR, Stokes, combine
 from jaxspec.runtime.arrays import flag, namespace
-from jaxspec.runtime.batching import map_items
+from jaxspec.runtime.execution.batching import map_items
+from jaxspec.runtime.execution.precision import float64, is_traced
 from jaxspec.runtime.numerics import add_all, ratio, real_product, root
-from jaxspec.runtime.precision import float64, is_traced
 from jaxspec.runtime.pytree import Pytree
 from jaxspec.runtime.randomness import Source, as_keys, signs
 from jaxspec.runtime.types import Array

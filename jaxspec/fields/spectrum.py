@@ -14,7 +14,7 @@ from equinox import field
 from jaxspec.fields.grid import Grid, is_sorted, magnitude, wavenumbers
 from jaxspec.fields.lattice import Lattice, Sampled, half_shape
 from jaxspec.runtime.arrays import as_float, check_choice, namespace
-from jaxspec.runtime.precision import in_best_precision, is_traced
+from jaxspec.runtime.execution.precision import in_best_precision, is_traced
 from jaxspec.runtime.pytree import Pytree, fresh
 from jaxspec.runtime.types import Array, ArrayLike, Scalar
 

@@ -10,9 +10,9 @@ from equinox import field
 from jaxspec.fields.masks import blank
 from jaxspec.filters.stencils import convolve
 from jaxspec.runtime.arrays import namespace
+from jaxspec.runtime.execution.portable import as_complex, fft_for
 from jaxspec.runtime.linalg import inverse_cholesky
 from jaxspec.runtime.numerics import held_constant, tensordot
-from jaxspec.runtime.portable import as_complex, fft_for
 from jaxspec.runtime.pytree import Internal
 from jaxspec.runtime.types import Array, Scalar
 

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxspec.runtime.arrays import parameter, whole_number
+from jaxspec.runtime.execution.precision import float64, is_traced
 from jaxspec.runtime.limits import MAX_PIXELS, MAX_TAPERS, check_limit, check_memory
 from jaxspec.runtime.linalg import solve_tridiagonal
-from jaxspec.runtime.precision import float64, is_traced
 from jaxspec.runtime.types import Array, Scalar
 
 

@@ -18,10 +18,10 @@ from jaxspec.filters.bessel import jinc
 from jaxspec.filters.stencils import offsets, round_footprint
 from jaxspec.filters.tapers import Ranges
 from jaxspec.runtime.arrays import as_float, parameter, whole_number
+from jaxspec.runtime.execution.precision import float64, is_traced
 from jaxspec.runtime.limits import MAX_SUPPORT, check_limit
 from jaxspec.runtime.notes import note
 from jaxspec.runtime.numerics import ratio
-from jaxspec.runtime.precision import float64, is_traced
 from jaxspec.runtime.pytree import Pytree
 from jaxspec.runtime.types import Array, ArrayLike, Scalar
 

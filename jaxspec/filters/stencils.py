@@ -11,8 +11,8 @@ import scipy.fft
 
 from jaxspec.fields.lattice import Lattice, Sampled, unfold
 from jaxspec.runtime.arrays import namespace
+from jaxspec.runtime.execution.portable import portable
 from jaxspec.runtime.numerics import add_all, tensordot
-from jaxspec.runtime.portable import portable
 from jaxspec.runtime.types import Array
 
 # In XLA, beyond this many taps, two FFTs beat the direct sum and compile far sooner.

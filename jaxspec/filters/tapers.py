@@ -12,9 +12,9 @@ from jaxspec.fields.grid import Grid
 from jaxspec.fields.masks import distance_to_edge
 from jaxspec.filters.dpss import slepian_basis
 from jaxspec.runtime.arrays import namespace, parameter, whole_number
+from jaxspec.runtime.execution.portable import portable
+from jaxspec.runtime.execution.precision import is_traced
 from jaxspec.runtime.limits import MAX_TAPERS, check_limit
-from jaxspec.runtime.portable import portable
-from jaxspec.runtime.precision import is_traced
 from jaxspec.runtime.pytree import Pytree
 from jaxspec.runtime.types import Array, Scalar
 

@@ -12,8 +12,8 @@ from jaxspec.estimators.estimator import plan_of
 from jaxspec.fields.grid import Grid
 from jaxspec.fields.spectrum import call_spectrum, radial_profile
 from jaxspec.inference.result import Result, by_name, stored_response
+from jaxspec.runtime.execution.precision import float64
 from jaxspec.runtime.notes import note
-from jaxspec.runtime.precision import float64
 
 # Linear interpolation between this many nodes, evenly spaced in log k, is good to about 1e-4 for a power law.
 _NODES = 2048

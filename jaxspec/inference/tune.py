@@ -9,9 +9,9 @@ import numpy as np
 import optax
 from jax.sharding import Mesh
 
-from jaxspec.estimators.core.covariance import Draws
+from jaxspec.estimators.core.covariance.draws import Draws
+from jaxspec.estimators.core.covariance.formula import FORMULA_PRECISION
 from jaxspec.estimators.core.decoupling import trial_plan
-from jaxspec.estimators.core.formula import FORMULA_PRECISION
 from jaxspec.estimators.estimator import Estimator, plan_of, with_papers_method
 from jaxspec.estimators.polarized import estimator_for
 from jaxspec.fields.spectrum import Spectra
@@ -25,7 +25,7 @@ from jaxspec.inference.design.flattening import flattened, unevenness_at
 from jaxspec.inference.design.search import LEAST_KEPT, Design, Search
 from jaxspec.inference.result import Tuning
 from jaxspec.runtime.arrays import check_choice, concrete, whole_number
-from jaxspec.runtime.precision import float64, is_traced
+from jaxspec.runtime.execution.precision import float64, is_traced
 from jaxspec.runtime.progress import track
 from jaxspec.runtime.randomness import as_keys
 from jaxspec.runtime.types import Array, ArrayLike

@@ -3,8 +3,8 @@
 import jax
 import numpy as np
 
+from jaxspec.runtime.execution.precision import is_traced
 from jaxspec.runtime.notes import warn_unconverged
-from jaxspec.runtime.precision import is_traced
 from jaxspec.runtime.types import Array
 
 

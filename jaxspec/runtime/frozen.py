@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxspec.runtime.precision import is_traced, x64_enabled
+from jaxspec.runtime.execution.precision import is_traced, x64_enabled
 from jaxspec.runtime.pytree import Tree
 from jaxspec.runtime.types import Array
 

@@ -76,7 +76,7 @@ def test_coherence_and_phase_of_a_delayed_series():
 
 
 def test_stopping_at_the_cap_on_draws_is_reported(monkeypatch):
-    monkeypatch.setattr("jaxspec.estimators.core.covariance.MAX_DRAWS", 10)
+    monkeypatch.setattr("jaxspec.estimators.core.covariance.draws.MAX_DRAWS", 10)
     with pytest.warns(js.ConvergenceWarning, match="cap of 10 draws"):
         js.Estimator(GRID, EDGES, **SINGLE).covariance(CMB, KEY, precision=1e-5)
 
@@ -87,7 +87,7 @@ def test_redrawing_only_the_imprecise_bins_as_on_large_maps_keeps_the_covariance
 
     estimator = js.Estimator(js.Grid((32, 32), 1.0), [0.3, 0.9, 1.8, 3.1], tapers=js.Boxcar(), fiducial=spectrum)
     plain = estimator.covariance(spectrum, jax.random.key(0), precision=0.005)
-    monkeypatch.setattr("jaxspec.estimators.core.covariance._LARGE_MAP", 32 * 32)
+    monkeypatch.setattr("jaxspec.estimators.core.covariance.draws._LARGE_MAP", 32 * 32)
     fast = estimator.covariance(spectrum, jax.random.key(0), precision=0.005)
     assert not np.array_equal(fast, plain)
     np.testing.assert_array_equal(fast, fast.T)
@@ -95,7 +95,7 @@ def test_redrawing_only_the_imprecise_bins_as_on_large_maps_keeps_the_covariance
 
 
 def test_the_cap_is_reported_under_jit_too(monkeypatch):
-    monkeypatch.setattr("jaxspec.estimators.core.covariance.MAX_DRAWS", 10)
+    monkeypatch.setattr("jaxspec.estimators.core.covariance.draws.MAX_DRAWS", 10)
     estimator = js.Estimator(GRID, EDGES, **SINGLE)
     with pytest.warns(js.ConvergenceWarning, match="cap of 10 draws"):
         jax.jit(lambda key: estimator.covariance(CMB, key, precision=1e-5))(KEY).block_until_ready()

@@ -69,7 +69,7 @@ def test_masked_values_reach_neither_the_result_nor_its_gradient(estimator):
 def test_batches_streams_and_transformations_agree(estimator, tmp_path, monkeypatch):
     expected = np.array([estimator(sky) for sky in SKIES])
     np.save(tmp_path / "stack.npy", np.tile(SKIES, (3, 1, 1))[:7].astype(">f8"))
-    monkeypatch.setattr("jaxspec.runtime.batching._CHUNK_SIZE", 3 * GRID.size)
+    monkeypatch.setattr("jaxspec.runtime.execution.batching._CHUNK_SIZE", 3 * GRID.size)
     streamed = estimator(np.load(tmp_path / "stack.npy", mmap_mode="r"))
     as_argument = jax.jit(lambda estimator, maps: jax.vmap(estimator)(maps))(estimator, SKIES)
     for ours in (

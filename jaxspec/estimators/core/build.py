@@ -15,8 +15,8 @@ from jaxspec.fields.grid import Grid
 from jaxspec.fields.lattice import Lattice, is_origin
 from jaxspec.fields.masks import extent
 from jaxspec.filters.tapers import Boxcar, Slepian
+from jaxspec.runtime.execution.precision import float64
 from jaxspec.runtime.limits import check_memory
-from jaxspec.runtime.precision import float64
 from jaxspec.runtime.progress import working
 from jaxspec.runtime.types import ArrayLike
 

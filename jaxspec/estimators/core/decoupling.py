@@ -10,10 +10,10 @@ import numpy as np
 from jaxspec.estimators.core.settings import Settings
 from jaxspec.fields.bins import Binning
 from jaxspec.runtime.arrays import namespace
+from jaxspec.runtime.execution.portable import portable
+from jaxspec.runtime.execution.precision import is_traced
 from jaxspec.runtime.linalg import inverse
 from jaxspec.runtime.numerics import tensordot
-from jaxspec.runtime.portable import portable
-from jaxspec.runtime.precision import is_traced
 from jaxspec.runtime.pytree import Internal
 from jaxspec.runtime.types import Array, Scalar
 

@@ -12,8 +12,8 @@ from jaxspec.estimators.multitaper.adaptive import report_weights
 from jaxspec.fields.grid import check_shape
 from jaxspec.fields.masks import check_finite, check_mask
 from jaxspec.runtime.arrays import as_float, as_lazy_float
-from jaxspec.runtime.batching import map_batch
-from jaxspec.runtime.precision import float64, is_traced
+from jaxspec.runtime.execution.batching import map_batch
+from jaxspec.runtime.execution.precision import float64, is_traced
 from jaxspec.runtime.types import Array, ArrayLike
 
 

@@ -6,16 +6,16 @@ from collections.abc import Callable, Mapping
 import jax.numpy as jnp
 import numpy as np
 
-from jaxspec.estimators.core.covariance import Draws, average_covariance, fixed_draws, redrawn
-from jaxspec.estimators.core.formula import (
+from jaxspec.estimators.core.covariance.draws import Draws, average_covariance, fixed_draws, redrawn
+from jaxspec.estimators.core.covariance.formula import (
     FORMULA_PRECISION,
     Formula,
     completed,
     decoupled_formula,
     warn_where_doubtful,
 )
-from jaxspec.estimators.core.gradients import Problem
-from jaxspec.estimators.core.low_bins import with_low_bins_drawn
+from jaxspec.estimators.core.covariance.gradients import Problem
+from jaxspec.estimators.core.covariance.low_bins import with_low_bins_drawn
 from jaxspec.estimators.core.meter import Meter
 from jaxspec.estimators.core.settings import Settings
 from jaxspec.estimators.core.windows import Windows, windows_of_sums
@@ -26,8 +26,8 @@ from jaxspec.fields.simulate import check_correlations
 from jaxspec.fields.spectrum import Spectra, SpectrumLike
 from jaxspec.fields.stokes import Stokes
 from jaxspec.runtime.arrays import as_float
-from jaxspec.runtime.portable import on_host
-from jaxspec.runtime.precision import float64
+from jaxspec.runtime.execution.portable import on_host
+from jaxspec.runtime.execution.precision import float64
 from jaxspec.runtime.pytree import Internal
 from jaxspec.runtime.types import Array, ArrayLike
 

@@ -6,8 +6,8 @@ from jaxspec.fields.bins import Binning
 from jaxspec.fields.lattice import Lattice, Sampled, matched, unfold
 from jaxspec.fields.stokes import Stokes
 from jaxspec.runtime.arrays import namespace
+from jaxspec.runtime.execution.portable import portable
 from jaxspec.runtime.numerics import lookup, multiply_all, ratio, root
-from jaxspec.runtime.portable import portable
 from jaxspec.runtime.types import Array
 
 # A gain below this fraction of the largest one cannot be divided out in float64.

@@ -25,7 +25,7 @@ from jaxspec.filters.beams import GaussianBeam, as_directional, tabulate_transfe
 from jaxspec.filters.prewhiteners import Prewhitener, Stencil
 from jaxspec.filters.tapers import Boxcar, Slepian, Tapers
 from jaxspec.runtime.arrays import as_float, check_choice, flag, whole_number
-from jaxspec.runtime.precision import is_traced
+from jaxspec.runtime.execution.precision import is_traced
 from jaxspec.runtime.pytree import Aside, Internal, brief, copied
 from jaxspec.runtime.types import ArrayLike, Scalar
 

@@ -11,9 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxspec.runtime.convergence import report_convergence
+from jaxspec.runtime.execution.portable import portable
 from jaxspec.runtime.notes import ConvergenceWarning as ConvergenceWarning  # a released path
 from jaxspec.runtime.numerics import add_all, ratio
-from jaxspec.runtime.portable import portable
 from jaxspec.runtime.types import Array, Scalar
 
 # Most modes settle in a few steps, and a few need hundreds. So the unsettled ones are gathered, again and again, into

@@ -17,10 +17,10 @@ from jaxspec.fields.masks import check_finite, check_mask
 from jaxspec.filters.aperture import Aperture, Prefilter
 from jaxspec.filters.tapers import Slepian, separable_factors
 from jaxspec.runtime.arrays import as_float, flag
-from jaxspec.runtime.batching import map_in_own_precision
+from jaxspec.runtime.execution.batching import map_in_own_precision
+from jaxspec.runtime.execution.precision import float64, is_traced
 from jaxspec.runtime.limits import check_memory
 from jaxspec.runtime.numerics import ratio, real_product
-from jaxspec.runtime.precision import float64, is_traced
 from jaxspec.runtime.types import Array, ArrayLike, Scalar
 
 

@@ -12,15 +12,15 @@ from equinox import field
 from jaxspec.estimators.multitaper.adaptive import report_weights
 from jaxspec.estimators.multitaper.combining import Combiner
 from jaxspec.estimators.multitaper.densities import CrossSpectralDensity, LineTest, PowerSpectralDensity, Spectrogram
-from jaxspec.fields.coordinates import timed_series
 from jaxspec.fields.lattice import multiplicity
 from jaxspec.filters.dpss import slepian_basis
 from jaxspec.filters.tapers import Slepian
+from jaxspec.intake.coordinates import timed_series
 from jaxspec.runtime.arrays import as_lazy_float, check_choice, float_type, namespace, parameter, whole_number
-from jaxspec.runtime.batching import map_in_own_precision
+from jaxspec.runtime.execution.batching import map_in_own_precision
+from jaxspec.runtime.execution.precision import float64, is_traced
 from jaxspec.runtime.limits import MAX_PIXELS, check_limit, check_memory
 from jaxspec.runtime.numerics import ratio, real_product, root
-from jaxspec.runtime.precision import float64, is_traced
 from jaxspec.runtime.pytree import Pytree
 from jaxspec.runtime.types import Array, ArrayLike, Scalar
 

@@ -16,7 +16,7 @@ from jaxspec.fields.spectrum import SpectrumLike, tabulate
 from jaxspec.fields.stokes import Stokes
 from jaxspec.filters import beams as filters
 from jaxspec.filters.stencils import sample_response
-from jaxspec.runtime.portable import portable
+from jaxspec.runtime.execution.portable import portable
 from jaxspec.runtime.pytree import Internal
 from jaxspec.runtime.randomness import Source
 from jaxspec.runtime.types import Array, Scalar

@@ -15,9 +15,9 @@ from jaxspec.fields.spectrum import SpectrumLike
 from jaxspec.fields.stokes import ALL_SPECTRA, Stokes
 from jaxspec.filters.stencils import convolve
 from jaxspec.runtime.arrays import as_float, namespace, parameter
+from jaxspec.runtime.execution.precision import is_traced
 from jaxspec.runtime.notes import note
 from jaxspec.runtime.numerics import root
-from jaxspec.runtime.precision import is_traced
 from jaxspec.runtime.pytree import Pytree
 from jaxspec.runtime.randomness import Source, signs
 from jaxspec.runtime.types import Array, ArrayLike

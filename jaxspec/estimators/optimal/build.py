@@ -17,7 +17,7 @@ from jaxspec.estimators.optimal.normalisation import Probes, normalise
 from jaxspec.estimators.optimal.traces import Prober
 from jaxspec.fields.bins import Binning
 from jaxspec.fields.lattice import Lattice, Sampled, half_shape, multiplicity, unfold
-from jaxspec.runtime.precision import is_traced
+from jaxspec.runtime.execution.precision import is_traced
 
 # The exact trace is a sum whose terms cancel. Below this fraction of its largest term, too few digits are left.
 _FAINTEST_TRACE = 1e-11

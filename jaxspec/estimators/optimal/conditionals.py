@@ -52,7 +52,7 @@ def correlations(lattice: Lattice, stokes: Stokes, planes: Array) -> Array:
     """xi[component, component, *lags] from the planes of each pair of maps."""
     count = len(stokes.components)
     pair = [[stokes.pairs.index((min(i, j), max(i, j))) for j in range(count)] for i in range(count)]
-    return lattice.to_lags(planes)[np.array(pair)]
+    return lattice.all_lags(planes)[np.array(pair)]
 
 
 def _rows(xi: Array, offsets: Array, noise: Array) -> Array:

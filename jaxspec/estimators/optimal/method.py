@@ -21,8 +21,8 @@ from jaxspec.fields.lattice import Lattice, unfold
 from jaxspec.fields.masks import blank
 from jaxspec.fields.stokes import Stokes
 from jaxspec.runtime.arrays import namespace
+from jaxspec.runtime.execution.precision import is_traced
 from jaxspec.runtime.numerics import lookup, real_product
-from jaxspec.runtime.precision import is_traced
 from jaxspec.runtime.progress import track
 from jaxspec.runtime.types import Array
 

@@ -28,6 +28,8 @@ _NEGLIGIBLE_NOISE = 0.01
 _MISMATCH = 1.4
 _ROUNDS_OF = 1.3  # it is judged again each time that the number of probes has grown by this factor
 _WORTHWHILE = 0.5  # costly probes go where they gain at least this fraction of the most that any do, for their time
+# With few probes each variance is known poorly, and the largest of many is up to this many times too large.
+_OVERSTATED = 4
 
 
 class Probes(NamedTuple):
@@ -69,7 +71,7 @@ def _add_where_needed(sample: Sample) -> float:
         total = variances.sum(0)
         noise = _largest(total)
         # The worst bandpower decides, or else their mean.
-        parts = variances[:, total.argmax()] if total.max() / 4 > total.mean() else variances.mean(1)
+        parts = variances[:, total.argmax()] if total.max() / _OVERSTATED > total.mean() else variances.mean(1)
         gains = parts / (counts * sample.costs) * (counts < MOST_PROBES)
         if noise <= _TOLERATED_NOISE or not gains.max() > 0:
             return noise
@@ -77,8 +79,8 @@ def _add_where_needed(sample: Sample) -> float:
 
 
 def _largest(variances: np.ndarray) -> float:
-    """The largest bias. With few probes each is known poorly, and the largest of many would overstate it."""
-    return float(np.sqrt(np.maximum(variances.mean(), variances.max() / 4)))
+    """The largest bias in any bandpower, over its error."""
+    return float(np.sqrt(np.maximum(variances.mean(), variances.max() / _OVERSTATED)))
 
 
 def normalise(

@@ -11,8 +11,8 @@ from jaxspec.filters.prewhiteners import Prewhitener, checked_kernel
 from jaxspec.filters.stencils import convolve
 from jaxspec.filters.tapers import Tapers, separable_factors
 from jaxspec.runtime.arrays import namespace
-from jaxspec.runtime.portable import portable
-from jaxspec.runtime.precision import is_traced
+from jaxspec.runtime.execution.portable import portable
+from jaxspec.runtime.execution.precision import is_traced
 from jaxspec.runtime.pytree import Constant, Pytree
 from jaxspec.runtime.types import Array, Scalar
 

@@ -27,9 +27,9 @@ from jaxspec.fields.lags import from_half_lags, to_half_lags
 from jaxspec.fields.lattice import Sampled, multiplicity, unfold
 from jaxspec.fields.stokes import combine
 from jaxspec.runtime.arrays import namespace
+from jaxspec.runtime.execution.portable import fft_for, portable
+from jaxspec.runtime.execution.threads import in_threads
 from jaxspec.runtime.numerics import add_all, ratio, real_product
-from jaxspec.runtime.portable import fft_for, portable
-from jaxspec.runtime.threads import in_threads
 from jaxspec.runtime.types import Array
 
 # The errors are within 5% while leakage adds less than this fraction to a slot's power. Decoupling removes much of

@@ -10,7 +10,7 @@ from jaxspec.estimators.pseudo.responses import responses
 from jaxspec.fields.lattice import matched, unfold
 from jaxspec.fields.stokes import combine
 from jaxspec.runtime.arrays import namespace
-from jaxspec.runtime.threads import in_threads
+from jaxspec.runtime.execution.threads import in_threads
 from jaxspec.runtime.types import Array
 
 # Removing the mean changes the coupling of a map with this many pixels so little that the change may be found in

@@ -26,9 +26,9 @@ from jaxspec.fields.lattice import Lattice, unfold
 from jaxspec.filters.aperture import Aperture
 from jaxspec.filters.stencils import convolve
 from jaxspec.runtime.arrays import namespace
+from jaxspec.runtime.execution.portable import as_complex, fft_for, portable, total_of
+from jaxspec.runtime.execution.threads import together
 from jaxspec.runtime.numerics import add_all, real_product, sum_of_products, tensordot
-from jaxspec.runtime.portable import as_complex, fft_for, portable, total_of
-from jaxspec.runtime.threads import together
 from jaxspec.runtime.types import Array
 
 # The templates' term comes almost wholly from the longest waves. Where it need not be exact, it is found from this
@@ -65,6 +65,12 @@ def less_half_the_projection(maps: Array, templates: Array, duals: Array) -> Arr
     return maps - tensordot(amplitudes, templates, 1)
 
 
+def window_power(lattice: Lattice, first: Aperture, second: Aperture | None, taper: Array | int) -> Array:
+    """The transform of A, on the fine modes."""
+    left = lattice.to_fine(first.taper(taper))
+    return real_product(left, left if second is None else lattice.to_fine(second.taper(taper)))
+
+
 class MeanPeriodogram:
     """The formula above, for one aperture or two. The terms of the first taper are kept for repeated use."""
 
@@ -88,11 +94,10 @@ class MeanPeriodogram:
         return self.first.mean_modes is not None and self.second is None
 
     def window_power(self, taper: Array | int) -> Array:
-        """The transform of A, on the fine modes."""
+        """As the function of this name. It spares a transform where that of the constant's dual serves."""
         if self._is_plain:
             return real_product(self.dual_modes[0][0, 0], self.dual_modes[0][0, 0]) * self.first.window.sum() ** 2
-        left = self.lattice.to_fine(self.first.taper(taper))
-        return real_product(left, left if self.second is None else self.lattice.to_fine(self.second.taper(taper)))
+        return window_power(self.lattice, self.first, self.second, taper)
 
     def projection(self, taper: Array | int) -> Projection:
         if self._is_plain:

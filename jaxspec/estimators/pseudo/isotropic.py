@@ -11,8 +11,8 @@ import numpy as np
 
 from jaxspec.fields.bins import check_edges
 from jaxspec.fields.spectrum import call_spectrum
+from jaxspec.runtime.execution.precision import float64
 from jaxspec.runtime.numerics import ratio, root
-from jaxspec.runtime.precision import float64
 from jaxspec.runtime.types import Array, ArrayLike, Scalar
 
 _ANGLES = 256  # quadrature nodes in the angle between k1 and k2

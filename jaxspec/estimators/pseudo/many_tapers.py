@@ -19,8 +19,8 @@ from jaxspec.estimators.pseudo.quadratic import QuadraticForm
 from jaxspec.fields.bins import sum_by_index
 from jaxspec.fields.lags import orthants, to_half_lags, to_lags
 from jaxspec.fields.lattice import Lattice, fold, multiplicity
+from jaxspec.runtime.execution.threads import Result, in_threads
 from jaxspec.runtime.numerics import add_all, real_product
-from jaxspec.runtime.threads import Result, in_threads
 from jaxspec.runtime.types import Array
 
 _NUMBERS_AT_ONCE = 5 * 2**23  # of the tapers' autocorrelations, which is 0.3 GB

@@ -38,9 +38,9 @@ from jaxspec.fields.lattice import Lattice, Sampled, unfold
 from jaxspec.fields.stokes import Stokes
 from jaxspec.filters.aperture import Aperture, Prefilter
 from jaxspec.runtime.arrays import namespace
+from jaxspec.runtime.execution.portable import portable
+from jaxspec.runtime.execution.threads import together
 from jaxspec.runtime.numerics import real_product
-from jaxspec.runtime.portable import portable
-from jaxspec.runtime.threads import together
 from jaxspec.runtime.types import Array
 
 # The number of columns that are measured with all tapers is a multiple of this, so that like plans share programs.

@@ -12,12 +12,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxspec.estimators.pseudo.expectation import less_half_the_projection
+from jaxspec.estimators.pseudo.expectation import less_half_the_projection, window_power
 from jaxspec.estimators.pseudo.quadratic import QuadraticForm
 from jaxspec.fields.bins import sum_by_index
-from jaxspec.fields.lattice import Lattice, half_shape, multiplicity, unfold
+from jaxspec.fields.lattice import half_shape, multiplicity, unfold
 from jaxspec.fields.stokes import SCALAR
-from jaxspec.filters.aperture import Aperture
 from jaxspec.runtime.numerics import add_all, real_product
 from jaxspec.runtime.types import Array
 
@@ -26,12 +25,6 @@ _SLOT_BUDGET = 2**26
 _FEWEST_SLOTS = 7  # but at least this many, or the tapers would be transformed too often
 # If the transforms of all the tapers fit in this many numbers, they are combined by one matrix product.
 _TAPER_BUDGET = 2**25
-
-
-def _window_power(lattice: Lattice, first: Aperture, second: Aperture | None, taper: Array | int) -> Array:
-    """The transform of A, on the fine modes."""
-    left = lattice.to_fine(first.taper(taper))
-    return real_product(left, left if second is None else lattice.to_fine(second.taper(taper)))
 
 
 def _blocks(count: int, largest: int) -> np.ndarray:
@@ -44,9 +37,9 @@ def _map_autocorrelations(form: QuadraticForm, weights: Array, visit: Callable[[
     """Stack `visit(b, A_b)` over the slots b, where A_b = sum_t weights[t, b] A_t."""
     lattice = form.lattice
     slots = form.binning.slots
-    power = functools.partial(_window_power, lattice, form.first, form.second)
+    power = functools.partial(window_power, lattice, form.first, form.second)
     if form.first.count == 1:
-        common = lattice.to_lags(power(0)) * weights[0, 0]
+        common = lattice.all_lags(power(0)) * weights[0, 0]
         return jax.lax.map(lambda slot: visit(slot, common), jnp.arange(slots))
     plane = half_shape(lattice.fine_shape)
     tapers = jnp.arange(form.first.count)
@@ -60,7 +53,7 @@ def _map_autocorrelations(form: QuadraticForm, weights: Array, visit: Callable[[
             sums = jnp.tensordot(padded[:, block], jax.lax.map(power, tapers), (0, 0))
         else:
             sums = jax.lax.scan(add_taper, jnp.zeros((len(block), *plane)), tapers)[0]
-        return jax.lax.map(lambda item: visit(item[0], lattice.to_lags(item[1])), (block, sums))
+        return jax.lax.map(lambda item: visit(item[0], lattice.all_lags(item[1])), (block, sums))
 
     results = jax.lax.map(of_block, _blocks(slots, max(_SLOT_BUDGET // math.prod(plane), _FEWEST_SLOTS)))
     return results.reshape(-1, *results.shape[2:])[:slots]

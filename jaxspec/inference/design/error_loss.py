@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 from jax.sharding import Mesh
 
-from jaxspec.estimators.core.covariance import Draws
-from jaxspec.estimators.core.formula import FORMULA_PRECISION
-from jaxspec.estimators.core.gradients import summed_variance
+from jaxspec.estimators.core.covariance.draws import Draws
+from jaxspec.estimators.core.covariance.formula import FORMULA_PRECISION
+from jaxspec.estimators.core.covariance.gradients import summed_variance
 from jaxspec.estimators.core.plan import Plan
 from jaxspec.estimators.estimator import Estimator, plan_of
 from jaxspec.fields.spectrum import Spectra

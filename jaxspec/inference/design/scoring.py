@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jaxspec.estimators.core.gradients import summed_variance
+from jaxspec.estimators.core.covariance.gradients import summed_variance
 from jaxspec.estimators.core.plan import Plan
 from jaxspec.estimators.core.settings import Settings
 from jaxspec.inference.design.candidates import observed_power

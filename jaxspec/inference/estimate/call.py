@@ -6,13 +6,11 @@ from typing import Literal, Unpack
 import numpy as np
 
 from jaxspec.estimators.core.build import make_plan
-from jaxspec.estimators.core.covariance import Draws
+from jaxspec.estimators.core.covariance.draws import Draws
 from jaxspec.estimators.core.settings import Settings, SharedOptions
 from jaxspec.estimators.estimator import Estimator, plan_of
 from jaxspec.estimators.observation.noise import Noise
 from jaxspec.estimators.polarized import estimator_for
-from jaxspec.fields.coordinates import check_same_coordinates, locate
-from jaxspec.fields.fill import Fill
 from jaxspec.fields.grid import Grid
 from jaxspec.fields.spectrum import Spectra, SpectrumLike
 from jaxspec.fields.stokes import SCALAR, Stokes
@@ -25,8 +23,10 @@ from jaxspec.inference.estimate.outliers import check_gaussian
 from jaxspec.inference.estimate.two_fields import common_edges, measure_cross
 from jaxspec.inference.pilot.refinement import Piloting
 from jaxspec.inference.result import Result
+from jaxspec.intake.coordinates import check_same_coordinates, locate
+from jaxspec.intake.fill import Fill
 from jaxspec.runtime.arrays import parameter
-from jaxspec.runtime.precision import float64
+from jaxspec.runtime.execution.precision import float64
 from jaxspec.runtime.randomness import key_or_default
 from jaxspec.runtime.types import Array, ArrayLike
 

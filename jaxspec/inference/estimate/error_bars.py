@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jaxspec.estimators.core.covariance import Draws
+from jaxspec.estimators.core.covariance.draws import Draws
 from jaxspec.estimators.core.meter import bandpowers
 from jaxspec.estimators.core.plan import Plan
 from jaxspec.estimators.polarized import estimator_for
@@ -13,7 +13,7 @@ from jaxspec.inference.estimate.method_choice import Choice
 from jaxspec.inference.pilot.refinement import warn_if_unsettled
 from jaxspec.inference.pilot.uncertainty import shape_covariance
 from jaxspec.inference.result import Bandpowers, Result, annotated, as_rows
-from jaxspec.runtime.portable import portable
+from jaxspec.runtime.execution.portable import portable
 from jaxspec.runtime.pytree import map_leaves
 
 _host_bandpowers = portable()(bandpowers)

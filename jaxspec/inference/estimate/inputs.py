@@ -7,12 +7,12 @@ import numpy as np
 
 from jaxspec.estimators.core.build import check_bins, check_size
 from jaxspec.estimators.core.settings import Settings, SharedOptions
-from jaxspec.fields.fill import Fill, filled_pixels
 from jaxspec.fields.grid import Grid
 from jaxspec.fields.masks import check_mask, is_missing
 from jaxspec.fields.stokes import Stokes
 from jaxspec.filters.tapers import Boxcar
 from jaxspec.inference.estimate.bins import default_edges
+from jaxspec.intake.fill import Fill, filled_pixels
 from jaxspec.runtime.arrays import check_choice, concrete, in_radians
 from jaxspec.runtime.notes import note
 from jaxspec.runtime.types import ArrayLike

@@ -14,9 +14,9 @@ import scipy.special
 from jaxspec.estimators.core.method import Method
 from jaxspec.estimators.core.plan import Plan
 from jaxspec.fields.bins import rings_of_modes, sum_by_index
+from jaxspec.runtime.execution.portable import on_host
 from jaxspec.runtime.notes import note, option
 from jaxspec.runtime.numerics import real_product
-from jaxspec.runtime.portable import on_host
 from jaxspec.runtime.types import Array
 
 _FALSE_ALARMS = 1e-4  # the chance that a Gaussian field with an exactly known spectrum has a peak that is reported

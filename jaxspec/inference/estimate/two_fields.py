@@ -5,7 +5,7 @@ import dataclasses
 import numpy as np
 
 from jaxspec.estimators.core.build import make_plan
-from jaxspec.estimators.core.covariance import Draws
+from jaxspec.estimators.core.covariance.draws import Draws
 from jaxspec.estimators.core.plan import Plan
 from jaxspec.estimators.core.settings import Settings
 from jaxspec.estimators.polarized import estimator_for

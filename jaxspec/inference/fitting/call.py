@@ -17,8 +17,8 @@ from jaxspec.inference.fitting.solver import Problem, solve
 from jaxspec.inference.response import Response, response_of
 from jaxspec.inference.result import Result, Table, by_name, covariance_through_windows
 from jaxspec.runtime.arrays import check_choice
+from jaxspec.runtime.execution.precision import float64
 from jaxspec.runtime.notes import note, option, warn_unconverged
-from jaxspec.runtime.precision import float64
 from jaxspec.runtime.types import Array
 
 _BAD_FIT = 1e-3  # the chance of a larger chi-square

@@ -17,9 +17,9 @@ from jaxspec.fields.spectrum import Spectra
 from jaxspec.fields.stokes import Stokes, could_be_spectra
 from jaxspec.inference.likelihood.whittle import WhittleLikelihood as WhittleLikelihood  # a released path
 from jaxspec.runtime.arrays import as_float, check_choice
+from jaxspec.runtime.execution.precision import float64, is_traced
 from jaxspec.runtime.frozen import Frozen
 from jaxspec.runtime.linalg import inverse_cholesky
-from jaxspec.runtime.precision import float64, is_traced
 from jaxspec.runtime.pytree import Constant, Pytree, fresh
 from jaxspec.runtime.types import Array, ArrayLike
 

@@ -18,10 +18,10 @@ from jaxspec.fields.masks import check_mask, is_missing
 from jaxspec.fields.spectrum import Spectra, SpectrumLike, tabulate
 from jaxspec.fields.stokes import Stokes, could_be_spectra
 from jaxspec.runtime.arrays import concrete, whole_number
+from jaxspec.runtime.execution.precision import float64
 from jaxspec.runtime.frozen import Frozen
 from jaxspec.runtime.limits import check_memory
 from jaxspec.runtime.linalg import inverse_cholesky
-from jaxspec.runtime.precision import float64
 from jaxspec.runtime.pytree import Pytree, fresh
 from jaxspec.runtime.types import Array, ArrayLike
 

@@ -14,8 +14,8 @@ from jaxspec.fields.masks import check_finite
 from jaxspec.fields.spectrum import SpectrumLike, tabulate
 from jaxspec.fields.stokes import SCALAR, could_be_spectra
 from jaxspec.runtime.arrays import as_float
+from jaxspec.runtime.execution.precision import float64
 from jaxspec.runtime.frozen import Frozen
-from jaxspec.runtime.precision import float64
 from jaxspec.runtime.pytree import Pytree, fresh
 from jaxspec.runtime.types import Array, ArrayLike
 

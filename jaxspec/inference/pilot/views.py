@@ -29,14 +29,12 @@ from jaxspec.fields.spectrum import Spectrum
 from jaxspec.fields.stokes import Stokes, combine
 from jaxspec.filters.aperture import Aperture, Prefilter
 from jaxspec.filters.prewhiteners import Stencil
-from jaxspec.filters.stencils import round_footprint
 from jaxspec.filters.tapers import Apodized
 from jaxspec.inference.design.candidates import affordable_supports, flatness_target, flattening_stencil
 from jaxspec.inference.pilot.curves import Pilot, first_guess, without_templates
 from jaxspec.inference.pilot.rings import Rings
+from jaxspec.runtime.execution.portable import portable
 from jaxspec.runtime.numerics import add_all, real_product
-from jaxspec.runtime.portable import portable
-from jaxspec.runtime.threads import together
 from jaxspec.runtime.types import Array
 
 _KEPT_BY_THE_STENCIL = 0.7  # the widest stencil is used that leaves this fraction of the pixels
@@ -108,33 +106,16 @@ class StencilView(View):
         self.support = affordable_supports(settings, _KEPT_BY_THE_STENCIL)[-1]
         self._last: tuple[Prefilter, MeanPeriodogram] | None = None
 
-    def _maker(self, stencil: Stencil) -> ApertureMaker:
-        window = Apodized(_APODISATION * max(self.settings.grid.spacing))
-        return ApertureMaker.of(self.settings, window, stencil, self.observation.templates)
-
-    def _make_filters(self, maker: ApertureMaker) -> None:
-        prefilter, aperture = maker(self.settings.mask)
-        self._last = prefilter, MeanPeriodogram(self.observation.lattice, aperture)
-
     def first_pilots(self) -> list[Pilot]:
-        """A first guess. The window does not depend on the stencil's weights, so it is made meanwhile."""
-        settings = self.settings
-
-        def guess() -> list[Pilot]:
-            return first_guess(settings, self.rings, without_templates(self.observation, self.maps[0]))
-
-        if self.observation.templates is not None:
-            return guess()
-        footprint = round_footprint(self.support, (2 * self.support + 1,) * settings.grid.ndim)
-        maker = self._maker(Stencil(footprint.astype(float), support=self.support))
-        return together(lambda: self._make_filters(maker), guess, settings.grid.size)[1]
+        return first_guess(self.settings, self.rings, without_templates(self.observation, self.maps[0]))
 
     def _filters(self, stencil: Stencil) -> tuple[Prefilter, MeanPeriodogram]:
         """The aperture is the same in every round, unless it holds prewhitened templates."""
-        maker = self._maker(stencil)
+        window = Apodized(_APODISATION * max(self.settings.grid.spacing))
+        maker = ApertureMaker.of(self.settings, window, stencil, self.observation.templates)
         if self._last is None or maker.templates is not None:
-            self._make_filters(maker)
-        assert self._last is not None
+            prefilter, aperture = maker(self.settings.mask)
+            self._last = prefilter, MeanPeriodogram(self.observation.lattice, aperture)
         return dataclasses.replace(self._last[0], kernel=maker.kernel), self._last[1]
 
     def comparisons(self, spectra: list[Spectrum]) -> Iterator[Comparison]:

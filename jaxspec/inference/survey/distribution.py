@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from jax.sharding import Mesh
 
-from jaxspec.runtime.precision import float64
+from jaxspec.runtime.execution.precision import float64
 from jaxspec.runtime.progress import track
 
 Arrays: TypeAlias = dict[str, np.ndarray]

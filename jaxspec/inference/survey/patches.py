@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxspec.estimators.core.settings import SharedOptions
-from jaxspec.fields.fill import Fill
 from jaxspec.fields.grid import Grid
 from jaxspec.inference.estimate.inputs import usable_weights
+from jaxspec.intake.fill import Fill
 
 LEAST_COVERAGE = 0.05  # a patch with data in a smaller fraction of its pixels is mostly edge, and is left out
 

@@ -15,7 +15,7 @@ import numpy as np
 from jax.sharding import Mesh
 
 from jaxspec.estimators.core.build import check_size, make_plan
-from jaxspec.estimators.core.covariance import Draws
+from jaxspec.estimators.core.covariance.draws import Draws
 from jaxspec.estimators.core.settings import Settings, SharedOptions
 from jaxspec.estimators.methods import method_named
 from jaxspec.fields.spectrum import TABLE_LENGTH, Spectra, Spectrum
@@ -34,8 +34,8 @@ from jaxspec.inference.response import log_nodes, response_of_plan
 from jaxspec.inference.result import Result, annotated, as_rows, by_name
 from jaxspec.inference.survey.distribution import Arrays, map_jobs
 from jaxspec.inference.survey.patches import LEAST_COVERAGE, Patch, Tile
+from jaxspec.runtime.execution.precision import float64
 from jaxspec.runtime.notes import note
-from jaxspec.runtime.precision import float64
 from jaxspec.runtime.progress import track
 from jaxspec.runtime.types import Array, ArrayLike
 

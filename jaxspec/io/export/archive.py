@@ -23,8 +23,8 @@ from jaxspec.filters.prewhiteners import DiscDifference, Stencil
 from jaxspec.filters.tapers import Apodized, Boxcar, Slepian
 from jaxspec.inference.result import Result, Tuning
 from jaxspec.io.files import PathLike, check_input, reading, writing
+from jaxspec.runtime.execution.precision import float64, is_traced
 from jaxspec.runtime.limits import check_memory
-from jaxspec.runtime.precision import float64, is_traced
 
 FORMAT_VERSION = 3
 # Each is stored as its fields, which are also its constructor's arguments. Renaming either changes the format.

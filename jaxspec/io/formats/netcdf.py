@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from jaxspec.fields.coordinates import axis_of, spacing_of
+from jaxspec.intake.coordinates import axis_of, spacing_of
 from jaxspec.io.files import reading
 from jaxspec.io.formats.image import Extension, Image, Part, check_size, choose_extension, quiet
 from jaxspec.io.formats.roles import Role, role_of, stokes_in

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from jaxspec.fields.coordinates import check_same_coordinates
 from jaxspec.fields.grid import Grid
 from jaxspec.fields.maps import Map
+from jaxspec.intake.coordinates import check_same_coordinates
 from jaxspec.io.files import PathLike
 from jaxspec.io.formats.image import Image, Part
 from jaxspec.io.formats.opening import note_other_images, open_image

@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxspec.fields.fill import Fill, filled_pixels
 from jaxspec.fields.grid import Grid
+from jaxspec.intake.fill import Fill, filled_pixels
 from jaxspec.io.formats.image import Part
 from jaxspec.io.formats.wcs import Box, warn_of_strain
 from jaxspec.io.maps.conventions import Frame, choose_convention, stated_convention

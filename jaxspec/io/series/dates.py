@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from jaxspec.fields.sampling import DAY, Dates
+from jaxspec.intake.sampling import DAY, Dates
 from jaxspec.io.formats.text.cells import MERIDIEM, MISSING, MONTH, WEEKDAY
 
 # Formats for `strptime`, once separators are spaces, by the order of their parts.

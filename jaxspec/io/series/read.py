@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxspec.fields.fill import Fill, equals_fill, find_marks
-from jaxspec.fields.sampling import DAY, Dates, Sampling, UnevenTimesError, find_sampling, sampling_of_dates
+from jaxspec.intake.fill import Fill, equals_fill, find_marks
+from jaxspec.intake.sampling import DAY, Dates, Sampling, UnevenTimesError, find_sampling, sampling_of_dates
 from jaxspec.io.files import PathLike
 from jaxspec.io.formats.columns import read_columns
 from jaxspec.io.formats.text import TextTable

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxspec.fields.sampling import Dates, UnevenTimesError, find_sampling
+from jaxspec.intake.sampling import Dates, UnevenTimesError, find_sampling
 from jaxspec.io.formats.text import TextTable
 from jaxspec.io.formats.text.cells import CLOCK, MONTH, kind_of_cell
 from jaxspec.io.formats.text.dialect import spread

@@ -12,10 +12,8 @@ import jax
 import numpy as np
 from jax.sharding import Mesh
 
-from jaxspec.estimators.core.covariance import Draws
+from jaxspec.estimators.core.covariance.draws import Draws
 from jaxspec.estimators.core.settings import SharedOptions
-from jaxspec.fields.coordinates import locate
-from jaxspec.fields.fill import Fill
 from jaxspec.fields.grid import Grid
 from jaxspec.fields.spectrum import Spectra
 from jaxspec.fields.stokes import Stokes
@@ -23,6 +21,8 @@ from jaxspec.inference.estimate.inputs import grid_for
 from jaxspec.inference.estimate.method_choice import MethodChoice
 from jaxspec.inference.result import Result, annotated
 from jaxspec.inference.survey.patches import Patch
+from jaxspec.intake.coordinates import locate
+from jaxspec.intake.fill import Fill
 from jaxspec.io.files import PathLike
 from jaxspec.io.formats.wcs import Box
 from jaxspec.io.maps.read import check_aligned

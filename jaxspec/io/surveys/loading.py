@@ -7,8 +7,7 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 from jax.sharding import Mesh
 
-from jaxspec.estimators.core.covariance import Draws
-from jaxspec.fields.fill import Fill
+from jaxspec.estimators.core.covariance.draws import Draws
 from jaxspec.fields.grid import Grid
 from jaxspec.fields.masks import check_mask
 from jaxspec.fields.spectrum import Spectra
@@ -16,6 +15,7 @@ from jaxspec.inference.estimate.method_choice import MethodChoice
 from jaxspec.inference.result import Result
 from jaxspec.inference.survey.patches import LEAST_COVERAGE, Patch, Tile, tiles
 from jaxspec.inference.survey.run import Store, Survey
+from jaxspec.intake.fill import Fill
 from jaxspec.io.formats.wcs import Box
 from jaxspec.io.maps.conventions import Frame
 from jaxspec.io.maps.sky_files import Pixels, SkyFiles

@@ -6,8 +6,8 @@ import pytest
 import reference
 
 import jaxspec as js
-from jaxspec.estimators.core.covariance import Draws
-from jaxspec.estimators.core.low_bins import with_low_bins_drawn
+from jaxspec.estimators.core.covariance.draws import Draws
+from jaxspec.estimators.core.covariance.low_bins import with_low_bins_drawn
 from jaxspec.estimators.estimator import plan_of
 
 KEY = jax.random.key(0)

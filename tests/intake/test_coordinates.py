@@ -6,7 +6,7 @@ import pytest
 import xarray
 
 import jaxspec as js
-from jaxspec.fields.coordinates import locate
+from jaxspec.intake.coordinates import locate
 from jaxspec.io.series import read_series
 
 PIXELS = np.random.default_rng(0).normal(size=(32, 32))

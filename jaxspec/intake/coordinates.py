@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxspec.fields.grid import Grid
 from jaxspec.fields.maps import Map
-from jaxspec.fields.sampling import Dates, Sampling, UnevenTimesError, find_sampling, sampling_of_dates
+from jaxspec.intake.sampling import Dates, Sampling, UnevenTimesError, find_sampling, sampling_of_dates
 from jaxspec.runtime.arrays import unit_of
 from jaxspec.runtime.notes import note, option
 from jaxspec.runtime.types import ArrayLike, Scalar

@@ -16,9 +16,9 @@ import numpy as np
 import scipy.fft
 
 from jaxspec.runtime.arrays import namespace
-from jaxspec.runtime.precision import is_traced
+from jaxspec.runtime.execution.precision import is_traced
+from jaxspec.runtime.execution.threads import cores_for_ffts
 from jaxspec.runtime.pytree import Tree
-from jaxspec.runtime.threads import cores_for_ffts
 from jaxspec.runtime.types import Array
 
 Arguments = ParamSpec("Arguments")

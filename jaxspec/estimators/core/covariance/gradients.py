@@ -13,11 +13,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
 
-from jaxspec.estimators.core.formula import Formula
+from jaxspec.estimators.core.covariance.formula import Formula
 from jaxspec.estimators.core.meter import Meter
 from jaxspec.estimators.observation.instrument import FilteredMaps
-from jaxspec.runtime.batching import map_items
-from jaxspec.runtime.precision import is_traced
+from jaxspec.runtime.execution.batching import map_items
+from jaxspec.runtime.execution.precision import is_traced
 from jaxspec.runtime.types import Array
 
 Problem: TypeAlias = tuple[Meter, FilteredMaps]

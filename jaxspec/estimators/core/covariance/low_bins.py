@@ -12,8 +12,8 @@ import jax
 import numpy as np
 import scipy.fft
 
-from jaxspec.estimators.core.covariance import Draws, redrawn
-from jaxspec.estimators.core.formula import Formula, decoupled_formula
+from jaxspec.estimators.core.covariance.draws import Draws, redrawn
+from jaxspec.estimators.core.covariance.formula import Formula, decoupled_formula
 from jaxspec.estimators.core.meter import Meter
 from jaxspec.estimators.core.method import Method
 from jaxspec.estimators.observation.instrument import Instrument

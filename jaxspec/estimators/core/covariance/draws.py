@@ -9,19 +9,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
 
-from jaxspec.estimators.core.formula import Formula
-from jaxspec.estimators.core.gradients import Problem, covariance_draw, draw_on_host
+from jaxspec.estimators.core.covariance.formula import Formula
+from jaxspec.estimators.core.covariance.gradients import Problem, covariance_draw, draw_on_host
 from jaxspec.estimators.core.method import Method
 from jaxspec.runtime.arrays import namespace, parameter, whole_number
-from jaxspec.runtime.batching import map_items
 from jaxspec.runtime.convergence import report_convergence
+from jaxspec.runtime.execution.batching import map_items
+from jaxspec.runtime.execution.portable import on_host
+from jaxspec.runtime.execution.precision import is_traced
+from jaxspec.runtime.execution.threads import in_threads
 from jaxspec.runtime.notes import option, warn_unconverged
 from jaxspec.runtime.numerics import ratio
-from jaxspec.runtime.portable import on_host
-from jaxspec.runtime.precision import is_traced
 from jaxspec.runtime.progress import track
 from jaxspec.runtime.randomness import as_keys, generator
-from jaxspec.runtime.threads import in_threads
 from jaxspec.runtime.types import Array, Scalar
 
 MAX_DRAWS = 1024  # only bins that leakage swamps need this many, so reaching it gets a warning

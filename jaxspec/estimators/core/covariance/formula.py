@@ -10,9 +10,9 @@ from jaxspec.estimators.core.decoupling import Decoupler
 from jaxspec.estimators.core.method import ClosedForm
 from jaxspec.fields.stokes import Stokes
 from jaxspec.runtime.arrays import namespace
+from jaxspec.runtime.execution.precision import is_traced
 from jaxspec.runtime.notes import note
 from jaxspec.runtime.numerics import ratio
-from jaxspec.runtime.precision import is_traced
 from jaxspec.runtime.types import Array
 
 FORMULA_PRECISION = 0.02  # about how well it gives an error bar; a finer precision is had from draws alone

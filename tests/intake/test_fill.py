@@ -6,7 +6,7 @@ import reference
 from matplotlib.cbook import get_sample_data
 
 import jaxspec as js
-from jaxspec.fields.fill import filled_pixels
+from jaxspec.intake.fill import filled_pixels
 
 GRID = js.Grid((64, 72), 1.0)
 SKY = reference.skies(0, 1, GRID, lambda k: (k + 0.1) ** -3)[0]

@@ -1,5 +1,6 @@
 """Apply a function to every item of a batch: in constant memory, and over a device mesh if given one."""
 
+import concurrent.futures
 import contextlib
 import functools
 import math
@@ -14,7 +15,8 @@ from jax.sharding import AbstractMesh, AxisType, Mesh, NamedSharding, PartitionS
 from jax.typing import DTypeLike
 
 from jaxspec.runtime.arrays import as_float, float_type
-from jaxspec.runtime.precision import exceeds_float32, in_precision, is_traced
+from jaxspec.runtime.execution.precision import exceeds_float32, in_precision, is_traced, x64_enabled
+from jaxspec.runtime.execution.threads import MOST_THREADS, SMALLEST_THREADED, cores
 from jaxspec.runtime.progress import track
 from jaxspec.runtime.types import Array
 
@@ -28,21 +30,48 @@ _LARGEST_SHARED = 2**19  # pixels; a larger map keeps the cores busy by itself
 _CHUNK_SIZE = 2**21
 
 
-def _vector_length(items: Array) -> int:
-    """How many items to work on at once: a divisor of their number, since a remainder needs its own program."""
+def _largest_divisor(count: int, most: int) -> int:
+    """A batch is cut into equal parts, since a remainder would need its own program."""
+    return next(divisor for divisor in range(max(most, 1), 0, -1) if count % divisor == 0)
+
+
+def _vector_length(items: Array, is_alone: bool) -> int:
+    """How many items to work on at once. `is_alone` says that no other thread shares the cores."""
     if items.ndim == 1:
         return 1
     size = math.prod(items.shape[1:])
-    fewest = _SHARED_BYTES // items.dtype.itemsize if size <= _LARGEST_SHARED else 1
-    most = max(_VECTOR_SIZE // size, fewest, 1)
-    return next(length for length in range(most, 0, -1) if len(items) % length == 0)
+    fewest = _SHARED_BYTES // items.dtype.itemsize if is_alone and size <= _LARGEST_SHARED else 1
+    return _largest_divisor(len(items), max(_VECTOR_SIZE // size, fewest))
 
 
-@functools.partial(jax.jit, static_argnums=0)
-def _map_on_device(function: Callable[..., Any], shared: Any, items: tuple[Array, ...]) -> Any:
+@functools.partial(jax.jit, static_argnums=(0, 3))
+def _map_on_device(function: Callable[..., Any], shared: Any, items: tuple[Array, ...], is_alone: bool = True) -> Any:
     shared = jax.tree.map(jnp.asarray, shared)  # under `jax.disable_jit`, NumPy's arrays arrive as they are
-    together = _vector_length(items[0])
+    together = _vector_length(items[0], is_alone)
     return jax.lax.map(lambda item: function(shared, *item), items, batch_size=together if together > 1 else None)
+
+
+def _thread_count(shared: Any, items: tuple[Array, ...]) -> int:
+    """XLA leaves some of a CPU's cores idle, so a concrete batch of middling maps is shared among threads."""
+    size = math.prod(items[0].shape[1:])
+    if is_traced(shared, items) or jax.default_backend() != "cpu" or not SMALLEST_THREADED <= size <= _LARGEST_SHARED:
+        return 1
+    return _largest_divisor(len(items[0]), min(cores(), MOST_THREADS))
+
+
+def _map_in_threads(function: Callable[..., Any], shared: Any, items: tuple[Array, ...], count: int) -> Any:
+    first, *others = zip(*(np.split(np.asarray(item), count) for item in items), strict=True)
+    shared = jax.device_put(shared)
+    has_float64 = x64_enabled()
+
+    def run(part: tuple[Array, ...]) -> Any:
+        with jax.enable_x64(has_float64):  # each thread has its own mode
+            return jax.block_until_ready(_map_on_device(function, shared, part, False))
+
+    started = _map_on_device(function, shared, first, False)  # this compiles the program, and does not wait for it
+    with concurrent.futures.ThreadPoolExecutor(len(others)) as pool:
+        parts = [started, *pool.map(run, others)]
+    return jax.device_put(jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts))
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
@@ -83,7 +112,10 @@ def map_items(function: Callable[..., Any], shared: Any, *items: Array, mesh: Me
     `function` keys the compilation cache, so it must be defined at module level.
     """
     if mesh is None:
-        return _map_on_device(function, shared, items)
+        count = _thread_count(shared, items)
+        return (
+            _map_on_device(function, shared, items) if count == 1 else _map_in_threads(function, shared, items, count)
+        )
     mesh = Mesh(mesh.devices, mesh.axis_names, axis_types=(AxisType.Auto,) * len(mesh.axis_names))
     if is_traced(shared, items):
         return _map_on_mesh(function, mesh, shared, items)

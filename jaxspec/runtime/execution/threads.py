@@ -18,8 +18,8 @@ Item = TypeVar("Item")
 Result = TypeVar("Result")
 Other = TypeVar("Other")
 
-_SMALLEST_THREADED = 2**16  # pixels; on a smaller map, threads cost more than they save
-_MOST_THREADS = 4  # each holds several planes of the doubled grid, so more would cost too much memory
+SMALLEST_THREADED = 2**16  # pixels; on a smaller map, threads cost more than they save
+MOST_THREADS = 4  # each holds several planes of the doubled grid, so more would cost too much memory
 
 
 def cores() -> int:
@@ -87,9 +87,9 @@ def in_threads(
     def collected(results: Iterator[Result]) -> list[Result]:
         return list(results if label is None else track(results, label, len(items)))
 
-    if pixels < _SMALLEST_THREADED or len(items) < 2:
+    if pixels < SMALLEST_THREADED or len(items) < 2:
         return collected(map(function, items))
-    pool = concurrent.futures.ThreadPoolExecutor(min(cores(), _MOST_THREADS))
+    pool = concurrent.futures.ThreadPoolExecutor(min(cores(), MOST_THREADS))
     try:
         return collected(pool.map(quietly, items))
     finally:
@@ -101,7 +101,7 @@ def together(first: Callable[[], Result], second: Callable[[], Other], pixels: i
 
     Give 0 for `pixels` where it might.
     """
-    if pixels < _SMALLEST_THREADED:
+    if pixels < SMALLEST_THREADED:
         return first(), second()
     with concurrent.futures.ThreadPoolExecutor(1) as pool:
         pending = pool.submit(np.errstate(all="ignore")(first))

@@ -14,8 +14,8 @@ import numpy as np
 from jax.extend.core import get_opaque_trace_state
 from jax.typing import DTypeLike
 
+from jaxspec.runtime.execution.threads import cores_for_ffts
 from jaxspec.runtime.pytree import Tree, map_leaves
-from jaxspec.runtime.threads import cores_for_ffts
 from jaxspec.runtime.types import Array
 
 # Float32 ends at 1e-38. The squares of amplitudes below this come near that end, once they are filtered.
