@@ -21,6 +21,7 @@ from jaxspec.estimators.core.covariance.draws import Draws
 from jaxspec.filters.beams import GaussianBeam
 from jaxspec.inference.estimate.call import estimate, with_units
 from jaxspec.inference.estimate.method_choice import MethodChoice
+from jaxspec.inference.excess.errors import Errors
 from jaxspec.inference.result import Result, annotated
 from jaxspec.intake.coordinates import SAME_PIXELS
 from jaxspec.io.export.archive import save
@@ -37,6 +38,7 @@ class Options:
     """The options that only this command has."""
 
     method: MethodChoice
+    errors: Errors
     patch: int | None
     distributed: bool
     precision: float
@@ -116,6 +118,7 @@ def _measure(inputs: Inputs, other: Inputs | None, plane: int | None, options: O
         patch.mask,
         inputs.edges,
         method=options.method,
+        errors=options.errors,
         theory=inputs.theory,
         components=cast(Any, inputs.components),
         splits=inputs.is_split,
@@ -153,6 +156,7 @@ def _survey(inputs: Inputs, options: Options, checkpoints: Checkpoints) -> Resul
         edges=inputs.edges,
         theory=inputs.theory,
         method=options.method,
+        errors=options.errors,
         draws=Draws(key_or_default(None), options.precision),
         mesh=Mesh(np.array(jax.devices()), ("patches",)),
         plane=inputs.planes()[0],
@@ -174,7 +178,7 @@ def run(**values: Any) -> None:
         jax.distributed.initialize()
     folder = Path(f"{outputs.paths['table']}.parts") if options.patch and options.output else None
     checkpoints = Checkpoints(
-        folder, files, {**vars(maps), "measuring": (options.method, options.patch, options.precision)}
+        folder, files, {**vars(maps), "measuring": (options.method, options.errors, options.patch, options.precision)}
     )
     with open_inputs(maps) as inputs, open_inputs(second) if second else contextlib.nullcontext() as other:
         if options.fit and len(inputs.components) > 1 and options.fit_spectrum is None:

@@ -45,6 +45,13 @@ _method = click.option(
     show_default=True,
     help="The paper's method, or inverse-covariance weights. Auto takes those where they are worth their time.",
 )
+_errors = click.option(
+    "--errors",
+    type=click.Choice(["auto", "gaussian", "empirical"]),
+    default="auto",
+    show_default=True,
+    help="Add the excess covariance that the map itself shows: where it is significant, never, or always.",
+)
 _MODELS = click.Choice(["powerlaw", "broken", "powerlaw+noise"])
 _fitting = _options(
     click.option("--fit-range", metavar="LOW:HIGH", help="Fit only the bins between these wavenumbers."),
@@ -125,6 +132,7 @@ def main() -> None:
 @main.command()
 @_maps
 @_method
+@_errors
 @click.option("--cross", type=_FILE, metavar="MAP", help="Measure the cross-spectrum with this second map.")
 @click.option("--cross-mask", "cross_masks", multiple=True, type=_FILE, help="Its mask; by default --mask.")
 @click.option("--cross-beam", metavar="FWHM|FILE|none", help="Its beam; by default --beam.")

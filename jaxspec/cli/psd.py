@@ -117,7 +117,7 @@ def run(
     settings |= {"frequency_unit": label, "file": series.name}
     outputs.write(
         table=lambda path: write_columns(
-            path, columns, {"frequency": _TABLE_UNITS.get(unit, "")}, settings, overwrite=False
+            path, columns, {"frequency": _TABLE_UNITS.get(unit, "")}, settings, {}, overwrite=False
         ),
         plot=lambda path: _draw(columns, label, path),
     )

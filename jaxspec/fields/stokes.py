@@ -100,6 +100,14 @@ class Stokes:
         signed_sin = namespace(sin).where(rows & columns, sin, 0)
         return [1.0, cos, signed_sin, cos**2 - sin**2, 2 * cos * signed_sin]
 
+    def rotated(self, modes: Array, shape: tuple[int, ...], spacing: Array) -> Array:
+        """The modes [field, *modes] of T, E and B, from those of the Stokes maps."""
+        if not self.axis:
+            return modes
+        _, cos, sin, *_ = self.harmonics(shape, spacing)
+        *others, q, u = modes
+        return namespace(modes).stack([*others, q * cos - u * sin, q * sin + u * cos])
+
     @property
     def axis(self) -> tuple[int, ...]:
         """The axis of components in the maps that users pass. A scalar field has none."""

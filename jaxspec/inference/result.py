@@ -66,7 +66,7 @@ class Result(Table, Pytree):
         power: The bandpowers, `(bins,)` or `(bins, sectors)`, in the map's unit squared times the pixel volume. On
             the sky they are C_ell.
         covariance: Their covariance, a square matrix. It runs over the spectra (TT, TE, TB, EE, EB, BB), then over
-            the bins, then over the sectors.
+            the bins, then over the sectors. It includes any excess that `errors=` found.
         estimator: What measured them, ready for other maps and for likelihoods. A survey has none.
         noise: The noise bandpowers of one split, if there were splits.
         unit: The map's unit, if known.
@@ -86,6 +86,7 @@ class Result(Table, Pytree):
     autos: "tuple[Result, ...] | None" = None
     _shape_covariance: Array | None = None  # the part of the covariance that a fit through the windows does not have
     _response: dict[str, Array] | None = None  # a survey's stand-in for an estimator, as `response.py` describes it
+    _gaussian_covariance: Array | None = None  # if the map itself showed an excess
 
     def __post_init__(self) -> None:
         # JAX sorts the keys of every dict that passes through it.
@@ -106,6 +107,11 @@ class Result(Table, Pytree):
             name: row.reshape(np.shape(power[name]))
             for name, row in zip(power, errors.reshape(len(power), -1), strict=True)
         }
+
+    @property
+    def gaussian_covariance(self) -> Array:
+        """The covariance that a Gaussian field would have: `covariance` without the excess that the map showed."""
+        return self.covariance if self._gaussian_covariance is None else self._gaussian_covariance
 
     @property
     def correlation(self) -> np.ndarray:
@@ -155,8 +161,8 @@ class Result(Table, Pytree):
         """Convert the result for xarray, which must be installed.
 
         Returns:
-            A dataset of the columns against `k`, and of the `covariance` over `row` and `column`. The units and the
-            settings are attributes.
+            A dataset of the columns against `k`, and of `covariance` and `gaussian_covariance` over `row` and
+            `column`. The units and the settings are attributes.
         """
         import xarray
 
@@ -177,9 +183,10 @@ class Result(Table, Pytree):
             name: value if type(value) in (str, int, float) else json.dumps(value)
             for name, value in self.settings.items()
         }
-        return xarray.Dataset(
-            variables | {"covariance": (("row", "column"), np.asarray(self.covariance))}, coordinates, attributes
-        )
+        matrices = {
+            name: (("row", "column"), np.asarray(getattr(self, name))) for name in ("covariance", "gaussian_covariance")
+        }
+        return xarray.Dataset(variables | matrices, coordinates, attributes)
 
     def caption(self) -> str:
         """The line above the printed table, which names the method and its settings."""
@@ -237,6 +244,15 @@ def covariance_through_windows(result: Result) -> np.ndarray:
 
 def stored_response(result: Result) -> dict[str, Array] | None:
     return result._response  # noqa: SLF001
+
+
+def with_excess(result: Result, excess: np.ndarray | None) -> Result:
+    """The result with this added to its covariance."""
+    if excess is None:
+        return result
+    return dataclasses.replace(
+        result, covariance=result.covariance + excess, _gaussian_covariance=result.gaussian_covariance
+    )
 
 
 def annotated(result: Result, notes: Summary) -> Result:

@@ -99,17 +99,13 @@ class Method(Internal):
         """q[spectrum, slot] of filtered maps. Without `second` it is the auto-spectrum."""
 
     @abc.abstractmethod
-    def whitened(self, maps: Array) -> Array:
-        """Filtered maps, as white as the method makes them, and zero where it does not use them."""
+    def weighted(self, maps: Array) -> Array:
+        """Filtered maps as they are transformed: weighted, and zero where the method does not use them."""
 
     @property
     def runs_on_host(self) -> bool:
-        """Whether `prefilter`, `sums` and `whitened` work on NumPy arrays without calling JAX."""
+        """Whether `prefilter`, `sums` and `weighted` work on NumPy arrays without calling JAX."""
         return False
-
-    def can_whiten(self) -> bool:
-        """Whether `whitened` gives a nearly white map under this mask, so that its peaks and tails mean something."""
-        return True
 
     @abc.abstractmethod
     def expectation(self, planes: Array, noise: PixelNoise | None = None) -> Array:

@@ -57,11 +57,6 @@ class Weight(Pytree):
     def __call__(self, maps: Array) -> Array:
         return jnp.concatenate([block(part) for block, part in zip(self.blocks, self._parts(maps), strict=True)])
 
-    def residuals(self, maps: Array) -> Array:
-        """G d, which is white noise of unit variance if the fiducial is right."""
-        pairs = zip(self.blocks, self._parts(maps), strict=True)
-        return jnp.concatenate([b.whitening.joined(*b.whitening.whiten(b.projected(part))) for b, part in pairs])
-
     def probe(self, white: Array) -> Array:
         return jnp.concatenate([block.probe(part) for block, part in zip(self.blocks, self._parts(white), strict=True)])
 

@@ -67,8 +67,8 @@ class Optimal(Method):
         right = None if second is None else bands.modes(weights[-1](second))
         return bands.sums(bands.modes(weights[0](first)), right, product)
 
-    def whitened(self, maps: Array) -> Array:
-        return self.prober.weights[0].residuals(maps)
+    def weighted(self, maps: Array) -> Array:
+        return self.prober.weights[0](maps)
 
     def _trace(self, of_probe: Callable[[Array, Array], Array], power: Array, *inputs: object) -> Array:
         """The calibrated mean of `of_probe(number, power)`, [spectrum, slot, ...], which is linear in the power."""

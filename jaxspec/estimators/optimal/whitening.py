@@ -67,11 +67,6 @@ class Whitening(Pytree):
         by_row = lookup(residuals.reshape(len(residuals), -1), self.rows.indices[:, -1])
         return jnp.where(self.regular, residuals, 0), by_row.swapaxes(0, 1)
 
-    def joined(self, of_stencil: Array, of_rows: Array) -> Array:
-        """The reverse of `split`."""
-        flat = jnp.asarray(of_stencil).reshape(len(of_stencil), -1)
-        return flat.at[:, self.rows.indices[:, -1]].add(of_rows.swapaxes(0, 1)).reshape(of_stencil.shape)
-
     def transposed(self, of_stencil: Array, of_rows: Array) -> Array:
         """G' z, for z in the form that `whiten` gives."""
         start = of_stencil if self.stencil is None else self._filter(of_stencil, True)

@@ -6,7 +6,6 @@ from collections.abc import Sequence
 from typing import ClassVar, Self
 
 import numpy as np
-import scipy.ndimage
 from equinox import field
 
 from jaxspec.estimators.core.method import (
@@ -45,8 +44,6 @@ from jaxspec.runtime.types import Array
 
 # The number of columns that are measured with all tapers is a multiple of this, so that like plans share programs.
 _COLUMN_STEP = 8
-# If fewer than this fraction of the unmasked pixels are clear of the stencil's margins, the map is mostly edge.
-_LEAST_INTERIOR = 0.3
 
 
 class Pseudo(MethodWithFormula):
@@ -94,7 +91,7 @@ class Pseudo(MethodWithFormula):
     def sums(self, first: Array, second: Array | None = None, *, product: Product = real_product) -> Array:
         return self.form.bin(self.form.planes(first, second, product))
 
-    def whitened(self, maps: Array) -> Array:
+    def weighted(self, maps: Array) -> Array:
         return self.form.first.projected(maps) * self.window
 
     @property
@@ -126,10 +123,6 @@ class Pseudo(MethodWithFormula):
             mode_weights=lowest(self.form.mode_weights),
         )
         return dataclasses.replace(self, form=form)
-
-    def can_whiten(self) -> bool:
-        interior = scipy.ndimage.minimum_filter(np.asarray(self.window) > 0, 3)
-        return bool(interior.sum() >= _LEAST_INTERIOR * np.count_nonzero(self.prefilters[0].valid))
 
     def expectation(self, planes: Array, noise: PixelNoise | None = None) -> Array:
         return expectation(self.form, planes, noise)

@@ -8,7 +8,7 @@ import numpy as np
 from jaxspec.estimators.core.build import make_plan
 from jaxspec.estimators.core.covariance.draws import Draws
 from jaxspec.estimators.core.settings import Settings, SharedOptions
-from jaxspec.estimators.estimator import Estimator, plan_of
+from jaxspec.estimators.estimator import Estimator
 from jaxspec.estimators.observation.noise import Noise
 from jaxspec.estimators.polarized import estimator_for
 from jaxspec.fields.grid import Grid
@@ -16,11 +16,12 @@ from jaxspec.fields.spectrum import Spectra, SpectrumLike
 from jaxspec.fields.stokes import SCALAR, Stokes
 from jaxspec.filters.prewhiteners import DiscDifference
 from jaxspec.filters.tapers import Slepian
-from jaxspec.inference.estimate.error_bars import measure
+from jaxspec.inference.estimate.error_bars import measure, with_errors
 from jaxspec.inference.estimate.inputs import free_choices, prepare, stack_noted
+from jaxspec.inference.estimate.lines import note_lines
 from jaxspec.inference.estimate.method_choice import MethodChoice, choose_method
-from jaxspec.inference.estimate.outliers import check_gaussian
 from jaxspec.inference.estimate.two_fields import common_edges, measure_cross
+from jaxspec.inference.excess.errors import Errors, check_errors, growth_of, note_growth
 from jaxspec.inference.pilot.refinement import Piloting
 from jaxspec.inference.result import Result
 from jaxspec.intake.coordinates import check_same_coordinates, locate
@@ -38,6 +39,7 @@ def estimate(
     edges: ArrayLike | None = None,
     *,
     method: MethodChoice = "auto",
+    errors: Errors = "auto",
     theory: Spectra | None = None,
     components: Literal["T", "TQU", "QU"] = "T",
     splits: bool = False,
@@ -54,7 +56,7 @@ def estimate(
 
     A smooth pilot spectrum serves as the fiducial. For the paper's method, a stencil is fitted to flatten it, and
     the stencil's support and the apodisation are those that give the smallest errors. The same input gives the
-    same result. A bright source or a strongly non-Gaussian map gets an `AssumptionWarning`.
+    same result.
 
     Args:
         data: A series, a map or a cube: an array, a `Map` from `read_map`, a DataArray or a pandas Series.
@@ -64,6 +66,9 @@ def estimate(
         edges: Bin edges. By default up to 16 bins reach the Nyquist frequency.
         method: `"pseudo"`, `"optimal"`, or `"auto"`, which takes the optimal method where it shrinks the errors
             enough to be worth its time. `result.settings["method_note"]` then says what it took and gained.
+        errors: `"gaussian"` gives the errors of a Gaussian field. `"empirical"` adds the excess covariance that the
+            map shows, where its power varies from place to place. `"auto"` adds that only if it is significant,
+            and an `AssumptionWarning` then says by how much the errors grew.
         theory: A guess at the spectrum. The pilot takes on its features if the data bear them out.
         components: `"TQU"` or `"QU"` if an axis before the map's runs over Stokes parameters.
         splits: Whether the first axis runs over maps of one sky with independent noise.
@@ -97,6 +102,7 @@ def estimate(
         raise TypeError("second_mask, second_beam and second_noise describe a second field; give it as second=.")
     if second is not None and (splits or components != "T"):
         raise ValueError("a cross-spectrum is that of two scalar maps; leave out splits and components.")
+    check_errors(errors)
     leading = int(splits) + len(Stokes(components).axis)
     located = locate(data, spacing, leading)
     with float64() as deliver, stack_noted(np.shape(located.values)[leading:], located.spacing):
@@ -108,8 +114,12 @@ def estimate(
         if second is None:
             maps, settings = first
             choice = choose_method(Piloting(settings, maps, theory), method, draws.key, free=free, splits=len(maps))
-            check_gaussian(choice.plan, maps)
-            result = measure(choice, maps, draws)
+            result, finding = with_errors(measure(choice, maps, draws), choice.plan, maps, errors)
+            if finding is not None and finding.evidence.is_significant():
+                advice = finding.source.advice() if finding.source else ""
+                note_growth(growth_of(result.covariance, result.gaussian_covariance), advice)
+            if settings.grid.ndim == 1:
+                note_lines(choice.plan, maps.mean(0)[0], result)
             return dataclasses.replace(deliver(result), unit=located.unit, spacing_unit=located.spacing_unit)
 
         check_same_coordinates(data, second)
@@ -124,11 +134,7 @@ def estimate(
                 (fields[1][0], fields[1][1].replace(edges=edges)),
             )
         guide = None if theory is None else SCALAR.as_dict(theory, "the theory")["TT"]
-        result = measure_cross(fields, method, draws, free=free, theory=guide)
-        assert result.autos is not None
-        for auto, (maps, _), name in zip(result.autos, fields, ("the first map", "the second map"), strict=True):
-            assert auto.estimator is not None
-            check_gaussian(plan_of(auto.estimator), maps, name)
+        result = measure_cross(fields, method, errors, draws, free=free, theory=guide)
         return with_units(deliver(result), (located.unit, other.unit), located.spacing_unit)
 
 

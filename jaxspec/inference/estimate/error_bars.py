@@ -1,5 +1,7 @@
 """The bandpowers of one set of maps under a plan, with error bars that follow their own spectrum."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from jaxspec.estimators.core.covariance.draws import Draws
@@ -10,9 +12,10 @@ from jaxspec.fields.spectrum import Spectra
 from jaxspec.inference.estimate.anisotropy import find_anisotropy, with_anisotropy
 from jaxspec.inference.estimate.correlations import with_correlations
 from jaxspec.inference.estimate.method_choice import Choice
+from jaxspec.inference.excess.errors import Errors, Finding, examine_maps
 from jaxspec.inference.pilot.refinement import warn_if_unsettled
 from jaxspec.inference.pilot.uncertainty import shape_covariance
-from jaxspec.inference.result import Bandpowers, Result, annotated, as_rows
+from jaxspec.inference.result import Bandpowers, Result, annotated, as_rows, with_excess
 from jaxspec.runtime.execution.portable import portable
 from jaxspec.runtime.pytree import map_leaves
 
@@ -29,7 +32,19 @@ def bandpowers_of(plan: Plan, maps: np.ndarray) -> tuple[Bandpowers, Bandpowers 
     return power, noise
 
 
-def measure(choice: Choice, maps: np.ndarray, draws: Draws, sky: Spectra | None = None) -> Result:
+class Measured(NamedTuple):
+    """A result with Gaussian errors, and the sky that they are for."""
+
+    result: Result
+    sky: Spectra
+
+    def totals(self, plan: Plan, splits: int, *, measured: bool = False) -> np.ndarray:
+        """[field, bin]: each field's power plus its noise. That power is the sky's, unless it is to be the `measured`."""
+        power = as_rows(self.result.power) if measured else plan.bin_means(self.sky)
+        return np.abs(power + np.asarray(plan.noise_bias) / splits)[plan.stokes.autos]
+
+
+def measure(choice: Choice, maps: np.ndarray, draws: Draws, sky: Spectra | None = None) -> Measured:
     """For maps [split, component, ...]. The covariance is that of the `sky`; by default, the pilots or the fiducial."""
     plan, pilots, reason = choice
     estimator = estimator_for(plan)
@@ -49,4 +64,13 @@ def measure(choice: Choice, maps: np.ndarray, draws: Draws, sky: Spectra | None 
     covariance = np.asarray(plan.covariance(sky, draws, len(maps))) + of_shape
     result = Result(plan.k, estimator.edges, power, covariance, estimator, noise, _shape_covariance=of_shape)
     notes = {"method_note": reason, "splits": len(maps) if len(maps) > 1 else None}
-    return annotated(result, {name: value for name, value in notes.items() if value})
+    return Measured(annotated(result, {name: value for name, value in notes.items() if value}), sky)
+
+
+def with_errors(measured: Measured, plan: Plan, maps: np.ndarray, errors: Errors) -> tuple[Result, Finding | None]:
+    """The result with the errors that were asked for, and what its maps showed, if they were examined."""
+    result = annotated(measured.result, {"errors": errors})
+    if errors == "gaussian":
+        return result, None
+    finding = examine_maps(plan, maps, measured.sky, measured.totals(plan, len(maps)), np.asarray(result.covariance))
+    return with_excess(result, finding.excess(errors)), finding

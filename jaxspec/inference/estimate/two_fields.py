@@ -14,8 +14,9 @@ from jaxspec.inference.design.candidates import observed_power
 from jaxspec.inference.estimate.anisotropy import find_anisotropy, with_anisotropy
 from jaxspec.inference.estimate.bins import default_edges
 from jaxspec.inference.estimate.correlations import cross_spectrum, shrunk_correlation
-from jaxspec.inference.estimate.error_bars import measure
+from jaxspec.inference.estimate.error_bars import measure, with_errors
 from jaxspec.inference.estimate.method_choice import MethodChoice, choose_method
+from jaxspec.inference.excess.errors import Errors
 from jaxspec.inference.pilot.refinement import Completed, Piloting
 from jaxspec.inference.pilot.uncertainty import shape_covariance
 from jaxspec.inference.result import Result, annotated, as_rows
@@ -84,14 +85,26 @@ def _reshaped(plan: Plan, power: np.ndarray) -> SpectrumLike | None:
 
 
 def measure_cross(
-    fields: tuple[Field, Field], method: MethodChoice, draws: Draws, *, free: set[str], theory: SpectrumLike | None
+    fields: tuple[Field, Field],
+    method: MethodChoice,
+    errors: Errors,
+    draws: Draws,
+    *,
+    free: set[str],
+    theory: SpectrumLike | None,
 ) -> Result:
     """The two auto-spectra are measured first, and their pilots weight the cross-spectrum."""
     choices = [
         choose_method(Piloting(settings, maps, theory), method, draws.key, free=free, splits=1)
         for maps, settings in fields
     ]
-    autos = tuple(measure(choice, maps, draws) for choice, (maps, _) in zip(choices, fields, strict=True))
+    autos, findings = zip(
+        *(
+            with_errors(measure(choice, maps, draws), choice.plan, maps, errors)
+            for choice, (maps, _) in zip(choices, fields, strict=True)
+        ),
+        strict=True,
+    )
     first, second = (
         settings.replace(fiducial=choice.plan.settings.fiducial)
         for choice, (_, settings) in zip(choices, fields, strict=True)

@@ -106,7 +106,7 @@ def corrected(
     return _fit(grid, pilot.k, ratio * level, (1 - share) * level, modes, trends)
 
 
-def _tapered_periodogram(plane: np.ndarray, grid: Grid, mask: np.ndarray) -> np.ndarray:
+def tapered_periodogram(plane: np.ndarray, grid: Grid, mask: np.ndarray) -> np.ndarray:
     """Under a Kaiser window, which is close to the first Slepian taper. It runs on the host, and compiles nothing."""
     factors = (np.kaiser(size + 2, np.pi * min(_FIRST_NW, size / 4))[1:-1] for size in grid.shape)
     window = math.prod(np.ix_(*factors), start=mask)
@@ -118,7 +118,7 @@ def first_guess(settings: Settings, rings: Rings, maps: np.ndarray) -> list[Pilo
     """From a strongly tapered periodogram of maps [component, ...]. E and B both start as the mean of Q and U."""
     grid = settings.grid
     unbeam = _trends(settings, None)[-1]
-    levels = np.array([rings.mean(_tapered_periodogram(plane, grid, settings.mask)) for plane in maps])
+    levels = np.array([rings.mean(tapered_periodogram(plane, grid, settings.mask)) for plane in maps])
     if len(maps) > 1:
         levels[-2:] = levels[-2:].mean(0)
     levels = np.maximum(levels, 1e-30 * levels.max()) * np.exp(unbeam(rings.k))

@@ -91,8 +91,8 @@ class Piloting:
             return refine(WhitenedView(settings, maps, scale), self._quick[name], theory)
         return self._quick[name]
 
-    def __call__(self, thorough: bool) -> Completed:
-        """A `thorough` pilot takes longer, and copes with any mask."""
+    def with_noise(self, thorough: bool) -> Settings:
+        """The settings with the noise that the differences of the splits show, unless it was given."""
         settings = self.settings
         count = len(self.maps)
         if count > 1 and settings.noise is None:
@@ -102,8 +102,14 @@ class Piloting:
             without_beam = settings.replace(beam=None, transfer=None, pixel_window=False)
             noise = self._pilots("noise", without_beam, differences, None, 1.0, thorough)
             settings = settings.replace(noise=settings.stokes.by_name([pilot.spectrum for pilot in noise]))
+        return settings
+
+    def __call__(self, thorough: bool) -> Completed:
+        """A `thorough` pilot takes longer, and copes with any mask."""
+        settings = self.with_noise(thorough)
         if settings.fiducial is not None:
             return Completed(settings, [])
-        pilots = self._pilots("sky", settings, self.maps.mean(0, keepdims=True), self.theory, 1 / count, thorough)
+        mean = self.maps.mean(0, keepdims=True)
+        pilots = self._pilots("sky", settings, mean, self.theory, 1 / len(self.maps), thorough)
         fiducial = settings.stokes.by_name([pilot.spectrum for pilot in pilots])
         return Completed(settings.replace(fiducial=fiducial), pilots)

@@ -7,7 +7,7 @@ depends on a patch's own power, so patches that fluctuate low are not favoured.
 import dataclasses
 import functools
 import threading
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Protocol
 
 import jax
@@ -18,7 +18,7 @@ from jaxspec.estimators.core.build import check_size, make_plan
 from jaxspec.estimators.core.covariance.draws import Draws
 from jaxspec.estimators.core.settings import Settings, SharedOptions
 from jaxspec.estimators.methods import method_named
-from jaxspec.fields.spectrum import TABLE_LENGTH, Spectra, Spectrum
+from jaxspec.fields.spectrum import Spectra, Spectrum
 from jaxspec.fields.stokes import Stokes
 from jaxspec.filters.prewhiteners import Stencil
 from jaxspec.filters.tapers import Apodized, Boxcar
@@ -27,22 +27,23 @@ from jaxspec.inference.estimate.correlations import with_correlations
 from jaxspec.inference.estimate.error_bars import bandpowers_of, measure
 from jaxspec.inference.estimate.inputs import free_choices, prepare
 from jaxspec.inference.estimate.method_choice import Choice, MethodChoice, choose_method
-from jaxspec.inference.estimate.outliers import find_outlier
-from jaxspec.inference.pilot.refinement import Completed, Piloting, warn_if_unsettled
+from jaxspec.inference.excess.errors import Errors, examine_maps
+from jaxspec.inference.pilot.refinement import Completed, Piloting, refine, warn_if_unsettled
 from jaxspec.inference.pilot.uncertainty import shape_covariance
 from jaxspec.inference.response import log_nodes, response_of_plan
 from jaxspec.inference.result import Result, annotated, as_rows, by_name
+from jaxspec.inference.survey.combining import combined
 from jaxspec.inference.survey.distribution import Arrays, map_jobs
 from jaxspec.inference.survey.patches import LEAST_COVERAGE, Patch, Tile
+from jaxspec.inference.survey.pooled_pilot import PooledView
 from jaxspec.runtime.execution.precision import float64
 from jaxspec.runtime.notes import note
 from jaxspec.runtime.progress import track
-from jaxspec.runtime.types import Array, ArrayLike
+from jaxspec.runtime.types import ArrayLike
 
-_PILOT_PATCHES = 6  # the shared fiducial is the mean of the pilots of this many patches
+_SAMPLED_PATCHES = 6  # the dependence on direction is judged on this many patches
 _WELL_COVERED = 0.7  # they are chosen among those with at least this fraction of the best coverage
 _ROUGHEST_PRECISION = 0.05  # of one patch's errors; they average down in the sum
-_UNEVEN_SCATTER = 1.5  # patches that differ by more than this many of their errors get a note
 
 
 class Store(Protocol):
@@ -50,13 +51,8 @@ class Store(Protocol):
         """What was kept under this name, or else the result of `compute`, which is then kept."""
 
 
-def _mean_spectrum(spectra: Sequence[Spectrum], weights: np.ndarray) -> Spectrum:
-    k = np.geomspace(min(entry.k[0] for entry in spectra), max(entry.k[-1] for entry in spectra), TABLE_LENGTH)
-    return Spectrum(k, np.average([entry(k) for entry in spectra], 0, weights), beyond="constant")
-
-
 def _mean_anisotropy(
-    chosen: Settings, autos: dict[str, Spectrum], patches: list[tuple[np.ndarray, Settings]]
+    chosen: Settings, autos: dict[str, Spectrum], patches: Iterable[tuple[np.ndarray, Settings]]
 ) -> np.ndarray:
     """The mean of `find_anisotropy` over patches, each measured as the `chosen` settings say."""
     factors = []
@@ -78,6 +74,7 @@ class Survey:
     splits: bool
     theory: Spectra | None
     method: MethodChoice
+    errors: Errors
     draws: Draws
     _reading: threading.Lock = dataclasses.field(default_factory=threading.Lock)
 
@@ -104,30 +101,33 @@ class Survey:
             )
         return coverage, nyquist
 
-    def _common_choices(self) -> Arrays:
-        """The bins, the fiducial and the method with its settings, from a few well-covered patches."""
+    def _common_choices(self, mesh: Mesh | None) -> Arrays:
+        """The bins, the fiducial of all the patches, and the method with its settings for a well-covered one."""
         coverage, nyquist = self._scan()
         good = np.flatnonzero(coverage >= _WELL_COVERED * coverage.max())
-        chosen = good[np.unique(np.linspace(0, len(good) - 1, _PILOT_PATCHES).round().astype(int))]
-        patches = [self._patch(number) for number in chosen]
+        sampled = good[np.unique(np.linspace(0, len(good) - 1, _SAMPLED_PATCHES).round().astype(int))]
         edges = self.edges
         if edges is None:
-            default = self._prepared(patches[0], None, {})[1].edges
+            default = self._prepared(self._patch(sampled[0]), None, {})[1].edges
             edges = default * min(nyquist / default[-1], 1)
-        prepared = [self._prepared(patch, edges, {}) for patch in patches]
-        pilotings = [Piloting(settings, maps, self.theory) for maps, settings in prepared]
-        stokes = Stokes(self.components)
+
+        def load(number: int) -> tuple[np.ndarray, Settings]:
+            return self._prepared(self._patch(number), edges, {})
+
+        typical = self._patch(sampled[-1])
+        maps, own_settings = self._prepared(typical, edges, {})
+        piloting = Piloting(own_settings, maps, self.theory)
 
         def complete(thorough: bool) -> Completed:
-            each = [piloting(thorough) for piloting in track(pilotings, "pilot")]
-            if not each[-1].pilots:
-                return each[-1]
-            fields = zip(*(entry.pilots for entry in each), strict=True)
-            means = [_mean_spectrum([pilot.spectrum for pilot in field], coverage[chosen]) for field in fields]
-            return Completed(each[-1].settings.replace(fiducial=stokes.by_name(means)), each[-1].pilots)
+            settings, pilots = piloting(thorough)
+            if not pilots or np.count_nonzero(coverage) == 1:
+                return Completed(settings, pilots)
+            view = PooledView(settings, load, np.flatnonzero(coverage).tolist(), mesh, thorough)
+            pilots = refine(view, pilots, self.theory)
+            fiducial = settings.stokes.by_name([pilot.spectrum for pilot in pilots])
+            return Completed(settings.replace(fiducial=fiducial), pilots)
 
-        maps = prepared[-1][0]
-        free = free_choices(patches[-1].options)
+        free = free_choices(typical.options)
         plan, pilots, reason = choose_method(complete, self.method, self.draws.key, free=free, splits=len(maps))
         settings = plan.settings
         common: dict[str, ArrayLike] = {
@@ -136,13 +136,13 @@ class Survey:
             "nodes": log_nodes(settings.grid),
         }
         common |= {"method": settings.method, "reason": reason}
-        common["shape_covariance"] = shape_covariance(plan, pilots) / len(chosen)
+        common["shape_covariance"] = shape_covariance(plan, pilots)
         if pilots and settings.fiducial is not None:
             autos = {name: entry for name, entry in settings.fiducial.items() if isinstance(entry, Spectrum)}
             warn_if_unsettled(pilots)
             power = as_rows(bandpowers_of(plan, maps)[0])
             if settings.sectors > 1:
-                common["anisotropy"] = _mean_anisotropy(settings, autos, prepared)
+                common["anisotropy"] = _mean_anisotropy(settings, autos, map(load, sampled))
             sky = with_correlations(plan, autos, power)
             common |= {f"fiducial_{name}": [entry.k, entry.power] for name, entry in sky.items()}
         if "prewhitener" in free and isinstance(stencil := settings.prewhitener, Stencil):
@@ -171,20 +171,25 @@ class Survey:
         if "anisotropy" in common and settings.fiducial is not None:
             sky = with_anisotropy(plan, settings.fiducial, common["anisotropy"])
         draws = Draws(jax.random.fold_in(self.draws.key, number), precision)
-        result = measure(Choice(plan, [], ""), maps, draws, sky)
+        measured = measure(Choice(plan, [], ""), maps, draws, sky)
+        result = measured.result
         arrays = {"mean_k": result.k, "covariance": result.covariance}
         for name, values in (("power", result.power), ("split_noise", result.noise)):
             if values is not None:
                 arrays[name] = np.array(list(by_name(values).values()))
-        corner = [part.start for part in self.parts[number].box]
-        outlier = {"outlier": np.array(find_outlier(plan, maps.mean(0), "the map", corner, len(maps)))}
+        if self.errors != "gaussian":
+            # A patch's errors follow its own power, although its weight does not.
+            totals = measured.totals(plan, len(maps), measured=True)
+            evidence, source = examine_maps(plan, maps, measured.sky, totals, np.asarray(result.covariance))
+            corner = [part.start for part in self.parts[number].box]
+            arrays |= evidence._asdict() | {"advice": source.advice(corner=corner) if source else ""}
         response = response_of_plan(plan, common["nodes"], len(maps))
-        return {name: np.asarray(values) for name, values in (arrays | response._asdict() | outlier).items()}
+        return {name: np.asarray(values) for name, values in (arrays | response._asdict()).items()}
 
     def run(self, store: Store, mesh: Mesh | None) -> Result:
         check_size(self.parts[0].shape, components=len(self.components))
         with float64():
-            common = store("common", self._common_choices)
+            common = store("common", functools.partial(self._common_choices, mesh))
         numbers = np.flatnonzero(common["coverage"]).tolist()
         precision = float(self.draws.precision)
         each = min(precision * len(numbers) ** 0.5, max(precision, _ROUGHEST_PRECISION))
@@ -199,48 +204,8 @@ class Survey:
         if refused:
             note(f"{len(refused)} patches with data were left out, such as {refused[0]}")
         measured = [outcome for outcome in outcomes.values() if "refused" not in outcome]
-        if outliers := [str(outcome["outlier"]) for outcome in measured if outcome["outlier"]]:
-            note(f"in {len(outliers)} of {len(measured)} patches, and in the first like this: {outliers[0]}")
         notes = {"patches": len(measured), "skipped_patches": len(self.parts) - len(measured)}
         notes |= {name: common[name].tolist() for name in ("stencil", "apodization_width", "method") if name in common}
         shape = {"shape": list(self.parts[0].shape)}
         reason = {"method_note": str(common["reason"])} if common["reason"] else {}
-        return annotated(_combined(measured, common, Stokes(self.components)), shape | notes | reason)
-
-
-def _combined(measured: list[Arrays], common: Arrays, stokes: Stokes) -> Result:
-    """Each bandpower is the mean over the patches, weighted by the inverse of its variance."""
-    stacks = {name: np.array([outcome[name] for outcome in measured]) for name in measured[0]}
-    variance = np.diagonal(stacks["covariance"], 0, 1, 2)
-    shape = stacks["power"].shape[1:]
-    weights = 1 / variance / np.sum(1 / variance, 0)
-
-    def mean(name: str) -> np.ndarray:
-        values = stacks[name].reshape(*weights.shape, -1)
-        return np.einsum("pb,pbk->bk", weights, values).reshape(stacks[name].shape[1:])
-
-    def as_given(name: str) -> Array | dict[str, Array]:
-        return stokes.as_given(dict(zip(stokes.names, mean(name), strict=True)))
-
-    misses = (stacks["power"] - mean("power")).reshape(weights.shape) ** 2 / variance
-    scatter = float(np.sqrt(misses.sum() / max(misses.size - variance.shape[1], 1)))
-    if scatter > _UNEVEN_SCATTER:
-        note(
-            f"the patches differ by {scatter:.1f} times their errors, so the field is not uniform; the "
-            "errors assume that it is."
-        )
-    of_bins = weights.reshape(len(weights), *shape[:2], -1)[:, 0].mean(-1)
-    response = {name: stacks[name][0] for name in ("k", "fiducial", "gain")} | {
-        name: mean(name) for name in ("windows", "noise")
-    }
-    result = Result(
-        np.sum(of_bins * stacks["mean_k"], 0),
-        common["edges"],
-        as_given("power"),
-        np.einsum("pb,pbc,pc->bc", weights, stacks["covariance"], weights) + common["shape_covariance"],
-        None,
-        as_given("split_noise") if "split_noise" in stacks else None,
-        _shape_covariance=common["shape_covariance"],
-        _response=response,
-    )
-    return annotated(result, {"scatter_over_errors": scatter})
+        return annotated(combined(measured, common, Stokes(self.components), self.errors), shape | notes | reason)

@@ -50,7 +50,7 @@ def write_columns(
     columns: dict[str, np.ndarray],
     units: dict[str, str],
     settings: dict[str, Any],
-    covariance: Array | None = None,
+    matrices: dict[str, Array],
     *,
     overwrite: bool,
 ) -> None:
@@ -67,21 +67,21 @@ def write_columns(
             _write_csv(draft, columns, units, settings)
         elif kind == "ecsv":
             table.meta.update(settings, units=units)
-            if covariance is not None:
-                table.meta["covariance"] = np.asarray(covariance).tolist()
+            table.meta.update({name: np.asarray(matrix).tolist() for name, matrix in matrices.items()})
             table.write(draft, format="ascii.ecsv")
         else:
             hdus = [fits.PrimaryHDU(), fits.table_to_hdu(table)]
             hdus[1].name = "SPECTRUM"
             hdus[1].header["SETTINGS"] = json.dumps({**settings, "units": units})
-            extra = [] if covariance is None else [fits.ImageHDU(np.asarray(covariance), name="COVARIANCE")]
+            extra = [fits.ImageHDU(np.asarray(matrix), name=name.upper()) for name, matrix in matrices.items()]
             fits.HDUList(hdus + extra).writeto(draft)
 
 
-def _stacked(results: Sequence[Result]) -> np.ndarray:
-    """[result, bandpower, bandpower], padded with NaN for a result that has fewer bins than the others."""
-    size = max(len(result.covariance) for result in results)
-    return np.array([np.pad(r.covariance, (0, size - len(r.covariance)), constant_values=np.nan) for r in results])
+def _stacked(matrices: Sequence[Array]) -> Array:
+    """One matrix as it is, or several as a stack. That of a result with fewer bins is padded with NaN."""
+    size = max(map(len, matrices))
+    padded = [np.pad(matrix, (0, size - len(matrix)), constant_values=np.nan) for matrix in matrices]
+    return padded[0] if len(padded) == 1 else np.array(padded)
 
 
 def write_table(
@@ -127,11 +127,7 @@ def write_table(
         planes = [entry.settings.get("plane", number) for number, entry in enumerate(results)]
         columns = {"plane": np.repeat(planes, [len(part["k"]) for part in parts]), **columns}
         settings = {"planes": [entry.settings for entry in results], "map_unit": settings["map_unit"]}
-    return write_columns(
-        path,
-        columns,
-        units,
-        settings,
-        first.covariance if len(results) == 1 else _stacked(results),
-        overwrite=overwrite,
-    )
+    matrices = {"covariance": _stacked([entry.covariance for entry in results])}
+    if any(entry.gaussian_covariance is not entry.covariance for entry in results):
+        matrices["gaussian_covariance"] = _stacked([entry.gaussian_covariance for entry in results])
+    return write_columns(path, columns, units, settings, matrices, overwrite=overwrite)

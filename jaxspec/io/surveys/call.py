@@ -19,6 +19,7 @@ from jaxspec.fields.spectrum import Spectra
 from jaxspec.fields.stokes import Stokes
 from jaxspec.inference.estimate.inputs import grid_for
 from jaxspec.inference.estimate.method_choice import MethodChoice
+from jaxspec.inference.excess.errors import Errors, check_errors
 from jaxspec.inference.result import Result, annotated
 from jaxspec.inference.survey.patches import Patch
 from jaxspec.intake.coordinates import locate
@@ -85,6 +86,7 @@ def survey(
     *,
     patch: int = 512,
     method: MethodChoice = "auto",
+    errors: Errors = "auto",
     theory: Spectra | None = None,
     components: Literal["T", "TQU", "QU"] | None = None,
     splits: bool = False,
@@ -97,7 +99,7 @@ def survey(
 ) -> Result:
     """The spectrum of a large map, from its patches. Only one patch for each device is in memory at a time.
 
-    The patches share one fiducial and one method.
+    The patches share one method, and one pilot spectrum that is fitted to them all.
 
     Args:
         data: An array, a memory map, a DataArray or a `Map`; or a file, or several that are splits or Stokes maps.
@@ -107,6 +109,7 @@ def survey(
         edges: Bin edges. By default they suit one patch.
         patch: The most pixels on a side of a patch.
         method: As for `estimate`.
+        errors: As for `estimate`. The scatter between the patches counts too.
         theory: As for `estimate`.
         components: As for `estimate`. By default files say for themselves, and an array is `"T"`.
         splits: Whether the first axis of an array runs over maps of one sky with independent noise.
@@ -131,6 +134,7 @@ def survey(
         2
     """
     whole_number(patch, "patch", minimum=_SMALLEST_PATCH)
+    check_errors(errors)
     draws = Draws(key_or_default(key), parameter(precision, "precision"))
     paths = _paths(data)
     with contextlib.ExitStack() as stack:
@@ -158,11 +162,24 @@ def survey(
         masks = {} if mask is None else {"the mask": _mask_reader(mask, sky, opener)}
         description = {}
         if resume:
-            choices = (edges, patch, method, theory, splits, jax.random.key_data(draws.key), precision, fill, options)
+            choices = (
+                edges,
+                patch,
+                method,
+                errors,
+                theory,
+                splits,
+                jax.random.key_data(draws.key),
+                precision,
+                fill,
+                options,
+            )
             description["arguments"] = digest((data, sky.grid, sky.components, mask, choices), sky.grid)
         checkpoints = Checkpoints(Path(resume) if resume else None, paths + _paths(mask), description)
         loader = Loader(sky, masks, complete, None if paths else fill)
-        result = loader.survey(patch, checkpoints, edges=edges, theory=theory, method=method, draws=draws, mesh=mesh)
+        result = loader.survey(
+            patch, checkpoints, edges=edges, theory=theory, method=method, errors=errors, draws=draws, mesh=mesh
+        )
     checkpoints.clear()
     given = {name: brief(options.get(name)) for name in ("beam", "noise") if options.get(name) is not None}
     return annotated(dataclasses.replace(result, unit=sky.unit, spacing_unit=sky.spacing_unit), given)

@@ -18,7 +18,7 @@ from jaxspec.fields.spectrum import where_defined
 from jaxspec.inference.survey.distribution import Arrays
 from jaxspec.io.files import check_input, writing
 
-_LAYOUT = 2  # of what a survey keeps; parts of another layout are computed again
+_LAYOUT = 3  # of what a survey keeps; parts of another layout are computed again
 
 
 def digest(arguments: object, grid: Grid) -> str:

@@ -12,6 +12,7 @@ from jaxspec.fields.grid import Grid
 from jaxspec.fields.masks import check_mask
 from jaxspec.fields.spectrum import Spectra
 from jaxspec.inference.estimate.method_choice import MethodChoice
+from jaxspec.inference.excess.errors import Errors
 from jaxspec.inference.result import Result
 from jaxspec.inference.survey.patches import LEAST_COVERAGE, Patch, Tile, tiles
 from jaxspec.inference.survey.run import Store, Survey
@@ -89,6 +90,7 @@ class Loader:
         edges: ArrayLike | None,
         theory: Spectra | None,
         method: MethodChoice,
+        errors: Errors,
         draws: Draws,
         mesh: Mesh | None,
         plane: int | None = None,
@@ -97,7 +99,15 @@ class Loader:
         sky = self.sky
         parts = tiles(sky.grid.shape, size)
         survey = Survey(
-            lambda tile: self.patch(tile, plane), parts, edges, sky.components, sky.is_split, theory, method, draws
+            lambda tile: self.patch(tile, plane),
+            parts,
+            edges,
+            sky.components,
+            sky.is_split,
+            theory,
+            method,
+            errors,
+            draws,
         )
         result = survey.run(store, mesh)
         sky.check_patches([part.box for part in parts])

@@ -1,0 +1,105 @@
+"""The choice of `errors=`: examining the maps of a plan, raising the covariance, and saying so."""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Literal, NamedTuple, TypeAlias
+
+import jax
+import numpy as np
+import scipy.fft
+import scipy.linalg
+
+from jaxspec.estimators.core.method import Method
+from jaxspec.estimators.core.plan import Plan
+from jaxspec.fields.spectrum import Spectra
+from jaxspec.inference.excess.evidence import Evidence, examine
+from jaxspec.inference.excess.local_power import LocalPower, Terms
+from jaxspec.inference.excess.sources import Source, dominant_source
+from jaxspec.runtime.arrays import check_choice
+from jaxspec.runtime.execution.portable import on_host
+from jaxspec.runtime.notes import note, option
+from jaxspec.runtime.types import Array
+
+Errors: TypeAlias = Literal["auto", "gaussian", "empirical"]
+
+
+class Finding(NamedTuple):
+    evidence: Evidence
+    source: Source | None
+
+    def excess(self, errors: Errors) -> np.ndarray | None:
+        """What is to be added to the Gaussian covariance, if anything."""
+        return self.evidence.excess() if errors == "empirical" or self.evidence.is_significant() else None
+
+
+def check_errors(errors: Errors) -> Errors:
+    check_choice(errors, "errors", ("auto", "gaussian", "empirical"))
+    return errors
+
+
+def find_excess(
+    local: LocalPower,
+    windows: Sequence[np.ndarray],
+    reach: float,
+    observed: Terms,
+    simulate: Callable[[np.random.Generator], Terms],
+    totals: np.ndarray,
+    gaussian: np.ndarray,
+) -> Finding:
+    """The arguments are those of `examine` and of `dominant_source`."""
+    evidence = examine(local, observed, simulate, totals, gaussian)
+    return Finding(evidence, dominant_source(local, observed, windows, reach) if evidence.is_significant() else None)
+
+
+def _weighted(method: Method, maps: Array, field: int | None) -> Array:
+    return method.weighted(maps if field is None else method.prefilter(maps, field))
+
+
+_compiled_weighted = jax.jit(_weighted, static_argnums=2)
+
+
+def modes_of_fields(method: Method, maps: Array, field: int | None = None) -> np.ndarray:
+    """The modes of T, E and B in the weighted maps. With a `field`, its prefilter has yet to be applied."""
+    weigh = (
+        functools.partial(_weighted, on_host(method))
+        if method.runs_on_host
+        else functools.partial(_compiled_weighted, method)
+    )
+    lattice = method.lattice
+    modes = scipy.fft.rfftn(np.asarray(weigh(maps, field)), axes=lattice.axes)
+    return np.asarray(method.stokes.rotated(modes, lattice.shape, np.asarray(lattice.spacing)))
+
+
+def examine_maps(plan: Plan, maps: np.ndarray, sky: Spectra, totals: np.ndarray, gaussian: np.ndarray) -> Finding:
+    """For maps [split, component, ...] whose Gaussian counterparts have the spectra `sky`."""
+    method = plan.meter.method
+    splits = len(maps)
+    weights = [1.0] + [-1 / max(splits - 1, 1)] * (splits - 1)
+    # The mean of the splits, and differences that each hold as much noise as that mean.
+    parts = np.tensordot(scipy.linalg.helmert(splits, full=True) / splits**0.5, maps, 1) if splits > 1 else maps
+    observed = [(weight, modes_of_fields(method, part, 0)) for weight, part in zip(weights, parts, strict=True)]
+
+    def simulate(generator: np.random.Generator) -> Terms:
+        signals = [plan.sky(sky)] + [None] * (splits - 1)
+        draws = (on_host(plan.instrument.maps(signal, 1 / splits)).draw(generator) for signal in signals)
+        return [(weight, modes_of_fields(method, draw)) for weight, draw in zip(weights, draws, strict=True)]
+
+    windows = [np.asarray(method.window)] * len(plan.stokes.fields)
+    local = LocalPower(plan.settings.grid, on_host(plan.binning), windows, plan.stokes.pairs)
+    return find_excess(local, windows, plan.settings.edges[-1], observed, simulate, totals, gaussian)
+
+
+def growth_of(covariance: Array, gaussian: Array) -> np.ndarray:
+    """Each error over its Gaussian part."""
+    return np.sqrt(np.diagonal(covariance) / np.maximum(np.diagonal(gaussian), 1e-300))
+
+
+def note_growth(growth: np.ndarray, advice: str = "") -> None:
+    """The one note that a result with an excess gets."""
+    low, high = (f"{value:.1f}" for value in (growth.min(), growth.max()))
+    factor = high if low == high else f"{low} to {high}"
+    gaussian = option("result.gaussian_covariance holds those", "--errors gaussian gives those")
+    note(
+        f"the power varies from place to place, so the errors grew to {factor} times a Gaussian field's ({gaussian}). "
+        f"Variation beyond the patch cannot be seen. {advice}".strip()
+    )

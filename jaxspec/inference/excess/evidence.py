@@ -1,0 +1,78 @@
+"""The covariance that a map shows, beside the one that a Gaussian field would show."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+import scipy.linalg
+
+from jaxspec.inference.excess.local_power import LocalPower, Terms
+
+# This fraction of each variance is added to the Gaussian covariance before it is compared. Otherwise the combinations
+# of strongly correlated spectra that hardly vary would magnify every approximation in the local power.
+_RIDGE = 0.1
+# The largest eigenvalue of n-dimensional noise from K draws is near (1 + sqrt(n / K))^2. An excess must beat that by
+# this factor, which a Gaussian field does once in a hundred maps.
+MARGIN = 1.15
+_SIMULATIONS = 6  # of Gaussian maps, where the mask or the noise makes even those uneven
+
+
+class Evidence(NamedTuple):
+    """Both matrices are in the units of the bandpowers' covariance."""
+
+    scatter: np.ndarray  # the mean outer product of draws of the errors
+    baseline: np.ndarray  # its mean for a Gaussian field
+    count: float  # of independent draws
+
+    @classmethod
+    def of(cls, draws: np.ndarray, baseline: np.ndarray, count: float) -> "Evidence":
+        return cls(draws.T @ draws / max(len(draws), 1), baseline, max(count, 1.0))
+
+    def _decomposed(self) -> tuple[np.ndarray, np.ndarray]:
+        """Eigenvalues and vectors V, such that the baseline is V V' and the scatter is V diag(values) V'."""
+        errors = np.sqrt(np.maximum(self.baseline.diagonal(), 1e-300))
+        baseline = self.baseline / errors / errors[:, None] + _RIDGE * np.eye(len(errors))
+        values, vectors = scipy.linalg.eigh(self.scatter / errors / errors[:, None], baseline)
+        return values, errors[:, None] * (baseline @ vectors)
+
+    def is_significant(self, margin: float = MARGIN) -> bool:
+        return bool(self._decomposed()[0][-1] > margin * (1 + np.sqrt(len(self.scatter) / self.count)) ** 2)
+
+    def excess(self) -> np.ndarray:
+        """The positive part of the scatter less the baseline.
+
+        With fewer draws than bandpowers, the Gaussian scatter is gathered into as few directions, and is larger there.
+        """
+        values, vectors = self._decomposed()
+        return vectors * np.maximum(values - max(len(values) / self.count, 1), 0) @ vectors.T
+
+
+def examine(
+    local: LocalPower,
+    observed: Terms,
+    simulate: Callable[[np.random.Generator], Terms],
+    totals: np.ndarray,
+    gaussian: np.ndarray,
+) -> Evidence:
+    """The evidence of one map. `totals` [field, bin] is each field's power plus its noise, as bandpowers.
+
+    The local power of a Gaussian field follows the squared window, unless its noise is uneven or its edges leak. So a
+    finding is checked on a simulated map. If that is uneven too, the map is compared with several of them instead.
+    """
+    scales = np.ravel([np.sqrt(totals[a]) * np.sqrt(totals[b]) for a, b in local.pairs])
+
+    def draws_of(terms: Terms) -> np.ndarray:
+        return local.amplitudes(terms).reshape(-1, len(scales)) * scales
+
+    draws = draws_of(observed)
+    evidence = Evidence.of(draws, gaussian, local.count)
+    if not evidence.is_significant(margin=1):
+        return evidence
+    simulated = [draws_of(simulate(np.random.default_rng(0)))]
+    if not Evidence.of(simulated[0], gaussian, local.count).is_significant(margin=1 / MARGIN):
+        return evidence
+    simulated += [draws_of(simulate(np.random.default_rng(number))) for number in range(1, _SIMULATIONS)]
+    usual = np.mean(simulated, 0)
+    deviations = np.concatenate(simulated - usual) * np.sqrt(_SIMULATIONS / (_SIMULATIONS - 1))
+    baseline = gaussian + Evidence.of(deviations, gaussian, (_SIMULATIONS - 1) * local.count).excess()
+    return Evidence.of(draws - usual, baseline * (1 + 1 / _SIMULATIONS), local.count)

@@ -1,0 +1,56 @@
+"""One pilot for all the patches of a survey. Together they show features that no single patch could."""
+
+import contextlib
+from collections.abc import Callable, Iterator, Sequence
+
+import numpy as np
+from jax.sharding import Mesh
+
+from jaxspec.estimators.core.settings import Settings
+from jaxspec.fields.spectrum import Spectrum
+from jaxspec.inference.pilot.refinement import Piloting
+from jaxspec.inference.pilot.views import Comparison, StencilView, View, WhitenedView
+from jaxspec.inference.survey.distribution import Arrays, map_jobs
+
+
+class PooledView(View):
+    """Each round is one pass over the patches. `load` gives the maps and the settings of the patch with a number."""
+
+    most_rounds = 4
+    tolerance = 0.1  # the pass after a correction this small would change the bandpowers far less than their errors
+
+    def __init__(
+        self,
+        settings: Settings,
+        load: Callable[[int], tuple[np.ndarray, Settings]],
+        numbers: Sequence[int],
+        mesh: Mesh | None,
+        thorough: bool,
+    ) -> None:
+        super().__init__(settings, np.empty(0), 1.0)
+        self.load = load
+        self.numbers = numbers
+        self.mesh = mesh
+        self.thorough = thorough
+
+    def _sums(self, number: int, spectra: list[Spectrum]) -> Arrays:
+        """A patch's part in the pooled comparison, on the common rings. A sliver that cannot be measured has none."""
+        with contextlib.suppress(ValueError):
+            maps, settings = self.load(number)
+            settings = Piloting(settings, maps, None).with_noise(self.thorough)
+            kind = WhitenedView if self.thorough else StencilView
+            view = kind(settings, maps.mean(0, keepdims=True), 1 / len(maps))
+            ratio, share, modes, _ = next(view.comparisons(spectra))
+            terms = modes * np.array([np.ones_like(share), share**2, share * (ratio - 1)])
+            on_common_rings = np.apply_along_axis(lambda row: np.interp(self.rings.k, view.rings.k, row), -1, terms)
+            return {"sums": on_common_rings}
+        return {"sums": np.zeros((3, len(spectra), len(self.rings.k)))}
+
+    def comparisons(self, spectra: list[Spectrum]) -> Iterator[Comparison]:
+        """A patch counts by its modes, times the square of the field's share in its power."""
+        parts = map_jobs(lambda number: self._sums(number, spectra), self.numbers, self.mesh, "pilot")
+        modes, weights, misses = np.sum([part["sums"] for part in parts], 0)
+        if not modes.all():
+            raise ValueError("no patch can be measured; use wider bins, or larger patches.")
+        share = np.maximum(np.sqrt(weights / modes), 1e-12)
+        yield Comparison(np.maximum(1 + misses / (modes * share), 1e-12), share, modes[0])
