@@ -1,5 +1,6 @@
 """Are the errors true for fields that are not Gaussian? Widths of the pulls of log power, and of a fitted slope."""
 
+import functools
 import warnings
 
 import jax
@@ -21,10 +22,14 @@ def gaussian(random, slope=-3.0, side=128):
     return field[:side, :side] / np.sqrt(np.mean(amplitude**2))
 
 
-def modulated(random, side=128):
-    """Its amplitude varies by 50%, over about 10 pixels."""
-    envelope = scipy.ndimage.gaussian_filter(random.normal(size=(side, side)), 10, mode="wrap") * 20 * np.sqrt(np.pi)
-    return gaussian(random, side=side) * (1 + 0.5 * envelope)
+def modulated(random, side=128, width=5):
+    """Its amplitude varies by 50%. The autocorrelation of that variation falls by e over twice `width` pixels."""
+    envelope = scipy.ndimage.gaussian_filter(random.normal(size=(side, side)), width, mode="wrap")
+    return gaussian(random, side=side) * (1 + 0.5 * envelope * 2 * width * np.sqrt(np.pi))
+
+
+def broadly_modulated(random):
+    return modulated(random, width=10)
 
 
 def with_sources(random):
@@ -36,27 +41,32 @@ def lognormal(random):
     return np.exp(0.8 * gaussian(random))
 
 
+def mean_shape(results):
+    nodes = results[0].estimator.fiducial.k
+    return js.Spectrum(nodes, np.exp(np.mean([np.log(result.estimator.fiducial(nodes)) for result in results], 0)))
+
+
+def tilted(shape, k, amplitude, slope):
+    """A model with the mean shape of the fields, so that it fits."""
+    return amplitude * k**slope * shape(k)
+
+
 def fields():
-    print(f"{'':14}{'Gaussian errors':>16}{'with the excess':>16}{'slope':>9}{'found in':>10}")
+    print(f"{'':18}{'Gaussian errors':>16}{'with the excess':>16}{'slope':>9}{'found in':>10}")
     warnings.simplefilter("ignore")
-    for draw in (gaussian, modulated, with_sources, lognormal):
+    for draw in (gaussian, modulated, broadly_modulated, with_sources, lognormal):
         results = [js.estimate(draw(np.random.default_rng(n)), 1.0, MASK, EDGES) for n in range(SKIES)]
         power = np.array([result.power for result in results])
         misses = np.log(power) - np.log(power).mean(0)
         variances = [[np.diag(r.gaussian_covariance) for r in results], [np.diag(r.covariance) for r in results]]
         widths = np.std(misses * power / np.sqrt(variances), (1, 2))
 
-        # The model has the mean shape of these fields, so that it fits.
-        def model(k, amplitude, slope, fiducials=[result.estimator.fiducial for result in results]):  # noqa: B006
-            nodes = fiducials[0].k
-            shape = np.exp(np.mean([np.log(fiducial(nodes)) for fiducial in fiducials], 0))
-            return amplitude * k**slope * jax.numpy.interp(k, nodes, shape)
-
-        fits = [js.fit(result, model, {"amplitude": 1.0, "slope": 0.0}) for result in results]
+        with_own_shape = functools.partial(tilted, mean_shape(results))
+        fits = [js.fit(result, with_own_shape, {"amplitude": 1.0, "slope": 0.0}) for result in results]
         slopes, errors = np.transpose([(fit.parameters["slope"], fit.errors["slope"]) for fit in fits])
         found = np.mean([result.gaussian_covariance is not result.covariance for result in results])
         of_slope = np.std((slopes - slopes.mean()) / errors)
-        print(f"{draw.__name__:14}{widths[0]:16.2f}{widths[1]:16.2f}{of_slope:9.2f}{found:10.0%}", flush=True)
+        print(f"{draw.__name__:18}{widths[0]:16.2f}{widths[1]:16.2f}{of_slope:9.2f}{found:10.0%}", flush=True)
 
 
 def added_time():
@@ -64,17 +74,9 @@ def added_time():
     for side in (128, 512):
         mask = js.source_mask(jax.random.key(0), js.Grid((side, side), 1.0), fraction=0.03)
         for draw in (gaussian, modulated):
-            sky = draw(np.random.default_rng(0), side=side)
-            times = [
-                [
-                    seconds(lambda e=errors: js.estimate(sky, 1.0, mask, errors=e).power)
-                    for errors in ("auto", "gaussian")
-                ]  # noqa: B023
-                for _ in range(9)
-            ]
-            print(
-                f"{side}^2, {draw.__name__}: {np.median(np.divide(*np.transpose(times))) - 1:.0%} more time", flush=True
-            )
+            call = functools.partial(js.estimate, draw(np.random.default_rng(0), side=side), 1.0, mask)
+            ratios = [seconds(call) / seconds(functools.partial(call, errors="gaussian")) for _ in range(15)]
+            print(f"{side}^2, {draw.__name__}: {np.median(ratios) - 1:.0%} more time", flush=True)
 
 
 if __name__ == "__main__":

@@ -12,7 +12,7 @@ from jaxspec.fields.spectrum import Spectra
 from jaxspec.inference.estimate.anisotropy import find_anisotropy, with_anisotropy
 from jaxspec.inference.estimate.correlations import with_correlations
 from jaxspec.inference.estimate.method_choice import Choice
-from jaxspec.inference.excess.errors import Errors, Finding, examine_maps
+from jaxspec.inference.excess.errors import Errors, Finding, Subject, find_excess
 from jaxspec.inference.pilot.refinement import warn_if_unsettled
 from jaxspec.inference.pilot.uncertainty import shape_covariance
 from jaxspec.inference.result import Bandpowers, Result, annotated, as_rows, with_excess
@@ -37,11 +37,6 @@ class Measured(NamedTuple):
 
     result: Result
     sky: Spectra
-
-    def totals(self, plan: Plan, splits: int, *, measured: bool = False) -> np.ndarray:
-        """[field, bin]: each field's power plus its noise. That power is the sky's, unless it is to be the `measured`."""
-        power = as_rows(self.result.power) if measured else plan.bin_means(self.sky)
-        return np.abs(power + np.asarray(plan.noise_bias) / splits)[plan.stokes.autos]
 
 
 def measure(choice: Choice, maps: np.ndarray, draws: Draws, sky: Spectra | None = None) -> Measured:
@@ -72,5 +67,5 @@ def with_errors(measured: Measured, plan: Plan, maps: np.ndarray, errors: Errors
     result = annotated(measured.result, {"errors": errors})
     if errors == "gaussian":
         return result, None
-    finding = examine_maps(plan, maps, measured.sky, measured.totals(plan, len(maps)), np.asarray(result.covariance))
+    finding = find_excess(Subject.of(plan, maps, measured.sky), plan, plan.stokes.pairs, result.covariance)
     return with_excess(result, finding.excess(errors)), finding

@@ -34,7 +34,7 @@ def note_lines(plan: Plan, series: np.ndarray, result: Result) -> None:
         k = grid.k[np.argmax(lines * (binning.index == binning.reported.start + worst))]
         remedy = option("js.psd", "jaxspec psd without --method")
         note(
-            f"a line at k = {k:.5g} lies inside a wide bin, so that bandpower is {total[worst] / plain[worst]:.2g} times "
-            f"the mean over its bin; {len(missed)} of the {len(error)} bins miss their means so. Use narrower bins, or "
-            f"{remedy}, which resolves lines and takes gaps."
+            f"a line at k = {k:.5g} lies inside a wide bin, so that bandpower is {total[worst] / plain[worst]:.2g} "
+            f"times the mean over its bin; {len(missed)} of the {len(error)} bins miss their means so. Use narrower "
+            f"bins, or {remedy}, which resolves lines and takes gaps."
         )

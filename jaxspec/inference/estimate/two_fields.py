@@ -14,12 +14,12 @@ from jaxspec.inference.design.candidates import observed_power
 from jaxspec.inference.estimate.anisotropy import find_anisotropy, with_anisotropy
 from jaxspec.inference.estimate.bins import default_edges
 from jaxspec.inference.estimate.correlations import cross_spectrum, shrunk_correlation
-from jaxspec.inference.estimate.error_bars import measure, with_errors
+from jaxspec.inference.estimate.error_bars import measure
 from jaxspec.inference.estimate.method_choice import MethodChoice, choose_method
-from jaxspec.inference.excess.errors import Errors
+from jaxspec.inference.excess.errors import Errors, Subject, find_excess, growth_of, note_growth
 from jaxspec.inference.pilot.refinement import Completed, Piloting
 from jaxspec.inference.pilot.uncertainty import shape_covariance
-from jaxspec.inference.result import Result, annotated, as_rows
+from jaxspec.inference.result import Result, annotated, as_rows, with_excess
 
 Field = tuple[np.ndarray, Settings]  # as `prepare` gives it
 
@@ -84,6 +84,19 @@ def _reshaped(plan: Plan, power: np.ndarray) -> SpectrumLike | None:
     return Spectrum(shape.k, shape.power * factor, beyond="constant")
 
 
+def _with_excess(result: Result, plan: Plan, both: Subject, errors: Errors) -> Result:
+    """The cross-spectrum and its two auto-spectra are examined one by one, and share one note."""
+    assert result.autos is not None
+    parts = {(0, 1): result, (0, 0): result.autos[0], (1, 1): result.autos[1]}
+    findings = {pair: find_excess(both, plan, [pair], part.covariance) for pair, part in parts.items()}
+    cross, *autos = grown = [with_excess(part, findings[pair].excess(errors)) for pair, part in parts.items()]
+    if any(finding.evidence.is_significant() for finding in findings.values()):
+        source = next((finding.source for finding in findings.values() if finding.source), None)
+        advice = source.advice(("the first map", "the second map")[source.field]) if source else ""
+        note_growth(np.concatenate([growth_of(part.covariance, part.gaussian_covariance) for part in grown]), advice)
+    return dataclasses.replace(cross, autos=tuple(autos))
+
+
 def measure_cross(
     fields: tuple[Field, Field],
     method: MethodChoice,
@@ -98,13 +111,8 @@ def measure_cross(
         choose_method(Piloting(settings, maps, theory), method, draws.key, free=free, splits=1)
         for maps, settings in fields
     ]
-    autos, findings = zip(
-        *(
-            with_errors(measure(choice, maps, draws), choice.plan, maps, errors)
-            for choice, (maps, _) in zip(choices, fields, strict=True)
-        ),
-        strict=True,
-    )
+    alone = [measure(choice, maps, draws) for choice, (maps, _) in zip(choices, fields, strict=True)]
+    autos = tuple(measured.result for measured in alone)
     first, second = (
         settings.replace(fiducial=choice.plan.settings.fiducial)
         for choice, (_, settings) in zip(choices, fields, strict=True)
@@ -140,4 +148,11 @@ def measure_cross(
         of_shape += shape_covariance(plan, [pilot]) * np.outer(size, size) / 2
     estimator = estimator_for(plan)
     result = Result(plan.k, estimator.edges, power, covariance + of_shape, estimator, _shape_covariance=of_shape)
-    return annotated(dataclasses.replace(result, autos=autos), {"method_note": reason} if reason else {})
+    result = annotated(dataclasses.replace(result, autos=autos), {"method_note": reason} if reason else {})
+    if errors != "gaussian":
+        subjects = [
+            Subject.of(choice.plan, maps, measured.sky)
+            for choice, (maps, _), measured in zip(choices, fields, alone, strict=True)
+        ]
+        result = _with_excess(result, plan, Subject.joined(subjects), errors)
+    return annotated(result, {"errors": errors})

@@ -1,7 +1,7 @@
 """The choice of `errors=`: examining the maps of a plan, raising the covariance, and saying so."""
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Literal, NamedTuple, TypeAlias
 
 import jax
@@ -37,20 +37,6 @@ def check_errors(errors: Errors) -> Errors:
     return errors
 
 
-def find_excess(
-    local: LocalPower,
-    windows: Sequence[np.ndarray],
-    reach: float,
-    observed: Terms,
-    simulate: Callable[[np.random.Generator], Terms],
-    totals: np.ndarray,
-    gaussian: np.ndarray,
-) -> Finding:
-    """The arguments are those of `examine` and of `dominant_source`."""
-    evidence = examine(local, observed, simulate, totals, gaussian)
-    return Finding(evidence, dominant_source(local, observed, windows, reach) if evidence.is_significant() else None)
-
-
 def _weighted(method: Method, maps: Array, field: int | None) -> Array:
     return method.weighted(maps if field is None else method.prefilter(maps, field))
 
@@ -70,23 +56,54 @@ def modes_of_fields(method: Method, maps: Array, field: int | None = None) -> np
     return np.asarray(method.stokes.rotated(modes, lattice.shape, np.asarray(lattice.spacing)))
 
 
-def examine_maps(plan: Plan, maps: np.ndarray, sky: Spectra, totals: np.ndarray, gaussian: np.ndarray) -> Finding:
-    """For maps [split, component, ...] whose Gaussian counterparts have the spectra `sky`."""
-    method = plan.meter.method
-    splits = len(maps)
-    weights = [1.0] + [-1 / max(splits - 1, 1)] * (splits - 1)
-    # The mean of the splits, and differences that each hold as much noise as that mean.
-    parts = np.tensordot(scipy.linalg.helmert(splits, full=True) / splits**0.5, maps, 1) if splits > 1 else maps
-    observed = [(weight, modes_of_fields(method, part, 0)) for weight, part in zip(weights, parts, strict=True)]
+class Subject(NamedTuple):
+    """Fields to be examined."""
 
-    def simulate(generator: np.random.Generator) -> Terms:
-        signals = [plan.sky(sky)] + [None] * (splits - 1)
-        draws = (on_host(plan.instrument.maps(signal, 1 / splits)).draw(generator) for signal in signals)
-        return [(weight, modes_of_fields(method, draw)) for weight, draw in zip(weights, draws, strict=True)]
+    observed: Terms
+    simulate: Callable[[np.random.Generator], Terms]  # their Gaussian counterparts
+    windows: list[np.ndarray]  # one for each field
+    totals: np.ndarray  # [field, bin]: each one's power plus its noise, as bandpowers
 
-    windows = [np.asarray(method.window)] * len(plan.stokes.fields)
-    local = LocalPower(plan.settings.grid, on_host(plan.binning), windows, plan.stokes.pairs)
-    return find_excess(local, windows, plan.settings.edges[-1], observed, simulate, totals, gaussian)
+    @classmethod
+    def of(cls, plan: Plan, maps: np.ndarray, sky: Spectra) -> "Subject":
+        """From maps [split, component, ...] whose Gaussian counterparts have the spectra `sky`."""
+        method = plan.meter.method
+        splits = len(maps)
+        weights = [1.0] + [-1 / max(splits - 1, 1)] * (splits - 1)
+        # The mean of the splits, and differences that each hold as much noise as that mean.
+        parts = np.tensordot(scipy.linalg.helmert(splits, full=True) / splits**0.5, maps, 1) if splits > 1 else maps
+        observed = [(weight, modes_of_fields(method, part, 0)) for weight, part in zip(weights, parts, strict=True)]
+
+        def simulate(generator: np.random.Generator) -> Terms:
+            signals = [plan.sky(sky)] + [None] * (splits - 1)
+            draws = (on_host(plan.instrument.maps(signal, 1 / splits)).draw(generator) for signal in signals)
+            return [(weight, modes_of_fields(method, draw)) for weight, draw in zip(weights, draws, strict=True)]
+
+        totals = np.abs(plan.bin_means(sky) + np.asarray(plan.noise_bias) / splits)[plan.stokes.autos]
+        return cls(observed, simulate, [np.asarray(method.window)] * len(plan.stokes.fields), totals)
+
+    @classmethod
+    def joined(cls, subjects: Sequence["Subject"]) -> "Subject":
+        """Several maps without splits, as one set of fields."""
+
+        def stacked(parts: Iterable[Terms]) -> Terms:
+            return [(1.0, np.concatenate([terms[0][1] for terms in parts]))]
+
+        return cls(
+            stacked(subject.observed for subject in subjects),
+            lambda generator: stacked(subject.simulate(generator) for subject in subjects),
+            [window for subject in subjects for window in subject.windows],
+            np.concatenate([subject.totals for subject in subjects]),
+        )
+
+
+def find_excess(subject: Subject, plan: Plan, pairs: Sequence[tuple[int, int]], gaussian: Array) -> Finding:
+    """For the spectra of these pairs of fields, in the bins of the plan. `gaussian` is their covariance so far."""
+    local = LocalPower(plan.settings.grid, on_host(plan.binning), subject.windows, pairs)
+    evidence = examine(local, subject.observed, subject.simulate, subject.totals, np.asarray(gaussian))
+    if not evidence.is_significant():
+        return Finding(evidence, None)
+    return Finding(evidence, dominant_source(local, subject.observed, subject.windows, plan.settings.edges[-1]))
 
 
 def growth_of(covariance: Array, gaussian: Array) -> np.ndarray:

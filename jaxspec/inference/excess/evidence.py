@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
+import scipy.special
 
 from jaxspec.inference.excess.local_power import LocalPower, Terms
 
@@ -15,6 +16,20 @@ _RIDGE = 0.1
 # this factor, which a Gaussian field does once in a hundred maps.
 MARGIN = 1.15
 _SIMULATIONS = 6  # of Gaussian maps, where the mask or the noise makes even those uneven
+
+# How far the variance of a pattern may fall, as a logarithm, from the constant to the finest one. Each is as likely.
+_FALLS = np.linspace(0, 2.5, 11)[:, None] ** 2
+
+
+def _level_at_zero(variances: np.ndarray, squared_wavenumbers: np.ndarray) -> float:
+    """The variance that a constant pattern would have. Broad variations load the lowest patterns more than the others.
+
+    The variances are modelled as level / (1 + fall k^2 / 2)^2, and the level is averaged over the falls that fit.
+    """
+    shapes = (1 + _FALLS * squared_wavenumbers / 2) ** -2
+    levels = np.mean(variances / shapes, 1)
+    log_likelihoods = -np.sum(np.log(levels[:, None] * shapes), 1) / 2
+    return float(scipy.special.softmax(log_likelihoods) @ levels)
 
 
 class Evidence(NamedTuple):
@@ -35,8 +50,20 @@ class Evidence(NamedTuple):
         values, vectors = scipy.linalg.eigh(self.scatter / errors / errors[:, None], baseline)
         return values, errors[:, None] * (baseline @ vectors)
 
+    @property
+    def _largest_by_chance(self) -> float:
+        return float(1 + np.sqrt(len(self.scatter) / self.count)) ** 2
+
     def is_significant(self, margin: float = MARGIN) -> bool:
-        return bool(self._decomposed()[0][-1] > margin * (1 + np.sqrt(len(self.scatter) / self.count)) ** 2)
+        return bool(self._decomposed()[0][-1] > margin * self._largest_by_chance)
+
+    def extrapolated(self, draws: np.ndarray, squared_wavenumbers: np.ndarray) -> "Evidence":
+        """With each significant direction of the scatter raised to the level that it has on the scale of the map."""
+        values, vectors = self._decomposed()
+        chosen = values > MARGIN * self._largest_by_chance
+        amplitudes = np.linalg.solve(vectors, draws.T)[chosen]
+        added = [_level_at_zero(row**2, squared_wavenumbers) - np.mean(row**2) for row in amplitudes]
+        return self._replace(scatter=self.scatter + vectors[:, chosen] * np.maximum(added, 0) @ vectors[:, chosen].T)
 
     def excess(self) -> np.ndarray:
         """The positive part of the scatter less the baseline.
@@ -70,9 +97,10 @@ def examine(
         return evidence
     simulated = [draws_of(simulate(np.random.default_rng(0)))]
     if not Evidence.of(simulated[0], gaussian, local.count).is_significant(margin=1 / MARGIN):
-        return evidence
+        return evidence.extrapolated(draws, local.squared_wavenumbers)
     simulated += [draws_of(simulate(np.random.default_rng(number))) for number in range(1, _SIMULATIONS)]
     usual = np.mean(simulated, 0)
     deviations = np.concatenate(simulated - usual) * np.sqrt(_SIMULATIONS / (_SIMULATIONS - 1))
     baseline = gaussian + Evidence.of(deviations, gaussian, (_SIMULATIONS - 1) * local.count).excess()
-    return Evidence.of(draws - usual, baseline * (1 + 1 / _SIMULATIONS), local.count)
+    evidence = Evidence.of(draws - usual, baseline * (1 + 1 / _SIMULATIONS), local.count)
+    return evidence.extrapolated(draws - usual, local.squared_wavenumbers)

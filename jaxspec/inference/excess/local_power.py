@@ -43,22 +43,30 @@ def _cell_sums(pixels: np.ndarray) -> np.ndarray:
     return pixels.ravel().astype(float)
 
 
-def _patterns(shape: tuple[int, ...], weights: np.ndarray) -> np.ndarray:
-    """[pattern, cell]: sums of the lowest cosines, orthonormal under the cells' `weights`, and without a constant."""
+def _patterns(shape: tuple[int, ...], weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """[pattern, cell]: sums of the lowest cosines, orthonormal under the cells' `weights`, and without a constant.
+
+    The second array holds their squared wavenumbers, in rising order and in units of the largest.
+    """
     coverage = max(1 / (weights.size * np.sum(weights**2)), _LEAST_COVERAGE)
     per_pixel = (_COSINES / coverage / math.prod(shape)) ** (1 / len(shape))
     factors = []
+    squares = np.zeros(1)
     for size in shape:
         starts = _cell_starts(size, len(shape))
         centres = (starts + np.append(starts[1:], size)) / (2 * size)
         count = min(max(round(per_pixel * size), 1), len(starts))
         factors.append(np.cos(np.pi * np.outer(np.arange(count), centres)))
+        squares = np.add.outer(squares, (np.arange(count) / size) ** 2).ravel()
     cosines = functools.reduce(np.kron, factors)[1:]
     cosines /= np.sqrt(np.mean(cosines**2, 1, keepdims=True))
     cosines -= (cosines @ weights)[:, None]
     strengths, mixing = np.linalg.eigh(cosines * weights @ cosines.T)
     kept = np.flatnonzero(strengths > _FAINTEST_PATTERN * strengths.max(initial=0))[1 - _COSINES :]
-    return (mixing[:, kept] / np.sqrt(strengths[kept])).T @ cosines
+    mixing = mixing[:, kept] / np.sqrt(strengths[kept])
+    overlaps = (cosines * weights @ cosines.T) @ mixing
+    squares, rotation = np.linalg.eigh(overlaps.T * squares[1:] @ overlaps / np.sum(overlaps**2, 0).mean())
+    return (mixing @ rotation).T @ cosines, squares / squares.max(initial=1e-300)
 
 
 def _ring_index(grid: Grid) -> np.ndarray:
@@ -86,7 +94,7 @@ class LocalPower:
         sums = np.array([(_cell_sums(overlap), _cell_sums(overlap**2)) for overlap in overlaps])
         # [pair, cell]: each cell's part in the mean of a Gaussian field's power, and in its variance.
         self.means, variances = (sums / sums.sum(-1, keepdims=True)).swapaxes(0, 1)
-        self.patterns = _patterns(grid.shape, variances.mean(0))
+        self.patterns, self.squared_wavenumbers = _patterns(grid.shape, variances.mean(0))
 
         # The patterns are orthonormal for the mean of the pairs. Each pair has its own norm, and fewer free patterns.
         centred = self.patterns - (self.means @ self.patterns.T)[..., None]

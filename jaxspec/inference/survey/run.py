@@ -27,7 +27,7 @@ from jaxspec.inference.estimate.correlations import with_correlations
 from jaxspec.inference.estimate.error_bars import bandpowers_of, measure
 from jaxspec.inference.estimate.inputs import free_choices, prepare
 from jaxspec.inference.estimate.method_choice import Choice, MethodChoice, choose_method
-from jaxspec.inference.excess.errors import Errors, examine_maps
+from jaxspec.inference.excess.errors import Errors, Subject, find_excess
 from jaxspec.inference.pilot.refinement import Completed, Piloting, refine, warn_if_unsettled
 from jaxspec.inference.pilot.uncertainty import shape_covariance
 from jaxspec.inference.response import log_nodes, response_of_plan
@@ -179,8 +179,9 @@ class Survey:
                 arrays[name] = np.array(list(by_name(values).values()))
         if self.errors != "gaussian":
             # A patch's errors follow its own power, although its weight does not.
-            totals = measured.totals(plan, len(maps), measured=True)
-            evidence, source = examine_maps(plan, maps, measured.sky, totals, np.asarray(result.covariance))
+            totals = np.abs(as_rows(result.power) + np.asarray(plan.noise_bias) / len(maps))[plan.stokes.autos]
+            subject = Subject.of(plan, maps, measured.sky)._replace(totals=totals)
+            evidence, source = find_excess(subject, plan, plan.stokes.pairs, result.covariance)
             corner = [part.start for part in self.parts[number].box]
             arrays |= evidence._asdict() | {"advice": source.advice(corner=corner) if source else ""}
         response = response_of_plan(plan, common["nodes"], len(maps))
