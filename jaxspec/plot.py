@@ -15,6 +15,7 @@ from jaxspec.fields.spectrum import Spectra, Spectrum, SpectrumLike, where_defin
 from jaxspec.filters.dpss import dpss
 from jaxspec.inference.fitting.call import Fit
 from jaxspec.inference.result import Result, Tuning, by_name
+from jaxspec.intake.units import bracketed
 from jaxspec.runtime.arrays import check_choice, concrete
 from jaxspec.runtime.types import Array, ArrayLike
 
@@ -39,6 +40,8 @@ def _literal(text: str) -> str:
 
 def _on_sky(result: Result) -> bool:
     """Radians are assumed for a 2-D grid of unknown unit whose pixels are below a degree."""
+    if result.settings.get("geographic"):
+        return False
     grid = result.estimator and result.estimator.grid
     return result.spacing_unit == "rad" or bool(
         not result.spacing_unit and grid and grid.ndim == 2 and max(grid.spacing) < DEGREE
@@ -46,11 +49,21 @@ def _on_sky(result: Result) -> bool:
 
 
 def _wavenumber_axis(ax: Axes, result: Result) -> None:
-    unit = f" [1 / {_literal(result.spacing_unit)}]" if result.spacing_unit else ""
+    from matplotlib.ticker import LogLocator, NullFormatter
+
+    unit = f" [1 / {_unit_label(result.spacing_unit)}]" if result.spacing_unit else ""
     ax.set_xlabel(r"multipole $\ell$" if _on_sky(result) else f"wavenumber $k${unit}")
     widths = np.diff(result.edges)
     if widths[-1] > 3 * widths[0] and result.edges[0] > 0:
         ax.set_xscale("log")
+        # Matplotlib labels every minor tick of a short logarithmic axis, and those labels run into each other.
+        decades = np.log10(result.edges[-1] / result.edges[0])
+        ax.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if decades < 2 else (1,)))
+        ax.xaxis.set_minor_formatter(NullFormatter())
+        if decades < 2:
+            ax.xaxis.set_major_formatter("{x:g}")
+    elif ax.get_xscale() == "linear":
+        ax.ticklabel_format(axis="x", scilimits=(-2, 5), useMathText=True)
 
 
 def _power_label(result: Result, dl: bool, name: str | None) -> str:
@@ -64,7 +77,7 @@ def _power_label(result: Result, dl: bool, name: str | None) -> str:
     if _on_sky(result) and ndim == 2 and not dl:
         volume = " sr"
     elif result.spacing_unit and not dl:
-        volume = f" {_literal(result.spacing_unit)}" + {2: "\u00b2", 3: "\u00b3"}.get(ndim, "")
+        volume = f" {_unit_label(result.spacing_unit)}" + {2: "\u00b2", 3: "\u00b3"}.get(ndim, "")
     label = f"${symbol}^{{{name}}}$" if name else f"${symbol}$"
     units = dict.fromkeys(_unit_label(entry.unit) for entry in result.autos or [result])
     if not all(units):
@@ -74,8 +87,7 @@ def _power_label(result: Result, dl: bool, name: str | None) -> str:
 
 
 def _unit_label(unit: str) -> str:
-    unit = _literal(unit.replace("uK", "\u00b5K").removesuffix("_CMB"))
-    return unit if unit.isalpha() or not unit else f"({unit})"
+    return bracketed(_literal(unit.replace("uK", "\u00b5K").removesuffix("_CMB")))
 
 
 def _factor(k: np.ndarray, dl: bool) -> np.ndarray:

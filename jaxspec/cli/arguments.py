@@ -11,9 +11,9 @@ from jaxspec.fields.bins import check_edges
 from jaxspec.fields.spectrum import Spectrum
 from jaxspec.filters.beams import GaussianBeam
 from jaxspec.intake.fill import Fill
+from jaxspec.intake.units import conversion, parse_lengths, parse_unit
 from jaxspec.io.formats.text.cells import Decimal
 from jaxspec.io.theory import read_beam, read_spectrum
-from jaxspec.io.units import conversion, parse_lengths, parse_unit
 from jaxspec.runtime.limits import MAX_BINS, check_limit
 from jaxspec.runtime.notes import note
 
@@ -43,7 +43,7 @@ def names_file(text: str | None) -> bool:
     """Whether an option that takes a quantity or a file has a file."""
     return text is not None and (
         Path(text).exists()
-        or not re.match(r"[-+]?\.?\d[^/]*$", text)
+        or not re.match(r"[-+]?\.?\d[^/]*(/h)?$", text)
         or bool(re.search(r"\.[a-zA-Z]{2,4}$", text) and not text.endswith((".rad", ".deg")))
     )
 

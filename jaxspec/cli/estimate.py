@@ -27,7 +27,6 @@ from jaxspec.intake.coordinates import SAME_PIXELS
 from jaxspec.io.export.archive import save
 from jaxspec.io.export.candl import check_folder, write_candl
 from jaxspec.io.export.tables import table_format, write_table
-from jaxspec.io.maps.read import check_aligned
 from jaxspec.io.surveys.checkpoints import Checkpoints
 from jaxspec.runtime.progress import track
 from jaxspec.runtime.randomness import key_or_default
@@ -102,7 +101,6 @@ def _measure(inputs: Inputs, other: Inputs | None, plane: int | None, options: O
     patch = inputs.read_whole(plane)
     second = None
     if other is not None:
-        check_aligned(inputs.sky.first, other.sky.first, inputs.grid.ndim, "the second map")
         if (
             not np.allclose(other.grid.spacing, inputs.grid.spacing, rtol=SAME_PIXELS)
             or other.is_split
@@ -180,7 +178,10 @@ def run(**values: Any) -> None:
     checkpoints = Checkpoints(
         folder, files, {**vars(maps), "measuring": (options.method, options.errors, options.patch, options.precision)}
     )
-    with open_inputs(maps) as inputs, open_inputs(second) if second else contextlib.nullcontext() as other:
+    with (
+        open_inputs(maps) as inputs,
+        open_inputs(second, inputs.sky.first) if second else contextlib.nullcontext() as other,
+    ):
         if options.fit and len(inputs.components) > 1 and options.fit_spectrum is None:
             raise ValueError("choose the spectrum to fit with --fit-spectrum, such as EE.")
         results = [_survey(inputs, options, checkpoints)] if options.patch else _measure_planes(inputs, other, options)
@@ -191,7 +192,7 @@ def run(**values: Any) -> None:
     if inputs.sky.conventions:
         notes["convention"] = inputs.sky.conventions[0]
     fit = None
-    results = [with_units(result, units, inputs.sky.spacing_unit) for result in results]
+    results = [with_units(result, units, inputs.sky.spacing_unit, inputs.sky.is_on_earth) for result in results]
     if options.fit:
         try:
             fit = fit_as_asked(results[0], options.fit, options.fit_range, options.fit_spectrum)

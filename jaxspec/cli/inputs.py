@@ -18,11 +18,12 @@ from jaxspec.fields.grid import ARCMIN, Grid
 from jaxspec.fields.stokes import Stokes
 from jaxspec.inference.survey.patches import Patch
 from jaxspec.io.formats.image import Image
-from jaxspec.io.formats.opening import kind_of, note_other_images
+from jaxspec.io.formats.kinds import kind_of
+from jaxspec.io.formats.opening import note_other_images
 from jaxspec.io.formats.wcs import Box, whole
 from jaxspec.io.maps.conventions import Frame
 from jaxspec.io.maps.noise import POWERS, NoiseMap, describe_noise
-from jaxspec.io.maps.read import check_aligned, check_flatness
+from jaxspec.io.maps.read import aligned, check_flatness
 from jaxspec.io.maps.sky_files import Pixels, SkyFiles
 from jaxspec.io.maps.stokes_planes import Opener
 from jaxspec.io.surveys.loading import Loader
@@ -34,7 +35,7 @@ _LARGE_MAP = 2**23  # pixels; a larger map gets the advice to use patches
 class Inputs:
     """Open files, and the options that say how to read them."""
 
-    def __init__(self, options: MapOptions, opener: Opener) -> None:
+    def __init__(self, options: MapOptions, opener: Opener, like: Image | None = None) -> None:
         self.options = options
         self.opener = opener
         self.edges = arguments.parse_bins(options.bins)
@@ -47,18 +48,17 @@ class Inputs:
             convention=options.convention,
             spacing=options.pixel,
             fill=arguments.parse_fill(options.fill),
+            like=like,
         )
         self.components = sky.components
         self.grid = sky.grid
         self.is_split = sky.is_split
-        self.masks = [self._open_mask(path) for path in options.masks]
-        self.noise_maps = self._open_noise()
-        self.templates = [opener(path, None) for path in options.templates]
-        noise_images = [noise.image for noise in self.noise_maps]
-        for what, images in (("the mask", self.masks), ("the noise", noise_images), ("the template", self.templates)):
-            for image in images:
-                check_aligned(sky.first, image, self.grid.ndim, what)
-        readers = {f"the mask {image.path}": functools.partial(image.read, None) for image in self.masks}
+        self.masks = [self._aligned(self._open_mask(path), "the mask") for path in options.masks]
+        self.noise_maps = [
+            noise._replace(image=self._aligned(noise.image, "the noise")) for noise in self._open_noise()
+        ]
+        self.templates = [self._aligned(opener(path, None), "the template") for path in options.templates]
+        readers = {f"the mask {image.path}": functools.partial(self._read_mask, image) for image in self.masks}
         self.loader = Loader(sky, dict(readers), self._complete)
         reach = 0 if self.edges is None else self.edges[-1]
         self.beam = arguments.parse_beam(options.beam, sky.spacing_unit, reach, options.beam_column, options.decimal)
@@ -69,6 +69,23 @@ class Inputs:
         self.theory = arguments.parse_theory(
             options.theory, options.theory_form, options.theory_unit, sky.unit, names, options.decimal
         )
+
+    def _aligned(self, image: Image, what: str) -> Image:
+        return aligned(self.sky.first, image, self.grid.ndim, what)
+
+    def _plane_of(self, image: Image, plane: int | None) -> int | None:
+        """A mask or a map of the noise serves all the planes of a cube, or has one for each."""
+        if plane is None or len(image.shape) == 2:
+            return None
+        if image.shape != self.sky.first.shape:
+            raise ValueError(
+                f"{image.label} has shape {image.shape}, and the map {self.sky.first.shape}; give one plane for all "
+                "those of the map, or one for each."
+            )
+        return plane
+
+    def _read_mask(self, image: Image, plane: int | None, box: Box | None) -> np.ndarray:
+        return image.read(self._plane_of(image, plane), box)
 
     def _open_mask(self, path: Path) -> Image:
         image = self.opener(path, self.options.mask_hdu, ("mask", "ivar", "data"))
@@ -118,11 +135,12 @@ class Inputs:
             mask = mask * (np.hypot(rows - y, columns - x) > radius)
         return mask
 
-    def _variances(self, box: Box | None, grid: Grid) -> np.ndarray | None:
+    def _variances(self, plane: int | None, box: Box | None, grid: Grid) -> np.ndarray | None:
         """[component, ...] from maps of the noise."""
         if not self.noise_maps:
             return None
-        variances = np.concatenate([noise.variance(box).reshape(-1, *grid.shape) for noise in self.noise_maps])
+        maps = [noise.variance(self._plane_of(noise.image, plane), box) for noise in self.noise_maps]
+        variances = np.concatenate([entry.reshape(-1, *grid.shape) for entry in maps])
         if len(variances) == 1:
             return self._shared_noise().reshape(-1, *(1,) * grid.ndim) * variances
         if len(variances) == 3:
@@ -160,12 +178,15 @@ class Inputs:
                 templates.append(frame.stokes(planes))
             else:
                 templates.extend(np.repeat(frame.flipped(planes)[:, None], len(self.components), 1))
+        if self.options.detrend == "linear":
+            ramps = np.meshgrid(*(np.linspace(-1, 1, size) for size in grid.shape), indexing="ij")
+            templates.extend(np.multiply.outer(one, ramp) for one in np.eye(len(self.components)) for ramp in ramps)
         return np.array(templates)
 
-    def _complete(self, pixels: Pixels, mask: np.ndarray, box: Box | None) -> Patch:
+    def _complete(self, pixels: Pixels, mask: np.ndarray, plane: int | None, box: Box | None) -> Patch:
         """The pixels of the whole map or of a box, with their holes, noise and templates."""
         maps, grid, frame = pixels
-        variances = self._variances(box, grid)
+        variances = self._variances(plane, box, grid)
         mask = self._with_holes(mask, box)
         if variances is not None:
             known = np.isfinite(variances).all(0)
@@ -176,7 +197,7 @@ class Inputs:
         options = SharedOptions(
             beam=self.beam, noise=self._noise(grid, variances), pixel_window=self.options.pixel_window
         )
-        if self.templates:
+        if self.templates or self.options.detrend == "linear":
             options["templates"] = self._templates(box, grid, frame)
         if frame.mirrored:
             note("the map shows the sky mirrored, and is flipped; x in --hole and in notes counts from its right.")
@@ -186,7 +207,7 @@ class Inputs:
         check_size(self.grid.shape, components=len(self.components))
         if self.grid.size > _LARGE_MAP and self.grid.ndim == 2:
             say("a map this large takes long in one piece; --patch 512 would be lighter, and can resume.")
-        patch = self.loader.read(plane, None, self.loader.mask(self.grid.shape, None))
+        patch = self.loader.read(plane, None, self.loader.mask(self.grid.shape, plane, None))
         if self.is_split:
             hint = " For Stokes maps, give --components." if len(self.components) == 1 else ""
             say(f"the {len(self.sky.layers)} maps are crossed as splits of one sky.{hint}")
@@ -195,6 +216,6 @@ class Inputs:
 
 
 @contextlib.contextmanager
-def open_inputs(options: MapOptions) -> Iterator[Inputs]:
+def open_inputs(options: MapOptions, like: Image | None = None) -> Iterator[Inputs]:
     with contextlib.ExitStack() as stack:
-        yield Inputs(options, Opener(stack, options.decimal))
+        yield Inputs(options, Opener(stack, options.decimal), like)

@@ -11,7 +11,7 @@ from jaxspec import __version__
 from jaxspec.cli.session import session
 
 _FILE = click.Path(path_type=Path, readable=False)
-_TIME_UNITS = ["ns", "us", "ms", "s", "min", "hour", "day", "month", "year"]
+_TIME_UNITS = ["ns", "us", "ms", "s", "min", "hour", "day", "month", "year", "kyr", "Myr", "Gyr"]
 Decorator = Callable[[Any], Any]
 
 
@@ -110,11 +110,19 @@ _maps = _options(
         type=click.Choice(["iau", "cosmo", "array"], case_sensitive=False),
         help="That of Q and U.",
     ),
-    click.option("--hdu", metavar="NAME|N", help="The map's FITS extension, NetCDF variable or .npz array."),
+    click.option("--hdu", metavar="NAME|N", help="The map's FITS extension, variable, .npz array or sheet."),
     click.option("--mask-hdu", metavar="NAME|N", help="That of the mask."),
     click.option("--noise-hdu", metavar="NAME|N", help="That of the noise."),
     _reading,
     click.option("--plane", metavar="N|all", help="The plane of a cube, from 0; or all, each on its own."),
+    click.option(
+        "--detrend",
+        type=click.Choice(["constant", "linear"]),
+        default="constant",
+        is_flag=False,
+        flag_value="linear",
+        help="Project out a plane, as well as the mean. Alone, it means linear.",
+    ),
 )
 
 
@@ -169,8 +177,8 @@ def main() -> None:
 def estimate(**options: Any) -> None:
     """Measure bandpowers with error bars.
 
-    MAPS are FITS, NetCDF, .npy, .npz or text files. Several maps are splits of one sky, and are crossed; with
-    --components they run through the Stokes maps of each split in turn.
+    MAPS are FITS, NetCDF, HDF5, GeoTIFF, NumPy, Excel or text files. Several maps are splits of one sky, and are
+    crossed; with --components they run through the Stokes maps of each split in turn.
     """
     _run("estimate", options)
 
@@ -201,6 +209,8 @@ def tune(**options: Any) -> None:
 @click.option("--column", metavar="NAME|N", help="The column of the series, counted from 0.")
 @click.option("--time", metavar="NAME|N|none", help="The column of times, or several with commas; or none.")
 @click.option("--time-unit", type=click.Choice(_TIME_UNITS), help="The unit of times that are plain numbers.")
+@click.option("--time-zone", metavar="NAME", help="The zone of a local clock, such as America/Chicago.")
+@click.option("--sheet", metavar="NAME|N", help="The sheet of a workbook, counted from 0.")
 @click.option("--date-order", type=click.Choice(["dmy", "mdy", "ymd"]), help="The order of day, month and year.")
 @click.option(
     "--frequency-unit",
@@ -218,7 +228,8 @@ def tune(**options: Any) -> None:
 def psd(**options: Any) -> None:
     """Measure the spectrum of a time series, with 95% intervals.
 
-    A series with gaps is measured in bins NW fundamentals wide, by the --method of `estimate`.
+    Gaps cost degrees of freedom, but no frequencies. With --method pseudo or optimal, a series with gaps is measured in
+    bins instead, which are NW fundamentals wide.
     """
     _run("psd", options)
 

@@ -32,6 +32,7 @@ class MapOptions:
     fill: str
     decimal: Decimal | None
     plane: str | None
+    detrend: str
 
     @classmethod
     def taken_from(cls, values: dict[str, Any]) -> "MapOptions":

@@ -22,16 +22,15 @@ from jaxspec.runtime.arrays import parameter
 
 _SHOWN_ROWS = 16  # of the table, in the terminal
 _TABLE_UNITS = {"s": "Hz", "min": "1 / min", "hour": "1 / h", "day": "1 / d", "month": "12 / yr", "year": "1 / yr"}
+_TABLE_UNITS |= {unit: f"1 / {unit}" for unit in ("kyr", "Myr", "Gyr")}
 
 
-def _draw(columns: dict[str, np.ndarray], unit: str, path: Path) -> None:
+def _draw(columns: dict[str, np.ndarray], unit: str, is_binned: bool, path: Path) -> None:
     figure = new_figure(6.4, 4.2)
     ax = figure.subplots()
     frequency = columns["frequency"]
     ax.fill_between(frequency, columns["low"], columns["high"], alpha=0.25, linewidth=0, label="95% interval")
-    ax.semilogy(
-        frequency, columns["power"], linewidth=0.9, label="bandpowers" if "error" in columns else "adaptive multitaper"
-    )
+    ax.semilogy(frequency, columns["power"], linewidth=0.9, label="bandpowers" if is_binned else "adaptive multitaper")
     ax.set(xlabel=f"frequency [{unit}]", ylabel="power per unit frequency")
     ax.legend(frameon=False)
     figure.savefig(path)
@@ -54,19 +53,18 @@ def _frequency_unit(series: Series, fs: float | None, asked: str | None) -> tupl
     return series.sampling_frequency(unit or "s"), unit
 
 
-def _with_gaps(
+def _say_missing(series: Series, settings: Summary, consequence: str) -> None:
+    settings["missing_samples"] = missing = int(np.isnan(series.values).sum())
+    say(f"{missing} of {len(series.values)} samples are missing, the first {series.first_gap}. {consequence}")
+
+
+def _in_bins(
     series: Series, fs: float, nw: float, linear: bool, method: MethodChoice, settings: Summary
 ) -> dict[str, np.ndarray]:
     """The columns of the table. What was chosen is added to `settings`."""
     columns, result = density_with_gaps(series.values, fs, float(parameter(nw, "nw")), linear, method)
-    missing = int(np.isnan(series.values).sum())
-    settings |= {"method": result.settings["method"], "missing_samples": missing}
-    say(
-        f"{missing} of {len(series.values)} samples are missing, the first {series.first_gap}. The series is measured "
-        f"on its regular grid, in {len(result.k)} bins; --nw sets their width."
-    )
-    if reason := result.settings.get("method_note"):
-        say(reason)
+    settings["method"] = result.settings["method"]
+    _say_missing(series, settings, f"The series is measured in {len(result.k)} bins; --nw sets their width.")
     return columns
 
 
@@ -77,6 +75,8 @@ def run(
     column: str | None,
     time: str | None,
     time_unit: str | None,
+    time_zone: str | None,
+    sheet: str | None,
     date_order: str | None,
     frequency_unit: str | None,
     fill: str,
@@ -94,32 +94,45 @@ def run(
     if output:
         table_format(output, ("ecsv", "csv", "fits"))
     found = read_series(
-        series, column, time=time, time_unit=time_unit, date_order=date_order, decimal=decimal, fill=parse_fill(fill)
+        series,
+        column,
+        time=time,
+        time_unit=time_unit,
+        time_zone=time_zone,
+        sheet=sheet,
+        date_order=date_order,
+        decimal=decimal,
+        fill=parse_fill(fill),
     )
     values = found.values
     if np.nanmax(values) == np.nanmin(values):
         raise ValueError(f"the series in {series} is constant, so it has no spectrum; check --column.")
     fs, unit = _frequency_unit(found, fs, frequency_unit)
+    fs /= found.stride
     label = {"s": "Hz", "": "cycles per unit of time"}.get(unit, f"cycles per {unit}")
     settings: Summary = {"fs": fs, "nw": nw, "detrend": detrend != "none" and detrend}
-    if found.first_gap:
+    is_binned = bool(found.first_gap) and method != "auto"
+    if is_binned:
         if count is not None or nfft is not None or detrend == "none":
             raise ValueError(
-                f"{series} has gaps, the first {found.first_gap}; leave out --count, --nfft and --detrend none."
+                f"--method {method} gives bandpowers; leave out --count, --nfft and --detrend none, or --method."
             )
-        columns = _with_gaps(found, fs, nw, detrend == "linear", method, settings)
+        columns = _in_bins(found, fs, nw, detrend == "linear", method, settings)
     else:
         settings |= {"count": Slepian(nw, count).count, "nfft": nfft}
         result = psd(values, **settings)
         low, high = result.interval()
         arrays = {"frequency": result.frequency, "power": result.power, "low": low, "high": high, "dof": result.dof}
         columns = {name: np.asarray(array) for name, array in arrays.items()}
+        if found.first_gap:
+            columns["error"] = columns["power"] * np.sqrt(2 / columns["dof"])
+            _say_missing(found, settings, "The intervals and the degrees of freedom count them.")
     settings |= {"frequency_unit": label, "file": series.name}
     outputs.write(
         table=lambda path: write_columns(
             path, columns, {"frequency": _TABLE_UNITS.get(unit, "")}, settings, {}, overwrite=False
         ),
-        plot=lambda path: _draw(columns, label, path),
+        plot=lambda path: _draw(columns, label, is_binned, path),
     )
     step = -(-len(columns["power"]) // _SHOWN_ROWS)
     peak = columns["frequency"][np.argmax(columns["power"])]

@@ -17,12 +17,14 @@ class Map:
         grid: The grid of one plane.
         unit: The unit of the pixels, such as the header's BUNIT; empty if it is not known.
         spacing_unit: The unit of the grid's spacing: `"rad"` for angles.
+        is_on_earth: Whether the grid came from geographic latitudes and longitudes, so that k is no multipole.
     """
 
     data: np.ndarray
     grid: Grid
     unit: str
     spacing_unit: str
+    is_on_earth: bool = dataclasses.field(default=False, kw_only=True)
 
     def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> np.ndarray:
         return np.array(self.data, dtype=dtype, copy=copy)

@@ -13,6 +13,7 @@ from jaxspec.estimators.core.settings import Summary
 from jaxspec.estimators.estimator import Estimator, plan_of
 from jaxspec.estimators.methods import PAPERS_METHOD, method_named
 from jaxspec.fields.stokes import in_order
+from jaxspec.intake.units import bracketed
 from jaxspec.runtime.pytree import Pytree
 from jaxspec.runtime.types import Array
 
@@ -168,7 +169,7 @@ class Result(Table, Pytree):
 
         columns = self.columns()
         bins = len(self.k)
-        k_unit = "" if self.spacing_unit in ("", "rad") else f"1 / {self.spacing_unit}"
+        k_unit = _wavenumber_unit(self)
         coordinates = {
             name: ("k", columns.pop(name).reshape(bins, -1)[:, 0], {"units": k_unit}) for name in ("k", "low", "high")
         }
@@ -198,12 +199,18 @@ class Result(Table, Pytree):
         return "; ".join(["Cross-spectrum of two maps" if self.autos else title, *shown])
 
 
+def _wavenumber_unit(result: Result) -> str:
+    """Empty for multipoles, which are plain numbers."""
+    is_plain = result.spacing_unit in ("", "rad") and not result.settings.get("geographic")
+    return "" if is_plain else f"1 / {bracketed(result.spacing_unit)}"
+
+
 def _power_unit(units: tuple[str, str], spacing_unit: str, ndim: int) -> str:
     volume = ""
     if (spacing_unit, ndim) == ("rad", 2):
         volume = "sr"
     elif spacing_unit:
-        volume = f"{spacing_unit}^{ndim}".removesuffix("^1")
+        volume = f"{bracketed(spacing_unit)}^{ndim}".removesuffix("^1")
     product = f"({units[0]})^2" if units[0] == units[1] else f"({units[0]}) ({units[1]})"
     return f"{product if all(units) else ''} {volume}".strip()
 
@@ -212,7 +219,7 @@ def column_units(result: Result, power_unit: Callable[[tuple[str, str], str, int
     """`power_unit` spells the unit of the spectrum of two maps, given their units, the spacing's and the axes."""
     first, second = (result.unit, result.unit) if result.autos is None else (auto.unit for auto in result.autos)
     ndim = len(result.settings.get("shape", ()))
-    k_unit = "" if result.spacing_unit in ("", "rad") else f"1 / {result.spacing_unit}"
+    k_unit = _wavenumber_unit(result)
     special = {"k": k_unit, "low": k_unit, "high": k_unit, "angle": "deg", "correlation": ""}
     maps = {"first": (first, first), "second": (second, second)}
     return {

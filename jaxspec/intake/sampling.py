@@ -1,10 +1,12 @@
 """The even grid on which times lie, with its gaps."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 DAY = 86_400.0
+YEAR = 365.25 * DAY
 # Times are often rounded, and those of a light curve are shifted by the light's travel time. So, in units of the step,
 # one interval may differ from the usual by this much.
 _STEP_TOLERANCE = 0.4
@@ -85,3 +87,12 @@ def sampling_of_dates(dates: Dates) -> Sampling:
             starts = months.astype("datetime64[s]")
             return Sampling(positions, float(np.ptp(starts) / np.timedelta64(1, "s") / positions.max()), stride)
     return find_sampling(local if not (steps % DAY).any() and steps.all() else local - dates.offset)
+
+
+def filled_steps(series: Sequence[np.ndarray]) -> slice | None:
+    """If only every n-th sample along the last axis is ever filled, the slice that takes those."""
+    if series[0].shape[-1] < 3 or np.isfinite(np.asarray(series[0][..., :2])).reshape(-1, 2).any(0).all():
+        return None
+    places = np.flatnonzero(np.isfinite(series).reshape(-1, series[0].shape[-1]).any(0))
+    stride = int(np.gcd.reduce(np.diff(places))) if len(places) > 2 else 1
+    return slice(places[0] % stride, None, stride) if stride > 1 else None

@@ -128,8 +128,9 @@ def psd(
     frequency, (power, dof, *variance), converged, steps = _run(
         kernels.Density(jackknife), GapFiller.density, series, tapers, detrend, nfft, weighting, tol, max_iter
     )
+    log_variance = variance[0] if jackknife else None
     labels = series.unit, series.time_unit, series.dims
-    return PowerSpectralDensity(frequency, power, dof, converged, steps, *(variance or [None]), tapers.count, *labels)
+    return PowerSpectralDensity(frequency, power, dof, converged, steps, log_variance, tapers.count, *labels)
 
 
 def csd(
@@ -170,7 +171,9 @@ def csd(
         True
     """
     series = take_series([x, y], fs, axis)
-    frequency, results, _, _ = _run(kernels.cross, GapFiller.cross, series, Slepian(nw, count), detrend, nfft, weighting)
+    frequency, results, _, _ = _run(
+        kernels.cross, GapFiller.cross, series, Slepian(nw, count), detrend, nfft, weighting
+    )
     return CrossSpectralDensity(frequency, *results)
 
 
@@ -247,7 +250,8 @@ def spectrogram(
         ValueError: If a segment is longer than the series or no longer than the overlap, or as for `psd`.
     """
     series = take_series([x], fs, axis)
-    x, fs = series.values[0], series.fs
+    x = series.values[0]
+    fs = series.fs
     nperseg = whole_number(nperseg, "nperseg", minimum=3)
     step = nperseg - (nperseg // 2 if noverlap is None else whole_number(noverlap, "noverlap", minimum=0))
     if step < 1 or nperseg > x.shape[axis]:

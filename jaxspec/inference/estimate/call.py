@@ -23,9 +23,10 @@ from jaxspec.inference.estimate.method_choice import MethodChoice, choose_method
 from jaxspec.inference.estimate.two_fields import common_edges, measure_cross
 from jaxspec.inference.excess.errors import Errors, check_errors, growth_of, note_growth
 from jaxspec.inference.pilot.refinement import Piloting
-from jaxspec.inference.result import Result
-from jaxspec.intake.coordinates import check_same_coordinates, locate
+from jaxspec.inference.result import Result, annotated
 from jaxspec.intake.fill import Fill
+from jaxspec.intake.located import locate
+from jaxspec.intake.sources import label
 from jaxspec.runtime.arrays import parameter
 from jaxspec.runtime.execution.precision import float64
 from jaxspec.runtime.randomness import key_or_default
@@ -60,7 +61,8 @@ def estimate(
 
     Args:
         data: A series, a map or a cube: an array, a `Map` from `read_map`, a DataArray or a pandas Series.
-            NaN pixels count as masked.
+            NaN pixels count as masked, and so do those that a DataArray declares missing. Where the mask, the noise,
+            the templates and a second field have labels, they are aligned with the data by those.
         spacing: The pixel size, as for `Grid`, or a `Grid`. By default it comes from the data.
         mask: 0 for unusable pixels; other values are weights.
         edges: Bin edges. By default up to 16 bins reach the Nyquist frequency.
@@ -107,9 +109,8 @@ def estimate(
     located = locate(data, spacing, leading)
     with float64() as deliver, stack_noted(np.shape(located.values)[leading:], located.spacing):
         draws = Draws(key_or_default(key), parameter(precision, "precision"))
-        first = prepare(
-            located.values, located.spacing, located.aligned(mask), edges, components, splits, options, fill
-        )
+        shared = located.options(options)
+        first = prepare(located.values, located.spacing, located.mask(mask), edges, components, splits, shared, fill)
         free = free_choices(options)
         if second is None:
             maps, settings = first
@@ -120,13 +121,13 @@ def estimate(
                 note_growth(growth_of(result.covariance, result.gaussian_covariance), advice)
             if settings.grid.ndim == 1:
                 note_lines(choice.plan, maps.mean(0)[0], result)
-            return dataclasses.replace(deliver(result), unit=located.unit, spacing_unit=located.spacing_unit)
+            return with_units(deliver(result), (located.unit,), located.spacing_unit, located.is_on_earth)
 
-        check_same_coordinates(data, second)
-        other = locate(second, spacing, leading)
+        second_unit = label(second).unit
         own: SharedOptions = {**options, "noise": second_noise, "beam": second_beam or options.get("beam")}
-        other_mask = other.aligned(mask if second_mask is None else second_mask)
-        fields = first, prepare(other.values, first[1].grid, other_mask, edges, "T", False, own, fill)
+        other_mask = located.mask(mask if second_mask is None else second_mask)
+        own = located.options(own, second_unit)
+        fields = first, prepare(located.second(second), first[1].grid, other_mask, edges, "T", False, own, fill)
         if edges is None:
             edges = common_edges(fields[0][1], fields[1][1])
             fields = (
@@ -135,14 +136,15 @@ def estimate(
             )
         guide = None if theory is None else SCALAR.as_dict(theory, "the theory")["TT"]
         result = measure_cross(fields, method, errors, draws, free=free, theory=guide)
-        return with_units(deliver(result), (located.unit, other.unit), located.spacing_unit)
+        return with_units(deliver(result), (located.unit, second_unit), located.spacing_unit, located.is_on_earth)
 
 
-def with_units(result: Result, units: tuple[str, ...], spacing_unit: str) -> Result:
+def with_units(result: Result, units: tuple[str, ...], spacing_unit: str, is_on_earth: bool) -> Result:
     """`units` are those of the map, or of the two maps of a cross-spectrum."""
     autos = result.autos and tuple(
-        with_units(auto, (unit,), spacing_unit) for auto, unit in zip(result.autos, units, strict=True)
+        with_units(auto, (unit,), spacing_unit, is_on_earth) for auto, unit in zip(result.autos, units, strict=True)
     )
+    result = annotated(result, {"geographic": True}) if is_on_earth else result
     return dataclasses.replace(result, unit=units[0], spacing_unit=spacing_unit, autos=autos)
 
 

@@ -3,6 +3,7 @@
 import contextlib
 from collections.abc import Iterator, Mapping
 
+import jax
 import numpy as np
 
 from jaxspec.estimators.core.build import check_bins, check_size
@@ -13,6 +14,7 @@ from jaxspec.fields.stokes import Stokes
 from jaxspec.filters.tapers import Boxcar
 from jaxspec.inference.estimate.bins import default_edges
 from jaxspec.intake.fill import Fill, filled_pixels
+from jaxspec.intake.lazy import LazyArray
 from jaxspec.runtime.arrays import check_choice, concrete, in_radians
 from jaxspec.runtime.notes import note
 from jaxspec.runtime.types import ArrayLike
@@ -68,6 +70,15 @@ def stack_noted(shape: tuple[int, ...], spacing: Grid | ArrayLike) -> Iterator[N
         raise ValueError(f"{error} Note that {message}") from error
 
 
+def _loaded(options: SharedOptions) -> SharedOptions:
+    """The options with their lazy arrays read."""
+    return jax.tree.map(
+        lambda entry: np.asarray(entry) if isinstance(entry, LazyArray) else entry,
+        options,
+        is_leaf=lambda entry: not isinstance(entry, dict),
+    )
+
+
 def prepare(
     data: ArrayLike,
     spacing: Grid | ArrayLike,
@@ -83,6 +94,7 @@ def prepare(
     if unknown := set(options) - SharedOptions.__optional_keys__:
         raise TypeError(f"estimate has no option {sorted(unknown)[0]!r}.")
     check_size(grid.shape, components=len(components))
+    options = _loaded(options)
     maps = concrete(data, "the data given to estimate").reshape(-1, len(components), *grid.shape)
     weights = usable_weights(maps, check_mask(mask, grid.shape), fill)
     if not weights.any():

@@ -37,11 +37,11 @@ class Evidence(NamedTuple):
 
     scatter: np.ndarray  # the mean outer product of draws of the errors
     baseline: np.ndarray  # its mean for a Gaussian field
-    count: float  # of independent draws
+    freedom: float  # the number of independent draws
 
     @classmethod
-    def of(cls, draws: np.ndarray, baseline: np.ndarray, count: float) -> "Evidence":
-        return cls(draws.T @ draws / max(len(draws), 1), baseline, max(count, 1.0))
+    def of(cls, draws: np.ndarray, baseline: np.ndarray, freedom: float) -> "Evidence":
+        return cls(draws.T @ draws / max(len(draws), 1), baseline, max(freedom, 1.0))
 
     def _decomposed(self) -> tuple[np.ndarray, np.ndarray]:
         """Eigenvalues and vectors V, such that the baseline is V V' and the scatter is V diag(values) V'."""
@@ -52,7 +52,7 @@ class Evidence(NamedTuple):
 
     @property
     def _largest_by_chance(self) -> float:
-        return float(1 + np.sqrt(len(self.scatter) / self.count)) ** 2
+        return float(1 + np.sqrt(len(self.scatter) / self.freedom)) ** 2
 
     def is_significant(self, margin: float = MARGIN) -> bool:
         return bool(self._decomposed()[0][-1] > margin * self._largest_by_chance)
@@ -71,7 +71,7 @@ class Evidence(NamedTuple):
         With fewer draws than bandpowers, the Gaussian scatter is gathered into as few directions, and is larger there.
         """
         values, vectors = self._decomposed()
-        return vectors * np.maximum(values - max(len(values) / self.count, 1), 0) @ vectors.T
+        return vectors * np.maximum(values - max(len(values) / self.freedom, 1), 0) @ vectors.T
 
 
 def examine(

@@ -179,7 +179,12 @@ def _report(outcome: Fit) -> None:
             "the fit did not converge, or the data do not determine all its parameters; try another start, or a "
             "model with fewer parameters."
         )
-    if outcome.p_value < _BAD_FIT:
+    if outcome.dof == 0:
+        note(
+            "the model has as many parameters as there are bandpowers, so it fits whatever they are; measure in more "
+            f"bins, with {option('edges=', '--bins')}."
+        )
+    elif outcome.p_value < _BAD_FIT:
         note(
             f"the model fits badly (chi2 = {outcome.chi2:.4g} for {outcome.dof} dof), so its parameters and their "
             f"errors mean little; try another model, or a narrower range with {option('k_range=', '--fit-range')}."

@@ -22,7 +22,7 @@ def _with_errors(result: Result, stacks: Arrays, weights: np.ndarray, misses: np
     """The variation inside the patches is pooled. That between them is added if it is larger still."""
     scatter, baseline = (_of_the_mean(weights, stacks[name]) for name in ("scatter", "baseline"))
     # Pooling lowers the noise, but not the approximations that all patches share. So the bar is that of one patch.
-    inside = Evidence(scatter, baseline, float(np.median(stacks["count"])))
+    inside = Evidence(scatter, baseline, float(np.median(stacks["freedom"])))
     is_uneven = inside.is_significant()
     if is_uneven or errors == "empirical":
         result = with_excess(result, inside.excess())

@@ -183,7 +183,8 @@ class Survey:
             subject = Subject.of(plan, maps, measured.sky)._replace(totals=totals)
             evidence, source = find_excess(subject, plan, plan.stokes.pairs, result.covariance)
             corner = [part.start for part in self.parts[number].box]
-            arrays |= evidence._asdict() | {"advice": source.advice(corner=corner) if source else ""}
+            arrays |= evidence._asdict()
+            arrays["advice"] = np.array(source.advice(corner=corner) if source else "")
         response = response_of_plan(plan, common["nodes"], len(maps))
         return {name: np.asarray(values) for name, values in (arrays | response._asdict()).items()}
 

@@ -4,8 +4,9 @@ import json
 import os
 import shutil
 import tempfile
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
+from typing import cast
 
 import jax.numpy as jnp
 import numpy as np
@@ -30,14 +31,22 @@ class Mixing:
     descriptor = "Mixing between spectra"
     operation_hint = "additive"
 
-    def __init__(self, data_set_dict: Mapping[str, str]) -> None:
+    def __init__(self, data_set_dict: Mapping[str, object], spec_types: Sequence[str]) -> None:
+        """candl passes both arguments by their names. `spec_types` are the spectra that `data_selection` has left."""
         self.param_names: list[str] = []
-        with np.load(Path(data_set_dict["data_set_path"], _MIXING)) as arrays:
-            self.between = jnp.asarray(arrays["between"])
-            self.unbinning = jnp.asarray(arrays["unbinning"])
+        self.names = [next(iter(entry))[:2] for entry in cast(list[dict[str, int]], data_set_dict["spectra_info"])]
+        self.selected = list(spec_types)
+        rows = [self.names.index(name) for name in self.selected]
+        with np.load(Path(str(data_set_dict["data_set_path"]), _MIXING)) as arrays:
+            self.between = jnp.asarray(arrays["between"][rows])
+            self.unbinning = jnp.asarray(arrays["unbinning"][rows])
+            self.fiducial = dict(zip(self.names, arrays.get("fiducial", ()), strict=False))
 
-    def transform(self, spectra: Array, parameters: Mapping[str, object]) -> Array:
-        shares = jnp.tensordot(self.between, spectra.reshape(len(self.between), -1), 2)
+    def transform(self, spectra: Array, parameters: Mapping[str, Mapping[str, Array]]) -> Array:
+        """A spectrum that was not selected still mixes in. It is the theory's if that has it, or else the fiducial."""
+        selected = dict(zip(self.selected, spectra.reshape(len(self.selected), -1), strict=True))
+        known = {**self.fiducial, **parameters["Dl"], **selected}
+        shares = jnp.tensordot(self.between, jnp.stack([known[name] for name in self.names]), 2)
         return spectra + jnp.einsum("slb,sb->sl", self.unbinning, shares).ravel()
 
 
@@ -52,7 +61,7 @@ def _write_files(result: Result, folder: Path, name: str, lmax: int | None) -> N
         np.savetxt(folder / f"windows/{spectrum}_{channels}_window_functions.txt", np.c_[content.ell, windows.T])
     between = content.windows * (1 - np.eye(len(own)))[:, None, :, None]
     if between.any():
-        np.savez_compressed(folder / _MIXING, between=between, unbinning=np.linalg.pinv(own))
+        np.savez_compressed(folder / _MIXING, between=between, unbinning=np.linalg.pinv(own), fiducial=content.fiducial)
     description = {
         "name": name,
         "band_power_file": "bandpowers.txt",
@@ -83,7 +92,7 @@ def check_folder(folder: PathLike, overwrite: bool) -> Path:
 def write_candl(result: Result, folder: PathLike, *, lmax: int | None = None, overwrite: bool = False) -> str:
     """Write a result as a candl data set of D_ell in uK^2, and return the path to give to `candl.Like`.
 
-    Its likelihood is the Gaussian one of `BandpowerLikelihood`, up to a constant. A polarised one holds the mixing
+    Its likelihood is `BandpowerLikelihood` with `result.covariance`, up to a constant. A polarised one holds the mixing
     of E and B as a transformation of jaxspec's, which must then be installed where it is used.
 
     Args:

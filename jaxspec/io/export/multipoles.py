@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxspec.inference.response import response_of
-from jaxspec.inference.result import Result, by_name, covariance_through_windows
-from jaxspec.io.units import kelvin_per
+from jaxspec.inference.result import Result, by_name
+from jaxspec.intake.units import kelvin_per
 from jaxspec.runtime.notes import note
 
 _MICROKELVIN = 1e-6
@@ -20,6 +20,7 @@ class Multipoles(NamedTuple):
     covariance: np.ndarray
     ell: np.ndarray
     windows: np.ndarray  # [spectrum, bin, spectrum, ell], from D_ell to `power`
+    fiducial: np.ndarray  # [spectrum, ell], in the form that `windows` takes
 
 
 def highest_wavenumber(result: Result, what: str) -> float:
@@ -43,7 +44,8 @@ def _to_microkelvin(unit: str) -> float:
 def in_multipoles(result: Result, lmax: int | None, what: str) -> Multipoles:
     """Above `lmax`, the spectrum is taken to go on from its last value with the shape of the fiducial."""
     top = highest_wavenumber(result, what)
-    if result.spacing_unit not in ("", "rad") or not 10 < top < _LARGEST_MULTIPOLE:
+    is_on_sky = result.spacing_unit in ("", "rad") and not result.settings.get("geographic")
+    if not is_on_sky or not 10 < top < _LARGEST_MULTIPOLE:
         raise ValueError(f"{what} needs multipoles up to {_LARGEST_MULTIPOLE:g}; give the pixel size as an angle.")
     if lmax is not None and lmax < result.edges[-1]:
         raise ValueError(f"lmax = {lmax} lies below the last bin edge, {result.edges[-1]:g}; raise it.")
@@ -65,7 +67,8 @@ def in_multipoles(result: Result, lmax: int | None, what: str) -> Multipoles:
         names=[name or "TT" for name in spectra],
         centres=centres,
         power=np.array(list(spectra.values())) * scale * factor,
-        covariance=covariance_through_windows(result) * np.outer(each, each),
+        covariance=np.asarray(result.covariance) * np.outer(each, each),
         ell=ell.astype(int),
         windows=windows * factor[:, None, None] / (ell * (ell + 1) / (2 * np.pi)),
+        fiducial=scale * np.nan_to_num(response.fiducial[:, : last + 1], posinf=0) * ell * (ell + 1) / (2 * np.pi),
     )

@@ -29,9 +29,9 @@ def _as_measured(result: Result) -> Multipoles:
     ell = np.arange(top) if 100 < top < 1e5 else np.linspace(0, top, _NODES)
     names = [name or "TT" for name in spectra]
     power = np.array(list(spectra.values()))
-    return Multipoles(
-        names, np.asarray(result.k), power, np.asarray(result.covariance), ell, response_of(result, ell).windows
-    )
+    response = response_of(result, ell)
+    covariance = np.asarray(result.covariance)
+    return Multipoles(names, np.asarray(result.k), power, covariance, ell, response.windows, response.fiducial)
 
 
 def write_sacc(

@@ -13,9 +13,9 @@ import numpy as np
 
 from jaxspec import __version__
 from jaxspec.inference.result import Result, column_units
+from jaxspec.intake.units import parse_unit, power_unit
 from jaxspec.io.export.sacc import write_sacc
 from jaxspec.io.files import PathLike, writing
-from jaxspec.io.units import parse_unit, power_unit
 from jaxspec.runtime.notes import option
 from jaxspec.runtime.types import Array
 

@@ -1,9 +1,6 @@
 """Images in FITS files."""
 
-import bz2
 import contextlib
-import gzip
-import io
 import math
 import re
 from collections.abc import Sequence
@@ -14,8 +11,9 @@ import numpy as np
 
 from jaxspec.io.files import reading
 from jaxspec.io.formats.image import Extension, Image, Index, Part, check_size, choose_extension, quiet
+from jaxspec.io.formats.kinds import unpacked
 from jaxspec.io.formats.roles import Role, role_of, stokes_in
-from jaxspec.io.formats.wcs import Geometry, linear_spacing, parse_wcs
+from jaxspec.io.formats.wcs import Geometry, linear_spacing, parse_wcs, stated_spacing
 
 if TYPE_CHECKING:
     from astropy.io.fits import HDUList, Header, ImageHDU
@@ -27,14 +25,6 @@ _OWN_CARDS = re.compile(r"SIMPLE|BITPIX|NAXIS\d*|EXTEND|EXTNAME|BSCALE|BZERO|BLA
 _SCALE_CARDS = re.compile(r"CDELT\d|CROTA\d|(CD|PC)\d_\d")
 # A primary header without an image speaks for the whole file in these, whatever INHERIT says.
 _FILE_CARDS = ("BUNIT", "UNITS", "BMAJ", "BMIN", "WEIGHTED")
-
-
-def unpacked(path: Path) -> io.BufferedIOBase:
-    with path.open("rb") as file:
-        start = file.read(3)
-    if start[:2] == b"\x1f\x8b":
-        return gzip.open(path)
-    return bz2.open(path) if start == b"BZh" else path.open("rb")
 
 
 def _is_true(value: object) -> bool:
@@ -127,8 +117,8 @@ def _open_file(path: Path, stack: contextlib.ExitStack) -> tuple["HDUList", list
         is_healpix = any("NSIDE" in hdu.header or "HEALPIX" in str(hdu.header.get("PIXTYPE")).upper() for hdu in hdus)
     if not extensions and is_healpix:
         raise ValueError(
-            f"{path} is a HEALPix map of the sphere. Reproject a patch of it first, for example with "
-            "reproject.reproject_from_healpix or healpy.gnomview."
+            f"{path} is a HEALPix map of the sphere. Cut a flat patch from it first, with "
+            "reproject.reproject_from_healpix; the manual's page on files has a recipe."
         )
     if not extensions:
         raise ValueError(f"{path} holds no image: it has only tables, or it is truncated.")
@@ -172,7 +162,8 @@ def open_fits(path: Path, part: Part, roles: Sequence[Role], stack: contextlib.E
             geometry = Geometry(wcs.sub([ndim - axis for axis in reversed(sky)]))
 
     def linear() -> tuple[list[float], str] | None:
-        return None if wcs is None else linear_spacing(wcs, [ndim - 1 - axis for axis in order[-2:]], path.name)
+        by_wcs = wcs and linear_spacing(wcs, [ndim - 1 - axis for axis in order[-2:]], path.name)
+        return by_wcs or stated_spacing(header, shape, path.name)
 
     if len(stokes) != math.prod(shape[:-2]) or len(shape) == 2:
         stokes = extension.stokes if len(shape) == 2 else ""

@@ -11,6 +11,9 @@ from typing import NamedTuple, TypeAlias, TypeVar
 import numpy as np
 
 from jaxspec.fields.masks import is_missing
+from jaxspec.intake.labelled import Labelled
+from jaxspec.intake.lazy import LazyArray
+from jaxspec.intake.located import Located
 from jaxspec.io.files import reading
 from jaxspec.io.formats.roles import Role
 from jaxspec.io.formats.wcs import Box, Geometry
@@ -48,7 +51,8 @@ class Image:
     beam: float | None = None  # the full width at half maximum that the header gives, in radians
     extension: Extension = Extension(0, "", "data", "")  # noqa: RUF009
     extensions: tuple[Extension, ...] = ()  # all of the file's images
-    coordinates: object = None  # a DataArray, for a file that lists its coordinates
+    labelled: Labelled | None = None  # the same pixels, if the file lists their coordinates
+    placement: Located | None = None  # those on their grid, once `io.maps.read.on_grid` has put them there
 
     @property
     def label(self) -> str:
@@ -71,7 +75,7 @@ class Image:
             24.0 * size,
             option("choose one plane=, or use js.survey", "choose one --plane, or use --patch"),
         )
-        with reading(self.path), quiet():
+        with reading(self.path), quiet() if self.labelled is None else contextlib.nullcontext():
             raw = np.array(self.fetch(tuple(index)))
         pixels = np.asarray(as_float(raw, f"the array in {self.path}"))
         pixels[is_missing(pixels)] = np.nan
@@ -83,11 +87,16 @@ def in_memory(path: Path, array: np.ndarray) -> Image:
     return Image(path, array.shape, array.__getitem__)
 
 
+def from_labelled(path: Path, array: Labelled) -> Image:
+    array = array.squeezed()
+    values = LazyArray(array.values.shape, array.values.__getitem__)
+    return Image(path, values.shape, values.__getitem__, array.unit, labelled=array)
+
+
 @contextlib.contextmanager
 def quiet() -> Iterator[None]:
     """Astropy's remarks on irregular cards do not help; a truncated file fails when it is read."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
+    with warnings.catch_warnings(action="ignore"):
         yield
 
 
@@ -103,7 +112,7 @@ def choose_extension(extensions: Sequence[Extension], part: Part, roles: Sequenc
         fitting = [entry for role in roles for entry in extensions if entry.role == role] or list(extensions)
         return next((entry for entry in fitting if entry.stokes in ("", "T")), fitting[0])
     for entry in extensions:
-        if str(part).upper() in (str(entry.part).upper(), entry.name.upper()):
+        if str(part).upper().lstrip("/") in (str(entry.part).upper(), entry.name.upper()):
             return entry
     listing = ", ".join(dict.fromkeys(str(word) for entry in extensions for word in entry[:2] if word != ""))
     raise ValueError(f"{path} has no image {part!r}; its images are {listing}.")

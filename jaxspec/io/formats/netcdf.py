@@ -1,92 +1,174 @@
-"""Maps and series in NetCDF files, through xarray."""
+"""Maps and series in NetCDF and HDF5 files, through netCDF4 and xarray."""
 
 import contextlib
-import importlib.util
-from collections.abc import Sequence
+import dataclasses
+import math
+import re
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from jaxspec.intake.coordinates import axis_of, spacing_of
+from jaxspec.intake.cf import coordinate_of, label_data_array
+from jaxspec.intake.sampling import DAY
 from jaxspec.io.files import reading
-from jaxspec.io.formats.image import Extension, Image, Part, check_size, choose_extension, quiet
+from jaxspec.io.formats.image import Extension, Image, Part, choose_extension, from_labelled, quiet
+from jaxspec.io.formats.kinds import plain_copy, require
 from jaxspec.io.formats.roles import Role, role_of, stokes_in
-from jaxspec.io.formats.text import TextTable
+from jaxspec.io.formats.text import Table
 from jaxspec.runtime.notes import option
 
 if TYPE_CHECKING:
+    import netCDF4
     import xarray
 
 _NOT_SPACE = ("time", "t", "valid_time", "level", "lev", "plev", "band", "channel", "stokes", "member")
+_DAYS_IN_A_YEAR = {"360_day": 360, "noleap": 365, "365_day": 365, "all_leap": 366, "366_day": 366}
 
 
-def _open(path: Path, stack: contextlib.ExitStack) -> "xarray.Dataset":
-    if not all(map(importlib.util.find_spec, ("xarray", "netCDF4"))):
-        raise ValueError("reading NetCDF needs an extra: pip install 'jaxspec-multitaper[xarray]'")
+def _groups(group: "netCDF4.Dataset") -> Iterator[str]:
+    yield group.path
+    for child in group.groups.values():
+        yield from _groups(child)
+
+
+def _least_classic_size(file: "netCDF4.Dataset") -> int:
+    """The bytes that a classic file's header and data take, by the format's specification."""
+
+    def padded(size: int) -> int:
+        return 4 * math.ceil(size / 4)
+
+    def name_size(name: str) -> int:
+        return 4 + padded(len(name))
+
+    def attributes_size(owner: "netCDF4.Dataset | netCDF4.Variable") -> int:
+        values = {name: owner.getncattr(name) for name in owner.ncattrs()}
+        sizes = {
+            name: len(value) if isinstance(value, str) else np.asarray(value).nbytes for name, value in values.items()
+        }
+        return 8 + sum(name_size(name) + 8 + padded(size) for name, size in sizes.items())
+
+    size = 24 + attributes_size(file) + sum(name_size(name) + 4 for name in file.dimensions)
+    for name, variable in file.variables.items():
+        size += name_size(name) + 16 + 4 * variable.ndim + attributes_size(variable)
+        size += math.prod(variable.shape) * variable.dtype.itemsize
+    return size
+
+
+def _with_places(array: "xarray.DataArray", known: dict[str, "xarray.DataArray"]) -> "xarray.DataArray":
+    """The array with the coordinates of the groups above it, and those that its file does not mark as such."""
+    fitting = {
+        name: entry.variable
+        for name, entry in known.items()
+        if name not in array.coords and name != array.name and entry.sizes.items() <= array.sizes.items()
+    }
+    return array.assign_coords(fitting)
+
+
+def _is_place(array: "xarray.DataArray") -> bool:
+    """Whether a variable tells the time or the position."""
+    unit = str(array.attrs.get("units", ""))
+    is_named = bool(re.fullmatch("time|lat(itude)?|lon(gitude)?", str(array.name), re.IGNORECASE))
+    return is_named or unit.startswith(("degrees_n", "degrees_e")) or "grid_mapping_name" in array.attrs
+
+
+def _variables(path: Path, stack: contextlib.ExitStack) -> dict[str, "xarray.DataArray"]:
+    """The arrays of numbers in all groups, by their paths. They are lazy, and their times are still numbers."""
+    require("xarray", f"NetCDF or HDF5, such as {path.name},", "xarray", "netCDF4")
+    import netCDF4
     import xarray
 
+    copy = plain_copy(path, stack)
+    arrays = {}
+    places: dict[str, dict[str, xarray.DataArray]] = {}
     with reading(path), quiet():
-        return stack.enter_context(xarray.open_dataset(path, decode_coords="all"))
+        with netCDF4.Dataset(copy) as file:
+            groups = list(_groups(file))
+            # The C library reads past the end of a classic file without an error.
+            if file.data_model.startswith("NETCDF3") and copy.stat().st_size < (size := _least_classic_size(file)):
+                raise ValueError(f"it has {copy.stat().st_size:,} bytes of {size:,}")
+        for group in groups:
+            dataset = xarray.open_dataset(
+                copy, engine="netcdf4", group=group, decode_coords="all", decode_times=False, decode_timedelta=False
+            )
+            stack.enter_context(dataset)
+            own = {str(name): dataset[name] for name in dataset.variables}
+            above = places.get(group.rpartition("/")[0] or "/", {})
+            places[group] = above | {
+                name: entry for name, entry in own.items() if name in dataset.dims or _is_place(entry)
+            }
+            for name, array in dataset.data_vars.items():
+                if array.dtype.kind in "biuf":
+                    arrays[f"{group}/{name}".lstrip("/")] = _with_places(array, places[group]).squeeze()
+    return arrays
 
 
-def _numeric(dataset: "xarray.Dataset") -> dict[str, "xarray.DataArray"]:
-    return {str(name): array.squeeze() for name, array in dataset.data_vars.items() if array.dtype.kind in "biuf"}
+def _role(name: str, array: "xarray.DataArray") -> Role:
+    """What the variable declares, or else what its name suggests."""
+    standard_name = str(array.attrs.get("standard_name", ""))
+    if standard_name.endswith(" standard_error"):
+        return "rms"
+    if "flag_meanings" in array.attrs or standard_name.endswith(("_flag", " number_of_observations")):
+        return "mask" if role_of(name) == "mask" else "other"
+    if _is_place(array):
+        return "other"
+    # In FITS, a name that ends in "flux" is that of a derived image. Here it is a field like any other.
+    by_name = role_of(name.rpartition("/")[2].lower().replace("flux", ""))
+    return "data" if standard_name and by_name != "mask" else by_name
 
 
 def open_netcdf(path: Path, part: Part, roles: Sequence[Role], stack: contextlib.ExitStack) -> Image:
-    arrays = _numeric(_open(path, stack))
+    arrays = _variables(path, stack)
     extensions = [
-        Extension(name, name, role_of(name), stokes_in(name)) for name, array in arrays.items() if array.ndim > 1
+        Extension(name, name, _role(name, array), stokes_in(name)) for name, array in arrays.items() if array.ndim > 1
     ]
-    fitting = [entry for entry in extensions if entry.role in roles] or extensions
+    fitting = next(filter(None, ([entry for entry in extensions if entry.role == role] for role in roles)), extensions)
     is_polarized = {"Q", "U"} <= {entry.stokes for entry in fitting} and "V" not in {entry.stokes for entry in fitting}
     if not extensions or (part is None and len(fitting) > 1 and not is_polarized):
         names = ", ".join(entry.name for entry in extensions) or "none; for a series use jaxspec psd"
         raise ValueError(f"choose one of the maps in {path} with {option('hdu=', '--hdu or --mask-hdu')}: {names}.")
     chosen = choose_extension(extensions, part, roles, path)
     array = arrays[chosen.name]
-    array = array.transpose(*(name for name in array.dims if str(name).lower() in _NOT_SPACE), ...)
-    check_size(array.shape, path)
-
-    def pixel_size() -> tuple[list[float], str]:
-        axes = tuple(axis_of(array, position) for position in (-2, -1))
-        if any(axis.sampling.filled < 1 or np.any(np.diff(axis.sampling.positions) < 0) for axis in axes):
-            raise ValueError(f"the coordinates of {path} skip or are out of order; sort and reindex them with xarray.")
-        return spacing_of(axes)
-
-    return Image(
-        path=path,
-        shape=array.shape,
-        fetch=lambda index: array[index].to_numpy(),
-        unit=str(array.attrs.get("units", "")),
-        linear=pixel_size,
-        stokes=chosen.stokes if is_polarized and array.ndim == 2 else "",
-        extension=chosen,
-        extensions=tuple(fitting),
-        coordinates=array,
-    )
+    array = array.transpose(*(name for name in array.dims if str(name).lower() in _NOT_SPACE and array.ndim > 2), ...)
+    with reading(path):
+        image = from_labelled(path, label_data_array(array))
+    stokes = chosen.stokes if is_polarized and array.ndim == 2 else ""
+    return dataclasses.replace(image, stokes=stokes, extension=chosen, extensions=tuple(extensions))
 
 
-def netcdf_columns(path: Path) -> TextTable:
-    """The variables along one dimension, after its coordinate."""
+def _with_dates(array: "xarray.DataArray") -> "xarray.DataArray":
+    """The array with its times decoded. Counts of months or years, which are no fixed span, stay numbers."""
+    import xarray
+
+    with contextlib.suppress(ValueError, OverflowError), quiet():
+        return array.assign_coords(xarray.decode_cf(array.coords.to_dataset(), decode_timedelta=False).coords)
+    return array
+
+
+def netcdf_columns(path: Path) -> Table:
+    """The variables along the longest dimension, after its coordinate."""
     with contextlib.ExitStack() as stack:
-        arrays = {name: array for name, array in _numeric(_open(path, stack)).items() if array.ndim == 1}
+        variables = _variables(path, stack)
+        arrays = {name: array for name, array in variables.items() if array.ndim == 1}
+        arrays = {name: array for name, array in arrays.items() if not _is_place(array)} or arrays
         if not arrays:
-            raise ValueError(f"{path} holds no series; for a map use jaxspec estimate.")
-        dimension = max(arrays.values(), key=len).dims[0]
-        arrays = {name: array for name, array in arrays.items() if array.dims[0] == dimension}
-        first = next(iter(arrays.values()))
-        times = np.asarray(first[dimension])
-        unit = first[dimension].attrs.get("units", "")
-        labels: dict[int, Sequence[str]] = {}
-        if times.dtype.kind == "M":
-            labels[0] = np.datetime_as_string(times, "us").tolist()
-            times = np.full(len(times), np.nan)
-        elif times.dtype.kind in "mO":
-            times = np.array(times - times[0], "timedelta64[us]") / np.timedelta64(1, "s")
-            unit = "s"
-        name = "index" if dimension not in first.coords else f"time ({unit})"
-        return TextTable(
-            np.transpose([times, *(np.asarray(a, float) for a in arrays.values())]), [name, *arrays], "", labels
-        )
+            raise ValueError(f"{path} holds no series; for a map use jaxspec estimate, or select one with xarray.")
+        longest = max(arrays.values(), key=len)
+        arrays = {name: array for name, array in arrays.items() if array.sizes == longest.sizes}
+        with reading(path):
+            time = coordinate_of(_with_dates(longest), str(longest.dims[0]))
+            columns: list[np.ndarray | Sequence[str]] = [
+                np.asarray(label_data_array(array).values, float) for array in arrays.values()
+            ]
+    if time is None:
+        return Table([np.arange(len(longest), dtype=float), *columns], ["index", *arrays], path)
+    if time.values.dtype.kind == "M":
+        return Table([np.datetime_as_string(time.values, "us").tolist(), *columns], ["time", *arrays], path)
+    if time.values.dtype.kind == "O" and hasattr(time.values[0], "calendar"):
+        seconds = np.array([(date - time.values[0]).total_seconds() for date in time.values])
+        year = DAY * _DAYS_IN_A_YEAR.get(time.values[0].calendar, 365.25)
+        return Table([seconds, *columns], ["time (s)", *arrays], path, year=year)
+    if time.values.dtype.kind not in "iuf":
+        return Table(columns, list(arrays), path)
+    return Table([time.values.astype(float), *columns], [f"time ({time.unit})", *arrays], path)

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from jaxspec.io.units import parse_unit
+from jaxspec.intake.units import parse_lengths, parse_unit
 from jaxspec.runtime.notes import note, option
 
 if TYPE_CHECKING:
@@ -15,6 +15,8 @@ if TYPE_CHECKING:
 
 Box = tuple[slice, slice]
 _TOLERATED_STRAIN = 0.01  # a projection that misplaces wavenumbers by less than this fraction gets no note
+# The usual unit of each, and whether it gives the side of the whole map. Simulated lensing maps have only ANGLE.
+_SIZE_CARDS = {"PIXSCALE": ("arcsec", False), "SECPIX": ("arcsec", False), "ANGLE": ("deg", True)}
 
 
 class Geometry(NamedTuple):
@@ -165,3 +167,19 @@ def linear_spacing(wcs: "WCS", axes: list[int], name: str) -> tuple[list[float],
         return None
     common = "rad" if units[0].is_equivalent("rad") else str(units[0])
     return [step * unit.to(common) for step, unit in zip(steps, units, strict=True)], common
+
+
+def stated_spacing(header: "Header", shape: tuple[int, ...], name: str) -> tuple[list[float], str] | None:
+    """The pixel size in a card that is no part of the WCS. A unit in the card's comment, as `[arcmin]`, is believed."""
+    for keyword, (usual_unit, is_side) in _SIZE_CARDS.items():
+        value = header.get(keyword)
+        if not isinstance(value, int | float) or value <= 0 or len(shape) < 2 or (is_side and shape[-1] != shape[-2]):
+            continue
+        stated = re.search(r"arcsec|arcmin|deg|\brad", header.comments[keyword].lower())
+        unit = stated[0] if stated else usual_unit
+        note(
+            f"{keyword} in {name} is taken as the side of {'the map' if is_side else 'a pixel'}, in {unit}; "
+            f"{option('spacing=', '--pixel')} changes that."
+        )
+        return parse_lengths(f"{value / (shape[-1] if is_side else 1)!r}{unit}", keyword)
+    return None

@@ -4,10 +4,10 @@ from typing import NamedTuple, cast
 
 import numpy as np
 
+from jaxspec.intake.units import conversion, parse_unit, power_of_unit
 from jaxspec.io.formats.image import Image
 from jaxspec.io.formats.roles import Role, role_of_file
 from jaxspec.io.formats.wcs import Box
-from jaxspec.io.units import conversion, parse_unit, power_of_unit
 from jaxspec.runtime.notes import note
 
 # The power of the map's unit in which each kind is given.
@@ -20,9 +20,9 @@ class NoiseMap(NamedTuple):
     power: int
     factor: float  # from the unit of its rms to the map's
 
-    def variance(self, box: Box | None) -> np.ndarray:
+    def variance(self, plane: int | None, box: Box | None) -> np.ndarray:
         """In the square of the map's unit. It is NaN or infinite where a pixel was not observed."""
-        values = self.image.read(box=box).astype(float)
+        values = self.image.read(plane, box).astype(float)
         if values.ndim == 4 and values.shape[0] == values.shape[1]:  # a matrix over the Stokes maps, as in pixell
             values = np.einsum("iiyx->iyx", values)
         with np.errstate(divide="ignore"):

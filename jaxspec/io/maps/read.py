@@ -1,19 +1,37 @@
 """Maps with their pixel size."""
 
+import dataclasses
+from typing import cast
+
 import numpy as np
 
 from jaxspec.fields.grid import Grid
 from jaxspec.fields.maps import Map
-from jaxspec.intake.coordinates import check_same_coordinates
+from jaxspec.intake.lazy import LazyArray, Sliceable
+from jaxspec.intake.located import locate
+from jaxspec.intake.units import parse_lengths
 from jaxspec.io.files import PathLike
 from jaxspec.io.formats.image import Image, Part
 from jaxspec.io.formats.opening import note_other_images, open_image
 from jaxspec.io.formats.text.cells import Decimal
 from jaxspec.io.formats.wcs import Box, warn_of_strain, whole
-from jaxspec.io.units import parse_lengths
 from jaxspec.runtime.arrays import in_radians, unit_of
 from jaxspec.runtime.notes import option
 from jaxspec.runtime.types import ArrayLike
+
+
+def on_grid(image: Image, spacing: ArrayLike | None) -> Image:
+    """The image with its rows in the places that its coordinates give. With a `spacing`, they stay as stored."""
+    if image.labelled is None:
+        return image
+    ndim = 3 if len(spacing.split(",") if isinstance(spacing, str) else np.atleast_1d(in_radians(spacing))) == 3 else 2
+    placement = locate(image.labelled, spacing, max(len(image.shape) - ndim, 0))
+    return dataclasses.replace(_with_values(image, placement.values), placement=placement)
+
+
+def _with_values(image: Image, values: ArrayLike) -> Image:
+    lazy = LazyArray(np.shape(values), cast(Sliceable, values).__getitem__)
+    return dataclasses.replace(image, shape=lazy.shape, fetch=lazy.__getitem__)
 
 
 def grid_of(image: Image, spacing: ArrayLike | None = None, box: Box | None = None) -> tuple[Grid, str]:
@@ -27,6 +45,9 @@ def grid_of(image: Image, spacing: ArrayLike | None = None, box: Box | None = No
     elif image.geometry is not None:
         steps = image.geometry.spacing(box or whole(shape)).tolist()
         unit = "rad"
+    elif image.placement is not None:
+        steps = np.ravel(cast(ArrayLike, image.placement.spacing)).tolist()
+        unit = image.placement.spacing_unit
     elif (linear := image.linear()) is not None:
         steps, unit = linear
     else:
@@ -42,16 +63,21 @@ def check_flatness(image: Image) -> None:
         warn_of_strain(*image.geometry.strain(whole(image.shape)), image.path.name)
 
 
-def check_aligned(image: Image, other: Image, ndim: int, what: str) -> None:
-    """Require that two files sample the same points."""
+def is_on_earth(image: Image) -> bool:
+    return image.placement is not None and image.placement.is_on_earth
+
+
+def aligned(image: Image, other: Image, ndim: int, what: str) -> Image:
+    """The other image on the pixels of the first, which `on_grid` has placed. Both must sample the same points."""
+    if image.placement is not None:
+        source = other.labelled or LazyArray(other.shape, other.fetch)
+        other = _with_values(other, image.placement.aligned(source, f"{what} {other.path}"))
+        other = dataclasses.replace(other, placement=image.placement)
     if other.shape[-ndim:] != image.shape[-ndim:]:
         raise ValueError(
             f"{what} {other.path} has shape {other.shape}, but the map's shape is {image.shape}; reproject it onto "
             "the map's pixels, for example with reproject.reproject_interp."
         )
-    if image.coordinates is not None and other.coordinates is not None:
-        first, second = (entry.coordinates[(0,) * (len(entry.shape) - ndim)] for entry in (image, other))  # type: ignore[index]
-        check_same_coordinates(first, second, f"{what} {other.path}")
     if (
         image.geometry
         and other.geometry
@@ -62,6 +88,7 @@ def check_aligned(image: Image, other: Image, ndim: int, what: str) -> None:
             f"the WCS of {what} {other.path} differs from the map's {size}; reproject it onto the map's pixels, "
             "for example with reproject.reproject_interp."
         )
+    return other
 
 
 def read_map(
@@ -72,15 +99,15 @@ def read_map(
     spacing: ArrayLike | None = None,
     decimal: Decimal | None = None,
 ) -> Map:
-    """Read a map from a FITS, NetCDF, `.npy`, `.npz` or text file. The values are as stored: Q and U are not rotated.
+    """Read a map from FITS, NetCDF, HDF5, a GeoTIFF or its kin, NumPy, a workbook or text. Q and U are not rotated.
 
     The pixel size is the true angular step at the centre. An `AssumptionWarning` gives the size of any
     shear or change of scale that strains the flat-sky approximation.
 
     Args:
         path: The file.
-        hdu: The FITS extension's number or name, or the array's name in an `.npz` file. By default, the first
-            image that is not an error, a weight or a mask.
+        hdu: The FITS extension's number or name; or the name of a variable, such as `"scan/echo"`, an array or a
+            sheet. By default, the first image that is not an error, a weight or a mask.
         plane: One plane of a cube, counted from 0. By default all are read.
         spacing: The pixel size, in place of the header's: as for `Grid`, or text such as `"2arcmin"`.
         decimal: `"point"` or `"comma"`: the decimal mark of a text file whose numbers do not show it.
@@ -92,10 +119,11 @@ def read_map(
         FileNotFoundError: If the file does not exist.
         ValueError: If it is damaged, holds no image, or does not give the pixel size while `spacing` is left out.
     """
-    with open_image(path, hdu, decimal=decimal) as image:
+    with open_image(path, hdu, decimal=decimal) as stored:
+        image = on_grid(stored, spacing)
         grid, spacing_unit = grid_of(image, spacing)
         data = image.read(plane)
         if hdu is None:
             note_other_images(image)
         check_flatness(image)
-        return Map(data, grid, image.unit, spacing_unit)
+        return Map(data, grid, image.unit, spacing_unit, is_on_earth=is_on_earth(image))

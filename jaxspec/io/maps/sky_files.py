@@ -9,12 +9,15 @@ import numpy as np
 
 from jaxspec.fields.grid import Grid
 from jaxspec.intake.fill import Fill, filled_pixels
-from jaxspec.io.formats.image import Part
+from jaxspec.intake.labelled import Labelled
+from jaxspec.intake.lazy import LazyArray
+from jaxspec.intake.located import Located
+from jaxspec.intake.units import conversion
+from jaxspec.io.formats.image import Image, Part
 from jaxspec.io.formats.wcs import Box, warn_of_strain
 from jaxspec.io.maps.conventions import Frame, choose_convention, stated_convention
-from jaxspec.io.maps.read import check_aligned, grid_of
+from jaxspec.io.maps.read import aligned, grid_of, is_on_earth, on_grid
 from jaxspec.io.maps.stokes_planes import Layer, Opener, find_components, find_layers
-from jaxspec.io.units import conversion
 from jaxspec.runtime.types import ArrayLike
 
 
@@ -37,21 +40,33 @@ class SkyFiles:
         convention: str | None = None,
         spacing: ArrayLike | None = None,
         fill: Fill = "auto",
+        like: Image | None = None,
     ) -> None:
+        """`like` is the image of another field, onto whose pixels these maps are brought."""
         images = [opener(path, hdu) for path in paths]
         if len({path.resolve() for path in paths}) < len(images):
             raise ValueError("a map is given twice, but splits must have independent noise; give each once.")
         self.components = components or find_components(images)
-        self.layers = find_layers(images, self.components, opener if hdu is None else None)
-        self.first = self.layers[0][0].image
-        self.unit = next((layer.image.unit for split in self.layers for layer in split if layer.image.unit), "")
+        layers = find_layers(images, self.components, opener if hdu is None else None)
+        stored = layers[0][0].image
+        self.first = on_grid(stored, spacing) if like is None else aligned(like, stored, 2, "the map")
+        self.unit = next((layer.image.unit for split in layers for layer in split if layer.image.unit), "")
         self.grid, self.spacing_unit = grid_of(self.first, spacing)
-        for layer in (layer for split in self.layers for layer in split):
-            check_aligned(self.first, layer.image, self.grid.ndim, "the map")
+        self.is_on_earth = is_on_earth(self.first)
+        self.layers = [
+            [layer._replace(image=aligned(self.first, layer.image, self.grid.ndim, "the map")) for layer in split]
+            for split in layers
+        ]
         self.spacing = spacing
         self.fill = fill
         self.given_convention = convention
         self.conventions: list[str] = []
+
+    @property
+    def located(self) -> Located:
+        """What arrays that go with these files are aligned with."""
+        pixels = Labelled(LazyArray(self.first.shape, self.first.fetch), unit=self.unit)
+        return self.first.placement or Located(pixels, self.grid, self.spacing_unit, 0)
 
     @property
     def is_split(self) -> bool:

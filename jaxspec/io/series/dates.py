@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxspec.intake.sampling import DAY, Dates
 from jaxspec.io.formats.text.cells import MERIDIEM, MISSING, MONTH, WEEKDAY
+from jaxspec.io.series.zones import HOURS_AHEAD
 
 # Formats for `strptime`, once separators are spaces, by the order of their parts.
 _FORMATS = {
@@ -19,8 +20,6 @@ _FORMATS = {
     "mdy": ("%m %d %Y", "%b %d %Y", "%m%d%Y", "%m %d %y", "%b %d %y"),
 }
 _COMPACT_LENGTHS = {"%Y%m%d": 8, "%Y%m": 6, "%Y%j": 7, "%y%m%d": 6, "%d%m%Y": 8, "%m%d%Y": 8}
-_ZONES = {"z": 0, "utc": 0, "gmt": 0, "ut": 0, "wet": 0, "west": 1, "bst": 1, "cet": 1, "cest": 2, "eet": 2, "eest": 3}
-_ZONES |= {"est": -5, "edt": -4, "cst": -6, "cdt": -5, "mst": -7, "mdt": -6, "pst": -8, "pdt": -7}
 _CLOCK = re.compile(
     rf"""
     (?: (?<!\d) (?P<digits> \d+:\d\d(?::\d\d)?(?:[.,]\d+)? | \d\d?(?=\s*{MERIDIEM}) )
@@ -50,7 +49,11 @@ def _read_clock(parts: re.Match[str]) -> tuple[float, float, str]:
         digits = written[1:].replace(":", "")
         whole, part = (digits[:-2], digits[-2:]) if len(digits) > 2 else (digits, "0")
         offset = (int(whole) + int(part) / 60) * (-1 if written[0] == "-" else 1)
-    return 3600 * hours + 60 * minutes + seconds, 3600 * (offset or _ZONES.get(zone, 0)), "" if zone in _ZONES else zone
+    return (
+        3600 * hours + 60 * minutes + seconds,
+        3600 * (offset or HOURS_AHEAD.get(zone, 0)),
+        "" if zone in HOURS_AHEAD else zone,
+    )
 
 
 def split_clock(cells: Sequence[str]) -> tuple[list[str], np.ndarray, np.ndarray]:

@@ -1,4 +1,4 @@
-"""One series from a text, FITS or NumPy table, on its even grid."""
+"""One series from a table of any format, on its even grid."""
 
 import re
 from pathlib import Path
@@ -7,113 +7,43 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxspec.intake.fill import Fill, equals_fill, find_marks
-from jaxspec.intake.sampling import DAY, Dates, Sampling, UnevenTimesError, find_sampling, sampling_of_dates
+from jaxspec.intake.sampling import (
+    DAY,
+    YEAR,
+    filled_steps,
+)
 from jaxspec.io.files import PathLike
 from jaxspec.io.formats.columns import read_columns
-from jaxspec.io.formats.text import TextTable
+from jaxspec.io.formats.text import Table
 from jaxspec.io.formats.text.cells import Decimal
-from jaxspec.io.series.dates import UnreadableDateError
+from jaxspec.io.series.months import by_month
 from jaxspec.io.series.time_columns import TimeFinder, Times, holds_times
+from jaxspec.io.series.time_units import SECONDS, seconds_in
+from jaxspec.io.series.timing import column_named, find_times, listing, note_skipped_hour, sampling_of
 from jaxspec.runtime.notes import note
 
-SECONDS = {"ns": 1e-9, "us": 1e-6, "ms": 1e-3, "s": 1.0, "min": 60.0, "hour": 3600.0, "day": DAY}
-SECONDS |= {"month": 365.25 * DAY / 12, "year": 365.25 * DAY}
-_ORDERS = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}
-_WITHOUT_TIMES = "to take the rows as evenly spaced, give --time none"
 _STATED_FILL = re.compile(r"(?:missing|no.?data|fill.?value)[a-z_ ]{0,30}?[\s:=,;(\"]+(-?\d+(?:\.\d+)?)(?![\d-])", re.I)
 
 
 class Series(NamedTuple):
     values: np.ndarray  # in the order of time, with NaN in the gaps
-    step: float | None = None  # between samples, if the table tells the time
+    step: float | None = None  # between rows, if the table tells the time
     unit: str = ""  # of the step, among `SECONDS`, if it is known
     months: int = 0  # the step, if it is a number of calendar months
     first_gap: str = ""  # where in the file it begins
+    year: float = YEAR  # in seconds
+    stride: int = 1  # the steps between two of the `values`, if the column is not filled at each
 
     def sampling_frequency(self, unit: str) -> float:
-        """Samples per `unit` of time. A step in an unknown unit is taken to be in seconds."""
+        """Rows per `unit` of time. A step in an unknown unit is taken to be in seconds."""
         assert self.step is not None
-        step = self.step * SECONDS[self.unit or "s"]
-        if self.months and unit in ("month", "year"):
-            step = self.months * SECONDS["month"]
-        return SECONDS[unit] / step
+        step = self.step * seconds_in(self.unit or "s", self.year)
+        if self.months and SECONDS[unit] > DAY:
+            step = self.months * seconds_in("month", self.year)
+        return seconds_in(unit, self.year) / step
 
 
-def _column_named(wanted: str, table: TextTable, names: list[str]) -> int | None:
-    for spelled in (names, [name.split(" (")[0] for name in names], list(map(str, range(len(names))))):
-        matches = [n for n, name in enumerate(spelled) if name == wanted]
-        matches = matches or [n for n, name in enumerate(spelled) if name.lower() == wanted.lower()]
-        if matches:
-            return matches[0]
-    return None
-
-
-def _dates_sampling(readings: dict[str, Dates], rows: np.ndarray, order: str | None, path: Path) -> Sampling:
-    """The sampling under the one order of day and month that spaces the dates evenly."""
-    if order is not None and order not in readings and len(readings) > 1:
-        raise ValueError(f"the dates in {path} do not fit --date-order {order}; give {' or '.join(readings)}.")
-    samplings = {}
-    failure = None
-    for name in [order] if order in readings else readings:
-        days, clock, offset = readings[name]
-        try:
-            samplings[name] = sampling_of_dates(
-                Dates(days[rows], clock[rows], np.broadcast_to(offset, rows.shape)[rows])
-            )
-        except UnevenTimesError as error:
-            failure = failure or error
-    if not samplings:
-        assert failure is not None
-        raise failure
-
-    def merit(sampling: Sampling) -> float:
-        steps = np.diff(sampling.positions)
-        return sampling.filled * (1 if np.all(steps > 0) or np.all(steps < 0) else 0.4)
-
-    name, best = max(samplings.items(), key=lambda entry: merit(entry[1]))
-    least = merit(best) if best.filled == 1 else merit(best) / 2
-    rivals = [other for other, sampling in samplings.items() if merit(sampling) >= least and sampling.step != best.step]
-    if rivals:
-        raise ValueError(
-            f"the dates in {path} can be read {_ORDERS[name]} or {_ORDERS[rivals[0]]}; give --date-order {name} or "
-            f"--date-order {rivals[0]}."
-        )
-    if len(readings) > 1 and order is None:
-        note(f"the dates in {path} are read {_ORDERS[name]}, which spaces them evenly; --date-order changes that.")
-    return best
-
-
-def _sampling(times: Times, table: TextTable, order: str | None, path: Path) -> tuple[np.ndarray, Sampling]:
-    """The rows that have a time, and their sampling."""
-    if times.dates is not None:
-        dates = next(iter(times.dates.values()))
-        rows = ~np.isnat(dates.days) & np.isfinite(dates.clock)
-    else:
-        assert times.numbers is not None
-        rows = np.isfinite(times.numbers)
-    if rows.sum() < 3:
-        raise ValueError(f"fewer than three rows of {path} have a time; {_WITHOUT_TIMES}.")
-    if not rows.all():
-        note(f"rows of {path} without a time are left out, the first at {table.place(int(np.argmin(rows)))}.")
-    try:
-        if times.dates is not None:
-            return rows, _dates_sampling(times.dates, rows, order, path)
-        assert times.numbers is not None
-        return rows, find_sampling(times.numbers[rows])
-    except UnevenTimesError as error:
-        place = table.place(np.flatnonzero(rows)[error.row])
-        if error.repeated:
-            raise ValueError(
-                f"the time at {place} of {path} repeats an earlier one. Keep one row for each time, and write local "
-                f"times with their offset from UTC; {_WITHOUT_TIMES}."
-            ) from None
-        raise ValueError(
-            f"the times in {path} are not evenly spaced, even allowing for gaps (see {place}), and jaxspec needs a "
-            f"regular grid. Use a Lomb-Scargle periodogram, such as astropy's; {_WITHOUT_TIMES}."
-        ) from None
-
-
-def _without_fill(values: np.ndarray, fill: Fill, table: TextTable, path: Path) -> np.ndarray:
+def _without_fill(values: np.ndarray, fill: Fill, table: Table, path: Path) -> np.ndarray:
     values = np.where(np.isfinite(values), values, np.nan)
     if not isinstance(fill, str):
         return values if fill is None else np.where(equals_fill(values, fill), np.nan, values)
@@ -133,7 +63,7 @@ def _without_fill(values: np.ndarray, fill: Fill, table: TextTable, path: Path) 
     return np.where(np.isin(values, marks), np.nan, values)
 
 
-def _bare_column(values: np.ndarray, table: TextTable, path: Path) -> np.ndarray:
+def _bare_column(values: np.ndarray, table: Table, path: Path) -> np.ndarray:
     """A series without times, in which only the order of the lines tells where a sample belongs."""
     if 0 < len(table.blank_lines) < len(values) - 1:
         raise ValueError(
@@ -143,7 +73,7 @@ def _bare_column(values: np.ndarray, table: TextTable, path: Path) -> np.ndarray
     if len(values) < 8 or not np.isfinite(values).all():
         return values
     steps = np.abs(np.diff(values))
-    if list(table.first_row) == ["0"] and not table.names and steps[0] > 3 * steps[1:].max():
+    if table.width == 1 and table.columns[0][0] == "0" and not table.names and steps[0] > 3 * steps[1:].max():
         note(f"the 0 that begins {path} is taken as a header, as pandas writes it; write 0.0 if it is a sample.")
         return values[1:]
     if np.isclose(values[-1], values[:-1].sum(), rtol=1e-4, atol=0) and steps[-1] > 3 * steps[:-1].max():
@@ -152,14 +82,35 @@ def _bare_column(values: np.ndarray, table: TextTable, path: Path) -> np.ndarray
     return values
 
 
-def _trimmed(values: np.ndarray, path: Path) -> slice:
-    """Missing samples at either end are no gap."""
+def _only_series(table: Table, names: list[str], times: Times | None, is_time_given: bool) -> int:
+    """The one column of numbers that is no time, index or constant."""
+    finder = TimeFinder(table, table.numeric_columns)
+    timing = finder.find() if times is None and is_time_given else times
+    choices = [n for n in table.numeric_columns if not timing or n not in timing.columns]
+    index = finder.index_columns()
+    choices = [n for n in choices if n not in index] or choices
+    choices = [n for n in choices if not table.is_constant(n)] or choices
+    if len(choices) != 1:
+        example = f", such as --column '{names[choices[0]]}'" if choices else ""
+        raise ValueError(f"{listing(table, names)}; choose a column of numbers with --column{example}.")
+    if times is None and holds_times(table, choices[0]):
+        raise ValueError(
+            f"{table.path} holds times, but no values beside them; give --column {choices[0]} if they are data."
+        )
+    return choices[0]
+
+
+def _filled_part(values: np.ndarray, path: Path) -> slice:
+    """The samples from the first that is filled to the last, in the column's own step."""
     known = np.flatnonzero(np.isfinite(values))
     if len(known) < 3:
         raise ValueError(f"{path} has fewer than three samples in that column; check --column.")
-    if ends := len(values) - 1 - known[-1] + known[0]:
+    stride = steps.step if (steps := filled_steps([values])) else 1
+    if stride > 1:
+        note(f"that column of {path} is filled only in one row of {stride}, and is measured with that step.")
+    if ends := (len(values) - 1 - known[-1]) // stride + known[0] // stride:
         note(f"the missing samples at the ends of {path} ({ends}) are left out.")
-    return slice(known[0], known[-1] + 1)
+    return slice(known[0], known[-1] + 1, stride)
 
 
 def read_series(
@@ -168,70 +119,49 @@ def read_series(
     *,
     time: str | None = None,
     time_unit: str | None = None,
+    time_zone: str | None = None,
     date_order: str | None = None,
+    sheet: str | None = None,
     decimal: Decimal | None = None,
     fill: Fill = "auto",
 ) -> Series:
     """The arguments are the options of `jaxspec psd`. Columns are chosen by name, or by a number counted from 0."""
     path = Path(path)
-    table = read_columns(path, decimal)
-    count = table.values.shape[1]
-    names = [name or str(number) for number, name in enumerate(table.names or [""] * count)]
-    listing = f"{path} has the columns {', '.join(names[:30])}"
-    chosen = None if column is None else _column_named(column, table, names)
-    if column is not None and (chosen is None or chosen in table.labels):
-        raise ValueError(f"{listing}; choose a column of numbers with --column.")
-    allowed = [n for n in range(count) if n != chosen]
-    if time is not None:
-        named = [_column_named(part, table, names) for part in time.split(",") if time.lower() != "none"]
-        if None in named:
-            raise ValueError(f"{listing}; choose among them with --time, or give --time none.")
-        allowed = [n for n in named if n is not None]
-    try:
-        times = TimeFinder(table, allowed).find()
-    except UnreadableDateError as error:
-        cells = " ".join(cells[error.row] for cells in table.labels.values())
-        raise ValueError(
-            f"the date at {table.place(error.row)} of {path} ({cells[:40]!r}) is not understood, or is spelled unlike "
-            f"those before it. Write dates as 2019-01-31T13:00; {_WITHOUT_TIMES}."
-        ) from None
-    if times is None and time is not None and allowed:
-        times = Times(allowed[:1], numbers=table.values[:, allowed[0]])
-    if chosen is None:
-        finder = TimeFinder(table, table.numeric_columns)
-        timing = finder.find() if times is None and time is not None else times
-        choices = [n for n in table.numeric_columns if not timing or n not in timing.columns]
-        choices = [n for n in choices if n not in finder.index_columns()] or choices
-        if len(choices) != 1:
-            example = f", such as --column '{names[choices[0]]}'" if choices else ""
-            raise ValueError(f"{listing}; choose a column of numbers with --column{example}.")
-        chosen = choices[0]
-        if times is None and holds_times(table, chosen):
-            raise ValueError(f"{path} holds times, but no values beside them; give --column {chosen} if they are data.")
-    values = _without_fill(table.values[:, chosen], fill, table, path)
+    table = read_columns(path, decimal, sheet)
+    table = by_month(table) if column is None and time is None else table
+    names = [name or str(number) for number, name in enumerate(table.names or [""] * table.width)]
+    chosen = None if column is None else column_named(column, table, names)
+    if column is not None and (chosen is None or np.isnan(table.peek(chosen)).all()):
+        raise ValueError(f"{listing(table, names)}; choose a column of numbers with --column.")
+    times = find_times(table, names, time, time_zone, chosen)
+    chosen = _only_series(table, names, times, time is not None) if chosen is None else chosen
+    values = _without_fill(table.samples(chosen), fill, table, path)
     if times is None:
         values = _bare_column(values, table, path)
-        kept = _trimmed(values, path)
-        gaps = np.flatnonzero(np.isnan(values[kept]))
-        return Series(values[kept], first_gap=f"at {table.place(kept.start + gaps[0])}" if len(gaps) else "")
+        kept = _filled_part(values, path)
+        gaps = np.arange(len(values))[kept][np.isnan(values[kept])]
+        first_gap = f"at {table.place(gaps[0])}" if len(gaps) else ""
+        return Series(values[kept], first_gap=first_gap, stride=kept.step)
 
-    rows, sampling = _sampling(times, table, date_order, path)
+    rows, sampling = sampling_of(times, table, date_order, path)
     timing_names = ", ".join(names[n] for n in times.columns)
     note(f"the time in {path} is taken from column {timing_names} (--time), and the series from {names[chosen]}.")
+    if sampling.filled < 1:
+        note_skipped_hour(times, rows, path)
     gridded = np.full(sampling.positions.max() + 1, np.nan)
     source = np.zeros(sampling.positions.max() + 1, int)
     gridded[sampling.positions] = values[rows]
     source[sampling.positions] = np.flatnonzero(rows)
-    kept = _trimmed(gridded, path)
+    kept = _filled_part(gridded, path)
     gaps = np.flatnonzero(np.isnan(gridded[kept]))
     first_gap = f"after {table.place(source[kept][gaps[0] - 1])}" if len(gaps) else ""
     unit = "s" if times.dates else time_unit or times.unit
     step = sampling.step
     if unit == "sample":
-        return Series(gridded[kept], None if step == 1 else step, first_gap=first_gap)
+        return Series(gridded[kept], None if step == 1 else step, first_gap=first_gap, stride=kept.step)
     if unit and (times.is_calendar or SECONDS[unit] < 1):
         if times.is_calendar and time_unit is None:
             note(f"column {timing_names} of {path} is taken to count in the unit {unit}; --time-unit changes that.")
         step *= SECONDS[unit]
         unit = "s"
-    return Series(gridded[kept], step, unit, sampling.months, first_gap)
+    return Series(gridded[kept], step, unit, sampling.months, first_gap, table.year, kept.step)

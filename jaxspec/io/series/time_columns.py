@@ -9,14 +9,16 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxspec.intake.sampling import Dates, UnevenTimesError, find_sampling
-from jaxspec.io.formats.text import TextTable
+from jaxspec.io.formats.text import Table
 from jaxspec.io.formats.text.cells import CLOCK, MONTH, kind_of_cell
 from jaxspec.io.formats.text.dialect import spread
 from jaxspec.io.series.dates import UnreadableDateError, from_parts, read_dates, split_clock
+from jaxspec.io.series.time_units import unit_named
+from jaxspec.io.series.zones import STATED_ZONE, are_zones, offsets_of
 
 _TIME = re.compile(r"(time|timestamp|date|datetime|year|month|day|[mbh]?jd|bk?jd|btjd|sec|seconds?|epoch|zeit)s?(\b|_)")
 _TIME_OR_NOT = re.compile(r"(t|hours?|minutes?|ms|elapsed)(\b|_)|.*(\b|_)(time|date)(\b|_)")  # T may be a temperature
-_INDEX = re.compile(r"|#|n|i|no\.?|nr\.?|id|idx|row|index|sample|unnamed: ?\d+|(index|sample)(\b|_).*")
+_INDEX = re.compile(r"|#|n|i|no\.?|nr\.?|id|idx|row|record|index|sample|unnamed: ?\d+|(index|sample)(\b|_).*")
 _PARTS = {
     "year": r"years?|yr|y{1,4}|jahr",
     "month": r"months?|mon?|mm?|monat",
@@ -25,18 +27,7 @@ _PARTS = {
     "minute": r"minutes?|min?|mm|mn",
     "second": r"seconds?|sec|ss?",
 }
-_UNITS = {
-    "ns": r"ns|nanoseconds?",
-    "us": "[u\u00b5\u03bc]s|microseconds?",
-    "ms": r"ms|msec|millis(econds?)?",
-    "s": r"s|secs?|seconds?",
-    "min": r"mins?|minutes?",
-    "hour": r"h|hrs?|hours?",
-    "day": r"d|days?|[mbh]?jd|bkjd|btjd",
-    "month": r"months?",
-    "year": r"yrs?|years?",
-}
-_MONTHS = {name.lower(): number for number, name in enumerate(calendar.month_abbr)}
+MONTHS = {name.lower(): number for number, name in enumerate(calendar.month_abbr)}
 _SPREADSHEET_DAYS = (10_000, 80_000)  # 1927 to 2119, counted from 1900
 _YEARS = (1000, 2300)  # whole numbers in this range may be calendar years
 
@@ -49,6 +40,7 @@ class Times(NamedTuple):
     numbers: np.ndarray | None = None
     unit: str = ""  # of the numbers, if it is known; "sample" for an index
     is_calendar: bool = False  # whether the numbers stand for dates, and so give frequencies in Hz
+    is_zoned: bool = False  # whether the dates state their offset from UTC
 
 
 def _is_whole(values: np.ndarray, low: float, high: float) -> bool:
@@ -73,17 +65,17 @@ def _repeats(dates: Dates) -> bool:
     return len(np.unique(seconds)) < len(seconds)
 
 
-def holds_times(table: TextTable, column: int) -> bool:
+def holds_times(table: Table, column: int) -> bool:
     name = table.names[column].lower() if table.names else ""
-    return bool(_TIME.match(name)) and _is_monotonic(table.values[:, column])
+    return bool(_TIME.match(name)) and _is_monotonic(table.peek(column))
 
 
 class TimeFinder:
     """Tries the ways in which a table can tell the time, the surest first."""
 
-    def __init__(self, table: TextTable, allowed: Sequence[int]) -> None:
+    def __init__(self, table: Table, allowed: Sequence[int]) -> None:
         self.table = table
-        self.names = [name.lower().strip() for name in table.names or [""] * table.values.shape[1]]
+        self.names = [name.lower().strip() for name in table.names or [""] * table.width]
         self.numeric = [n for n in table.numeric_columns if n in allowed]
         self.labels = {n: cells for n, cells in table.labels.items() if n in allowed}
 
@@ -92,9 +84,9 @@ class TimeFinder:
 
     def index_columns(self) -> list[int]:
         """The columns that only number the rows."""
-        values = self.table.values.T
-        counters = [n for n in self.numeric if _is_monotonic(values[n]) and _is_whole(values[n][:-1], 0, np.inf)]
-        return [n for n in counters if _INDEX.fullmatch(self.names[n]) and (self.names[n] or n == self.numeric[0])]
+        peek = self.table.peek
+        named = [n for n in self.numeric if _INDEX.fullmatch(self.names[n]) and (self.names[n] or n == self.numeric[0])]
+        return [n for n in named if _is_monotonic(peek(n)) and _is_whole(peek(n)[:-1], 0, np.inf)]
 
     def _mostly(self, column: int, pattern: str) -> bool:
         sample = spread(self.labels[column], 20)
@@ -124,7 +116,7 @@ class TimeFinder:
                 column = max(columns) + 1
             if column is None:
                 break
-            values = self.table.values[:, column]
+            values = self.table.peek(column)
             if not is_needed and np.nanmax(values) > np.nanmin(values):
                 break
             if part == "hour" and np.nanmax(values) > most:  # hhmm or hhmmss
@@ -132,7 +124,13 @@ class TimeFinder:
                 values = values // 10_000 + values // 100 % 100 / 60 + values % 100 / 3600
             clock = clock + np.round(seconds * values, 6)
             columns = [*columns, column]
-        return Times(columns, {order: Dates(dates.days, clock, offset) for order, dates in readings.items()})
+        zones = [n for n in self.labels if n not in columns and are_zones(self.labels[n])]
+        is_zoned = any(STATED_ZONE.search(self.labels[n][0]) for n in columns if n in self.labels)
+        if zones and not is_zoned:
+            offset = offsets_of(self.labels[zones[0]], Dates(first.days, clock))
+            columns = [*columns, zones[0]]
+        dated = {order: Dates(dates.days, clock, offset) for order, dates in readings.items()}
+        return Times(columns, dated, is_zoned=is_zoned or bool(zones))
 
     def _written_dates(self) -> Times | None:
         def looks_dated(column: int) -> bool:
@@ -153,8 +151,8 @@ class TimeFinder:
 
     def _part_values(self, column: int) -> np.ndarray:
         if column not in self.labels:
-            return self.table.values[:, column]
-        return np.array([_MONTHS.get(cell[:3].lower()) or np.nan for cell in self.labels[column]])
+            return self.table.peek(column)
+        return np.array([MONTHS.get(cell[:3].lower()) or np.nan for cell in self.labels[column]])
 
     def _arrangements(self) -> list[tuple[str, list[int]]]:
         """The columns of the year, the month and the day, as they are named or as they might be."""
@@ -200,10 +198,11 @@ class TimeFinder:
     def _compact_dates(self) -> Times | None:
         """Whole numbers such as 20190131 and 201901311200."""
         for column in self.numeric[: len(self.numeric) - 1] + self.numeric[-1:] * bool(any(self.names)):
-            values = self.table.values[:, column]
-            is_named = bool(re.search("date|time|ym|stamp", self.names[column]))
+            if not re.search("date|time|ym|stamp", self.names[column]) and column not in self.numeric[:2]:
+                continue
+            values = self.table.peek(column)
             known = values[np.isfinite(values)]
-            if (not is_named and column not in self.numeric[:2]) or not _is_whole(known, 1e5, 1e14):
+            if not _is_whole(known, 1e5, 1e14):
                 continue
             length = len(str(int(known.max())))
             first_year = int(str(int(known[0]))[:4])
@@ -218,31 +217,31 @@ class TimeFinder:
         return None
 
     def _numbers(self) -> Times | None:
-        values = self.table.values.T
+        peek = self.table.peek
         if len(self.numeric) < 1 or len(self.table.numeric_columns) < 2:
             return None
         index = self.index_columns()
         others = [n for n in self.numeric if n not in index]
         candidates = itertools.chain(
-            (n for n in others if _TIME.match(self.names[n]) and _is_monotonic(values[n])),
-            (n for n in others if _TIME_OR_NOT.match(self.names[n]) and _is_monotonic(values[n])),
+            (n for n in others if _TIME.match(self.names[n]) and _is_monotonic(peek(n))),
+            (n for n in others if _TIME_OR_NOT.match(self.names[n]) and _is_monotonic(peek(n))),
             (n for n in others if _TIME.match(self.names[n])),
-            (n for n in others[:2] if len(others) > 1 and _is_on_grid(values[n])),
+            (n for n in others[:2] if len(others) > 1 and _is_on_grid(peek(n))),
             index,
             (n for n in self.numeric[:1] if self._is_nearly_ordered(n)),
         )
         column = next(candidates, None)
         if column is None:
             return None
-        is_index = column in index and (any(self.names) or np.nanmin(np.abs(np.diff(values[column]))) == 1)
+        is_index = column in index and (any(self.names) or np.nanmin(np.abs(np.diff(peek(column)))) == 1)
         unit, is_calendar = self._unit(column)
         if is_index and not unit:
             unit = "sample"
-        return Times([column], None, values[column], unit, is_calendar)
+        return Times([column], None, peek(column), unit, is_calendar)
 
     def _is_nearly_ordered(self, column: int) -> bool:
         """Times with a row repeated or out of place are times still, and must not be passed over."""
-        steps = np.diff(self.table.values[:, column])
+        steps = np.diff(self.table.peek(column))
         is_first = column == 0 or bool(_TIME_OR_NOT.match(self.names[column]))
         rises = bool(np.mean(steps > 0) > 0.95)
         falls = bool(np.mean(steps < 0) > 0.95)
@@ -251,11 +250,10 @@ class TimeFinder:
     def _unit(self, column: int) -> tuple[str, bool]:
         """The unit of a column of numbers, and whether they stand for dates."""
         name = self.names[column]
-        values = self.table.values[:, column]
-        words = re.findall("[a-z\u00b5\u03bc]+", name)
-        for word in reversed(words):
-            if unit := next((unit for unit, pattern in _UNITS.items() if re.fullmatch(pattern, word)), ""):
-                return unit, False
+        values = self.table.peek(column)
+        declared = re.search(rf"name: '?{re.escape(name)}'?, unit: '?([^,'}}]+)", self.table.preamble.lower())  # ECSV
+        if (unit := unit_named(declared[1] if declared else name)) is not None:
+            return unit, False
         low = np.nanmin(values)
         high = np.nanmax(values)
         for unit, scale in (("s", 1.0), ("ms", 1e3), ("us", 1e6), ("ns", 1e9)):

@@ -1,8 +1,6 @@
 """Surveys from Python: tiles of an array, a memory map or a file."""
 
 import contextlib
-import dataclasses
-import functools
 import os
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
@@ -17,20 +15,21 @@ from jaxspec.estimators.core.settings import SharedOptions
 from jaxspec.fields.grid import Grid
 from jaxspec.fields.spectrum import Spectra
 from jaxspec.fields.stokes import Stokes
+from jaxspec.inference.estimate.call import with_units
 from jaxspec.inference.estimate.inputs import grid_for
 from jaxspec.inference.estimate.method_choice import MethodChoice
 from jaxspec.inference.excess.errors import Errors, check_errors
 from jaxspec.inference.result import Result, annotated
 from jaxspec.inference.survey.patches import Patch
-from jaxspec.intake.coordinates import locate
 from jaxspec.intake.fill import Fill
+from jaxspec.intake.located import locate
 from jaxspec.io.files import PathLike
 from jaxspec.io.formats.wcs import Box
-from jaxspec.io.maps.read import check_aligned
+from jaxspec.io.maps.read import aligned
 from jaxspec.io.maps.sky_files import Pixels, SkyFiles
 from jaxspec.io.maps.stokes_planes import Opener
 from jaxspec.io.surveys.checkpoints import Checkpoints, digest
-from jaxspec.io.surveys.loading import Loader, SkyArray, cut_out
+from jaxspec.io.surveys.loading import Loader, MaskReader, SkyArray, cut_out
 from jaxspec.runtime.arrays import parameter, whole_number
 from jaxspec.runtime.pytree import brief
 from jaxspec.runtime.randomness import key_or_default
@@ -63,19 +62,17 @@ def _paths(data: object) -> list[Path]:
     return [Path(entry) for entry in entries if isinstance(entry, str | os.PathLike)]
 
 
-def _mask_reader(
-    mask: ArrayLike | PathLike, sky: SkyFiles | SkyArray, opener: Opener
-) -> Callable[[Box | None], np.ndarray]:
+def _mask_reader(mask: ArrayLike | PathLike, sky: SkyFiles | SkyArray, opener: Opener) -> MaskReader:
     """A function that reads a box of the mask, once that is known to match the map."""
     image = opener(Path(mask), None, ("mask", "ivar", "data")) if isinstance(mask, str | os.PathLike) else None
     if image is not None and isinstance(sky, SkyFiles):
-        check_aligned(sky.first, image, 2, "the mask")
+        image = aligned(sky.first, image, 2, "the mask")
     shape = image.shape if image else np.shape(cast(ArrayLike, mask))
     if shape != sky.grid.shape:
         raise ValueError(f"the mask has shape {shape}, but the map's shape is {sky.grid.shape}; they must match.")
     if image is None:
-        return lambda box: cut_out(cast(ArrayLike, mask), box, "the mask")
-    return functools.partial(image.read, None)
+        return lambda plane, box: cut_out(cast(ArrayLike, mask), box, "the mask")
+    return image.read
 
 
 def survey(
@@ -143,19 +140,22 @@ def survey(
         if paths:
             steps = spacing.spacing if isinstance(spacing, Grid) else spacing
             sky = SkyFiles(opener, paths, components=components, spacing=steps, fill=fill)
+            located = sky.located
             if sky.planes > 1:
                 raise ValueError(f"{paths[0]} holds {sky.planes} planes; give components=, or pass one as an array.")
         else:
             stokes = components or "T"
             located = locate(data, spacing, int(splits) + len(Stokes(stokes).axis))
             grid = grid_for(np.shape(located.values), located.spacing, stokes, splits)
-            sky = SkyArray(located.values, grid, stokes, splits, located.unit, located.spacing_unit)
-            if not _paths(mask):
-                mask = located.aligned(cast(ArrayLike, mask))
+            sky = SkyArray(
+                located.values, grid, stokes, splits, located.unit, located.spacing_unit, located.is_on_earth
+            )
+        options = located.options(options)
+        mask = mask if _paths(mask) else located.mask(mask)
         if sky.grid.ndim != 2:
             raise ValueError(f"a survey is a map with 2 axes, not {sky.grid.ndim}; use js.estimate.")
 
-        def complete(pixels: Pixels, weights: np.ndarray, box: Box | None) -> Patch:
+        def complete(pixels: Pixels, weights: np.ndarray, plane: int | None, box: Box | None) -> Patch:
             own = _options_in(options, box, sky.grid.shape, pixels.frame.flipped)
             return Patch(pixels.maps, pixels.grid, weights, own)
 
@@ -174,7 +174,9 @@ def survey(
                 fill,
                 options,
             )
-            description["arguments"] = digest((data, sky.grid, sky.components, mask, choices), sky.grid)
+            description["arguments"] = digest(
+                (paths or located.values, sky.grid, sky.components, mask, choices), sky.grid
+            )
         checkpoints = Checkpoints(Path(resume) if resume else None, paths + _paths(mask), description)
         loader = Loader(sky, masks, complete, None if paths else fill)
         result = loader.survey(
@@ -182,4 +184,4 @@ def survey(
         )
     checkpoints.clear()
     given = {name: brief(options.get(name)) for name in ("beam", "noise") if options.get(name) is not None}
-    return annotated(dataclasses.replace(result, unit=sky.unit, spacing_unit=sky.spacing_unit), given)
+    return annotated(with_units(result, (sky.unit,), sky.spacing_unit, sky.is_on_earth), given)

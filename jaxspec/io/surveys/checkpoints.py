@@ -1,10 +1,10 @@
 """The finished parts of a long run, kept so that it can resume."""
 
 import contextlib
-import functools
 import hashlib
 import inspect
 import json
+import math
 import re
 from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
@@ -16,26 +16,40 @@ from jaxspec import __version__
 from jaxspec.fields.grid import Grid
 from jaxspec.fields.spectrum import where_defined
 from jaxspec.inference.survey.distribution import Arrays
-from jaxspec.io.files import check_input, writing
+from jaxspec.io.files import check_input, reading, writing
+from jaxspec.runtime.arrays import as_float, unit_of
+from jaxspec.runtime.notes import note
+from jaxspec.runtime.types import ArrayLike
 
 _LAYOUT = 3  # of what a survey keeps; parts of another layout are computed again
+_SAMPLES_PER_MODE = 8
+_BLOCK = 2**18  # values that are read at once
+
+
+def _samples(function: Callable[..., ArrayLike], grid: Grid) -> np.ndarray:
+    """A function of |k|, or of the wavevector's components, at points far closer than the modes of the whole map."""
+    k = np.linspace(0, 1.5 * grid.nyquist, _SAMPLES_PER_MODE * max(grid.shape))
+    with contextlib.suppress(TypeError, ValueError):
+        required = [entry for entry in inspect.signature(function).parameters.values() if entry.default is entry.empty]
+        if len(required) == 2:
+            angles = np.arange(len(k))
+            return np.asarray(function(k * np.sin(angles), k * np.cos(angles)))
+    return where_defined(function, k)
 
 
 def digest(arguments: object, grid: Grid) -> str:
-    """A fingerprint of numbers, arrays and functions. An array is read in rows, and a function at some wavenumbers."""
+    """A fingerprint of numbers, arrays with their masks, and functions. An array is read a few rows at a time."""
     leaves, structure = jax.tree.flatten(arguments)
     summary = hashlib.sha256(re.sub("0x[0-9a-f]+", "", str(structure)).encode())
-    k = np.geomspace(grid.fundamental, grid.nyquist, 64)
     for leaf in leaves:
-        if callable(leaf):
-            with contextlib.suppress(TypeError):  # one of the wavevector's components
-                leaf = functools.partial(leaf, k / 2) if len(inspect.signature(leaf).parameters) == 2 else leaf
-            leaf = where_defined(leaf, k)
-        if getattr(leaf, "ndim", 0):
-            for index in np.ndindex(leaf.shape[:-1]):
-                summary.update(np.ascontiguousarray(leaf[index]).tobytes())
-        else:
+        leaf = _samples(leaf, grid) if callable(leaf) else leaf
+        if not getattr(leaf, "ndim", 0):
             summary.update(str(leaf).encode())
+            continue
+        summary.update(f"{leaf.shape} {unit_of(leaf)}".encode())
+        rows = max(_BLOCK // math.prod(leaf.shape[1:]), 1)
+        for start in range(0, leaf.shape[0], rows):
+            summary.update(np.ascontiguousarray(as_float(leaf[(slice(start, start + rows),)])).tobytes())
     return summary.hexdigest()
 
 
@@ -56,9 +70,14 @@ class Checkpoints:
             return compute()
         path = self.folder / f"{self.prefix}-{name}.npz"
         if path.exists():
-            self.reused += 1
-            with np.load(path, allow_pickle=False) as stored:
-                return dict(stored)
+            try:
+                with reading(path), path.open("rb") as file, np.load(file, allow_pickle=False) as stored:
+                    arrays = dict(stored)
+            except ValueError:
+                note(f"{path} is damaged, so that part is computed again.")
+            else:
+                self.reused += 1
+                return arrays
         arrays = compute()
         self.folder.mkdir(exist_ok=True)
         with writing(path, overwrite=True) as draft:

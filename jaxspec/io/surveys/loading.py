@@ -1,6 +1,7 @@
 """Reading a map, or one tile of it, with its masks, noise and templates. `js.survey` and the command both do so."""
 
 import dataclasses
+import itertools
 from collections.abc import Callable, Sequence
 from typing import NamedTuple, TypeAlias
 
@@ -23,8 +24,9 @@ from jaxspec.io.maps.sky_files import Pixels, SkyFiles
 from jaxspec.runtime.arrays import concrete
 from jaxspec.runtime.types import ArrayLike
 
-# From the pixels of a box and their mask to the patch, with the noise and the templates of that box.
-Completion: TypeAlias = Callable[[Pixels, np.ndarray, Box | None], Patch]
+# From the pixels of a box and their mask to the patch, with the noise and the templates of that plane and box.
+Completion: TypeAlias = Callable[[Pixels, np.ndarray, int | None, Box | None], Patch]
+MaskReader: TypeAlias = Callable[[int | None, Box | None], np.ndarray]  # takes a plane of a cube, and a box
 
 
 def cut_out(values: ArrayLike, box: Box | None, name: str) -> np.ndarray:
@@ -42,6 +44,7 @@ class SkyArray(NamedTuple):
     is_split: bool
     unit: str
     spacing_unit: str
+    is_on_earth: bool
 
     def read(self, plane: int | None, box: Box | None, mask: np.ndarray) -> Pixels:
         return Pixels(cut_out(self.values, box, "the data"), Grid(mask.shape, self.grid.spacing), Frame(None, "array"))
@@ -55,15 +58,15 @@ class Loader:
     """`masks` holds, under its name in messages, a function that reads a box of each mask."""
 
     sky: SkyFiles | SkyArray
-    masks: dict[str, Callable[[Box | None], np.ndarray]]
+    masks: dict[str, MaskReader]
     complete: Completion
     fill: Fill = None  # for an array; files find their own fill values as they are read
 
-    def mask(self, shape: tuple[int, ...], box: Box | None) -> np.ndarray:
+    def mask(self, shape: tuple[int, ...], plane: int | None, box: Box | None) -> np.ndarray:
         """The product of the masks. A box may lie wholly under one, but the whole map may not."""
         product = np.ones(shape)
         for name, read in self.masks.items():
-            weights = np.nan_to_num(read(box), posinf=np.inf)
+            weights = np.nan_to_num(read(plane, box), posinf=np.inf)
             if box is not None and not weights.any():
                 return np.zeros(shape)
             product *= check_mask(weights, shape, name)
@@ -71,11 +74,11 @@ class Loader:
 
     def read(self, plane: int | None, box: Box | None, mask: np.ndarray) -> Patch:
         pixels = self.sky.read(plane, box, mask)
-        return self.complete(pixels, pixels.frame.flipped(mask), box)
+        return self.complete(pixels, pixels.frame.flipped(mask), plane, box)
 
     def patch(self, tile: Tile, plane: int | None = None) -> Patch | None:
         """One tile of a survey, or None if it is nearly empty. The map is not read where the mask leaves nothing."""
-        mask = self.mask(tile.shape, tile.box)
+        mask = self.mask(tile.shape, plane, tile.box)
         mask[: tile.shared[0]] = 0
         mask[:, : tile.shared[1]] = 0
         if np.mean(mask > 0) < LEAST_COVERAGE:
@@ -98,6 +101,10 @@ class Loader:
         """Measure the map in patches of at most `size` pixels a side, and combine them."""
         sky = self.sky
         parts = tiles(sky.grid.shape, size)
+        if isinstance(sky, SkyFiles) and "Q" in sky.components:
+            # The sign of U is settled on the first patch that is read, which must not depend on where a run resumes.
+            for tile in itertools.takewhile(lambda _: not sky.conventions, parts):
+                self.patch(tile, plane)
         survey = Survey(
             lambda tile: self.patch(tile, plane),
             parts,

@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxspec.fields.spectrum import Spectrum
 from jaxspec.io.files import PathLike
-from jaxspec.io.formats.text import TextTable
+from jaxspec.io.formats.text import Table
 from jaxspec.io.formats.text.cells import Decimal
 from jaxspec.io.theory.table import as_spectrum, read_multipole_table
 from jaxspec.runtime.notes import note, option
@@ -17,8 +17,8 @@ _ERROR = re.compile(r"err|sig|unc|std|^d_?b")
 _SQUARED = re.compile(r"(\^|\*\*)\s*\{?2(?!\d)|\u00b2|^b(_?l|_?ell)?2$|squared?|(\b|_)sq(\b|_)|^w_?(l|ell)\b")
 
 
-def _beam_column(table: TextTable, candidates: list[int]) -> int:
-    names = [name.lower() for name in table.names or [""] * table.values.shape[1]]
+def _beam_column(table: Table, candidates: list[int]) -> int:
+    names = [name.lower() for name in table.names or [""] * table.width]
     candidates = [n for n in candidates if not _ERROR.search(names[n])] or candidates
     return next((n for n in candidates if _BEAM.match(names[n])), candidates[0])
 
@@ -47,12 +47,12 @@ def read_beam(
         ValueError: If it has no such column, or the beam does not peak near 1.
     """
     table, k, others = read_multipole_table(path, decimal)
-    names = table.names or [f"column {n}" for n in range(table.values.shape[1])]
+    names = table.names or [f"column {n}" for n in range(table.width)]
     wanted = [n for n in others if column is None or str(column).lower() in (names[n].lower(), str(n))]
     if not wanted:
         raise ValueError(f"{path} has no beam {column!r}; its columns are {', '.join(names)}.")
     chosen = _beam_column(table, wanted)
-    values = table.values[:, chosen]
+    values = table.numbers(chosen)
     label = names[chosen]
     if _is_squared(label):
         note(f"{label} of {path} is taken as the beam's power, B_ell squared; name it B_ell if it is the amplitude.")

@@ -7,11 +7,11 @@ from pathlib import Path
 import numpy as np
 
 from jaxspec.fields.spectrum import Spectrum, cmb_spectrum
+from jaxspec.intake.units import kelvin_per
 from jaxspec.io.files import PathLike
-from jaxspec.io.formats.text import TextTable
+from jaxspec.io.formats.text import Table
 from jaxspec.io.formats.text.cells import Decimal
 from jaxspec.io.theory.table import HEALPY_NAMES, as_spectrum, read_multipole_table
-from jaxspec.io.units import kelvin_per
 from jaxspec.runtime.arrays import check_choice
 from jaxspec.runtime.notes import note, option
 
@@ -45,7 +45,7 @@ def _resembles(k: np.ndarray, cl: np.ndarray, name: str) -> bool:
         return bool(np.mean(np.abs(np.log(cl[inside] / expected)) < 0.7) > 0.7)
 
 
-def _named_column(table: TextTable, name: str) -> int | None:
+def _named_column(table: Table, name: str) -> int | None:
     labels = [HEALPY_NAMES.get(label.lower().split(" (")[0], label) for label in table.names or []]
     name = re.escape(name)
     for pattern in (rf"{name}$", rf"([cd]_?(l|ell)?[_^ {{]*)?{name}\b", rf"(.*[_ ]|[cd](l|ell)?)?{name}([_ (\[]|$)"):
@@ -74,7 +74,7 @@ def _check_only_column(k: np.ndarray, values: np.ndarray, name: str, context: st
         )
 
 
-def _stated(table: TextTable, column: int, options: Collection[str]) -> str | None:
+def _stated(table: Table, column: int, options: Collection[str]) -> str | None:
     """What the column's name says or, failing that, the text above the table."""
     for text in (table.names[column] if table.names else "", table.preamble):
         found = [option for option in options if re.search(_HINTS[option], text.lower())]
@@ -123,7 +123,7 @@ def read_spectrum(
     if column is None and len(others) == 1 and not labelled:
         column = others[0]
         if name in (*_CMB, "TB", "EB"):
-            _check_only_column(k, table.values[:, column], str(name), f"{Path(path).stem} {table.preamble}", path)
+            _check_only_column(k, table.numbers(column), str(name), f"{Path(path).stem} {table.preamble}", path)
     name = name or "TT"
     if column is None and labelled:
         raise ValueError(f"{path} has no column {name}; its columns are {', '.join(table.names or [])}.")
@@ -140,7 +140,7 @@ def read_spectrum(
         if _named_column(table, guide) in (n, None)
         and (guide != "TT" or n == others[0] or labelled)
         and (guide == "TT" or n == column)
-        if _resembles(k, _to_cl(k, table.values[:, n], trial_form) * (UNITS[trial_unit] * 1e6) ** 2, guide)
+        if _resembles(k, _to_cl(k, table.peek(n), trial_form) * (UNITS[trial_unit] * 1e6) ** 2, guide)
     ]
     if matches and (form, unit or "") != matches[0] and not all(given):
         form = matches[0][0]
@@ -162,13 +162,13 @@ def read_spectrum(
         found = [
             n
             for n in others
-            if size and name in _CMB and _resembles(k, _to_cl(k, table.values[:, n], form) * (size * 1e6) ** 2, name)
+            if size and name in _CMB and _resembles(k, _to_cl(k, table.peek(n), form) * (size * 1e6) ** 2, name)
         ]
         if not found:
             raise ValueError(f"{path} has no header that names a column {name}; add a line such as '# L TT EE BB TE'.")
         column = found[0]
         note(f"{path} has no header; column {column + 1} is taken as {name}, since it matches the CMB's.")
-    values = _to_cl(k, table.values[:, column], form)
+    values = _to_cl(k, table.numbers(column), form)
     if size is not None:
         if (target := kelvin_per(map_unit)) is None:
             raise ValueError(

@@ -8,7 +8,7 @@ from jaxspec.fields.grid import is_sorted
 from jaxspec.fields.spectrum import Spectrum
 from jaxspec.io.files import PathLike
 from jaxspec.io.formats.columns import read_columns
-from jaxspec.io.formats.text import TextTable
+from jaxspec.io.formats.text import Table
 from jaxspec.io.formats.text.cells import Decimal
 from jaxspec.runtime.notes import note
 
@@ -16,7 +16,7 @@ HEALPY_NAMES = {"temperature": "TT", "gradient": "EE", "curl": "BB", "g-t": "TE"
 _WAVENUMBER = re.compile(r"(l|ell?s?|k|multipoles?|\u2113)(\b|_?(eff|cent))")
 
 
-def read_multipole_table(path: PathLike, decimal: Decimal | None) -> tuple[TextTable, np.ndarray, list[int]]:
+def read_multipole_table(path: PathLike, decimal: Decimal | None) -> tuple[Table, np.ndarray, list[int]]:
     """The table, its multipoles, and its other columns of numbers."""
     table = read_columns(path, decimal)
     names = [name.lower() for name in table.names or []]
@@ -24,14 +24,14 @@ def read_multipole_table(path: PathLike, decimal: Decimal | None) -> tuple[TextT
     named = [n for n in columns if names and _WAVENUMBER.match(names[n])]
     if not named and (len(columns) == 1 or (names and names[0].split(" (")[0] in HEALPY_NAMES)):
         note(f"{path} has no column of multipoles, so its rows are taken to count from ell = 0.")
-        return table, np.arange(len(table.values), dtype=float), columns
-    counting = [n for n in columns if np.all(np.diff(table.values[:, n]) == 1)]
+        return table, np.arange(table.length, dtype=float), columns
+    counting = [n for n in columns if np.all(np.diff(table.peek(n)) == 1)]
     # pandas writes an unnamed index before the multipoles.
     if len(columns) > 2 and counting[:1] == [0] and (counting[1:2] == [1] or names[:1] == [""]):
         columns = columns[1:]
         counting = counting[1:]
     first = next(iter([*named, *counting, *columns]), 0)
-    k = table.values[:, first]
+    k = table.numbers(first)
     if len(k) < 2 or len(columns) < 2 or not is_sorted(np.sort(k)):
         raise ValueError(
             f"{path} needs a column of distinct, non-negative multipoles beside its values, in two rows or more."

@@ -14,7 +14,9 @@ from jaxspec.estimators.multitaper.gaps.smoothing import Smoother
 from jaxspec.estimators.multitaper.kernels import Setup, plain_spectrum
 
 MOST_ROUNDS = 60
-_TOLERANCE = 0.05  # the rounds end when log power changes by less than this, at all but the next fraction of frequencies
+_TOLERANCE = (
+    0.05  # the rounds end when log power changes by less than this, at all but the next fraction of frequencies
+)
 _RESTLESS_FRACTION = 0.02
 _SIMULATED_SAMPLES = 2**15  # a series shorter than this is simulated several times, but no more than the next number
 _MOST_SIMULATIONS = 8
@@ -79,7 +81,8 @@ def fit_model(series: np.ndarray, setup: Setup, smoother: Smoother) -> Model:
         kept = 1 / (1 + smoother.of_power(lost / power, simulated_dof) / smoother.of_power(left / power, simulated_dof))
         measured, dof = spectrum(filled)
         previous = power
-        power = smoother.of_power(measured / kept, dof)
+        # A narrow feature of the model partly reproduces itself, so the rounds would amplify noise by 1 / kept.
+        power = smoother.of_power(measured / kept, dof * kept**2)
         change = np.abs(np.log(np.maximum(power, power.max() / _RANGE) / previous))
         if settled := bool(np.mean(change > _TOLERANCE) < _RESTLESS_FRACTION):
             break

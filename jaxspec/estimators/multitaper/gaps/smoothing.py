@@ -28,7 +28,7 @@ class Smoother(NamedTuple):
         """`noise` is the standard deviation of each of the values, which may be complex."""
         result = previous = values
         trust = np.ones(len(values))
-        for bandwidths in 2 ** np.arange(_DOUBLINGS):
+        for bandwidths in (2**doubling for doubling in range(_DOUBLINGS)):
             wider = self._triangle(values, bandwidths)
             change = np.abs(wider - previous) / (noise * np.sqrt(_VARIANCE_OF_CHANGE / bandwidths))
             change = scipy.ndimage.maximum_filter1d(change, int(bandwidths * self.bandwidth) | 1, mode=self.edge)

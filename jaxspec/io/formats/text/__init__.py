@@ -1,5 +1,10 @@
-"""Tables in text files, whatever wrote them: bytes to lines (`dialect`), `cells` to numbers, rows to a `table`."""
+"""Tables in text files and workbooks, whatever wrote them.
 
-from jaxspec.io.formats.text.table import TextTable, read_table
+`dialect` turns bytes into rows of cells, `layout` and `headers` tell the data from what stands around them, and
+`reading` joins those steps. A `table` converts a column when it is asked for, with `cells`.
+"""
 
-__all__ = ["TextTable", "read_table"]
+from jaxspec.io.formats.text.reading import read_table
+from jaxspec.io.formats.text.table import Table
+
+__all__ = ["Table", "read_table"]

@@ -3,13 +3,13 @@
 import codecs
 import collections
 import csv
-import gzip
 import re
 from collections.abc import Sequence
 from pathlib import Path
 from typing import TypeVar
 
 from jaxspec.io.files import reading
+from jaxspec.io.formats.kinds import unpacked
 from jaxspec.io.formats.text.cells import CLOCK, MERIDIEM, MONTH, NAMED_DAY, kind_of_cell
 from jaxspec.runtime.limits import check_memory
 
@@ -32,9 +32,8 @@ _SAMPLE_CHARACTERS = 20_000  # the separator is judged on about this much of a f
 
 def read_lines(path: Path) -> list[str]:
     check_memory(f"Reading {path}", 30.0 * path.stat().st_size, "store the data as .npy or FITS")
-    raw = path.read_bytes()
-    with reading(path):
-        raw = gzip.decompress(raw) if raw.startswith(b"\x1f\x8b") else raw
+    with reading(path), unpacked(path) as file:
+        raw = file.read()
         encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), None)
         if encoding is None and raw[:200].count(0) > len(raw[:200]) / 3:
             encoding = "utf-16-le" if raw[1:200:2].count(0) > raw[:200:2].count(0) else "utf-16-be"
@@ -43,9 +42,27 @@ def read_lines(path: Path) -> list[str]:
         except UnicodeDecodeError:
             text = raw.decode(encoding or "latin-1")
     if "\0" in text:
-        raise ValueError(f"{path} is neither a text table nor a known binary format; use FITS, .npy, .npz or text.")
+        raise ValueError(f"{path} is neither a text table nor a known binary format; use FITS, NetCDF, .npy or text.")
     text = text if text.isascii() else text.translate(_PLAIN)
     return text.rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n").split("\n")
+
+
+def join_quoted_lines(lines: Sequence[str]) -> Sequence[str]:
+    """The lines, with a row whose quoted cell holds line breaks on its first one. The others become comments."""
+    joined = list(lines)
+    for number in [n for n, line in enumerate(lines) if '"' in line and line.count('"') % 2]:
+        separator = next((mark for mark in ";\t|," if re.search(rf'[{mark}] *"', joined[number])), ",")
+        following = (joined[n] + "\n" for n in range(number, len(joined)))
+        reader = csv.reader(following, delimiter=separator, skipinitialspace=True, strict=True)
+        try:
+            width = len(next(reader))
+        except csv.Error:
+            continue
+        parts = joined[number : number + reader.line_num]
+        # Two stray quotes, such as ditto marks, stand in rows that are whole without each other.
+        if not all(part.count(separator) == width - 1 for part in parts):
+            joined[number : number + len(parts)] = [" ".join(parts), *"#" * (len(parts) - 1)]
+    return joined
 
 
 def spread(items: Sequence[Item], count: int) -> Sequence[Item]:
@@ -61,6 +78,7 @@ def split_rows(lines: Sequence[str], separator: str | None) -> list[list[str]]:
         return [line.split() for line in lines]
 
     def cells(line: str) -> list[str]:
+        """Each line has a reader of its own, so that a stray quote cannot swallow the rows below."""
         if '"' not in line or (len(line) > csv.field_size_limit() and line.count('"') % 2):
             return line.split(separator)
         return next(csv.reader([line], delimiter=separator, skipinitialspace=True))

@@ -1,185 +1,18 @@
-"""The table in a text file, told from the title, the header, the notes and the footer around it."""
+"""A table whose columns are converted to numbers only when they are asked for."""
 
 import collections
-import re
-from collections.abc import Mapping, Sequence
+import dataclasses
+import functools
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 
-from jaxspec.io.files import PathLike, check_input
+from jaxspec.intake.sampling import YEAR
 from jaxspec.io.formats.text import cells as spelling
-from jaxspec.io.formats.text.cells import Decimal, Kind, kind_of_cell
-from jaxspec.io.formats.text.dialect import (
-    COMMENT,
-    find_separator,
-    is_one_column_of_decimals,
-    read_lines,
-    split_rows,
-    spread,
-)
-from jaxspec.runtime.arrays import check_choice
+from jaxspec.io.formats.text.cells import Decimal
+from jaxspec.io.formats.text.dialect import spread
 from jaxspec.runtime.notes import note, option
-
-Row = list[str]
-_SAMPLE_CELLS = 4000  # the kinds of the columns are judged on about this many cells
-_TOTAL = re.compile(
-    r"\b((sub|grand )?totals?|sum|summe|gesamt|mean|average|avg|median|min(imum)?|max(imum)?|std|stdev|count)\b"
-    r"|\d+ (rows|records|lines|samples)",
-    re.IGNORECASE,
-)
-
-
-class TextTable(NamedTuple):
-    values: np.ndarray  # [row, column], with NaN for what is missing or is not a number
-    names: list[str] | None
-    preamble: str = ""  # the text above the numbers
-    labels: dict[int, Sequence[str]] = {}  # noqa: RUF012  # the columns that hold dates or text
-    lines: Sequence[int] = ()  # where each row stands in the file, counted from 1
-    blank_lines: Sequence[int] = ()  # between the rows
-    first_row: Sequence[str] = ()  # as it is spelled
-
-    def place(self, row: int) -> str:
-        return f"line {self.lines[row]}" if len(self.lines) else f"row {row + 1}"
-
-    @property
-    def numeric_columns(self) -> list[int]:
-        """Those that hold data. An instrument's settings beside the first rows are not data."""
-        filled = ~np.isnan(self.values)
-        unnamed = [not (self.names and self.names[column]) for column in range(filled.shape[1])]
-        aside = unnamed & ~filled[len(filled) // 2 :].any(0)
-        return np.flatnonzero(filled.any(0) & ~aside).tolist()
-
-
-class _Layout:
-    """The kind of each column, judged by a sample of the rows."""
-
-    def __init__(self, rows: Sequence[Row]) -> None:
-        later = rows[len(rows) // 3 :]
-        sample = spread(later, max(_SAMPLE_CELLS // len(later[len(later) // 2]), 5))
-        judged = [(row, [kind_of_cell(cell) for cell in row]) for row in sample]
-        judged = [(row, kinds) for row, kinds in judged if "number" in kinds]
-        widths = collections.Counter(len(row) for row, _ in reversed(judged))
-        self.width = widths.most_common(1)[0][0] if judged else 0
-        self.sample = [row for row, _ in judged if len(row) == self.width]
-        columns = zip(*(kinds for row, kinds in judged if len(row) == self.width), strict=True)
-        self.kinds: list[Kind] = [self._prevailing(column) for column in columns]
-
-    @staticmethod
-    def _prevailing(column: Sequence[Kind]) -> Kind:
-        counts = collections.Counter(kind for kind in reversed(column) if kind != "missing")
-        return counts.most_common(1)[0][0] if counts else "missing"
-
-    def misfits(self, row: Row) -> list[str]:
-        """The cells that are not what their columns hold."""
-        return [
-            cell
-            for cell, kind in zip(row, self.kinds, strict=False)
-            if kind in ("number", "date") and kind_of_cell(cell) not in (kind, "missing")
-        ]
-
-    def has_room_for(self, row: Row) -> bool:
-        """A row may lack the remarks at its end, or have more of them."""
-        if len(row) <= self.width:
-            return all(kind in ("text", "missing") for kind in self.kinds[len(row) :])
-        return not row[self.width] or kind_of_cell(row[self.width]) == "text"
-
-    def fits(self, row: Row) -> bool:
-        if not self.has_room_for(row) or self.misfits(row):
-            return False
-        data = [cell for cell, kind in zip(row, self.kinds, strict=False) if kind in ("number", "date")]
-        return any(data) or not any(row)
-
-    def is_damaged(self, row: Row) -> bool:
-        """Whether a row that does not fit, at either end of the table, is data all the same."""
-        if len(row) != self.width or self.width == 1:
-            return False
-        sound = [
-            cell
-            for cell, kind in zip(row, self.kinds, strict=True)
-            if kind_of_cell(cell) == kind and (kind == "date" or (kind == "number" and re.search(r"\d[.,]\d", cell)))
-        ]
-        is_spoilt = any(re.search(r"\d[.,]\d|\s\d|^\d|^#", cell) for cell in self.misfits(row))
-        begins_well = kind_of_cell(row[0]) == self.kinds[0] == "number"
-        return row[0] in sound or (is_spoilt and (begins_well or bool(sound)))
-
-
-def _start(rows: Sequence[Row], layout: _Layout) -> int:
-    """The first row of data."""
-    first = next((n for n, row in enumerate(rows) if layout.fits(row) and any(row)), 0)
-    # Among an instrument's notes, a line or two may happen to fit.
-    following = rows[first : first + 40] if first else []
-    fitting = "".join("+" if layout.fits(row) else "-" for row in following)
-    scattered = re.match(r"(\+{1,2}-+)+(?=\+{10})", fitting)
-    if scattered and first + scattered[0].count("-") > 2:
-        end = first + scattered.end()
-        if all(kind_of_cell(cell) != "number" for cell in rows[end - 1]) and not layout.is_damaged(rows[end - 1]):
-            first = end
-    is_under_header = first > 1 and len(rows[first - 2]) == len(rows[first - 1]) == layout.width > 1
-    if first and (layout.is_damaged(rows[first - 1]) or (is_under_header and rows[first - 1][0].isdecimal())):
-        return first - 1
-    return first
-
-
-def _end(rows: Sequence[Row], layout: _Layout, start: int) -> int:
-    """The row after the last one of data."""
-    end = len(rows)
-    while end > start + 1 and not layout.fits(row := rows[end - 1]):
-        is_total = any(_TOTAL.search(text) for text in (*layout.misfits(row), " ".join(row[:2])))
-        numbers = [kind_of_cell(cell) in ("number", "date") for cell in row]
-        is_cut_short = numbers[0] and (all(numbers) or len(row) == layout.width)
-        if not is_total and (is_cut_short or layout.is_damaged(row) or (len(row) == layout.width and sum(numbers) > 1)):
-            break
-        end -= 1
-    # A total fits the table if it is named in a column of text.
-    while end > start + 2 and _names_a_total(rows[end - 1]) and not _names_a_total(rows[(start + end) // 2 - 1]):
-        end -= 1
-    return end
-
-
-def _names_a_total(row: Row) -> bool:
-    return any(_TOTAL.fullmatch(cell.rstrip(":")) for cell in row)
-
-
-def _is_numbered_header(rows: Sequence[Row]) -> bool:
-    """Whether the first row is that of a data frame whose columns have numbers for names, such as `,0,1,2`."""
-    first = rows[0]
-    if len(rows) < 3 or len(first) < 2:
-        return False
-    if first[0] == "":
-        counted = first[1:] in ([str(n + origin) for n in range(len(first) - 1)] for origin in (0, 1))
-        return counted and all(row[0] for row in rows[1:])
-    whole = all(cell.isdecimal() for row in rows[1:4] for cell in row)
-    return first == [str(n) for n in range(len(first))] and len(first) > 2 and not whole
-
-
-def _names(preamble: Sequence[str], separator: str | None, kinds: Sequence[Kind]) -> list[str] | None:
-    """The names in the header, with the units of a row below them."""
-    headers = []
-    for line in preamble[-3:]:
-        line = COMMENT.sub("", line, count=1) if COMMENT.match(line) else line
-        # Units in brackets belong to the name before them.
-        spellings = (split_rows([line], separator)[0], re.findall(r"[^\s,;(\[]+(?:\s*[(\[][^)\]]*[)\]])?", line))
-        for cells in spellings:
-            cells = cells[: len(kinds)] if not any(cells[len(kinds) :]) else cells
-            if len(cells) == len(kinds) - 1 and list(kinds[:2]) == ["date", "date"]:
-                cells = [cells[0], "", *cells[1:]]
-            is_setting = any(re.fullmatch(r"[-+]?\d*[.,]\d\S*", cell) for cell in cells)
-            if len(cells) == len(kinds) and not is_setting and any(re.search(r"[^\W\d_]", cell) for cell in cells):
-                headers.append([re.sub(r"^\d+:", "", cell) for cell in cells])
-                break
-    if len(headers) > 1 and _are_units(headers[-1]):
-        pairs = zip(headers[-2], headers[-1], strict=True)
-        return [f"{name} ({unit.strip('()[]')})" if unit.strip("()[]-") else name for name, unit in pairs]
-    return headers[-1] if headers else None
-
-
-def _are_units(cells: Sequence[str]) -> bool:
-    unit = r"|-|[(\[].*[)\]]|[mu\u00b5n]?s|sec(ond)?s?|min|days?|yr|utc|[mu\u00b5]?k\W*2|units?"
-    return any(cell and re.fullmatch(unit, cell, re.IGNORECASE) for cell in cells) and (
-        bool(re.fullmatch(unit, cells[0], re.IGNORECASE))
-    )
 
 
 def _decimal(columns: Mapping[int, Sequence[str]], column: int, separator: str | None, path: Path) -> Decimal:
@@ -202,10 +35,10 @@ def _decimal(columns: Mapping[int, Sequence[str]], column: int, separator: str |
     return decimal
 
 
-def _to_numbers(cells: Sequence[str], decimal: Decimal) -> np.ndarray | int:
-    """The column's values, or the position of the first cell that has none."""
+def _to_numbers(cells: Sequence[str], decimal: Decimal) -> tuple[np.ndarray, list[int]]:
+    """The column's values, with NaN for text, and the rows that hold such text."""
     if (values := spelling.plain_numbers(cells, decimal)) is not None:
-        return values
+        return values, []
     unit = collections.Counter(map(spelling.unit_in, spread(cells, 20))).most_common(1)[0][0]
     known: dict[str, float | None] = {}
     for cell in set(cells):
@@ -216,77 +49,94 @@ def _to_numbers(cells: Sequence[str], decimal: Decimal) -> np.ndarray | int:
         if known[cell] is None:
             known[cell] = spelling.to_number(cell, decimal, unit)
     numbers = [known[cell] for cell in cells]
-    return numbers.index(None) if None in numbers else np.array(numbers, float)
+    return np.array(numbers, float), [row for row, number in enumerate(numbers) if number is None]
 
 
-def read_table(path: PathLike, decimal: Decimal | None = None) -> TextTable:
-    """The table in a file. A row inside it that does not fit the others is an error."""
-    check_choice(decimal, "decimal", (None, "point", "comma"))
-    path = check_input(path)
-    lines = read_lines(path)
-    places = [n for n, line in enumerate(lines) if line.strip(' \t,;|"\xa0-=`') and not COMMENT.match(line)]
-    content = [lines[n].partition(" #")[0] for n in places]
-    no_table = ValueError(f"{path} holds no table of numbers; use FITS, .npy, .npz or columns of text.")
-    if not any(map(str.strip, content)):
-        raise no_table
-    separator = find_separator(lines, [line for line in content if line.strip()])
-    if separator == "," and decimal != "point" and is_one_column_of_decimals(lines, [lines[n] for n in places]):
-        if decimal is None:
-            remedy = option("decimal='point'", "--decimal point")
-            note(f"{path} is read as one column of numbers with commas; give {remedy} if it has two.")
-        separator = ";"
-    rows = [row or [""] for row in split_rows(content, separator)]
-    layout = _Layout(rows)
-    if "number" not in layout.kinds:
-        raise no_table
-    start = _start(rows, layout)
-    end = _end(rows, layout, start)
-    start += _is_numbered_header(rows[start:end])
-    header = rows[start - 1] if start else None
-    body = [n for n in range(start, end) if rows[n] != header]  # joined files repeat their header
+@dataclasses.dataclass
+class Table:
+    """Each column is an array of numbers, or its cells as they are spelled."""
 
-    def mismatch(row: int) -> ValueError:
-        return ValueError(
-            f"line {places[row] + 1} of {path} ({lines[places[row]].strip()[:40]!r}) does not match the "
-            f"{layout.width} columns of the other rows; mend or remove it."
-        )
+    columns: Sequence[np.ndarray | Sequence[str]]
+    names: list[str] | None
+    path: Path
+    _: dataclasses.KW_ONLY
+    textual: frozenset[int] | None = None  # the columns of dates or words; by default all that are not arrays
+    preamble: str = ""  # the text above the numbers
+    headers: Sequence[Sequence[str]] = ()  # every row of the header, by any of which a column may be chosen
+    lines: Sequence[int] = ()  # where each row stands in the file, counted from 1
+    blank_lines: Sequence[int] = ()  # between the rows
+    separator: str | None = None
+    decimal: Decimal | None = None
+    year: float = YEAR  # in seconds; a climate model's calendar has its own
 
-    for n in body:
-        if len(rows[n]) != layout.width:
-            if not layout.has_room_for(rows[n]):
-                raise mismatch(n)
-            rows[n] = (rows[n] + [""] * layout.width)[: layout.width]
-    if not body:
-        raise no_table
-    columns = dict(enumerate(zip(*(rows[n] for n in body), strict=True)))
-    preamble = [line for line in lines[: places[start]] if line.strip(" \t,;|#-=:`")]
-    names = _names(preamble, separator, layout.kinds)
-    while len(columns) > 1 and not any(columns[len(columns) - 1]) and not (names and names[-1]):
-        if layout.width - len(columns) == 1 and layout.kinds.count("number") > 4:
-            break  # one separator may end each row; more blank columns are part of a map
-        columns.popitem()
-        names = _names(preamble, separator, layout.kinds[: len(columns)])
-    numeric = {n: cells for n, cells in columns.items() if layout.kinds[n] in ("number", "missing")}
-    values = np.full((len(body), len(columns)), np.nan)
-    for n, cells in list(numeric.items()):
-        numbers = _to_numbers(cells, decimal or _decimal(numeric, n, separator, path))
-        if not isinstance(numbers, int):
-            values[:, n] = numbers
-        elif cells.count("") > len(cells) / 2:  # remarks beside the data
-            del numeric[n]
-        else:
-            raise mismatch(body[numbers])
-    if end < len(rows):
-        note(f"{path} is taken to end before line {places[end] + 1} ({lines[places[end]].strip()[:40]!r}).")
-    if (
-        start
-        and names is None
-        and re.search(r"\d[.,]\d", content[start - 1])
-        and not _is_numbered_header(rows[start - 1 :])
-    ):
-        note(f"{path} is taken to begin after line {places[start - 1] + 1} ({content[start - 1].strip()[:40]!r}).")
-    first = places[start]
-    last = places[end - 1]
-    blank = [] if last - first < len(body) else [n + 1 for n in range(first, last) if not lines[n].strip(' \t,;"-')]
-    labels: dict[int, Sequence[str]] = {n: cells for n, cells in columns.items() if n not in numeric}
-    return TextTable(values, names, "\n".join(preamble), labels, [places[n] + 1 for n in body], blank, rows[body[0]])
+    def __post_init__(self) -> None:
+        self.width = len(self.columns)
+        self.length = len(self.columns[0])
+        self._spelled = {n: cells for n, cells in enumerate(self.columns) if not isinstance(cells, np.ndarray)}
+        self.labels = {n: cells for n, cells in self._spelled.items() if self.textual is None or n in self.textual}
+        self._converted: dict[int, tuple[np.ndarray, list[int]]] = {}
+
+    def place(self, row: int) -> str:
+        return f"line {self.lines[row]}" if len(self.lines) else f"row {row + 1}"
+
+    def _convert(self, column: int) -> tuple[np.ndarray, list[int]]:
+        cells = self.columns[column]
+        if isinstance(cells, np.ndarray):
+            return cells, []
+        if column not in self._converted:
+            numeric = {n: cells for n, cells in self._spelled.items() if n == column or n not in self.labels}
+            decimal = self.decimal or _decimal(numeric, column, self.separator, self.path)
+            self._converted[column] = _to_numbers(cells, decimal)
+        return self._converted[column]
+
+    def peek(self, column: int) -> np.ndarray:
+        """The numbers in a column, with NaN for anything else, to judge what it holds."""
+        return self._convert(column)[0]
+
+    def numbers(self, column: int) -> np.ndarray:
+        """A column in which text is an error."""
+        values, rows = self._convert(column)
+        if rows:
+            raise ValueError(
+                f"{self.place(rows[0])} of {self.path} has {self.columns[column][rows[0]][:40]!r} in a column of "
+                "numbers; mend or remove it."
+            )
+        return values
+
+    def note_text(self, columns: Iterable[int]) -> None:
+        """Say that text in these columns is taken to mark missing samples, if there is any."""
+        found = sorted((row, self.columns[n][row][:20]) for n in columns for row in self._convert(n)[1])
+        if found:
+            marks = list(dict.fromkeys(repr(mark) for _, mark in found))
+            note(
+                f"text among the numbers of {self.path} ({', '.join(marks[:3])}) is taken to mark missing samples: "
+                f"{len(found)} of them, the first at {self.place(found[0][0])}."
+            )
+
+    def samples(self, column: int) -> np.ndarray:
+        """A column in which text marks a missing sample."""
+        self.note_text([column])
+        return self.peek(column)
+
+    @property
+    def values(self) -> np.ndarray:
+        """[row, column], of all the `numbers`. A column of dates or words is NaN."""
+        nothing = np.full(self.length, np.nan)
+        return np.transpose([nothing if n in self.labels else self.numbers(n) for n in range(self.width)])
+
+    def is_constant(self, column: int) -> bool:
+        cells = self.columns[column]
+        return all(cell == cells[0] for cell in cells)
+
+    def _has_numbers(self, column: int, start: int) -> bool:
+        cells = self.columns[column][start:]
+        if isinstance(cells, np.ndarray):
+            return not np.isnan(cells).all()
+        return any(spelling.kind_of_cell(cell) == "number" for cell in cells if cell)
+
+    @functools.cached_property
+    def numeric_columns(self) -> list[int]:
+        """Those that hold data. An instrument's settings, which stand unnamed beside the first rows, are not data."""
+        is_named = [bool(self.names and self.names[n]) for n in range(self.width)]
+        candidates = [n for n in range(self.width) if n not in self.labels]
+        return [n for n in candidates if self._has_numbers(n, 0 if is_named[n] else self.length // 2)]

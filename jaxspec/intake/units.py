@@ -32,7 +32,9 @@ def _respelled(text: str) -> str:
         return match[0] if match[0] == "MK" else next(k for k in _KELVIN if _KELVIN[k] == size).replace("k", "K")
 
     text = re.sub("[\u00b5\u03bc]", "u", text).replace("\u00b2", "2")
-    text = re.sub(r"[\s_-]*(\((cmb|rj)\)|\{(cmb|rj)\}|cmb|rj|thermodynamic)", "", text, flags=re.IGNORECASE)
+    text = re.sub(
+        r"(?:(?<=k)|(?<=kelvin))[\s_-]*(\((cmb|rj)\)|\{(cmb|rj)\}|cmb|rj|thermodynamic)", "", text, flags=re.IGNORECASE
+    )
     text = re.sub(r"(?<![a-z])(micro|mu|[mun]?)k(?:elvin)?(?![a-z])", kelvin, text, flags=re.IGNORECASE)
     text = re.sub(r"\((\w+)\)(?=\^|\*\*|-?\d)", r"\1", text)
     for word in ("Jy", "beam", "pixel", "sr", "arcsec", "arcmin"):
@@ -54,7 +56,8 @@ def parse_unit(text: str) -> "UnitBase | None":
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
             unit = astropy.units.Unit(spelling, parse_strict="silent")
-        if not isinstance(unit, astropy.units.UnrecognizedUnit):
+        # Logarithmic units, such as mag(AB), cannot be multiplied.
+        if isinstance(unit, astropy.units.UnitBase) and not isinstance(unit, astropy.units.UnrecognizedUnit):
             return unit
     return None
 
@@ -102,12 +105,19 @@ def parse_lengths(text: str, name: str) -> tuple[list[float], str]:
 def power_unit(units: tuple[str, str], spacing_unit: str, ndim: int) -> str:
     """The unit of the spectrum of two maps, in astropy's notation where theirs can be written so."""
     volume = spacing_unit if ndim == 1 or not spacing_unit else f"{spacing_unit}{ndim}"
+    if not spacing_unit.isalpha() and (length := parse_unit(spacing_unit)) is not None:
+        volume = str(length**ndim)
     volume = "sr" if volume == "rad2" else volume
     if not all(units):
         return volume
     first, second = map(parse_unit, units)
     if first is None or second is None:
         return (f"({units[0]})^2 {volume}" if units[0] == units[1] else f"({units[0]}) ({units[1]}) {volume}").strip()
-    if "/" in str(first * second) and (extent := parse_unit(volume)) is not None:
+    if "/" in str(first * second) + volume and (extent := parse_unit(volume)) is not None:
         return str(first * second * extent)
     return f"{first * second} {volume}".strip()
+
+
+def bracketed(unit: str) -> str:
+    """A unit as it is written under a power, or below a fraction's line."""
+    return unit if unit.isalpha() or not unit else f"({unit})"

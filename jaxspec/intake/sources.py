@@ -1,0 +1,60 @@
+"""The arrays of other libraries, as `Labelled` ones. None of those libraries is imported here."""
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, cast
+
+import numpy as np
+
+from jaxspec.fields.maps import Map
+from jaxspec.intake.cf import label_data_array
+from jaxspec.intake.labelled import Coordinate, Labelled, direction_of
+from jaxspec.intake.lazy import LazyArray, Sliceable
+from jaxspec.runtime.arrays import unit_of
+
+if TYPE_CHECKING:
+    import pandas
+    import xarray
+
+
+def _coordinate(index: "pandas.Index", default_name: str) -> Coordinate | None:
+    if index.nlevels > 1:
+        return None
+    index = index.to_timestamp() if hasattr(index, "to_timestamp") else index
+    if index.inferred_type == "date":
+        index = index.astype("datetime64[s]")
+    if getattr(index, "tz", None) is not None:
+        local = index.tz_localize(None)
+        index = local if (local == local.normalize()).all() else index.tz_convert(None)
+    name = str(index.name or default_name)
+    return Coordinate(name, np.asarray(index), "", direction_of(name))
+
+
+def _label_pandas(data: "pandas.Series | pandas.DataFrame") -> Labelled:
+    types = [data.dtype] if data.ndim == 1 else data.dtypes
+    is_nullable = not all(isinstance(dtype, np.dtype) for dtype in types)
+    values = data.to_numpy(float, na_value=np.nan) if is_nullable else data.to_numpy()
+    defaults = ("index", "columns")[: data.ndim]
+    coordinates = tuple(map(_coordinate, data.axes, defaults))
+    if data.ndim == 2 and data.columns.dtype.kind not in "iufMm":
+        coordinates = (coordinates[0], None)
+    dims = tuple(str(index.name or default) for index, default in zip(data.axes, defaults, strict=True))
+    return Labelled(values, dims, coordinates, str(data.attrs.get("units", data.attrs.get("unit", ""))))
+
+
+def label(data: object) -> Labelled:
+    """Nothing is read from disk yet. A plain array, a list or a traced array is kept as it is."""
+    if isinstance(data, Labelled):
+        return data
+    if isinstance(data, Map):
+        return Labelled(data.data, unit=data.unit)
+    if isinstance(data, Mapping) and hasattr(data, "data_vars"):
+        names = [repr(name) for name in data] or ["'name'"]
+        raise TypeError(f"a Dataset may hold many arrays ({', '.join(names)}); pass one, such as dataset[{names[0]}].")
+    if hasattr(data, "dims") and hasattr(data, "coords"):
+        return label_data_array(cast("xarray.DataArray", data))
+    if hasattr(data, "to_numpy") and hasattr(data, "axes"):
+        return _label_pandas(cast("pandas.Series", data))
+    array = cast(Sliceable, data)
+    if hasattr(data, "ncattrs"):  # a variable of netCDF4, which decodes what it reads
+        return Labelled(LazyArray(array.shape, array.__getitem__), unit=str(getattr(data, "units", "")))
+    return Labelled(array, unit=unit_of(data))

@@ -1,0 +1,71 @@
+"""Maps in GeoTIFF and the other rasters of GDAL, through rasterio."""
+
+import contextlib
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from jaxspec.intake.labelled import Coordinate, Labelled
+from jaxspec.intake.lazy import LazyArray, Slices
+from jaxspec.io.files import reading
+from jaxspec.io.formats.image import Image, from_labelled, quiet
+from jaxspec.io.formats.kinds import plain_copy, require
+
+if TYPE_CHECKING:
+    from rasterio import DatasetReader
+
+# Only formats that hold their own pixels. Others, such as VRT, can point to any file or address.
+_DRIVERS = ["GTiff", "JP2OpenJPEG", "PNG", "JPEG", "HFA", "GSAG", "GSBG", "GS7BG", "SRTMHGT", "EHdr", "ENVI"]
+
+
+def _coordinates(raster: "DatasetReader") -> tuple[Coordinate | None, Coordinate | None]:
+    """Those of the pixels' centres. In a rotated raster they are distances along its own axes."""
+    transform = raster.transform
+    if transform.is_identity:
+        return None, None
+    is_rotated = bool(transform.b or transform.d)
+    is_geographic = bool(raster.crs and raster.crs.is_geographic)
+    if is_rotated and is_geographic:
+        return None, None
+    down = np.hypot(transform.b, transform.e) if is_rotated else transform.e
+    across = np.hypot(transform.a, transform.d) if is_rotated else transform.a
+    y = transform.f + down * (np.arange(raster.height) + 0.5)
+    x = transform.c + across * (np.arange(raster.width) + 0.5)
+    if is_geographic:
+        return Coordinate("y", y, "deg", "latitude"), Coordinate("x", x, "deg", "longitude")
+    metres = raster.crs.linear_units_factor[1] if raster.crs and raster.crs.is_projected else None
+    unit = "m" if metres else ""
+    return Coordinate("y", y * (metres or 1), unit), Coordinate("x", x * (metres or 1), unit)
+
+
+def open_raster(path: Path, stack: contextlib.ExitStack) -> Image:
+    """The bands are the planes of a cube."""
+    require("raster", f"a raster such as {path.name}", "rasterio")
+    import rasterio
+    import rasterio.windows
+
+    copy = plain_copy(path, stack)
+    with reading(path), quiet():
+        stack.enter_context(rasterio.Env())
+        raster = stack.enter_context(rasterio.DatasetReader(copy.resolve(), driver=_DRIVERS))
+        coordinates = _coordinates(raster)
+    bands = np.array([n for n, meaning in enumerate(raster.colorinterp) if meaning.name != "alpha"])
+    scales = np.array(raster.scales)[:, None, None]
+    offsets = np.array(raster.offsets)[:, None, None]
+
+    def fetch(slices: Slices) -> np.ndarray:
+        chosen = bands[slices[0]]
+        window = rasterio.windows.Window.from_slices(*slices[1:])
+        with quiet():
+            stored = raster.read((chosen + 1).tolist(), window=window, masked=True)
+        return stored * scales[chosen] + offsets[chosen] if (scales != 1).any() or offsets.any() else stored
+
+    assumption = ""
+    if raster.crs and raster.crs.is_projected and "merc " in raster.crs.to_proj4().replace("tmerc", ""):
+        assumption = (
+            f"{path.name} is in Mercator's projection, whose metres are true at the equator only; reproject it."
+        )
+    values = LazyArray((len(bands), raster.height, raster.width), fetch)
+    array = Labelled(values, ("band", "y", "x"), (None, *coordinates), raster.units[0] or "", assumption=assumption)
+    return from_labelled(path, array)

@@ -1,0 +1,144 @@
+"""Maps in text: rows of pixels, ESRI's ASCII grids, and lists of x, y and z."""
+
+import itertools
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+
+from jaxspec.intake.fill import equals_fill
+from jaxspec.intake.labelled import Coordinate, Labelled, direction_of, unit_of_system
+from jaxspec.io.formats.image import Image, from_labelled, in_memory
+from jaxspec.io.formats.text.cells import Decimal
+from jaxspec.io.formats.text.dialect import read_lines
+from jaxspec.io.formats.text.reading import table_in
+from jaxspec.io.formats.text.table import Table
+from jaxspec.runtime.arrays import check_choice
+from jaxspec.runtime.notes import note, option
+
+_GRID_CARDS = {
+    "ncols",
+    "nrows",
+    "xllcorner",
+    "yllcorner",
+    "xllcenter",
+    "yllcenter",
+    "cellsize",
+    "dx",
+    "dy",
+    "nodata_value",
+}
+_LEAST_LISTED = 0.2  # a list that has a smaller fraction of its grid's points is one of scattered points
+
+
+def _grid_system(path: Path, y: np.ndarray, x: np.ndarray) -> tuple[str, str]:
+    """The unit of an ASCII grid's coordinates, which only a .prj file declares, and what was assumed without one."""
+    if path.with_suffix(".prj").is_file() and (unit := unit_of_system(" ".join(read_lines(path.with_suffix(".prj"))))):
+        return unit, ""
+    # Local grids in metres begin at 0 too, but their cells are larger than this.
+    is_in_degrees = np.abs(y).max() <= 90 and np.abs(x).max() <= 360 and (x[1] - x[0] < 0.1 or min(x[0], y[-1]) < 0)
+    assumed = "degrees of latitude and longitude" if is_in_degrees else "metres"
+    override = option("spacing=", "--pixel")
+    remark = f"no .prj file gives the unit of {path.name}, so {assumed} are assumed; {override} changes that."
+    return "deg" if is_in_degrees else "m", remark
+
+
+def _ascii_grid(lines: Sequence[str], path: Path) -> Labelled | None:
+    rows = (line.replace(",", ".").split() for line in lines)
+    header = list(itertools.takewhile(lambda words: not words or words[0].lower() in _GRID_CARDS, rows))
+    spelled = {words[0].lower(): words[-1] for words in header if words}
+    if not {"ncols", "nrows"} <= set(spelled):
+        return None
+    try:
+        cards = {name: float(value) for name, value in spelled.items()}
+        shape = int(cards["nrows"]), int(cards["ncols"])
+        with warnings.catch_warnings(action="error"):
+            pixels = np.fromstring(" ".join(lines[len(header) :]).replace(",", "."), sep=" ").reshape(shape)
+    except (ValueError, DeprecationWarning):
+        raise ValueError(
+            f"{path} does not hold the {spelled['nrows']} by {spelled['ncols']} numbers that its header declares; "
+            "fetch or write it again."
+        ) from None
+    pixels[equals_fill(pixels, cards.get("nodata_value", np.nan))] = np.nan
+    coordinates = []
+    for letter, size in zip("yx", shape, strict=True):
+        step = cards.get("cellsize", cards.get(f"d{letter}", np.nan))
+        first = cards.get(f"{letter}llcenter", cards.get(f"{letter}llcorner", 0) + step / 2)
+        coordinates.append(first + step * np.arange(size))
+    y, x = coordinates[0][::-1], coordinates[1]
+    if min(shape) < 2 or np.isnan([y[0], x[0]]).any():
+        return Labelled(pixels, ("y", "x"), (None, None))
+    unit, assumption = _grid_system(path, y, x)
+    down = Coordinate("y", y, unit, "latitude" if unit == "deg" else "")
+    across = Coordinate("x", x, unit, "longitude" if unit == "deg" else "")
+    return Labelled(pixels, ("y", "x"), (down, across), assumption=assumption)
+
+
+def _listed_grid(table: Table) -> Labelled | None:
+    """Three columns, of which the first two are the coordinates of a grid. The one that runs faster goes across."""
+    if table.width != 3 or table.labels:
+        return None
+    places = [table.numbers(0), table.numbers(1)]
+    order = sorted(range(2), key=lambda column: (np.count_nonzero(np.diff(places[column])), -column))
+    (y, rows), (x, columns) = (np.unique(places[column], return_inverse=True) for column in order)
+    is_grid = min(len(y), len(x)) > 2 and len(np.unique(rows * len(x) + columns)) == table.length
+    if not is_grid or table.length < max(_LEAST_LISTED * len(y) * len(x), 2 * max(len(y), len(x))):
+        return None
+    pixels = np.full((len(y), len(x)), np.nan)
+    pixels[rows, columns] = table.samples(2)
+    names, units = zip(*(_name_and_unit(name) for name in table.names or "xyz"), strict=True)
+    down, across = (
+        Coordinate(names[column], values, units[column], direction_of(names[column], units[column]))
+        for column, values in zip(order, (y, x), strict=True)
+    )
+    return Labelled(pixels, (down.name, across.name), (down, across), units[2])
+
+
+def _name_and_unit(title: str) -> tuple[str, str]:
+    name, _, unit = title.replace("[", "(").partition("(")
+    return name.strip(), unit.strip(")] ")
+
+
+def _is_axis(values: np.ndarray, beside: np.ndarray) -> bool:
+    """Whether a row or a column holds coordinates: it rises or falls evenly, and the data beside it do not."""
+
+    def is_even(steps: np.ndarray) -> bool:
+        return len(steps) > 3 and bool(np.all(np.abs(steps - steps.mean()) < 0.02 * np.abs(steps.mean())))
+
+    return is_even(np.diff(values)) and not is_even(np.diff(beside))
+
+
+def _rows_of_pixels(table: Table, path: Path) -> np.ndarray:
+    """The pixels, without a header row of coordinates and an index column."""
+    if inner := [n for n in table.labels if n > 0 and np.isnan(table.peek(n)).all()]:
+        raise ValueError(f"column {inner[0] + 1} of {path} holds text; a map is a table of numbers alone.")
+    if table.width <= 4 and table.length > 4 * table.width > 4:
+        raise ValueError(
+            f"{path} is a list in {table.width} columns, and neither rows of pixels nor x, y and z on a grid; for a "
+            "series use jaxspec psd."
+        )
+    pixels = np.transpose([table.peek(n) for n in range(table.width)])
+    has_labels = 0 in table.labels
+    table.note_text(range(has_labels, table.width))
+    if min(pixels.shape) < 3:
+        return pixels[:, has_labels:]
+    if _is_axis(pixels[0, 1:], pixels[1, 1:]):
+        note(f"{table.place(0)} of {path} counts evenly, and is taken as a header. For pixels, save the map as .npy.")
+        pixels = pixels[1:]
+    if has_labels or _is_axis(pixels[:, 0], pixels[:, 1]):
+        note(f"the first column of {path} is taken as an index. For pixels, save the map as .npy.")
+        pixels = pixels[:, 1:]
+    return pixels
+
+
+def open_table(table: Table, path: Path) -> Image:
+    listed = _listed_grid(table)
+    return in_memory(path, _rows_of_pixels(table, path)) if listed is None else from_labelled(path, listed)
+
+
+def open_text(path: Path, decimal: Decimal | None) -> Image:
+    check_choice(decimal, "decimal", (None, "point", "comma"))
+    lines = read_lines(path)
+    grid = _ascii_grid(lines, path)
+    return open_table(table_in(lines, path, decimal), path) if grid is None else from_labelled(path, grid)
