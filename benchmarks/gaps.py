@@ -61,7 +61,8 @@ def coverage():
                 expected = truth(name, np.asarray(result.frequency))
                 low, high = result.interval()
                 covered.append(np.mean(((low < expected) & (expected < high))[np.isfinite(expected)]))
-                ratios.append([np.nanmean(band) for band in np.array_split(np.asarray(result.power) / expected, 20)])
+                over_truth = np.asarray(result.power) / expected
+                ratios.append([np.mean(band[band < 10]) for band in np.array_split(over_truth, 20)])  # no lines' skirts
                 dof.append(np.median(result.dof))
             bands = np.mean(ratios, 0)
             print(

@@ -97,6 +97,6 @@ class Labelled:
         ours = self.axis_names()
         theirs = other.axis_names()
         shared = [ours.index(name) for name in dict.fromkeys(theirs) if name in ours]
-        if not set(theirs[-2:]) <= set(ours) or len(set(ours)) < len(ours):
+        if not ours or not set(theirs[-2:]) <= set(ours) or len(set(ours)) < len(ours):
             return self
         return self.transposed([*(axis for axis in range(len(ours)) if axis not in shared), *shared])

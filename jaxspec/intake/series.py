@@ -112,7 +112,9 @@ def take_series(given: Sequence[ArrayLike], fs: Scalar | None, axis: int) -> Tim
     dated = [n for n, time in enumerate(first.coordinates) if time is not None and time.values.dtype.kind == "M"]
     if dated and axis not in dated:
         note(f"the spectrum is taken along axis {axis}, but the dates run along axis {dated[0]}; axis= chooses.")
-    if not is_traced(values) and (steps := filled_steps([np.moveaxis(np.asarray(array), axis, -1) for array in values])):
+    if not is_traced(values) and (
+        steps := filled_steps([np.moveaxis(np.asarray(array), axis, -1) for array in values])
+    ):
         note(f"only one sample in {steps.step} is filled, so the series is measured with that step.")
         values = [array[(slice(None),) * axis + (steps,)] for array in values]
         rate = rate / steps.step

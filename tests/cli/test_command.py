@@ -191,7 +191,13 @@ def test_psd_measures_a_series_with_gaps():
     values = scipy.signal.lfilter([1], [1, -0.9], random.normal(size=900))[200:]
     days = np.flatnonzero(random.random(700) > 0.3)
     Path("s.csv").write_text("".join(f"{np.datetime64('2019-01-01') + n},{values[n]:.5f}\n" for n in days))
-    status, _, notes = run("psd", "s.csv", "--frequency-unit", "day", "--nw", 16, "-o", "out.ecsv", "--plot", "out.png")
+    status, _, notes = run("psd", "s.csv", "--frequency-unit", "day", "-o", "all.ecsv", "--plot", "out.png")
+    table = Table.read("all.ecsv")
+    assert (status, "samples are missing" in notes, len(table)) == (0, True, (np.ptp(days) + 1) // 2 + 1)
+    assert table.colnames == ["frequency", "power", "low", "high", "dof", "error"]
+    status, _, notes = run(
+        "psd", "s.csv", "--frequency-unit", "day", "--nw", 16, "--method", "optimal", "-o", "out.ecsv"
+    )
     table = Table.read("out.ecsv")
     assert (status, "samples are missing" in notes, table.meta["method"]) == (0, True, "optimal")
     truth = 2 / (1.81 - 1.8 * np.cos(2 * np.pi * table["frequency"]))
@@ -323,3 +329,27 @@ def test_a_plan_too_large_for_a_memory_cap_is_refused_at_once():
     )
     assert (result.returncode, result.stderr.count("\n")) == (1, 1)
     assert "GiB" in result.stderr
+
+
+def test_detrend_removes_a_plane():
+    sky = reference.skies(0, 1, GRID, CMB)[0]
+    tilt = np.tensordot([900, -400], np.indices(GRID.shape), 1)
+    level, tilted = (
+        measured(write(name, data), *BINS, "--detrend")[0] for name, data in (("a.fits", sky), ("b.fits", sky + tilt))
+    )
+    np.testing.assert_allclose(tilted["power"], level["power"], rtol=1e-4)
+
+
+def test_a_plane_of_a_cube_takes_its_own_noise_and_mask():
+    cube = reference.skies(0, 3, GRID, CMB)
+    variances = np.array([1.0, 40, 90])[:, None, None] * np.ones(GRID.shape)
+    masks = np.array([reference.holes(seed, GRID.shape, 2, 2.0) for seed in range(3)], float)
+
+    def table(name, part, *words):
+        files = [
+            write(f"{name}{n}.fits", data[part], BUNIT=unit)
+            for n, (data, unit) in enumerate([(cube, "uK"), (variances, "uK2"), (masks, "")])
+        ]
+        return measured(files[0], "--noise", files[1], "--mask", files[2], *BINS, *words)[0]["power"]
+
+    np.testing.assert_allclose(table("cube", slice(None), "--plane", 2), table("plane", 2))

@@ -6,7 +6,7 @@ import pytest
 import xarray
 
 import jaxspec as js
-from jaxspec.intake.coordinates import locate
+from jaxspec.intake.located import locate
 from jaxspec.io.series import read_series
 
 PIXELS = np.random.default_rng(0).normal(size=(32, 32))
@@ -40,6 +40,7 @@ def test_a_degree_of_longitude_is_not_one_of_latitude():
         assert locate(array, None).spacing == pytest.approx([0.01 * js.DEGREE, 0.005 * js.DEGREE])
     for axes, message in (
         ({"y": (STEPS, "m"), "x": (STEPS, "s")}, "cannot be compared"),
+        ({"y": (STEPS, "m"), "x": (STEPS, "ms")}, "cannot be compared"),
         ({"depth": (STEPS, ""), "lon": (STEPS, "")}, "not a latitude and a longitude"),
         ({"y": (STEPS, "m"), "x": (STEPS**1.3, "m")}, "not evenly spaced"),
     ):
@@ -57,8 +58,7 @@ def test_series(tmp_path):
     np.testing.assert_allclose([dataset.frequency, dataset.power], [expected.frequency, expected.power])
     assert dataset.frequency.units == "Hz"
     gapped = series.drop(series.index[[5, 6]])
-    with pytest.raises(ValueError, match=r"gaps .* js\.estimate\(series\)"):
-        js.psd(gapped)
+    np.testing.assert_allclose(js.psd(gapped).power, js.psd(gapped.reindex(series.index).to_numpy(), 1 / 3600).power)
     np.testing.assert_array_equal(locate(gapped, None).values, series.where(series.index.isin(gapped.index)))
     gapped.tz_convert(None).rename_axis("time").to_xarray().to_dataset(name="flow").to_netcdf(tmp_path / "a.nc")
     stored = read_series(tmp_path / "a.nc")

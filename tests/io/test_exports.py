@@ -1,5 +1,7 @@
 """Results in the hands of sacc, candl and xarray."""
 
+import dataclasses
+
 import candl
 import jax
 import numpy as np
@@ -79,3 +81,13 @@ def test_a_result_converts_to_xarray_and_netcdf(result, tmp_path):
     np.testing.assert_array_equal(dataset["BB"].sel(k=result.k), result.power["BB"])
     np.testing.assert_array_equal(dataset["covariance"], result.covariance)
     assert (dataset["EE_error"].units, dataset.method) == ("(uK_CMB)^2 sr", "pseudo")
+
+
+@pytest.mark.parametrize("selection", ["BB only", ["TB remove", "EB remove"], "ell>1800 remove"])
+def test_candl_can_leave_spectra_out(result, tmp_path, selection):
+    exact = dataclasses.replace(result, power=result.estimator.predict(MODEL))
+    theirs = candl.Like(js.write_candl(exact, tmp_path / "set"), data_selection=selection)
+    theory = {name: d_ell(name, np.asarray(theirs.ells, float)) for name in result.power}
+    assert theirs.N_bins_total < 12
+    assert theirs.log_like({"Dl": theory}) == pytest.approx(0, abs=1e-3)
+    assert np.isfinite(theirs.log_like({"Dl": {name: theory[name] for name in theirs.spec_types}}))

@@ -1,9 +1,13 @@
 """Series as spreadsheets, archives and instruments write them. Each must give its values and its step."""
 
 import datetime
+import zoneinfo
 
 import numpy as np
+import openpyxl
 import pytest
+import scipy.io.wavfile
+import xarray
 from astropy.table import Table
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -154,7 +158,9 @@ def test_notes_beside_the_data_and_an_index(tmp_path):
     assert_read(read_series(write(tmp_path, "{v}", below=[str(VALUES.sum())])), None)
 
 
-@pytest.mark.parametrize("mark", ["-999.9", "-9999", "99999", "1e20", "-1", "", "NA", "#N/A", "-"])
+@pytest.mark.parametrize(
+    "mark", ["-999.9", "-9999", "99999", "1e20", "-1", "", "NA", "#N/A", "-", "MM", "***", "#DIV/0!"]
+)
 def test_marks_of_missing_samples_are_gaps(tmp_path, mark):
     cells = [mark if n in (30, 31, 60) else value for n, value in enumerate(VALUES)]
     path = write(tmp_path, "{s},{t}", "time,x", 2.0, times=cells)
@@ -207,3 +213,86 @@ def test_columns_and_blank_lines(tmp_path):
     path.write_text("time\n1\n2\n3\n4\n")
     with pytest.raises(ValueError, match="no values beside them"):
         read_series(path)
+
+
+def test_text_matters_only_in_the_column_that_is_used(tmp_path):
+    marks = ["MM" if n in (0, 1, 40, 79) else n % 7 for n in ROWS]
+    path = write(tmp_path, "{s},{t},{v}", "time,wind,wave", 2.0, times=marks)
+    assert_read(read_series(path, "wave"), 2.0)
+    with pytest.warns(js.AssumptionWarning, match=r"\('MM'\) is taken to mark missing samples: 4 of them"):
+        assert np.flatnonzero(np.isnan(read_series(path, "wind").values)).tolist() == [38]
+
+
+@pytest.mark.parametrize("mark", ["", "MM"])
+def test_a_column_filled_in_every_sixth_row(tmp_path, mark):
+    rows = [f"{10 * n},{n % 5},{VALUES[n // 6] if n % 6 == 4 else mark}\n" for n in range(480)]
+    (path := tmp_path / "s.csv").write_text("".join(["time (min),wind,wave\n", *rows]))
+    series = read_series(path, "wave")
+    np.testing.assert_array_equal(series.values, VALUES)
+    assert (series.sampling_frequency("hour") / series.stride, series.first_gap) == (pytest.approx(1), "")
+
+
+@pytest.mark.parametrize(
+    ("above", "row"),
+    [
+        (['"TOA5","Mast","CR1000"', '"TIMESTAMP","RECORD","Wind"', '"TS","RN","m/s"', '"","","Avg"'], '"{t}",{n},{v}'),
+        (["site\tdatetime\tWind", "15s\t20d\t14n"], "4711\t{t:%Y-%m-%d}\t{v}"),
+        (["date,remark,Wind"], '{t:%Y-%m-%d},"mast,\ncleaned #2",{v}'),
+        (["date,remark,Wind"], '{t:%Y-%m-%d},5" of snow,{v}'),
+    ],
+)
+def test_loggers_headers_and_remarks(tmp_path, above, row):
+    for column in (None, "Wind"):
+        assert_read(read_series(write(tmp_path, row, above=above), column), DAY)
+
+
+@pytest.mark.parametrize("start", ["2021-03-13", "2021-11-06"])
+def test_local_clocks(tmp_path, start):
+    first = datetime.datetime.fromisoformat(start).replace(tzinfo=datetime.UTC)
+    times = [
+        (first + datetime.timedelta(minutes=30 * n)).astimezone(zoneinfo.ZoneInfo("America/Chicago")) for n in range(80)
+    ]
+    for zone in ("{t:%Z}", "UTC{t:%z}", "America/Chicago"):
+        assert_read(
+            read_series(write(tmp_path, f"{{t:%Y-%m-%d %H:%M}},{zone},{{v}}", "time,zone,x", times=times)), 1800
+        )
+    for rows in (ROWS, ROWS[::-1]):
+        path = write(tmp_path, "{t:%Y-%m-%d %H:%M},{v}", rows=rows, times=times)
+        assert_read(read_series(path, time_zone="America/Chicago"), 1800)
+    with pytest.raises(ValueError, match="--time-zone") if "-11-" in start else pytest.warns(match="--time-zone"):
+        read_series(path)
+
+
+@pytest.mark.parametrize("header", ["Year Jan Feb Mar Apr May Jun Jul Aug Sep Oct Nov Dec", "# an index"])
+def test_a_table_of_years_by_months(tmp_path, header):
+    cells = np.array([*map(str, VALUES), *["***"] * 4]).reshape(7, 12)
+    (path := tmp_path / "s.txt").write_text(
+        "\n".join([header, *(f"{1990 + n} {' '.join(row)}" for n, row in enumerate(cells))])
+    )
+    series = read_series(path)
+    np.testing.assert_array_equal(series.values, VALUES)
+    assert series.sampling_frequency("year") == pytest.approx(12)
+
+
+@pytest.mark.parametrize(("name", "years"), [("Age (million years)", 1e6), ("age_ka", 1e3), ("Age (1000 yr)", 1e3)])
+def test_multiples_of_a_year(tmp_path, name, years):
+    series = read_series(write(tmp_path, "{s},{v}", f"{name},isotope", 0.5))
+    assert series.sampling_frequency("year") == pytest.approx(2 / years)
+
+
+def test_workbooks_sound_and_model_calendars(tmp_path):
+    book = openpyxl.Workbook()
+    book.active.append(["About this file"])
+    sheet = book.create_sheet("flow")
+    for row in [("date", "value"), *((START + datetime.timedelta(days=n), value) for n, value in enumerate(VALUES))]:
+        sheet.append(row)
+    book.save(tmp_path / "a.xlsx")
+    for chosen in (None, "flow", "1"):
+        assert_read(read_series(tmp_path / "a.xlsx", sheet=chosen), DAY)
+    scipy.io.wavfile.write(tmp_path / "a.wav", 8000, np.c_[-VALUES, VALUES].astype("i2"))
+    assert_read(read_series(tmp_path / "a.wav", "right"), 1 / 8000)
+    days = ("record", 30.0 * ROWS, {"units": "days since 2000-01-01", "calendar": "360_day"})
+    xarray.Dataset({"tas": ("record", VALUES), "time": days}).to_netcdf(tmp_path / "a.nc")
+    series = read_series(tmp_path / "a.nc")
+    assert_read(series, 30 * DAY)
+    assert series.sampling_frequency("year") == pytest.approx(12)

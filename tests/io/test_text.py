@@ -37,11 +37,11 @@ def test_a_damaged_row_is_named(tmp_path):
     for row in ("3 4", "3 4 x"):
         (tmp_path / "a.txt").write_text(f"1 2 3\n2 3 4\n{row}\n4 5 6\n")
         with pytest.raises(ValueError, match="line 3"):
-            read_table(tmp_path / "a.txt")
+            read_table(tmp_path / "a.txt").numbers(2)
     for row in ("about 1,2.5", "#VALUE!,2.5", "1,#DIV/0!", "1,error"):
         (tmp_path / "a.txt").write_text(f"t,x\n{row}\n2,3.5\n3,1.5\n")
         with pytest.raises(ValueError, match="line 2"):
-            read_table(tmp_path / "a.txt")
+            list(map(read_table(tmp_path / "a.txt").numbers, (0, 1)))
 
 
 @quick

@@ -11,6 +11,8 @@ from jaxspec.runtime.notes import note, option
 _NEIGHBOURS = 65  # the level around a mode is the median of so many; a line fills about five
 _FALSE_ALARMS = 1e-5  # the chance that a series with a smooth spectrum has a mode that is taken for a line
 _MISS = 3.0  # errors by which a bandpower must differ from the plain mean; the two weigh the samples differently
+_FACTOR = 1.5  # or this factor, since a line that raises a bandpower raises its error too
+_LINE_SHARE = 0.2  # lines matter in a bin if they exceed its error, or this fraction of its mean
 
 
 def note_lines(plan: Plan, series: np.ndarray, result: Result) -> None:
@@ -28,9 +30,10 @@ def note_lines(plan: Plan, series: np.ndarray, result: Result) -> None:
     plain, of_lines = np.asarray(binning.mean(np.array([periodogram, lines]) / gain, grid.shape))[:, binning.reported]
     total = np.asarray(result.power) + np.asarray(plan.noise_bias)[0]
     error = np.sqrt(np.diagonal(result.gaussian_covariance))
-    missed = np.flatnonzero((of_lines > error) & (np.abs(plain - total) > _MISS * error))
+    is_off = (np.abs(plain - total) > _MISS * error) | (total > _FACTOR * plain) | (plain > _FACTOR * total)
+    missed = np.flatnonzero(is_off & (of_lines > np.minimum(error, _LINE_SHARE * plain)))
     if len(missed):
-        worst = missed[np.argmax(of_lines[missed] / error[missed])]
+        worst = missed[np.argmax(of_lines[missed])]
         k = grid.k[np.argmax(lines * (binning.index == binning.reported.start + worst))]
         remedy = option("js.psd", "jaxspec psd without --method")
         note(

@@ -100,7 +100,7 @@ def test_degenerate_series_give_finite_answers_and_gradients():
     )
     for x in (np.zeros(9), np.full(9, 0.1), np.sin(2 * np.pi * np.arange(9) / 3), NOISE[0, :9]):
         assert all(jnp.isfinite(part).all() for part in value_and_grad(x))
-    for x, message in [(NOISE[0, :8], "too wide"), (np.r_[NOISE[0, 1:], np.nan], "gaps"), (3.0, "axis")]:
+    for x, message in [(NOISE[0, :8], "too wide"), (np.r_[NOISE[0, 1:], np.inf], "infinity"), (3.0, "axis")]:
         with pytest.raises(ValueError, match=message):
             js.psd(x)
 

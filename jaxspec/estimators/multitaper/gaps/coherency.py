@@ -13,6 +13,14 @@ _LEAST_INCOHERENCE = 1e-3  # of the model; with less, the solver would need too 
 _TOLERANCE = 0.03  # the rounds end when the coherency changes by less than this fraction of its noise, as an rms
 
 
+def _smoothed(measured: np.ndarray, noise: np.ndarray, smoother: Smoother, tapers: int) -> np.ndarray:
+    """Without the two ways in which a mean of coherencies falls short, since the rounds would amplify them."""
+    coherency = smoother(measured, noise)
+    coherency += smoother(measured - coherency, noise)  # what a turning phase has cancelled
+    size = np.abs(coherency)
+    return coherency * (1 + (1 - size**2) / (4 * tapers)) / np.maximum(size, 1)
+
+
 def draw_together(
     models: Sequence[Model], seen: np.ndarray, setup: Setup, smoother: Smoother
 ) -> tuple[list[np.ndarray], bool]:
@@ -26,7 +34,7 @@ def draw_together(
         measured = plain_coherency(setup, *drawn[0, :, : circle.samples])
         previous = coherency
         noise = np.sqrt(np.maximum(1 - np.abs(previous) ** 2, _LEAST_INCOHERENCE) / len(setup.tapers))
-        coherency = smoother(measured, noise)
+        coherency = _smoothed(measured, noise, smoother, len(setup.tapers))
         if settled := number > 0 and bool(np.mean(np.abs((coherency - previous) / noise) ** 2) < _TOLERANCE**2):
             break
         on_circle = circle.interpolated(coherency, setup.nfft)

@@ -7,9 +7,11 @@ missing samples then have the inverse covariance Q_mm, and the mean that solves 
 import numpy as np
 import scipy.fft
 import scipy.linalg
+import scipy.ndimage
 
 _PADDING = 1.25  # the ends of the series are joined by a gap, so that they need not match
-_ORDER = 24  # of the autoregression that preconditions the solver; each line needs two terms
+_ORDER = 24  # of the autoregression that preconditions the solver
+_WIDEST_LINE = 256  # frequencies, with its skirts
 _MOST_STEPS = 1000
 _TOLERANCE = 1e-7  # for the mean square of the error in the whitened series
 
@@ -47,6 +49,9 @@ class Circle:
 def _banded_factor(circle: Circle, precision: np.ndarray, places: np.ndarray) -> np.ndarray:
     """The Cholesky factor of Q_mm for an autoregression with nearly this inverse spectrum. That Q is banded."""
     order = min(_ORDER, circle.samples // 4)
+    # A short autoregression could follow a line only by a peak that is far too wide. Left out, it costs a few steps.
+    width = min(_WIDEST_LINE, len(precision) // 64) | 1
+    precision = scipy.ndimage.grey_closing(precision, width, mode="mirror" if circle.is_real else "wrap")
     covariances = circle.series(1 / precision)[: order + 1]
     covariances[0] *= 1 + 1e-12
     taps = scipy.linalg.solve_toeplitz(covariances, np.eye(order + 1)[0])

@@ -18,6 +18,7 @@ _TOLERANCE = (
     0.05  # the rounds end when log power changes by less than this, at all but the next fraction of frequencies
 )
 _RESTLESS_FRACTION = 0.02
+_WHOLE_STEPS = 5  # most series settle in so many rounds
 _SIMULATED_SAMPLES = 2**15  # a series shorter than this is simulated several times, but no more than the next number
 _MOST_SIMULATIONS = 8
 _RANGE = 1e14  # of the model; the solver could not resolve a larger one in float64
@@ -70,7 +71,7 @@ def fit_model(series: np.ndarray, setup: Setup, smoother: Smoother) -> Model:
     filled = np.interp(np.arange(circle.length), np.flatnonzero(seen), values, period=circle.length)[None, None]
     white = circle.white_modes(int(np.clip(_SIMULATED_SAMPLES // len(series), 1, _MOST_SIMULATIONS)))
     power = smoother.of_power(*spectrum(filled))
-    for _ in range(MOST_ROUNDS):
+    for number in range(MOST_ROUNDS):
         power = np.maximum(power, power.max() / _RANGE)
         amplitude = np.exp(circle.interpolated(np.log(power), setup.nfft) / 2)
         conditional = Conditional(circle, 1 / amplitude[None, None])
@@ -86,4 +87,6 @@ def fit_model(series: np.ndarray, setup: Setup, smoother: Smoother) -> Model:
         change = np.abs(np.log(np.maximum(power, power.max() / _RANGE) / previous))
         if settled := bool(np.mean(change > _TOLERANCE) < _RESTLESS_FRACTION):
             break
+        # Whole steps can circle around the fixed point.
+        power = previous * (power / previous) ** min(_WHOLE_STEPS / (number + 1), 1)
     return Model(trend, scale, filled[0, 0], deviations[0, 0], measured, power, kept, settled and conditional.converged)

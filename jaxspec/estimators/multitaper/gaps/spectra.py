@@ -40,6 +40,7 @@ class GapFiller:
         self.least_samples = max(_LEAST_SEEN * setup.tapers.shape[1], 2 * nw + 1)
         self.frequency = np.abs(frequency)
         self.hidden = np.zeros(len(frequency), bool)
+        self.obscured = 0  # the number of series that have hidden frequencies
         self.settled = True
 
     def _model(self, series: np.ndarray) -> Model:
@@ -57,6 +58,7 @@ class GapFiller:
         response = np.minimum(model.kept / efficiency, 1)
         if np.mean(response < _HIDDEN_RESPONSE) > _HIDDEN_FRACTION:
             self.hidden |= response < _HIDDEN_RESPONSE
+            self.obscured += 1
         response = np.maximum(response, _LEAST_RESPONSE)
         ratio = model.measured / (model.kept * model.power)
         raised = np.where(ratio > 1, 1 + (ratio - 1) / response, ratio ** (1 / response))
@@ -113,10 +115,12 @@ class GapFiller:
         if too_empty:
             note(f"{too_empty} of the {count} series or segments have {cause} that are not NaN, and give NaN.")
         if self.hidden.any():
-            low, high = self.frequency[self.hidden].min(), self.frequency[self.hidden].max()
+            hidden = self.frequency[self.hidden]
+            which = f"in {min(self.obscured, count)} of the {count} series or segments, " if count > 1 else ""
             note(
-                f"the gaps hide most of the spectrum at {self.hidden.mean():.0%} of the frequencies, between {low:.4g} "
-                f"and {high:.4g}. There it rests on a smooth model, and weak or narrow features may be missed."
+                f"{which}the gaps hide most of the spectrum at {self.hidden.mean():.0%} of the frequencies, between "
+                f"{hidden.min():.4g} and {hidden.max():.4g}. There it rests on a smooth model, and weak or narrow "
+                "features may be missed."
             )
         if not self.settled:
             warn_unconverged(

@@ -1,0 +1,137 @@
+"""What a labelled array declares holds alike in every function, for the data and for what goes with them."""
+
+import astropy.units as u
+import numpy as np
+import pandas as pd
+import pytest
+import xarray
+
+import jaxspec as js
+from jaxspec.intake.lazy import LazyArray, rearranged, transposed
+from jaxspec.intake.located import locate
+
+RANDOM = np.random.default_rng(0)
+PIXELS, DUST = RANDOM.normal(size=(2, 24, 32))
+AXES = {"y": ("y", 5.0 * np.arange(24), {"units": "km"}), "x": ("x", 5.0 * np.arange(32), {"units": "km"})}
+QUICK = {"edges": [0.1, 0.3, 0.6], "method": "pseudo", "errors": "gaussian"}
+HOLE = np.hypot(*(np.indices(PIXELS.shape).T - [9, 20]).T) < 3
+SERIES = pd.Series(RANDOM.normal(size=400), pd.date_range("2024-05-01", periods=400, freq="20ms"))
+notes_allowed = pytest.mark.filterwarnings("ignore::jaxspec.AssumptionWarning")
+
+
+def labelled(values, **attributes):
+    return xarray.DataArray(values, AXES, ("y", "x"), "depth", attributes)
+
+
+def test_lazy_views_give_what_numpy_gives():
+    cube = RANDOM.normal(size=(4, 1, 5, 6))
+    view = transposed(LazyArray(cube.shape, cube.__getitem__), [3, 0, 2])
+    np.testing.assert_array_equal(view[2:5, 1], cube[1, 0, :, 2:5].T)
+    moved = rearranged(view, [np.array([3, -1, 0]), np.arange(5)[::-1]])
+    expected = np.stack([cube[3, 0].T, np.full((6, 5), np.nan), cube[0, 0].T], 1)[..., ::-1]
+    np.testing.assert_array_equal(moved, expected)
+    np.testing.assert_array_equal(moved[..., 1:2, 1:3], expected[:, 1:2, 1:3])
+
+
+PACKED = np.round(100 * PIXELS).astype("i2")
+ENCODINGS = {
+    "fill value": (np.where(HOLE, 0.5, PACKED / 100), {"_FillValue": 0.5}),
+    "packing": (np.where(HOLE, 999, PACKED).astype("i2"), {"missing_value": 999, "scale_factor": 0.01}),
+    "range of packed values": (
+        np.where(HOLE, 901, PACKED).astype("i2"),
+        {"valid_range": np.array([-900, 900], "i2"), "scale_factor": 0.01},
+    ),
+    "range of unpacked values": (np.where(HOLE, 901, PACKED).astype("i2"), {"valid_max": 9.0, "scale_factor": 0.01}),
+}
+
+
+@notes_allowed
+@pytest.mark.parametrize("kind", ENCODINGS)
+def test_cf_attributes_are_decoded_in_memory_and_in_files(kind, tmp_path):
+    array = labelled(ENCODINGS[kind][0], **ENCODINGS[kind][1])
+    array.to_netcdf(tmp_path / "a.nc")
+    expected = np.where(HOLE, np.nan, PACKED / 100)
+    with xarray.open_dataarray(tmp_path / "a.nc") as opened:
+        for data in (array, array.expand_dims(band=[1]), opened, js.read_map(tmp_path / "a.nc")):
+            np.testing.assert_allclose(np.asarray(locate(data, None).values), expected, atol=1e-6)
+    np.testing.assert_allclose(js.psd(array[9]).power, js.psd(expected[9], 0.2).power, rtol=1e-3)
+
+
+def test_a_range_that_a_computed_array_has_inherited_is_not_applied():
+    with pytest.warns(js.AssumptionWarning, match="inherited"):
+        np.testing.assert_array_equal(locate(labelled(PIXELS, valid_range=[0.0, 100.0]), None).values, PIXELS)
+
+
+@pytest.mark.parametrize("measure", [js.estimate, js.survey])
+def test_companions_are_aligned_by_their_labels(measure):
+    variance = np.linspace(0.1, 0.3, 32) * np.ones((24, 1))
+    plain = measure(PIXELS + 5 * DUST, 5.0, ~HOLE, templates=[DUST], noise=variance, **QUICK)
+    upside_down = {"y": slice(None, None, -1)}
+    result = measure(
+        labelled(PIXELS + 5 * DUST, units="m"),
+        mask=labelled(~HOLE).T.isel(upside_down),
+        templates=[labelled(DUST).roll(x=7, roll_coords=True)],
+        noise=labelled(1e4 * variance, units="cm2").isel(x=slice(None, None, -1)),
+        **QUICK,
+    )
+    np.testing.assert_allclose(result.power, plain.power, rtol=1e-6)
+
+
+def test_a_second_field_is_aligned_and_other_grids_are_refused():
+    first, second = labelled(PIXELS), labelled(PIXELS + DUST)
+    plain = js.estimate(PIXELS, 5.0, second=PIXELS + DUST, **QUICK)
+    np.testing.assert_allclose(js.estimate(first, second=second.T[::-1], **QUICK).power, plain.power, rtol=1e-6)
+    with pytest.raises(ValueError, match="the template is on another grid"):
+        js.estimate(first, templates=second.assign_coords(y=second.y + 2), **QUICK)
+    with pytest.raises(TypeError, match=r"dataset\['depth'\]"):
+        js.estimate(first.to_dataset())
+
+
+def test_the_size_of_a_lazy_array_is_checked_before_it_is_read():
+    def fetch(slices):
+        raise AssertionError("read")
+
+    with pytest.raises((MemoryError, ValueError), match="survey|patch"):
+        js.estimate(LazyArray((60_000, 60_000), fetch), 1.0)
+
+
+def test_a_map_of_the_earth_is_no_sky():
+    crs = xarray.DataArray(0, attrs={"grid_mapping_name": "latitude_longitude"})
+    array = xarray.DataArray(
+        PIXELS, {"y": 60.115 - 0.01 * np.arange(24), "x": 0.01 * np.arange(32), "crs": crs}, ("y", "x")
+    )
+    with pytest.warns(js.AssumptionWarning, match=r"distance on the Earth, give spacing=\[1.112, 0.556\]"):
+        result = js.estimate(array, method="pseudo")
+    ax = js.plot.bandpowers(result)
+    assert (ax.get_xlabel(), ax.get_ylabel()) == ("wavenumber $k$ [1 / rad]", "$P(k)$")
+
+
+@notes_allowed
+def test_latitudes_and_longitudes_of_every_pixel():
+    y, x = np.indices(PIXELS.shape) * np.array([0.02, 0.03])[:, None, None]
+    places = {"lat": (("y", "x"), 0.6 * y + 0.8 * x - 0.5), "lon": (("y", "x"), (359.9 + 0.6 * x - 0.8 * y) % 360)}
+    array = xarray.DataArray(PIXELS, places, ("y", "x"))
+    assert locate(array.T, None).spacing == pytest.approx(np.radians([0.03, 0.02]), rel=1e-3)
+
+
+def test_every_function_of_series_reads_the_index():
+    frame = pd.DataFrame({"a": SERIES, "b": SERIES**2})
+    for result in (
+        js.csd(SERIES, SERIES.to_numpy()),
+        js.line_test(SERIES),
+        js.spectrogram(SERIES),
+        js.psd(frame, axis=0),
+    ):
+        assert result.frequency[-1] == pytest.approx(25)
+    np.testing.assert_allclose(js.psd(SERIES.to_numpy(), 0.05 * u.kHz).power, js.psd(SERIES).power)
+    with pytest.warns(js.AssumptionWarning, match="although dates are absent"):
+        js.psd(SERIES.drop(SERIES.index[5:9]), 50.0)
+
+
+def test_two_series_are_matched_by_their_times():
+    with pytest.warns(js.AssumptionWarning, match="the 250 steps that both span"):
+        result = js.csd(SERIES[:300], SERIES[50:][::-1])
+    np.testing.assert_allclose(result.power.real, js.psd(SERIES[50:300]).power, rtol=1e-5)
+    for other, message in ((SERIES[::2], "one grid of times"), (SERIES.shift(freq="1min"), "share no stretch")):
+        with pytest.raises(ValueError, match=message):
+            js.csd(SERIES, other)
