@@ -41,6 +41,10 @@ from .filters.tapers import Tapers as Tapers
 from .inference.estimate.call import estimate as estimate
 from .inference.fitting.call import Fit as Fit
 from .inference.fitting.call import fit as fit
+from .inference.joint.call import estimate_joint as estimate_joint
+from .inference.joint.estimator import JointEstimator as JointEstimator
+from .inference.joint.field import Field as Field
+from .inference.joint.result import JointResult as JointResult
 from .inference.likelihood.bandpowers import BandpowerLikelihood as BandpowerLikelihood
 from .inference.likelihood.pixels import PixelLikelihood as PixelLikelihood
 from .inference.likelihood.whittle import WhittleLikelihood as WhittleLikelihood

@@ -3,13 +3,15 @@
 import functools
 import math
 from collections.abc import Mapping, Sequence
-from typing import cast
+from typing import cast, overload
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.sharding import Mesh
 from numpy.typing import DTypeLike
 
+from jaxspec.fields.field_sets import FieldSet, JointSpectra
 from jaxspec.fields.grid import Grid
 from jaxspec.fields.lattice import Lattice, Sampled, half_shape, multiplicity, unfold
 from jaxspec.fields.spectrum import Spectra, SpectrumLike, tabulate
@@ -73,8 +75,10 @@ class GaussianField(Pytree):
         white = _white_modes(source, len(self.power), self.lattice, self.power[0][0].dtype)
         return self._mix(self._cholesky(), namespace(white).moveaxis(white, -1, 1))
 
-    def covariance_times(self, pixels: Array) -> Array:
-        return self._mix(self.power, self.lattice.to_columns(pixels))
+    def covariance_times(self, pixels: Array, components: Sequence[int] | None = None) -> Array:
+        """If the `pixels` are only some of the `components`, the others count as zero."""
+        power = self.power if components is None else [[row[j] for j in components] for row in self.power]
+        return self._mix(power, self.lattice.to_columns(pixels))
 
     def _mix(self, matrix: list[list[Array]], modes: Array) -> Array:
         if namespace(modes) is np:
@@ -153,9 +157,18 @@ def stokes_field(stokes: Stokes, lattice: Lattice, spectra: list[Sampled]) -> Ga
     return GaussianField.of(lattice, stokes.pairs, planes)
 
 
+def joint_field(fields: FieldSet, lattice: Lattice, spectra: list[Sampled]) -> GaussianField:
+    """The distribution of the components of several maps, from the spectra of their labels."""
+    planes = fields.gathered(
+        map_products(block.stokes, lattice, fields.within(block, spectra)) for block in fields.blocks
+    )
+    planes = [plane.clip(0) if a == b else plane for plane, (a, b) in zip(planes, fields.pairs, strict=True)]
+    return GaussianField.of(lattice, fields.pairs, planes)
+
+
 @functools.partial(jax.jit, static_argnums=(0, 3))
-def _field(stokes: Stokes, lattice: Lattice, spectra: list[Sampled], dtype: DTypeLike) -> GaussianField:
-    field = stokes_field(stokes, lattice, spectra)
+def _field(kind: Stokes | FieldSet, lattice: Lattice, spectra: list[Sampled], dtype: DTypeLike) -> GaussianField:
+    field = stokes_field(kind, lattice, spectra) if isinstance(kind, Stokes) else joint_field(kind, lattice, spectra)
     return jax.tree.map(lambda leaf: leaf.astype(dtype), field)
 
 
@@ -163,25 +176,64 @@ def _draw(field: GaussianField, key: Array) -> Array:
     return field.draw(key)
 
 
+def _drawn(kind: Stokes | FieldSet, lattice: Lattice, spectra: list[Sampled], keys: Array, mesh: Mesh | None) -> Array:
+    """[*keys, component, *shape]."""
+    dtype = jax.dtypes.canonicalize_dtype(np.float64)
+    with float64(spectra):
+        field = _field(kind, lattice, [Sampled(np.zeros(()), entry.fine) for entry in spectra], dtype)
+    return map_items(_draw, field, keys.reshape(-1), mesh=mesh).reshape(*keys.shape, -1, *lattice.shape)
+
+
+def _check_axes(components: str, grid: Grid) -> None:
+    if "Q" in components and grid.ndim != 2:
+        raise ValueError(f"polarisation needs a grid with 2 axes, not {grid.ndim}.")
+
+
+def _simulate_together(
+    keys: Array, grid: Grid, spectra: JointSpectra, periodic: bool, mesh: Mesh | None
+) -> dict[str, Array]:
+    fields = FieldSet.naming(pair for pair in spectra if isinstance(pair, tuple))
+    _check_axes("".join(fields.components), grid)
+    lattice = Lattice.of(grid, periodic)
+    tables = fields.on_modes(spectra, grid, periodic, "the spectrum", origin=True)
+    fields.check_possible(tables, lattice, "the spectrum")
+    maps = _drawn(fields, lattice, tables, keys, mesh)
+    batch = (slice(None),) * keys.ndim
+    return {
+        name: maps[(*batch, fields.span(number))].reshape(keys.shape + Stokes(components).axis + grid.shape)
+        for number, (name, components) in enumerate(zip(fields.names, fields.components, strict=True))
+    }
+
+
+@overload
 def simulate(
-    key: Array,
-    grid: Grid,
-    spectrum: Spectra,
-    *,
-    periodic: bool = False,
-    mesh: jax.sharding.Mesh | None = None,
-) -> Array:
+    key: Array, grid: Grid, spectrum: Spectra, *, periodic: bool = False, mesh: Mesh | None = None
+) -> Array: ...
+
+
+@overload
+def simulate(
+    key: Array, grid: Grid, spectrum: JointSpectra, *, periodic: bool = False, mesh: Mesh | None = None
+) -> dict[str, Array]: ...
+
+
+def simulate(
+    key: Array, grid: Grid, spectrum: Spectra | JointSpectra, *, periodic: bool = False, mesh: Mesh | None = None
+) -> Array | dict[str, Array]:
     """Draw a Gaussian field, differentiably in its spectrum, in JAX's current precision.
 
     Args:
         key: A random key, or an array of keys for a batch.
         grid: The grid.
         spectrum: A function of |k|. A dict such as `{"TT": ..., "TE": ..., "EE": ...}` gives T, Q and U.
+            One such as `{("a", "a"): ..., ("a", "p.E"): ..., ("p.E", "p.E"): ...}` gives correlated fields, which
+            are labelled as for `JointEstimator`. Spectra that are left out are zero.
         periodic: By default the map is cut from a field twice as wide, so its edges do not match.
         mesh: Devices over which to spread a batch.
 
     Returns:
-        An array of shape `(*key.shape, *grid.shape)`, or `(*key.shape, 3, ny, nx)` for a dict.
+        An array of shape `(*key.shape, *grid.shape)`, or `(*key.shape, 3, ny, nx)` for T, Q and U. Correlated fields
+        come as a dict of such arrays, by their names.
 
     Raises:
         ValueError: If the spectrum is negative or not finite, or no field could have these cross-spectra.
@@ -190,17 +242,14 @@ def simulate(
         >>> js.simulate(jax.random.key(0), js.Grid((32, 48), js.ARCMIN), js.cmb_spectrum()).shape
         (32, 48)
     """
-    stokes = Stokes("TQU") if isinstance(spectrum, Mapping) else SCALAR
-    if stokes.axis and grid.ndim != 2:
-        raise ValueError(f"polarisation needs a grid with 2 axes, not {grid.ndim}.")
     periodic = flag(periodic, "periodic")
     keys = as_keys(key)
-    dtype = jax.dtypes.canonicalize_dtype(np.float64)
-    spectra = tabulate_all(spectrum, stokes, grid, periodic, "the spectrum", origin=True)
-    with float64(spectra):
-        check_correlations(spectra, stokes.pairs, stokes.names)
-        field = _field(
-            stokes, Lattice.of(grid, periodic), [Sampled(np.zeros(()), entry.fine) for entry in spectra], dtype
-        )
-    maps = map_items(_draw, field, keys.reshape(-1), mesh=mesh)
-    return maps.reshape(keys.shape + stokes.axis + grid.shape)
+    if isinstance(spectrum, Mapping) and any(isinstance(name, tuple) for name in spectrum):
+        return _simulate_together(keys, grid, cast(JointSpectra, spectrum), periodic, mesh)
+    stokes = Stokes("TQU") if isinstance(spectrum, Mapping) else SCALAR
+    _check_axes(stokes.components, grid)
+    spectra = tabulate_all(cast(Spectra, spectrum), stokes, grid, periodic, "the spectrum", origin=True)
+    check_correlations(spectra, stokes.pairs, stokes.names)
+    return _drawn(stokes, Lattice.of(grid, periodic), spectra, keys, mesh).reshape(
+        keys.shape + stokes.axis + grid.shape
+    )

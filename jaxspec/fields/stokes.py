@@ -21,10 +21,25 @@ from jaxspec.runtime.types import Array, Scalar
 
 Value = TypeVar("Value")
 ALL_SPECTRA = ("TT", "TE", "TB", "EE", "EB", "BB")
+_PHI = np.arange(8) * np.pi / 8  # enough angles to tell the five harmonics apart
+_HARMONICS = np.array([np.ones(8), np.cos(2 * _PHI), np.sin(2 * _PHI), np.cos(4 * _PHI), np.sin(4 * _PHI)])
 
 
 def _kind(name: str) -> str:
     return name.replace("E", "P").replace("B", "P")
+
+
+def _rotation(components: str, transposed: bool) -> np.ndarray:
+    """[field, component, angle], or its transpose."""
+    one, cos, sin = _HARMONICS[:3]
+    zero = 0 * one
+    keep = ["TQU".index(component) for component in components]
+    rotation = np.array([[one, zero, zero], [zero, cos, -sin], [zero, sin, cos]])[keep][:, keep]
+    return rotation.swapaxes(0, 1) if transposed else rotation
+
+
+def _in_harmonics(products: list[list[np.ndarray]]) -> np.ndarray:
+    return np.round(np.array(products) @ np.linalg.pinv(_HARMONICS), 12)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -76,17 +91,10 @@ class Stokes:
         return self._harmonic_coefficients(transposed=True)
 
     def _harmonic_coefficients(self, transposed: bool) -> np.ndarray:
-        phi = np.arange(8) * np.pi / 8
-        cos = np.cos(2 * phi)
-        sin = np.sin(2 * phi)
-        one = np.ones(8)
-        zero = np.zeros(8)
-        keep = ["TQU".index(component) for component in self.components]
-        rotation = np.array([[one, zero, zero], [zero, cos, -sin], [zero, sin, cos]])[keep][:, keep]
-        r = rotation.swapaxes(0, 1) if transposed else rotation
-        products = [[r[a, i] * r[b, j] + (i != j) * r[a, j] * r[b, i] for i, j in self.pairs] for a, b in self.pairs]
-        basis = np.array([one, cos, sin, np.cos(4 * phi), np.sin(4 * phi)])
-        return np.round(np.array(products) @ np.linalg.pinv(basis), 12)
+        r = _rotation(self.components, transposed)
+        return _in_harmonics(
+            [[r[a, i] * r[b, j] + (i != j) * r[a, j] * r[b, i] for i, j in self.pairs] for a, b in self.pairs]
+        )
 
     def harmonics(self, shape: tuple[int, ...], spacing: Array) -> list[Scalar]:
         """1, cos 2 phi, sin 2 phi, cos 4 phi and sin 4 phi on the modes of a grid."""
@@ -134,6 +142,29 @@ class Stokes:
     def by_name(self, autos: Sequence[Value]) -> dict[str, Value]:
         """A dict such as {"EE": ..., "BB": ...}, from one auto-spectrum for each field."""
         return {field * 2: entry for field, entry in zip(self.fields, autos, strict=True)}
+
+
+@dataclasses.dataclass(frozen=True)
+class CrossStokes(Stokes):
+    """The spectra between the first `split` of the `components`, and the rest, which are those of another map.
+
+    Each side is T or QU. A pair counts within each side, and is not the same as its reverse.
+    """
+
+    split: int
+
+    @property
+    def pairs(self) -> list[tuple[int, int]]:
+        return list(itertools.product(range(self.split), range(len(self.components) - self.split)))
+
+    @property
+    def names(self) -> list[str]:
+        return [self.fields[a] + self.fields[self.split + b] for a, b in self.pairs]
+
+    def _harmonic_coefficients(self, transposed: bool) -> np.ndarray:
+        left = _rotation(self.components[: self.split], transposed)
+        right = _rotation(self.components[self.split :], transposed)
+        return _in_harmonics([[left[a, i] * right[b, j] for i, j in self.pairs] for a, b in self.pairs])
 
 
 def in_order(entries: Mapping[str, Value]) -> dict[str, Value]:

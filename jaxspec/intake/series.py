@@ -42,7 +42,7 @@ def _note_ignored_times(times: Sequence[Coordinate | None]) -> None:
     dates = [
         time.values for time in times if time is not None and len(time.values) > 1 and time.values.dtype.kind == "M"
     ]
-    if dates and (np.diff(dates[0]) < np.timedelta64(0)).any():
+    if dates and (np.diff(dates[0]) < np.timedelta64(0, "s")).any():
         note("since fs is given, the rows are taken in their order, which is not that of their dates; leave out fs.")
     elif len(dates) == 2 and not np.array_equal(dates[0], dates[1]):
         note("since fs is given, the series are matched by row, although their dates differ; leave out fs.")

@@ -48,9 +48,9 @@ def parse_unit(text: str) -> "UnitBase | None":
 
     if (size := kelvin_per(text)) is not None and text != "MK":
         return astropy.units.Unit(next(name for name, value in _KELVIN.items() if value == size).replace("k", "K"))
-    if power := re.fullmatch(r"(1\s*/\s*)?\((.*/.*)\)(?:\^|\*\*)?\(?(-?\d)\)?", text):  # astropy cannot read (Jy/sr)^2
+    if power := re.fullmatch(r"(1\s*/\s*)?\((.*/.*)\)(?:\^|\*\*)?\(?(-?\d)?\)?", text):  # astropy cannot read (Jy/sr)^2
         base = parse_unit(power[2])
-        exponent = -int(power[3]) if power[1] else int(power[3])
+        exponent = int(power[3] or 1) * (-1 if power[1] else 1)
         return None if base is None else base**exponent
     for spelling in (_respelled(text), _ANGLES.get(text.lower(), text)):
         with warnings.catch_warnings():

@@ -111,7 +111,8 @@ def test_ranges_bad_fits_and_plots():
     (result,) = results_for(bent, 1, fiducial=bent)
     with pytest.warns(js.AssumptionWarning, match="fits badly"):
         js.fit(result)
-    fit = js.fit(result, k_range=(1.2, 3))
+    with pytest.warns(js.AssumptionWarning, match="as many parameters as there are bandpowers"):
+        fit = js.fit(result, k_range=(1.2, 3))
     assert (fit.used.tolist(), abs(fit.parameters["slope"] + 6) < 3 * fit.errors["slope"]) == (
         [False, False, True, True],
         True,
@@ -119,7 +120,7 @@ def test_ranges_bad_fits_and_plots():
     _, below = js.plot.fit(fit)
     np.testing.assert_allclose(below.lines[-1].get_ydata(), fit.residuals)
     plt.close("all")
-    with pytest.warns(js.ConvergenceWarning, match="do not determine"):
+    with pytest.warns(js.ConvergenceWarning, match="do not determine"), pytest.warns(js.AssumptionWarning):
         assert not js.fit(result, lambda k, a, b: a * b * k**-6, {"a": 1, "b": 2}, k_range=(1.2, 3)).converged
     with pytest.raises(ValueError, match="1 bins cannot determine 2"):
         js.fit(result, k_range=(2, 3))

@@ -127,7 +127,7 @@ def test_a_bright_source_is_found_and_its_remedy_works():
         js.estimate(sky, 1.0, edges=EDGES)
     assert js.estimate(sky, 1.0, distance > 6, EDGES).settings["unmasked_fraction"] < 1
     with pytest.warns(js.AssumptionWarning, match=r"the errors grew .* cannot be seen\.$"):
-        js.estimate(np.exp(reference.skies(1, 1, GRID, lambda k: k**-2)[0] * 1.2), 1.0, edges=EDGES, method="pseudo")
+        js.estimate(np.exp(reference.skies(1, 1, GRID, lambda k: k**-2)[0] * 0.5), 1.0, edges=EDGES, method="pseudo")
 
 
 def test_planes_that_cover_different_pixels_are_noted():

@@ -35,7 +35,7 @@ def test_lazy_views_give_what_numpy_gives():
 
 PACKED = np.round(100 * PIXELS).astype("i2")
 ENCODINGS = {
-    "fill value": (np.where(HOLE, 0.5, PACKED / 100), {"_FillValue": 0.5}),
+    "fill value": (np.where(HOLE, 0.125, PACKED / 100), {"_FillValue": 0.125}),
     "packing": (np.where(HOLE, 999, PACKED).astype("i2"), {"missing_value": 999, "scale_factor": 0.01}),
     "range of packed values": (
         np.where(HOLE, 901, PACKED).astype("i2"),
@@ -91,7 +91,7 @@ def test_the_size_of_a_lazy_array_is_checked_before_it_is_read():
     def fetch(slices):
         raise AssertionError("read")
 
-    with pytest.raises((MemoryError, ValueError), match="survey|patch"):
+    with pytest.raises((MemoryError, ValueError), match="patch"):
         js.estimate(LazyArray((60_000, 60_000), fetch), 1.0)
 
 

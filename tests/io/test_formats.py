@@ -20,10 +20,10 @@ HEIGHTS = np.round(200 + 20 * np.random.default_rng(0).normal(size=(20, 24)), 1)
 HEIGHTS[4:6, 7:10] = np.nan
 
 
-def assert_read(path, spacing, unit, expected=HEIGHTS, **options):
+def assert_read(path, steps, unit, expected=HEIGHTS, **options):
     found = js.read_map(path, **options)
     np.testing.assert_allclose(found.data, expected, rtol=1e-6)
-    assert (found.grid.spacing, found.spacing_unit) == (pytest.approx(spacing, rel=1e-4), unit)
+    assert (found.grid.spacing, found.spacing_unit) == (pytest.approx(steps, rel=1e-4), unit)
 
 
 @pytest.mark.parametrize(

@@ -125,7 +125,7 @@ def test_unusable_files_are_named(tmp_path):
         (huge, "limit"),
     ]
     cases += [
-        ((tmp_path / "sphere.fits").read_bytes(), "Reproject"),
+        ((tmp_path / "sphere.fits").read_bytes(), "reproject_from_healpix"),
         ((tmp_path / "pickle.npy").read_bytes(), "damaged"),
         (b"no map\n", "no table"),
     ]

@@ -72,3 +72,43 @@ def test_splits_of_polarisation():
     np.testing.assert_allclose(result.noise["BB"][1:], 100 * grid.pixel_volume, rtol=0.3)
     fit = js.fit(result, name="BB")
     assert abs(fit.parameters["slope"] + 3) < 3.5 * fit.errors["slope"]
+
+
+def interrupted(monkeypatch, *arguments, **options):
+    """Stop a survey after its first patch."""
+    original = Survey.measure_patch
+
+    def first_only(self, common, number, precision):
+        if number:
+            raise KeyboardInterrupt
+        return original(self, common, number, precision)
+
+    with monkeypatch.context() as patched:
+        patched.setattr(Survey, "measure_patch", first_only)
+        with pytest.raises(KeyboardInterrupt):
+            js.survey(*arguments, **options)
+
+
+def test_parts_are_not_reused_after_a_change_or_damage(tmp_path, monkeypatch):
+    sky = np.ma.array(reference.skies(0, 1, js.Grid((32, 64), 1.0), lambda k: k**-2.0)[0], mask=False)
+    options = {"edges": [0.5, 1.5, 3.0], "patch": 32, "method": "pseudo", "noise": lambda k: 0.01 + 0 * k}
+    folder = {"resume": tmp_path / "parts"}
+    holed = np.ma.array(sky, mask=reference.holes(0, sky.shape, 4, 2.0) == 0)
+    for data, changes in ((holed, {}), (sky, {"noise": lambda k: 0.01 + 0.05 * (abs(k - 2.0) < 0.02)})):
+        interrupted(monkeypatch, sky, 1.0, **options, **folder)
+        unbroken = js.survey(data, 1.0, **options | changes)
+        np.testing.assert_array_equal(js.survey(data, 1.0, **options | changes, **folder).power, unbroken.power)
+    (part,) = folder["resume"].glob("*patch0*")
+    part.write_bytes(part.read_bytes()[:500])
+    with pytest.warns(js.AssumptionWarning, match="computed again"):
+        np.testing.assert_array_equal(
+            js.survey(sky, 1.0, **options, **folder).power, js.survey(sky, 1.0, **options).power
+        )
+
+
+def test_patches_that_differ_raise_the_errors():
+    levels = np.kron(np.random.default_rng(0).uniform(0.5, 1.5, (3, 4)), np.ones((32, 32)))
+    sky = levels * np.random.default_rng(1).normal(size=levels.shape)
+    with pytest.warns(js.AssumptionWarning, match="the errors grew"):
+        result = js.survey(sky, 1.0, edges=[0.5, 1.5, 3.0], patch=32, method="pseudo")
+    np.testing.assert_allclose(result.error, np.std(levels**2) / np.sqrt(11), rtol=0.25)

@@ -52,8 +52,9 @@ def check_bins(settings: Settings) -> None:
     check_filled(filled, settings.edges, settings.grid, hint, resolution(settings))
 
 
-def make_binning(settings: Settings, lattice: Lattice) -> Binning:
-    width = resolution(settings)
+def make_binning(settings: Settings, lattice: Lattice, width: float | None = None) -> Binning:
+    """`width` is the least of a guard bin; by default, the `resolution`."""
+    width = width or resolution(settings)
     binning = Binning.of(
         settings.grid,
         lattice,
@@ -72,11 +73,11 @@ def make_binning(settings: Settings, lattice: Lattice) -> Binning:
     return binning
 
 
-def make_plan(settings: Settings) -> Plan:
-    """Call it in float64."""
+def make_plan(settings: Settings, binning: Binning | None = None) -> Plan:
+    """Call it in float64. Fields that are measured together are given one `binning`."""
     with working("planning"):
         observation = settings.observation()
-        binning = make_binning(settings, observation.lattice)
+        binning = binning or make_binning(settings, observation.lattice)
         built = settings.kind.build(settings, observation, binning)
         bias = built.method.noise_sums(built.instrument)
         volume = settings.grid.pixel_volume

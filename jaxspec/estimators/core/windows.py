@@ -1,5 +1,6 @@
 """Bandpower windows: how each bandpower responds to the power at each wavenumber."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -8,7 +9,7 @@ import numpy as np
 from jaxspec.estimators.core.method import Method
 from jaxspec.fields.grid import Grid, magnitude, wavenumbers
 from jaxspec.fields.lattice import Lattice, unfold
-from jaxspec.fields.spectrum import Spectra, evaluate, is_directional
+from jaxspec.fields.spectrum import Spectra, SpectrumLike, evaluate, is_directional
 from jaxspec.fields.stokes import Stokes
 from jaxspec.runtime.arrays import namespace
 from jaxspec.runtime.types import Array
@@ -61,16 +62,20 @@ def _shared_between_nodes(method: Method, gain: Array, lower: Array, fraction: A
     return sums[..., 0, :] + jnp.roll(sums[..., 1, :], 1, -1)
 
 
-def spectra_at(spectra: Spectra, stokes: Stokes, k: np.ndarray, *, origin: bool) -> Array:
+def values_at(spectra: Sequence[SpectrumLike | None], k: np.ndarray, *, origin: bool) -> Array:
     """[spectrum, k] for wavenumbers that begin with zero. Absent spectra are zero."""
-    entries = stokes.as_dict(spectra, "the spectra")
-    if any(map(is_directional, entries.values())):
+    if any(map(is_directional, spectra)):
         raise ValueError(
             "bandpower windows are functions of |k| alone, so they cannot take an anisotropic model. Compare the "
             "bandpowers with estimator.predict(model), which can, or use js.PixelLikelihood."
         )
     values = [
-        np.zeros(len(k)) if entries.get(name) is None else evaluate(entries[name], [k], "the spectrum", origin=origin)
-        for name in stokes.names
+        np.zeros(len(k)) if entry is None else evaluate(entry, [k], "the spectrum", origin=origin) for entry in spectra
     ]
     return namespace(*values).stack(values)
+
+
+def spectra_at(spectra: Spectra, stokes: Stokes, k: np.ndarray, *, origin: bool) -> Array:
+    """`values_at` for the spectra of one map, as users give them."""
+    entries = stokes.as_dict(spectra, "the spectra")
+    return values_at([entries.get(name) for name in stokes.names], k, origin=origin)

@@ -17,6 +17,7 @@ from jaxspec.fields.stokes import Stokes
 from jaxspec.filters import beams as filters
 from jaxspec.filters.stencils import sample_response
 from jaxspec.runtime.execution.portable import portable
+from jaxspec.runtime.numerics import root
 from jaxspec.runtime.pytree import Internal
 from jaxspec.runtime.randomness import Source
 from jaxspec.runtime.types import Array, Scalar
@@ -119,7 +120,12 @@ class Instrument(Internal):
         on_the_sky = self.beams[fields[0]] * self.beams[fields[1]] * self.transfer * (self.pixel * self.pixel)
         return (on_the_sky * (self.response * self.response)).as_arrays(self.lattice)
 
-    def _filtered(self, signal: list[Sampled] | None, noise: Scalar | None) -> list[Sampled]:
+    def amplitude(self) -> Sampled:
+        """The factor from the amplitude of the sky's modes to that of the first field's filtered map."""
+        transfer = Sampled(root(self.transfer.native), root(self.transfer.fine))
+        return self.beams[0] * transfer * self.pixel * self.response
+
+    def filtered_spectra(self, signal: list[Sampled] | None, noise: Scalar | None) -> list[Sampled]:
         spectra = [Sampled.constant(0.0)] * len(self.stokes.names)
         if signal is not None:
             gain = self.gain()
@@ -132,7 +138,7 @@ class Instrument(Internal):
     @portable()
     def planes(self, signal: list[Sampled] | None, noise: Scalar | None = None) -> Array:
         """Cross-spectra of the filtered maps in units of pixel variance, with `noise` times the noise spectra."""
-        return map_products(self.stokes, self.lattice, self._filtered(signal, noise)) / self.lattice.pixel_volume
+        return map_products(self.stokes, self.lattice, self.filtered_spectra(signal, noise)) / self.lattice.pixel_volume
 
     @jax.jit
     def observed(self, signal: list[Sampled] | None) -> Array:
@@ -140,7 +146,7 @@ class Instrument(Internal):
 
         Maps can have this signal, even a negative one, if these are the spectra of a field.
         """
-        spectra = [entry.unfolded(self.lattice).fine for entry in self._filtered(signal, 1.0)]
+        spectra = [entry.unfolded(self.lattice).fine for entry in self.filtered_spectra(signal, 1.0)]
         if self.pixel_noise is not None:
             variance = self.pixel_noise.variance
             least = jnp.min(variance, self.lattice.axes, where=variance > 0, initial=jnp.max(variance))
@@ -153,7 +159,7 @@ class Instrument(Internal):
     def maps(self, signal: list[Sampled] | None, noise: Scalar) -> FilteredMaps:
         """The distribution of the signal plus noise whose power is scaled by `noise`."""
         pixels = self.with_noise_scaled(noise).pixel_noise
-        return FilteredMaps(stokes_field(self.stokes, self.lattice, self._filtered(signal, noise)), pixels)
+        return FilteredMaps(stokes_field(self.stokes, self.lattice, self.filtered_spectra(signal, noise)), pixels)
 
     @jax.jit
     def two_maps(self, first: Sampled, cross: Sampled, second: Sampled) -> FilteredMaps:
@@ -169,7 +175,7 @@ class Instrument(Internal):
         signal = [Sampled.constant(0.0)] * len(self.stokes.names)
         for position, spectrum in zip(self.stokes.autos, autos, strict=True):
             signal[position] = spectrum
-        spectra = self._filtered(signal, 1.0)
+        spectra = self.filtered_spectra(signal, 1.0)
         totals = [jax.tree.map(abs, spectra[position].as_arrays(self.lattice)) for position in self.stokes.autos]
         if self.pixel_noise is None:
             return totals

@@ -7,19 +7,45 @@ from jaxspec.estimators.pseudo.expectation import MeanPeriodogram
 from jaxspec.estimators.pseudo.many_tapers import many_taper_coupling
 from jaxspec.estimators.pseudo.quadratic import QuadraticForm
 from jaxspec.estimators.pseudo.responses import responses
-from jaxspec.fields.lattice import matched, unfold
+from jaxspec.fields.bins import sum_by_index
+from jaxspec.fields.lattice import fold, matched, multiplicity, unfold
 from jaxspec.fields.stokes import combine
 from jaxspec.runtime.arrays import namespace
 from jaxspec.runtime.execution.threads import in_threads
+from jaxspec.runtime.numerics import ratio
 from jaxspec.runtime.types import Array
 
 # Removing the mean changes the coupling of a map with this many pixels so little that the change may be found in
 # float32, which is faster. That holds while no slot's power is more than `_MOST_CONTRAST` times any bin's.
 _LARGE_MAP = 2**17
 _MOST_CONTRAST = 1e4
+_TOLERANCE = 1e-6  # of a bandpower
 
 
-def _single_window_coupling(form: QuadraticForm, mean: MeanPeriodogram, powers: Array, *, is_mild: bool) -> Array:
+def _unaffected_by_the_mean(form: QuadraticForm, mean: MeanPeriodogram, levels: Array, tolerance: float) -> np.ndarray:
+    """The slots whose columns change by less than this fraction of any bin's power when the mean is removed.
+
+    Let s be the share of the window's power that falls in a slot, and n the slot's independent modes. A slot c loses
+    2 s_c / n_c of its own power, and changes that of a slot b by up to 3 s_c s_b / n_b of its own.
+    """
+    binning = form.binning
+    lattice = form.lattice
+    duals = [modes[0, 0] for modes in mean.dual_modes]
+    window_power = np.abs(duals[0]) * np.abs(duals[-1]) * multiplicity(lattice.fine_shape)
+    is_quadrant = binning.fine_index.shape != window_power.shape
+    shares = sum_by_index(
+        fold(window_power, len(lattice.shape)) if is_quadrant else window_power, binning.fine_index, binning.slots
+    )
+    coverage = lattice.fine_size / lattice.size / shares.sum()
+    shares = shares / shares.sum()
+    per_mode = ratio(shares, coverage * binning.total(binning.measured * multiplicity(lattice.shape)), otherwise=1.0)
+    on_the_bins = ratio(per_mode, levels, otherwise=np.inf)[binning.reported].max()
+    return np.asarray(2 * per_mode + 3 * shares * levels * on_the_bins < tolerance)
+
+
+def _single_window_coupling(
+    form: QuadraticForm, mean: MeanPeriodogram, powers: Array, is_unaffected: np.ndarray, *, is_mild: bool
+) -> Array:
     binning = form.binning
     stokes = form.stokes
     spectra = range(len(stokes.names))
@@ -37,7 +63,9 @@ def _single_window_coupling(form: QuadraticForm, mean: MeanPeriodogram, powers: 
             cropped = [xp.asarray(harmonic)[..., :columns] for harmonic in harmonics[1:]]
             planes = unfold(planes, form.lattice.fine_shape)
             planes = combine(stokes.synthesis[pairs, spectrum : spectrum + 1], planes, [1.0, *cropped])
-        if quick_loss is None:
+        if xp is np and is_unaffected[slot]:
+            products = mean(mean.correlations(planes, projected=False))
+        elif quick_loss is None:
             products = mean(mean.correlations(planes))
         else:
             products = mean(mean.correlations(planes, projected=False))
@@ -63,8 +91,13 @@ def _single_window_coupling(form: QuadraticForm, mean: MeanPeriodogram, powers: 
     return matrix
 
 
-def coupling(form: QuadraticForm, mean: MeanPeriodogram, powers: Array, levels: Array | None) -> Array:
-    """[spectrum, slot, spectrum, slot] for the profiles `powers`. `levels` are a scalar fiducial's, if there is one."""
+def coupling(
+    form: QuadraticForm, mean: MeanPeriodogram, powers: Array, levels: Array | None, tolerance: float = _TOLERANCE
+) -> Array:
+    """[spectrum, slot, spectrum, slot] for the profiles `powers`. `levels` are a scalar fiducial's, if there is one.
+
+    On a large map, effects of removing the mean are left out if they are below the `tolerance`.
+    """
     aperture = form.first
     is_large = namespace(powers, aperture.window) is np and form.lattice.size >= _LARGE_MAP
     is_plain = aperture.others is None and form.second is None
@@ -72,7 +105,10 @@ def coupling(form: QuadraticForm, mean: MeanPeriodogram, powers: Array, levels: 
     if is_large and levels is not None and aperture.remove_mean and is_plain:
         is_mild = bool(levels.max() <= _MOST_CONTRAST * levels[form.binning.reported].min())
     if aperture.count == 1:
-        return _single_window_coupling(form, mean, powers, is_mild=is_mild)
+        is_unaffected = np.zeros(form.binning.slots, bool)
+        if is_large and levels is not None and aperture.remove_mean and aperture.others is form.other.others is None:
+            is_unaffected = _unaffected_by_the_mean(form, mean, levels, tolerance)
+        return _single_window_coupling(form, mean, powers, is_unaffected, is_mild=is_mild)
     is_isotropic = powers.shape == (1, *(size // 2 + 1 for size in form.lattice.fine_shape))
     if is_large and is_isotropic and len(form.lattice.shape) == 2 and is_plain:
         return many_taper_coupling(form, mean, powers, np.float32 if is_mild else np.float64)[None, :, None]

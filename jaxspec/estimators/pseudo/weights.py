@@ -26,7 +26,7 @@ def _by_group(stokes: Stokes, autos: list[Sampled]) -> list[Sampled]:
     return [geometric_mean(by_field[group[0]], by_field[group[1]]) for group in stokes.groups]
 
 
-def _normalised(weights: Array, binning: Binning, lattice: Lattice) -> Array:
+def normalised(weights: Array, binning: Binning, lattice: Lattice) -> Array:
     """Weights that sum to 1 in each slot. A guard bin's are equal, since its total power is what leaks."""
     reported = (binning.index >= binning.reported.start) & (binning.index < binning.reported.stop)
     xp = namespace(weights)
@@ -98,7 +98,7 @@ def weigh(
                 relative(unfold(shape.native, lattice.shape) * unfold(gain.native, lattice.shape))
                 / (relative(xp.abs(expected)) + _VARIANCE_FLOOR) ** 2
             )
-        mode_weights.append(_normalised(weights, binning, lattice))
+        mode_weights.append(normalised(weights, binning, lattice))
         power = (
             None if totals is None or by_eigenvalue or first.count == 1 else unfold(totals[group].native, lattice.shape)
         )

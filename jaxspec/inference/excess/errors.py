@@ -1,6 +1,5 @@
 """The choice of `errors=`: examining the maps of a plan, raising the covariance, and saying so."""
 
-import functools
 from collections.abc import Callable, Iterable, Sequence
 from typing import Literal, NamedTuple, TypeAlias
 
@@ -44,15 +43,17 @@ def _weighted(method: Method, maps: Array, field: int | None) -> Array:
 _compiled_weighted = jax.jit(_weighted, static_argnums=2)
 
 
+def weighted_maps(method: Method, maps: Array, field: int | None = None) -> np.ndarray:
+    """The maps as the method transforms them. With a `field`, its prefilter has yet to be applied."""
+    if method.runs_on_host:
+        return np.asarray(_weighted(on_host(method), maps, field))
+    return np.asarray(_compiled_weighted(method, maps, field))
+
+
 def modes_of_fields(method: Method, maps: Array, field: int | None = None) -> np.ndarray:
-    """The modes of T, E and B in the weighted maps. With a `field`, its prefilter has yet to be applied."""
-    weigh = (
-        functools.partial(_weighted, on_host(method))
-        if method.runs_on_host
-        else functools.partial(_compiled_weighted, method)
-    )
+    """The modes of T, E and B in the `weighted_maps`."""
     lattice = method.lattice
-    modes = scipy.fft.rfftn(np.asarray(weigh(maps, field)), axes=lattice.axes)
+    modes = scipy.fft.rfftn(weighted_maps(method, maps, field), axes=lattice.axes)
     return np.asarray(method.stokes.rotated(modes, lattice.shape, np.asarray(lattice.spacing)))
 
 

@@ -69,7 +69,7 @@ def _patterns(shape: tuple[int, ...], weights: np.ndarray) -> tuple[np.ndarray, 
     return (mixing @ rotation).T @ cosines, squares / squares.max(initial=1e-300)
 
 
-def _ring_index(grid: Grid) -> np.ndarray:
+def narrow_rings(grid: Grid) -> np.ndarray:
     """The ring of each mode."""
     k = grid.k
     unit_ball = {1: 2.0, 2: math.pi, 3: 4 * math.pi / 3}[grid.ndim]
@@ -89,7 +89,7 @@ class LocalPower:
         self.grid = grid
         self.binning = binning
         self.pairs = pairs
-        self.rings = _ring_index(grid)
+        self.rings = narrow_rings(grid)
         overlaps = (windows[a] * windows[b] for a, b in pairs)
         sums = np.array([(_cell_sums(overlap), _cell_sums(overlap**2)) for overlap in overlaps])
         # [pair, cell]: each cell's part in the mean of a Gaussian field's power, and in its variance.

@@ -179,7 +179,7 @@ def _report(outcome: Fit) -> None:
             "the fit did not converge, or the data do not determine all its parameters; try another start, or a "
             "model with fewer parameters."
         )
-    if outcome.dof == 0:
+    if outcome.dof == 0 and len(outcome.parameters) > 1:
         note(
             "the model has as many parameters as there are bandpowers, so it fits whatever they are; measure in more "
             f"bins, with {option('edges=', '--bins')}."

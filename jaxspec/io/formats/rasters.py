@@ -1,6 +1,9 @@
 """Maps in GeoTIFF and the other rasters of GDAL, through rasterio."""
 
 import contextlib
+import logging
+import logging.handlers
+from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -17,6 +20,20 @@ if TYPE_CHECKING:
 
 # Only formats that hold their own pixels. Others, such as VRT, can point to any file or address.
 _DRIVERS = ["GTiff", "JP2OpenJPEG", "PNG", "JPEG", "HFA", "GSAG", "GSBG", "GS7BG", "SRTMHGT", "EHdr", "ENVI"]
+
+
+@contextlib.contextmanager
+def _strictly() -> Iterator[None]:
+    """GDAL only logs a tag that is cut off, and goes on without the scale or the projection that it held."""
+    log = logging.getLogger("rasterio")
+    kept = logging.handlers.BufferingHandler(1000)
+    log.addHandler(kept)
+    try:
+        yield
+    finally:
+        log.removeHandler(kept)
+    if failures := [record.getMessage() for record in kept.buffer if "IO error" in record.getMessage()]:
+        raise ValueError(failures[0].rpartition(":")[2])
 
 
 def _coordinates(raster: "DatasetReader") -> tuple[Coordinate | None, Coordinate | None]:
@@ -46,13 +63,13 @@ def open_raster(path: Path, stack: contextlib.ExitStack) -> Image:
     import rasterio.windows
 
     copy = plain_copy(path, stack)
-    with reading(path), quiet():
+    with reading(path), quiet(), _strictly():
         stack.enter_context(rasterio.Env())
         raster = stack.enter_context(rasterio.DatasetReader(copy.resolve(), driver=_DRIVERS))
         coordinates = _coordinates(raster)
-    bands = np.array([n for n, meaning in enumerate(raster.colorinterp) if meaning.name != "alpha"])
-    scales = np.array(raster.scales)[:, None, None]
-    offsets = np.array(raster.offsets)[:, None, None]
+        bands = np.array([n for n, meaning in enumerate(raster.colorinterp) if meaning.name != "alpha"])
+        scales = np.array(raster.scales)[:, None, None]
+        offsets = np.array(raster.offsets)[:, None, None]
 
     def fetch(slices: Slices) -> np.ndarray:
         chosen = bands[slices[0]]
@@ -62,7 +79,7 @@ def open_raster(path: Path, stack: contextlib.ExitStack) -> Image:
         return stored * scales[chosen] + offsets[chosen] if (scales != 1).any() or offsets.any() else stored
 
     assumption = ""
-    if raster.crs and raster.crs.is_projected and "merc " in raster.crs.to_proj4().replace("tmerc", ""):
+    if raster.crs and raster.crs.to_dict().get("proj") == "merc":
         assumption = (
             f"{path.name} is in Mercator's projection, whose metres are true at the equator only; reproject it."
         )

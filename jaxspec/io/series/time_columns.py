@@ -18,7 +18,7 @@ from jaxspec.io.series.zones import STATED_ZONE, are_zones, offsets_of
 
 _TIME = re.compile(r"(time|timestamp|date|datetime|year|month|day|[mbh]?jd|bk?jd|btjd|sec|seconds?|epoch|zeit)s?(\b|_)")
 _TIME_OR_NOT = re.compile(r"(t|hours?|minutes?|ms|elapsed)(\b|_)|.*(\b|_)(time|date)(\b|_)")  # T may be a temperature
-_INDEX = re.compile(r"|#|n|i|no\.?|nr\.?|id|idx|row|record|index|sample|unnamed: ?\d+|(index|sample)(\b|_).*")
+_INDEX = re.compile(r"|#|n|i|no\.?|nr\.?|id|idx|row|index|sample|unnamed: ?\d+|(index|sample|record)(\b|_).*")
 _PARTS = {
     "year": r"years?|yr|y{1,4}|jahr",
     "month": r"months?|mon?|mm?|monat",

@@ -148,10 +148,20 @@ def _warn_of_the_cap(sums: _Sums, precision: Scalar) -> None:
     )
 
 
-def _until_precise(
-    draw_batch: _DrawBatch, wanted: np.ndarray, least: np.ndarray, draws: Draws, known: Array | float, *, apart: bool
+def until_precise(
+    draw_batch: _DrawBatch,
+    wanted: np.ndarray,
+    least: np.ndarray,
+    draws: Draws,
+    known: Array | float,
+    *,
+    apart: bool = False,
+    groups: np.ndarray | None = None,
 ) -> Array:
-    """If columns may be drawn `apart`, later draws serve only the bins that are still imprecise."""
+    """If columns may be drawn `apart`, later draws serve only those that are still imprecise.
+
+    With `groups`, they serve the whole groups of such columns.
+    """
     sums = _Sums.empty(len(wanted))
     batch: list[tuple[Array, Scalar]] = []
     for number in track(range(draws.number or MAX_DRAWS), "covariance"):
@@ -165,7 +175,9 @@ def _until_precise(
         unsettled = wanted & ~np.asarray(sums.are_enough(least, draws.precision))
         if not unsettled.any():
             break
-        if apart and sums.is_far_from_singular(known):
+        if groups is not None:
+            wanted = np.isin(groups, groups[unsettled])
+        elif apart and sums.is_far_from_singular(known):
             wanted = unsettled
     else:
         if not draws.number:
@@ -188,7 +200,7 @@ def average_covariance(problem: Problem, draws: Draws) -> Array:
 
     least = np.array(draws.number) if draws.number else _fewest_by_bin(method, draws.precision)
     apart = method.lattice.size >= _LARGE_MAP
-    return jax.device_put(_until_precise(draw_batch, np.ones(size, bool), least, draws, 0.0, apart=apart))
+    return jax.device_put(until_precise(draw_batch, np.ones(size, bool), least, draws, 0.0, apart=apart))
 
 
 def redrawn(problem: Problem, formula: Formula, draws: Draws, wanted: np.ndarray) -> Array:
@@ -203,4 +215,4 @@ def redrawn(problem: Problem, formula: Formula, draws: Draws, wanted: np.ndarray
         return in_threads(draw, range(first, first + _AT_ONCE_ON_HOST), method.lattice.size)
 
     least = _fewest_by_bin(method, draws.precision, most=4)  # their loudness is divided out, so they scatter less
-    return _until_precise(draw_batch, wanted, least, draws, formula.covariance, apart=True)
+    return until_precise(draw_batch, wanted, least, draws, formula.covariance, apart=True)
