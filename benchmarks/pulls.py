@@ -43,8 +43,8 @@ def spectra():
     with warnings.catch_warnings(record=True, action="always") as notes:
         for name, spectrum in SPECTRA.items():
             check(name, spectrum, [js.estimate(sky(n, spectrum), 1.0, holes(n)) for n in range(SKIES)])
-    alarms = sum("Gaussian" in str(note.message) for note in notes)
-    print(f"{alarms} of these {SKIES * len(SPECTRA)} Gaussian skies were said to have a source or heavy tails.")
+    alarms = sum("the errors grew" in str(note.message) for note in notes)
+    print(f"{alarms} of these {SKIES * len(SPECTRA)} Gaussian skies were given an excess.")
 
 
 def gaps():

@@ -10,19 +10,34 @@ import numpy as np
 
 from jaxspec.estimators.estimator import Estimator
 from jaxspec.fields.bins import bin_average
+from jaxspec.fields.field_sets import JointSpectra
 from jaxspec.fields.grid import DEGREE, Grid
 from jaxspec.fields.spectrum import Spectra, Spectrum, SpectrumLike, where_defined
 from jaxspec.filters.dpss import dpss
 from jaxspec.inference.fitting.call import Fit
+from jaxspec.inference.joint.estimator import joint_plan_of
+from jaxspec.inference.joint.result import JointResult, one_spectrum
 from jaxspec.inference.result import Result, Tuning, by_name
 from jaxspec.intake.units import bracketed
 from jaxspec.runtime.arrays import check_choice, concrete
 from jaxspec.runtime.types import Array, ArrayLike
 
-__all__ = ["bandpowers", "correlation", "coupling", "fit", "history", "patch", "residuals", "tapers", "windows"]
+__all__ = [
+    "bandpowers",
+    "correlation",
+    "coupling",
+    "fit",
+    "history",
+    "patch",
+    "residuals",
+    "tapers",
+    "triangle",
+    "windows",
+]
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 
 def _axes(ax: Axes | None) -> Axes:
@@ -247,6 +262,45 @@ def fit(outcome: Fit, *, dl: bool = False, axes: Sequence[Axes] | None = None) -
     above.set_title("\n".join([*lines, state]), fontsize="small")
     above.set_xlabel("")
     _draw_residuals(below, result, k, outcome.residuals.reshape(len(k), -1))
+    return axes
+
+
+def triangle(
+    result: JointResult, *, theory: JointSpectra | None = None, dl: bool = False, figure: Figure | None = None
+) -> np.ndarray:
+    """Draw all the spectra of a joint result: the auto-spectra on the diagonal, and the cross-spectra below it.
+
+    Args:
+        result: What `estimate_joint` returned.
+        theory: Spectra to draw too, by their pairs of labels.
+        dl: Whether to draw ell (ell + 1) C_ell / 2 pi in place of C_ell.
+        figure: The figure to fill; by default a new pyplot figure.
+
+    Returns:
+        A square array of the axes, with None above the diagonal.
+
+    Raises:
+        ValueError: If the theory names a label that the result does not have.
+    """
+    fields = joint_plan_of(result.estimator).fields
+    count = len(fields.labels)
+    if figure is None:
+        import matplotlib.pyplot as plt
+
+        figure = plt.figure(figsize=(1 + 2.8 * count, 1 + 2.1 * count), layout="constrained")
+    axes = np.full((count, count), None)
+    curves = fields.listed(theory or {}, "the theory")
+    for (column, row), pair, curve in zip(fields.pairs, fields.keys, curves, strict=True):
+        ax = axes[row, column] = figure.add_subplot(count, count, row * count + column + 1, sharex=axes[0, 0])
+        bandpowers(one_spectrum(result, pair), theory=curve, dl=dl, ax=ax)
+        ax.set_title(_literal(" \u00d7 ".join(pair)), fontsize="medium")
+        if (legend := ax.get_legend()) is not None and row:
+            legend.remove()
+        if row < count - 1:
+            ax.set_xlabel("")
+            ax.tick_params(labelbottom=False)
+        if column and len(set(result.units.values())) == 1:
+            ax.set_ylabel("")
     return axes
 
 

@@ -24,6 +24,10 @@ def _options(*decorators: Decorator) -> Decorator:
     return apply
 
 
+def _or_none(*choices: str) -> click.Choice[str]:
+    return click.Choice([*choices, "none"], case_sensitive=False)
+
+
 _running = _options(
     click.option("--plot", type=_FILE, help="Draw the result in this .png, .pdf or .svg file."),
     click.option("--overwrite", is_flag=True, help="Replace existing outputs."),
@@ -52,11 +56,36 @@ _errors = click.option(
     show_default=True,
     help="Add the excess covariance that the map itself shows: where it is significant, never, or always.",
 )
+_pixel = click.option("--pixel", metavar="SIZE", help="The pixel size, such as 2arcmin or 93m,74m (in array order).")
+_bins = click.option(
+    "--bins",
+    metavar="LOW:HIGH:STEP",
+    help="Bin edges, with HIGH included; or a list, such as 50,100,400.",
+)
+_pixel_window = click.option("--pixel-window", is_flag=True, help="Divide out the averaging over pixels.")
+_detrend = click.option(
+    "--detrend",
+    type=click.Choice(["constant", "linear"]),
+    default="constant",
+    is_flag=False,
+    flag_value="linear",
+    help="Project out a plane, as well as the mean. Alone, it means linear.",
+)
+_precision = click.option(
+    "--precision",
+    type=click.FloatRange(0, 1, min_open=True),
+    default=0.02,
+    show_default=True,
+    help="The relative precision of the error bars.",
+)
+_table = click.option("-o", "--output", type=_FILE, help="Write a table: .ecsv, .csv, .fits or .sacc.")
+_save = click.option("--save", type=_FILE, help="Save the whole result, for jaxspec.load.")
+_dl = click.option("--dl", is_flag=True, help="Plot D_ell. Tables always hold C_ell.")
 _MODELS = click.Choice(["powerlaw", "broken", "powerlaw+noise"])
 _fitting = _options(
     click.option("--fit-range", metavar="LOW:HIGH", help="Fit only the bins between these wavenumbers."),
     click.option("--fit-spectrum", metavar="NAME", help="For polarisation, the spectrum to fit, such as EE."),
-    click.option("--dl", is_flag=True, help="Plot D_ell. Tables always hold C_ell."),
+    _dl,
 )
 _maps = _options(
     click.argument("maps", nargs=-1, required=True, type=_FILE),
@@ -71,12 +100,8 @@ _maps = _options(
     click.option(
         "--template", "templates", multiple=True, type=_FILE, help="Project out a map of a foreground or a systematic."
     ),
-    click.option("--pixel", metavar="SIZE", help="The pixel size, such as 2arcmin or 93m,74m (in array order)."),
-    click.option(
-        "--bins",
-        metavar="LOW:HIGH:STEP",
-        help="Bin edges, with HIGH included; or a list, such as 50,100,400.",
-    ),
+    _pixel,
+    _bins,
     click.option(
         "--beam",
         metavar="FWHM|FILE",
@@ -96,7 +121,7 @@ _maps = _options(
         type=click.Choice(["rms", "variance", "ivar"]),
         help="What that map holds. By default its unit or its name says.",
     ),
-    click.option("--pixel-window", is_flag=True, help="Divide out the averaging over pixels."),
+    _pixel_window,
     click.option("--theory", type=_FILE, help="A CAMB, CLASS or Planck table, to guide the weights and to plot."),
     click.option("--theory-form", type=click.Choice(["cl", "dl"], case_sensitive=False), help="What that table holds."),
     click.option("--theory-unit", type=click.Choice(["uK2", "mK2", "K2", "dimensionless", "map"]), help="Its unit."),
@@ -115,14 +140,7 @@ _maps = _options(
     click.option("--noise-hdu", metavar="NAME|N", help="That of the noise."),
     _reading,
     click.option("--plane", metavar="N|all", help="The plane of a cube, from 0; or all, each on its own."),
-    click.option(
-        "--detrend",
-        type=click.Choice(["constant", "linear"]),
-        default="constant",
-        is_flag=False,
-        flag_value="linear",
-        help="Project out a plane, as well as the mean. Alone, it means linear.",
-    ),
+    _detrend,
 )
 
 
@@ -155,15 +173,9 @@ def main() -> None:
     metavar="PIXELS",
     help="Cut a large map into patches at most this wide, and combine them. With -o, an interrupted run resumes.",
 )
-@click.option(
-    "--precision",
-    type=click.FloatRange(0, 1, min_open=True),
-    default=0.02,
-    show_default=True,
-    help="The relative precision of the error bars.",
-)
-@click.option("-o", "--output", type=_FILE, help="Write a table: .ecsv, .csv, .fits or .sacc.")
-@click.option("--save", type=_FILE, help="Save the whole result, for jaxspec.load.")
+@_precision
+@_table
+@_save
 @click.option(
     "--tracer",
     "tracers",
@@ -181,6 +193,30 @@ def estimate(**options: Any) -> None:
     crossed; with --components they run through the Stokes maps of each split in turn.
     """
     _run("estimate", options)
+
+
+@main.command()
+@click.argument("maps", nargs=-1, required=True)
+@click.option("--name", "names", multiple=True, help="The name of each field; by default, that of its file.")
+@click.option("--mask", multiple=True, metavar="FILE", help="Weights, 0 where unusable.")
+@click.option("--beam", multiple=True, metavar="FWHM|FILE", help="The beam to divide out.")
+@click.option("--noise", multiple=True, metavar="LEVEL|FILE", help="The noise to subtract from the auto-spectra.")
+@click.option("--noise-kind", multiple=True, type=_or_none("rms", "variance", "ivar"), help="What a map of it holds.")
+@click.option("--template", multiple=True, metavar="FILE", help="Maps to project out.")
+@click.option("--components", multiple=True, type=_or_none("T", "QU", "TQU"), help="The Stokes maps in the files.")
+@click.option("--convention", multiple=True, type=_or_none("iau", "cosmo", "array"), help="That of Q and U.")
+@click.option("--hdu", multiple=True, metavar="NAME|N", help="The map's FITS extension, variable or array.")
+@click.option("--mask-hdu", multiple=True, metavar="NAME|N", help="That of the mask.")
+@click.option("--noise-hdu", multiple=True, metavar="NAME|N", help="That of the noise.")
+@_options(_pixel, _bins, _pixel_window, _detrend, _reading, _errors, _precision, _table, _save, _dl, _running)
+def joint(**options: Any) -> None:
+    """Measure every auto- and cross-spectrum of several maps, with their joint covariance.
+
+    Each of the MAPS is one field: a file, or Stokes maps with commas between them, as in q.fits,u.fits. The options
+    from --mask to --noise-hdu are those of `estimate`. Give each once for all the fields, or once for every field in
+    their order, with `none` for a field that has none.
+    """
+    _run("joint", options)
 
 
 @main.command()

@@ -1,4 +1,4 @@
-"""The values of the options that `estimate` and `tune` share. `main.py` declares and describes them."""
+"""The values of the options that say how to read a map. `main.py` declares and describes them."""
 
 import dataclasses
 from pathlib import Path
@@ -10,29 +10,29 @@ from jaxspec.io.formats.text.cells import Decimal
 
 @dataclasses.dataclass(frozen=True)
 class MapOptions:
-    maps: tuple[Path, ...]
-    masks: tuple[Path, ...]
-    holes: tuple[str, ...]
-    templates: tuple[Path, ...]
-    pixel: str | None
-    bins: str | None
-    beam: str | None
-    beam_column: str | None
-    noise: str | None
-    noise_kind: str | None
-    pixel_window: bool
-    theory: Path | None
-    theory_form: str | None
-    theory_unit: str | None
-    components: str | None
-    convention: str | None
-    hdu: str | None
-    mask_hdu: str | None
-    noise_hdu: str | None
-    fill: str
-    decimal: Decimal | None
-    plane: str | None
-    detrend: str
+    maps: tuple[Path, ...] = ()
+    masks: tuple[Path, ...] = ()
+    holes: tuple[str, ...] = ()
+    templates: tuple[Path, ...] = ()
+    pixel: str | None = None
+    bins: str | None = None
+    beam: str | None = None
+    beam_column: str | None = None
+    noise: str | None = None
+    noise_kind: str | None = None
+    pixel_window: bool = False
+    theory: Path | None = None
+    theory_form: str | None = None
+    theory_unit: str | None = None
+    components: str | None = None
+    convention: str | None = None
+    hdu: str | None = None
+    mask_hdu: str | None = None
+    noise_hdu: str | None = None
+    fill: str = "auto"
+    decimal: Decimal | None = None
+    plane: str | None = None
+    detrend: str = "constant"
 
     @classmethod
     def taken_from(cls, values: dict[str, Any]) -> "MapOptions":

@@ -245,3 +245,12 @@ def bin_average(values: ArrayLike | Callable[..., ArrayLike], grid: Grid, edges:
     if planes.shape[-grid.ndim :] != k.shape:
         raise ValueError(f"the values have shape {planes.shape}, but must end in {half_shape(grid.shape)} (rfftn).")
     return sum_by_index(planes * weights, index, len(edges) + 1)[..., 1:-1] / counts
+
+
+def in_range(k: np.ndarray, k_range: tuple[float, float] | None) -> np.ndarray:
+    """Which of the bins with these mean wavenumbers a user has chosen."""
+    if k_range is None:
+        return np.ones(len(k), bool)
+    if len(k_range) != 2 or not k_range[0] < k_range[1]:
+        raise ValueError(f"k_range must be the lowest and the highest wavenumber, not {k_range}.")
+    return (k >= k_range[0]) & (k <= k_range[1])

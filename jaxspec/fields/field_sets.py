@@ -31,7 +31,7 @@ _ROUNDING = 1e-3  # of a correlation, as when tables are interpolated
 
 @jax.tree_util.register_pytree_node_class
 class ByPair(dict[Pair, Value]):
-    """A dict with one entry for each pair of labels, which is found in either order. JAX keeps the order of its keys."""
+    """A dict with one entry for each pair of labels, which is found in either order. JAX does not sort it."""
 
     def __missing__(self, pair: Pair) -> Value:
         if pair not in self:

@@ -189,10 +189,11 @@ def combine(coefficients: np.ndarray, planes: Sequence[Array] | Array, harmonics
 SCALAR = Stokes("T")
 
 
-def could_be_spectra(values: Array, stokes: Stokes) -> Array:
-    """Whether [spectrum, k] could be the spectra of a field."""
+def could_be_spectra(values: Array, pairs: Sequence[tuple[int, int]]) -> Array:
+    """Whether [spectrum, k] could be the spectra of these pairs of fields. A field without its own sets no bound."""
     valid = jnp.all(jnp.isfinite(values))
-    for (a, b), row in zip(stokes.pairs, values, strict=True):
-        bound = jnp.sqrt(jnp.abs(values[stokes.autos[a]])) * jnp.sqrt(jnp.abs(values[stokes.autos[b]]))
-        valid &= jnp.all(row >= 0 if a == b else jnp.abs(row) <= bound * (1 + 1e-5))
+    sizes = {a: jnp.sqrt(jnp.abs(row)) for (a, b), row in zip(pairs, values, strict=True) if a == b}
+    for (a, b), row in zip(pairs, values, strict=True):
+        if a in sizes and b in sizes:
+            valid &= jnp.all(row >= 0 if a == b else jnp.abs(row) <= sizes[a] * sizes[b] * (1 + 1e-5))
     return valid

@@ -353,3 +353,29 @@ def test_a_plane_of_a_cube_takes_its_own_noise_and_mask():
         return measured(files[0], "--noise", files[1], "--mask", files[2], *BINS, *words)[0]["power"]
 
     np.testing.assert_allclose(table("cube", slice(None), "--plane", 2), table("plane", 2))
+
+
+def test_joint_takes_an_option_once_or_for_each_map():
+    spectra = {name: js.cmb_spectrum(name) for name in ("TT", "TE", "EE", "BB")}
+    t, q, u = reference.polarized_skies(0, 1, GRID, spectra)[0]
+    mask = reference.holes(0, GRID.shape, 2, 2.0)
+    other = t + 30 * np.random.default_rng(0).normal(size=GRID.shape)
+
+    def table(prefix, matrix, turn):
+        names = {"t": t, "other": other, "Q": q, "U": u, "mask": mask}
+        files = {name: write(f"{prefix}_{name}.fits", turn(data), matrix) for name, data in names.items()}
+        words = f"{files['t']} {files['other']} {files['Q']},{files['U']} --name a --name b --name p".split()
+        options = f"--mask {files['mask']} --noise none --noise 900 --noise none --convention iau".split()
+        status, _, notes = run("joint", *words, *options, *BINS, "-o", f"{prefix}.ecsv", "--plot", f"{prefix}.png")
+        assert status == 0, notes
+        return Table.read(f"{prefix}.ecsv")
+
+    plain, mirrored = table("plain", ((-1, 0), (0, 1)), np.array), table("mirrored", ((1, 0), (0, 1)), np.fliplr)
+    np.testing.assert_allclose(plain["a_x_a"], js.estimate(t, GRID, mask, EDGES, method="pseudo").power, rtol=1e-3)
+    assert np.all(np.abs(plain["b_x_b"] - plain["a_x_a"]) < 3 * plain["b_x_b_error"])
+    for name in ("a_x_p.E", "b_x_p.B"):
+        np.testing.assert_allclose(mirrored[name], plain[name], rtol=1e-6)
+    status, _, notes = run(
+        "joint", "plain_t.fits", "plain_other.fits", "plain_Q.fits", "--beam", "2arcmin", "--beam", "none"
+    )
+    assert (status, "2 times for 3 maps" in notes) == (1, True)

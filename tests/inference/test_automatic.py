@@ -54,7 +54,9 @@ def test_what_only_the_paper_s_method_can_honour_selects_it():
         ({"tapers": js.Boxcar()}, "were given"),
         ({"mask": MASK * np.linspace(1, 2, 48)}, "weights"),
     ):
-        settings = js.estimate(SKIES[0], 1.0, edges=EDGES, **{"mask": MASK, **options}, precision=0.1).settings
+        settings = js.estimate(
+            SKIES[0], 1.0, edges=EDGES, **{"mask": MASK, **options}, errors="gaussian", precision=0.1
+        ).settings
         assert (settings["method"], reason in settings["method_note"]) == ("pseudo", True)
 
 

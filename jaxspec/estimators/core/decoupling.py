@@ -1,6 +1,7 @@
 """From a method's sums to bandpowers: inverting the coupling, and refusing bins for which that fails."""
 
 import contextlib
+import dataclasses
 import warnings
 from collections.abc import Iterator
 
@@ -47,6 +48,11 @@ class Decoupler(Internal):
 
     def __call__(self, sums: Array) -> Array:
         return tensordot(self.matrix, sums, 2)
+
+    def keeping(self, couples: np.ndarray, binning: Binning) -> "Decoupler":
+        """The decoupler that undoes the mixing only between the spectra which `couples` [spectrum, spectrum] flags."""
+        rows = _inverse(self.coupling * couples[:, None, :, None], binning)
+        return dataclasses.replace(self, matrix=self.scales[:, :, None, None] * rows)
 
     def with_coupling(self, sums: Array, coupling: Array, binning: Binning) -> Array:
         """The bandpowers under another coupling matrix, such as that of one map's adaptive weights."""

@@ -1,4 +1,4 @@
-"""The covariance of all the bandpowers of several maps: by the formula in the bins where it holds, and else from draws."""
+"""The covariance of all the bandpowers of several maps: by the formula where it holds, and else from draws."""
 
 from collections.abc import Sequence
 

@@ -16,10 +16,11 @@ from jaxspec.estimators.pseudo.quadratic import QuadraticForm
 from jaxspec.estimators.pseudo.weights import normalised
 from jaxspec.fields.bins import Binning
 from jaxspec.fields.lattice import Lattice, Sampled, matched, multiplicity, unfold
+from jaxspec.fields.simulate import map_products
 from jaxspec.fields.stokes import SCALAR, Stokes
 from jaxspec.filters.aperture import Aperture
 from jaxspec.runtime.execution.portable import portable
-from jaxspec.runtime.numerics import lookup
+from jaxspec.runtime.numerics import lookup, ratio
 from jaxspec.runtime.pytree import Internal
 from jaxspec.runtime.types import Array
 
@@ -75,6 +76,32 @@ def _shape(of_autos: Sampled, cross: Sampled, binning: Binning, lattice: Lattice
     return Sampled(native, chosen(binning.fine_index, cross.fine, of_autos.fine)), changes_sign
 
 
+def _exact_for(
+    fiducials: list[Sampled],
+    decoupler: Decoupler,
+    form: QuadraticForm,
+    mean: MeanPeriodogram,
+    gain: Sampled,
+    of_autos: list[Sampled],
+) -> Decoupler:
+    """The decoupler, changed so that any multiple of the fiducials gives its plain means over the bins.
+
+    Where they change sign the profiles do not follow them, which leaves an error in what leaks. Each bandpower makes up
+    for that error, in proportion to the amplitude of the fiducials that all the bins show.
+    """
+    lattice = form.lattice
+    binning = form.binning
+    planes = map_products(form.stokes, lattice, [entry * gain for entry in fiducials]) / lattice.pixel_volume
+    measured = decoupler(form.bin(mean.of_planes(planes)) * form.taper_weights[0, 0, 0])
+    plain, scales = (
+        np.array([binning.mean(entry.native, lattice.shape)[binning.reported] for entry in spectra])
+        for spectra in (fiducials, of_autos)
+    )
+    fitting = ratio(ratio(measured, scales), scales) * binning.modes(lattice.shape)
+    amplitude = np.tensordot(ratio(fitting, np.sum(fitting * measured)), decoupler.matrix, 2)
+    return dataclasses.replace(decoupler, matrix=decoupler.matrix + np.multiply.outer(plain - measured, amplitude))
+
+
 @portable("stokes")
 def _weights(
     stokes: Stokes,
@@ -84,7 +111,7 @@ def _weights(
     gain: Sampled,
     levels: Array | None,
 ) -> tuple[Weights, Array]:
-    """`template` has the two apertures, and the geometric mean of their mode weights, which is best for a cross-spectrum."""
+    """`template` has the two apertures, and the geometric mean of their mode weights, which suits a cross."""
     lattice = template.lattice
     binning = template.binning
     size = jax.tree.map(np.abs, gain)
@@ -103,6 +130,8 @@ def _weights(
     matrix = coupling(form, mean, np.concatenate(powers) * np.where(signs < 0, -1, 1), levels, _TOLERANCE)
     scales = np.concatenate([own for _, own in by_spectrum])
     decoupler, amplification = make_decoupler(binning, matrix, scales, np.zeros_like(scales), lattice.pixel_volume)
+    if changes_sign.any():
+        decoupler = _exact_for(fiducials, decoupler, form, mean, gain, of_autos)
     return Weights(form.mode_weights, form.taper_weights, decoupler), amplification
 
 

@@ -115,9 +115,10 @@ def _square_roots(matrices: np.ndarray) -> np.ndarray:
 def _covariance_of_sums(
     pairs: Sequence[tuple[int, int]], parts: Sequence[_Part], sizes: np.ndarray, shares: np.ndarray, sums: np.ndarray
 ) -> np.ndarray:
-    """[spectrum, slot, spectrum, slot]. `sizes` [slot, mode, spectrum] are v_ab sqrt(P_aa P_bb), and `sums` the kernels'.
+    """[spectrum, slot, spectrum, slot]. `sizes` [slot, mode, spectrum] are v_ab sqrt(P_aa P_bb).
 
-    Between two slots, R is the product of the square roots of theirs. That keeps the whole matrix positive.
+    `sums` are the `kernel_sums`. Between two slots, R is the product of the square roots of theirs. That
+    keeps the whole matrix positive.
     """
     a, b = np.transpose(pairs)
     mean_sizes = np.einsum("sm,smx->sx", shares, sizes)

@@ -1,5 +1,6 @@
 """A finished plan for several maps, which `JointEstimator` wraps for users. Its methods must be called in float64."""
 
+import dataclasses
 import itertools
 from collections.abc import Sequence
 
@@ -7,6 +8,7 @@ import numpy as np
 from equinox import field
 
 from jaxspec.estimators.core.build import make_binning, make_plan, resolution
+from jaxspec.estimators.core.meter import Meter
 from jaxspec.estimators.core.plan import Plan
 from jaxspec.estimators.core.settings import Settings
 from jaxspec.estimators.core.windows import Windows, windows_of_sums
@@ -131,7 +133,7 @@ class JointPlan(Internal):
         return np.array(self.fields.gathered(own.decoupler(own.decoupler.bias) for own in self.meter.weights))
 
 
-def narrowest_overlap(fields: FieldSet, settings: Sequence[Settings]) -> Settings:
+def narrowest_overlap(names: Sequence[str], settings: Sequence[Settings]) -> Settings:
     """The first map's settings, under the product of the two masks that have the least in common."""
     masks = [own.mask for own in settings]
     overlaps = [masks[0]] if len(masks) == 1 else []
@@ -139,7 +141,7 @@ def narrowest_overlap(fields: FieldSet, settings: Sequence[Settings]) -> Setting
         overlaps.append(masks[first] * masks[second])
         if not overlaps[-1].any():
             raise ValueError(
-                f"the masks of {fields.names[first]!r} and {fields.names[second]!r} have no pixel in common, so they "
+                f"the masks of {names[first]} and {names[second]} have no pixel in common, so they "
                 "have no cross-spectrum; measure them apart."
             )
     grid = settings[0].grid
@@ -154,11 +156,30 @@ def check_joint_size(fields: FieldSet, shape: tuple[int, ...], bins: int) -> Non
     check_memory(f"Planning {len(fields.labels)} maps of shape {shape}", size, "use fewer fields, bins or pixels")
 
 
+def _without_handedness(plan: JointPlan) -> JointPlan:
+    """With NaMaster's last assumption: that the masks do not mix spectra of opposite parity, such as TE and TB.
+
+    A mask that differs from its mirror image does, typically by 1e-6. `predict` and the windows still show that.
+    """
+    decouplers = []
+    for block, weights in zip(plan.fields.blocks, plan.meter.weights, strict=True):
+        parity = np.array([name.count("B") % 2 for name in block.stokes.names])
+        decouplers.append(weights.decoupler.keeping(parity == parity[:, None], plan.plans[0].binning))
+    plans = tuple(
+        dataclasses.replace(own, meter=Meter(own.meter.method, decoupler))
+        for own, decoupler in zip(plan.plans, decouplers, strict=False)
+    )
+    crosses = zip(plan.crosses, decouplers[len(plans) :], strict=True)
+    return JointPlan(
+        plan.fields, plans, tuple(dataclasses.replace(own, decoupler=new) for own, new in crosses), plan.between
+    )
+
+
 def make_joint_plan(fields: FieldSet, parts: Sequence[Settings | Plan], between: ByPair[SpectrumLike]) -> JointPlan:
-    """A map's own plan may be given in place of its settings. It is kept, if it has the guard bins that all must share."""
+    """A map's own plan may be given in place of its settings. It is kept if it has the guard bins that all share."""
     settings = [part.settings if isinstance(part, Plan) else part for part in parts]
     first = settings[0]
-    width = max(resolution(narrowest_overlap(fields, settings)), *map(resolution, settings))
+    width = max(resolution(narrowest_overlap(fields.names, settings)), *map(resolution, settings))
     lattice = Lattice.of(first.grid, first.periodic)
     binning = make_binning(first, lattice, width)
 
@@ -180,4 +201,6 @@ def make_joint_plan(fields: FieldSet, parts: Sequence[Settings | Plan], between:
             )
         except ValueError as error:
             raise ValueError(f"{fields.names[a]!r} cannot be crossed with {fields.names[b]!r}: {error}") from None
-    return JointPlan(fields, plans, tuple(crosses), between)
+    plan = JointPlan(fields, plans, tuple(crosses), between)
+    is_like_namaster = first.periodic and not (first.remove_mean or first.guard_bins or plan.fiducial)
+    return _without_handedness(plan) if is_like_namaster else plan

@@ -1,5 +1,7 @@
 """The bins that a map gets when the user gives none."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from jaxspec.estimators.core.build import resolution
@@ -35,3 +37,8 @@ def default_edges(settings: Settings) -> np.ndarray:
     # The widths are a geometric series that sums to the range. Its ratio is the root with the largest real part.
     growth = np.roots([*np.ones(count - 1), 1 - (high - low) / width]).real.max()
     return low + np.r_[0, np.cumsum(width * growth ** np.arange(count))]
+
+
+def common_edges(settings: Sequence[Settings], overlap: np.ndarray) -> np.ndarray:
+    """Default bins for several maps: for the part of the sky that they share, as far as the widest beam allows."""
+    return min((default_edges(own.replace(mask=overlap)) for own in settings), key=lambda edges: edges[-1])

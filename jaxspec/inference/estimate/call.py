@@ -9,6 +9,7 @@ from jaxspec.estimators.core.build import make_plan
 from jaxspec.estimators.core.covariance.draws import Draws
 from jaxspec.estimators.core.settings import Settings, SharedOptions
 from jaxspec.estimators.estimator import Estimator
+from jaxspec.estimators.joint.plan import narrowest_overlap
 from jaxspec.estimators.observation.noise import Noise
 from jaxspec.estimators.polarized import estimator_for
 from jaxspec.fields.grid import Grid
@@ -16,11 +17,12 @@ from jaxspec.fields.spectrum import Spectra, SpectrumLike
 from jaxspec.fields.stokes import SCALAR, Stokes
 from jaxspec.filters.prewhiteners import DiscDifference
 from jaxspec.filters.tapers import Slepian
+from jaxspec.inference.estimate.bins import common_edges
 from jaxspec.inference.estimate.error_bars import measure, with_errors
 from jaxspec.inference.estimate.inputs import free_choices, prepare, stack_noted
 from jaxspec.inference.estimate.lines import note_lines
 from jaxspec.inference.estimate.method_choice import MethodChoice, choose_method
-from jaxspec.inference.estimate.two_fields import common_edges, measure_cross
+from jaxspec.inference.estimate.two_fields import measure_cross
 from jaxspec.inference.excess.errors import Errors, check_errors, growth_of, note_growth
 from jaxspec.inference.pilot.refinement import Piloting
 from jaxspec.inference.result import Result, annotated
@@ -128,8 +130,10 @@ def estimate(
         other_mask = located.mask(mask if second_mask is None else second_mask)
         own = located.options(own, second_unit)
         fields = first, prepare(located.second(second), first[1].grid, other_mask, edges, "T", False, own, fill)
+        both = [settings for _, settings in fields]
+        overlap = narrowest_overlap(("the first map", "the second"), both).mask
         if edges is None:
-            edges = common_edges(fields[0][1], fields[1][1])
+            edges = common_edges(both, overlap)
             fields = (
                 (fields[0][0], fields[0][1].replace(edges=edges)),
                 (fields[1][0], fields[1][1].replace(edges=edges)),

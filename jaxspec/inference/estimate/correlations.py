@@ -11,7 +11,7 @@ from jaxspec.fields.spectrum import Spectrum
 _LARGEST_CORRELATION = 0.98
 
 
-def shrunk_correlation(measured: np.ndarray, variance: np.ndarray) -> np.ndarray:
+def _shrunk_correlation(measured: np.ndarray, variance: np.ndarray) -> np.ndarray:
     """r^3 / (r^2 + 2 var): a correlation r that stands out from its scatter is kept, and others go to zero."""
     return measured**3 / (measured**2 + 2 * variance)
 
@@ -22,7 +22,7 @@ def _possible(correlation: np.ndarray) -> np.ndarray:
     return correlation * _LARGEST_CORRELATION / np.maximum(-lowest, _LARGEST_CORRELATION)
 
 
-def cross_spectrum(first: Spectrum, second: Spectrum, k: np.ndarray, correlation: np.ndarray) -> Spectrum:
+def _cross_spectrum(first: Spectrum, second: Spectrum, k: np.ndarray, correlation: np.ndarray) -> Spectrum:
     """r sqrt(C_aa C_bb), with r interpolated between the bins at `k`."""
     r = np.interp(first.k, k, np.clip(correlation, -_LARGEST_CORRELATION, _LARGEST_CORRELATION))
     return Spectrum(first.k, r * np.sqrt(first.power) * np.sqrt(second(first.k)), beyond="constant")
@@ -50,10 +50,10 @@ def with_correlations(plan: Plan, autos: Mapping[str, Spectrum], power: np.ndarr
     correlation = np.zeros((len(k), len(signal), len(signal)))
     for position, a, b in crosses:
         product = np.maximum(signal[a] * signal[b], 1e-300)
-        r = shrunk_correlation(by_bin(power)[position] / np.sqrt(product), total[a] * total[b] / product / modes)
+        r = _shrunk_correlation(by_bin(power)[position] / np.sqrt(product), total[a] * total[b] / product / modes)
         correlation[:, a, b] = correlation[:, b, a] = r
     correlation = _possible(correlation)
     for position, a, b in crosses:
         first, second = (autos[stokes.fields[field] * 2] for field in (a, b))
-        spectra[stokes.names[position]] = cross_spectrum(first, second, k, correlation[:, a, b])
+        spectra[stokes.names[position]] = _cross_spectrum(first, second, k, correlation[:, a, b])
     return spectra

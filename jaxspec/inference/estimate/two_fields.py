@@ -1,10 +1,13 @@
-"""The cross-spectrum of two scalar fields, each with its own mask, beam and noise."""
+"""The cross-spectrum of two scalar fields, each with its own mask, beam and noise.
+
+Its pilot, its default bins and its excess are those of a joint analysis. It is measured by an `Estimator` with a second
+field, which has the optimal method and sectors too, and is the one that the result offers.
+"""
 
 import dataclasses
 
 import numpy as np
 
-from jaxspec.estimators.core.build import make_plan
 from jaxspec.estimators.core.covariance.draws import Draws
 from jaxspec.estimators.core.plan import Plan
 from jaxspec.estimators.core.settings import Settings
@@ -12,30 +15,20 @@ from jaxspec.estimators.polarized import estimator_for
 from jaxspec.fields.spectrum import TABLE_LENGTH, Spectrum, SpectrumLike
 from jaxspec.inference.design.candidates import observed_power
 from jaxspec.inference.estimate.anisotropy import find_anisotropy, with_anisotropy
-from jaxspec.inference.estimate.bins import default_edges
-from jaxspec.inference.estimate.correlations import cross_spectrum, shrunk_correlation
 from jaxspec.inference.estimate.error_bars import measure
 from jaxspec.inference.estimate.method_choice import MethodChoice, choose_method
 from jaxspec.inference.excess.errors import Errors, Subject, find_excess, growth_of, note_growth
+from jaxspec.inference.pilot.correlations import cross_pilots
 from jaxspec.inference.pilot.refinement import Completed, Piloting
 from jaxspec.inference.pilot.uncertainty import shape_covariance
 from jaxspec.inference.result import Result, annotated, as_rows, with_excess
+from jaxspec.runtime.numerics import ratio
 
 Field = tuple[np.ndarray, Settings]  # as `prepare` gives it
 
 _FAINTEST_GAIN = 1e-100  # of a beam, which is divided out of the noise
-# A correlation that stands this many errors from zero shapes the cross-spectrum inside the bins.
-_SIGNIFICANT = 3.0
-
-
-def common_edges(first: Settings, second: Settings) -> np.ndarray:
-    """Default bins for the part of the sky that both see, as far as the wider beam allows."""
-    mask = first.mask * second.mask
-    if not mask.any():
-        raise ValueError("the two masks have no pixel in common, so there is no cross-spectrum to measure.")
-    return min(
-        (default_edges(settings.replace(mask=mask)) for settings in (first, second)), key=lambda edges: edges[-1]
-    )
+_LEAST_SHAPE = 0.5  # outside the bins, the correlation is taken to be at least this fraction of its least inside them
+_LARGEST_CORRELATION = 0.999  # so that interpolated tables stay those of two fields
 
 
 def _total(settings: Settings) -> Spectrum:
@@ -51,37 +44,28 @@ def _signal(settings: Settings, k: np.ndarray) -> np.ndarray:
     return observed_power(settings.replace(beam=None, noise=None), settings.fiducial, "T", k)
 
 
-def _joint(first: Settings, second: Settings) -> Settings:
-    """Inside a bin, the cross-spectrum is first taken to follow the geometric mean of the two signals."""
-    autos = _total(first), _total(second)
-    k = np.asarray(autos[0].k)
-    shape = Spectrum(k, np.sqrt(_signal(first, k)) * np.sqrt(_signal(second, k)), beyond="constant")
+def _shape(first: Settings, second: Settings, cross: Spectrum | None, edges: np.ndarray) -> Spectrum:
+    """That of the cross-spectrum if it keeps one sign in the bins, and else the geometric mean of the two signals."""
+    k = np.asarray(_total(first).k)
+    mean = np.sqrt(_signal(first, k)) * np.sqrt(_signal(second, k))
+    correlation = np.ones(len(k)) if cross is None else ratio(cross(k), mean)
+    inside = np.flatnonzero((k >= edges[0]) & (k < edges[-1]))
+    if np.ptp(np.sign(correlation[inside])):
+        return Spectrum(k, mean, beyond="constant")
+    return Spectrum(
+        k, mean * np.maximum(np.abs(correlation), _LEAST_SHAPE * np.abs(correlation[inside]).min()), beyond="constant"
+    )
+
+
+def _two_fields(first: Settings, second: Settings, cross: Spectrum | None) -> Settings:
     other_beam = second.beam or Spectrum([0, 1], [1.0, 1.0], beyond="constant")
-    return first.replace(noise=None, fiducial=shape, autos=autos, second_mask=second.mask, second_beam=other_beam)
-
-
-def _by_bin(plan: Plan, values: np.ndarray) -> np.ndarray:
-    return np.reshape(values, (len(plan.k), -1)).mean(-1)
-
-
-def _reshaped(plan: Plan, power: np.ndarray) -> SpectrumLike | None:
-    """A better shape, if the measured cross-spectrum clearly falls or rises against the first one."""
-    assert plan.settings.fiducial is not None
-    shape = plan.settings.fiducial["TT"]
-    assert isinstance(shape, Spectrum)
-    expected = _by_bin(plan, np.asarray(plan.predict(shape)))
-    ratio = _by_bin(plan, power) / expected
-    error = _by_bin(plan, plan.fiducial_errors(1)) / expected
-    clear = np.abs(ratio) > _SIGNIFICANT * error
-    if clear.sum() < 2 or np.ptp(np.sign(ratio[clear])) or np.ptp(np.log(np.abs(ratio[clear]))) < 0.5:
-        return None
-    x = np.log(plan.k)
-    y = np.log(np.hypot(ratio, error))
-    # The ratio runs on as a power law through the outer halves of the first and the last bin.
-    ends = np.log(np.maximum(plan.settings.edges[[0, -1]], plan.k[0] / 3))
-    beyond = y[[0, -1]] + (ends - x[[0, -1]]) * (np.diff(y) / np.diff(x))[[0, -1]]
-    factor = np.exp(np.interp(np.log(shape.k), np.r_[ends[0], x, ends[1]], np.r_[beyond[0], y, beyond[1]]))
-    return Spectrum(shape.k, shape.power * factor, beyond="constant")
+    return first.replace(
+        noise=None,
+        fiducial=_shape(first, second, cross, first.edges),
+        autos=(_total(first), _total(second)),
+        second_mask=second.mask,
+        second_beam=other_beam,
+    )
 
 
 def _with_excess(result: Result, plan: Plan, both: Subject, errors: Errors) -> Result:
@@ -117,20 +101,17 @@ def measure_cross(
         settings.replace(fiducial=choice.plan.settings.fiducial)
         for choice, (_, settings) in zip(choices, fields, strict=True)
     )
-    joint = Completed(_joint(first, second), [])
-    plan, _, reason = choose_method(lambda _: joint, method, draws.key, free=free, splits=1)
-    both = [maps[0, 0] for maps, _ in fields]
-    power = np.asarray(estimator_for(plan).cross(*both))
-    if (shape := _reshaped(plan, power)) is not None:
-        plan = make_plan(plan.settings.replace(fiducial=shape))
-        power = np.asarray(estimator_for(plan).cross(*both))
+    both = [maps[0] for maps, _ in fields]
+    cross = cross_pilots([choice.plan for choice in choices], both).get((0, 1))
+    together = Completed(_two_fields(first, second, cross), [])
+    plan, _, reason = choose_method(lambda _: together, method, draws.key, free=free, splits=1)
+    power = np.asarray(estimator_for(plan).cross(both[0][0], both[1][0]))
 
     totals = _total(first), _total(second)
-    scale = np.sqrt(np.abs(np.prod([_by_bin(plan, np.asarray(plan.predict(total))) for total in totals], 0)))
-    correlation = shrunk_correlation(
-        _by_bin(plan, power) / scale, (_by_bin(plan, plan.fiducial_errors(1)) / scale) ** 2
-    )
-    spectra: list[SpectrumLike] = [cross_spectrum(*totals, plan.k, correlation), *totals]
+    k = np.asarray(totals[0].k)
+    bound = _LARGEST_CORRELATION * np.sqrt(totals[0].power) * np.sqrt(totals[1].power)
+    drawn = Spectrum(k, 0 * k if cross is None else np.clip(cross(k), -bound, bound), beyond="constant")
+    spectra: list[SpectrumLike] = [drawn, *totals]
     if plan.settings.sectors > 1:
         # The totals include the noise, so they are matched to bandpowers that do too.
         factors = [

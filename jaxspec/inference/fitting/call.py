@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.special
 
+from jaxspec.fields.bins import in_range
 from jaxspec.fields.spectrum import is_directional
 from jaxspec.inference.fitting.models import MODELS, Parameters, power_law_and_noise
 from jaxspec.inference.fitting.solver import Problem, solve
@@ -87,15 +88,6 @@ class Fit(Table):
         return (
             f"Fit of {self.used.sum()} bins: chi2 = {self.chi2:.4g} for {self.dof} dof (p = {self.p_value:.2g}){state}"
         )
-
-
-def _bins_in(result: Result, k_range: tuple[float, float] | None) -> np.ndarray:
-    k = np.asarray(result.k)
-    if k_range is None:
-        return np.ones(len(k), bool)
-    if len(k_range) != 2 or not k_range[0] < k_range[1]:
-        raise ValueError(f"k_range must be the lowest and the highest wavenumber, not {k_range}.")
-    return (k >= k_range[0]) & (k <= k_range[1])
 
 
 def _problem(result: Result, response: Response, name: str, used: np.ndarray) -> Problem:
@@ -225,7 +217,10 @@ def fit(
         True
     """
     if not isinstance(result, Result):
-        raise TypeError(f"fit takes what estimate returns, not {type(result).__name__}; for a file, use js.load first.")
+        raise TypeError(
+            f"fit takes what estimate returns, not {type(result).__name__}; for a file, use js.load first; for several "
+            "fields, use js.BandpowerLikelihood."
+        )
     if isinstance(result.power, dict):
         check_choice(name, "name, the spectrum to fit,", tuple(result.power))
     if callable(model) and not start:
@@ -234,7 +229,7 @@ def fit(
         _check_isotropic(model, start or {})
     else:
         check_choice(model, "model", tuple(MODELS))
-    used = _bins_in(result, k_range)
+    used = in_range(np.asarray(result.k), k_range)
     key = str(name) if isinstance(result.power, dict) else ""
     count = len(start or ()) if callable(model) else MODELS[model].parameters
     if used.sum() < count:

@@ -18,8 +18,9 @@ from jaxspec.estimators.joint.plan import JointPlan, check_joint_size, make_join
 from jaxspec.fields.field_sets import ByPair, FieldSet, JointSpectra
 from jaxspec.fields.grid import Grid
 from jaxspec.fields.lattice import Sampled
+from jaxspec.fields.spectrum import SpectrumLike
 from jaxspec.fields.stokes import Stokes
-from jaxspec.inference.estimate.bins import default_edges
+from jaxspec.inference.estimate.bins import common_edges
 from jaxspec.inference.estimate.inputs import free_choices, grid_for, prepare
 from jaxspec.inference.estimate.method_choice import Choice, choose_method
 from jaxspec.inference.excess.errors import (
@@ -83,13 +84,6 @@ def _check_distinct(fields: FieldSet, prepared: Sequence[tuple[np.ndarray, Setti
             )
 
 
-def common_edges(settings: Sequence[Settings], overlap: np.ndarray) -> np.ndarray:
-    """Default bins for the part of the sky that the maps share, as far as the widest beam allows."""
-    return min(
-        (default_edges(own.replace(mask=overlap, templates=None)) for own in settings), key=lambda edges: edges[-1]
-    )
-
-
 def _bin_means(plan: JointPlan, sky: Sequence[Sampled]) -> np.ndarray:
     binning = plan.plans[0].binning
     return np.array([binning.mean(spectrum.native, plan.lattice.shape) for spectrum in sky])[:, binning.reported]
@@ -102,7 +96,7 @@ def _shape_covariance(plan: JointPlan, choices: Sequence[Choice], means: np.ndar
     """
     fields = plan.fields
     bins = means.shape[1]
-    variances = []
+    variances: list[np.ndarray] = []
     for own, choice in zip(plan.plans, choices, strict=True):
         variances.extend(shape_covariance(own, choice.pilots).diagonal().reshape(-1, bins)[own.stokes.autos])
     matrices = means[fields.positions]
@@ -215,7 +209,7 @@ def estimate_joint(
                 )
         _check_distinct(field_set, prepared)
         settings = [own for _, own in prepared]
-        overlap = narrowest_overlap(field_set, settings).mask
+        overlap = narrowest_overlap(field_set.names, settings).mask
         if edges is None:
             edges = common_edges(settings, overlap)
             settings = [own.replace(edges=edges) for own in settings]
@@ -239,7 +233,9 @@ def _measured(
     """From each map's own plan to the result."""
     plans = [choice.plan for choice in choices]
     crosses = cross_pilots(plans, maps)
-    named = ByPair(((fields.labels[a], fields.labels[b]), spectrum) for (a, b), spectrum in crosses.items())
+    named: ByPair[SpectrumLike] = ByPair(
+        ((fields.labels[a], fields.labels[b]), spectrum) for (a, b), spectrum in crosses.items()
+    )
     plan = make_joint_plan(fields, plans, named)
     spectra: JointSpectra = plan.fiducial
     sky = plan.on_modes(spectra)

@@ -128,7 +128,7 @@ class JointEstimator(Pytree):
         if is_traced(settings, between):
             raise ValueError("a joint estimator cannot be built from traced values; build it outside jit and grad.")
         with float64() as deliver:
-            narrowest_overlap(field_set, settings)
+            narrowest_overlap(field_set.names, settings)
             parts: list[Settings | Plan] = []
             for name, own_settings, design in zip(fields, settings, designs, strict=True):
                 free = free_choices(design) if own_settings.fiducial else set()

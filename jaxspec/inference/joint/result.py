@@ -8,6 +8,7 @@ from equinox import field
 
 from jaxspec.estimators.core.settings import Summary
 from jaxspec.fields.field_sets import ByPair, Pair
+from jaxspec.fields.grid import DEGREE
 from jaxspec.inference.joint.estimator import JointEstimator, joint_plan_of
 from jaxspec.inference.result import Result, Table, format_columns
 from jaxspec.runtime.pytree import Pytree
@@ -101,12 +102,13 @@ def one_spectrum(result: JointResult, pair: Pair) -> Result:
     start = list(result.power).index(pair) * bins
     covariance = np.asarray(result.covariance)[start : start + bins, start : start + bins]
     notes = json.dumps({name: value for name, value in result.settings.items() if name != "fields"})
+    grid = result.estimator.grid
+    is_on_the_sky = grid.ndim == 2 and max(grid.spacing) < DEGREE  # as a plot judges a result with an estimator
+    spacing_unit = result.spacing_unit or "rad" * is_on_the_sky
 
     def in_unit(label: str) -> Result:
         unit = result.units[label.partition(".")[0]]
-        return Result(
-            result.k, result.edges, result.power[pair], covariance, None, None, unit, result.spacing_unit, notes
-        )
+        return Result(result.k, result.edges, result.power[pair], covariance, None, None, unit, spacing_unit, notes)
 
     first, second = map(in_unit, pair)
     return dataclasses.replace(first, autos=(first, second))

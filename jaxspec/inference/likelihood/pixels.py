@@ -163,7 +163,7 @@ def _log_likelihood(
     stokes = instrument.stokes
     power = jnp.stack([Sampled(np.zeros(()), entry).unfolded(lattice).fine for entry in spectra])
     observed = instrument.observed([Sampled(np.zeros(()), entry) for entry in power])
-    valid = could_be_spectra(observed.reshape(len(power), -1), stokes)
+    valid = could_be_spectra(observed.reshape(len(power), -1), stokes.pairs)
     harmless = np.array([a == b for a, b in stokes.pairs], float).reshape(-1, *(1,) * len(lattice.shape))
     signal = [Sampled(np.zeros(()), entry) for entry in jnp.where(valid, power, harmless)]
     # The power at k = 0 goes with the mean, so any value will do. That of the next mode keeps correlations short.

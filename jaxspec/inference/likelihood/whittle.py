@@ -94,7 +94,7 @@ def _whittle_terms(method: Pseudo, data: Array) -> tuple[Array, Array]:
 @jax.jit
 def _whittle(method: Pseudo, instrument: Instrument, periodogram: Array, weights: Array, power: Array) -> Array:
     """-sum weights (log E + periodogram / E), with E the expected periodogram."""
-    valid = could_be_spectra(instrument.observed([Sampled(np.zeros(()), power)]).reshape(1, -1), SCALAR)
+    valid = could_be_spectra(instrument.observed([Sampled(np.zeros(()), power)]).reshape(1, -1), SCALAR.pairs)
     planes = instrument.planes([Sampled(np.zeros(()), jnp.where(valid, power, 1.0))], 1.0)
     expected = jnp.where(weights > 0, expected_products(method.form, planes, instrument.pixel_noise)[0], 1)
     valid &= jnp.all(expected > 0)

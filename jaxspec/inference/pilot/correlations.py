@@ -18,6 +18,7 @@ from jaxspec.fields.spectrum import TABLE_LENGTH, Spectrum, call_spectrum, radia
 from jaxspec.inference.excess.errors import weighted_maps
 from jaxspec.inference.excess.local_power import narrow_rings
 from jaxspec.runtime.numerics import ratio, real_product
+from jaxspec.runtime.types import Array
 
 _LARGEST = 1 - 1e-9  # of a correlation, so that its Fisher transform is finite
 _CONSTANTS = np.tanh(np.linspace(-8, 8, 801))  # the correlations of the signals that are tried
@@ -42,10 +43,10 @@ class _Rings:
         self.grid = plan.settings.grid
         self.weights = plan.binning.measured * multiplicity(self.grid.shape)
         self.index = np.unique(narrow_rings(self.grid), return_inverse=True)[1].reshape(self.weights.shape)
-        self.modes = np.asarray(sum_by_index(self.weights, self.index, self.index.max() + 1))
+        self.modes = np.asarray(sum_by_index(self.weights, self.index, int(self.index.max()) + 1))
         self.log_k = np.log(np.maximum(self.mean(self.grid.k), self.grid.fundamental / 2))
 
-    def mean(self, values: np.ndarray) -> np.ndarray:
+    def mean(self, values: Array) -> np.ndarray:
         return np.asarray(ratio(sum_by_index(values * self.weights, self.index, len(self.modes)), self.modes))
 
 

@@ -15,12 +15,16 @@ import numpy as np
 from jaxspec.estimators.core.build import make_plan
 from jaxspec.estimators.core.settings import Settings
 from jaxspec.estimators.estimator import Estimator, plan_of
+from jaxspec.estimators.joint.plan import make_joint_plan
 from jaxspec.estimators.polarized import estimator_for
+from jaxspec.fields.field_sets import ByPair, FieldSet
 from jaxspec.fields.grid import Grid
 from jaxspec.fields.spectrum import Spectrum, Tabulated
 from jaxspec.filters.beams import GaussianBeam
 from jaxspec.filters.prewhiteners import DiscDifference, Stencil
 from jaxspec.filters.tapers import Apodized, Boxcar, Slepian
+from jaxspec.inference.joint.estimator import JointEstimator, joint_estimator_for, joint_plan_of
+from jaxspec.inference.joint.result import JointResult
 from jaxspec.inference.result import Result, Tuning
 from jaxspec.io.files import PathLike, check_input, reading, writing
 from jaxspec.runtime.execution.precision import float64, is_traced
@@ -41,6 +45,7 @@ _CLASSES = (
     Settings,
     Result,
     Tuning,
+    JointResult,
 )
 _BY_NAME: dict[str, Any] = {kind.__name__: kind for kind in _CLASSES}
 
@@ -58,6 +63,11 @@ def _encode(value: Any, arrays: dict[str, np.ndarray]) -> Any:
     if isinstance(value, Estimator):
         kind = "Estimator"
         fields = {"settings": plan_of(value).settings}
+    elif isinstance(value, JointEstimator):
+        plan = joint_plan_of(value)
+        fields = {"names": plan.fields.names, "settings": [own.settings for own in plan.plans], "between": plan.between}
+    elif isinstance(value, ByPair):
+        fields = {"items": list(value.items())}
     elif isinstance(value, Settings):
         fields = {**value.arguments()}
     elif isinstance(value, dict):
@@ -89,10 +99,17 @@ def _decode(node: Any, arrays: dict[str, np.ndarray]) -> Any:
     if node["type"] == "Estimator":
         return estimator_for(make_plan(_decode(_migrated_settings(node["fields"]), arrays)))
     fields = {name: _decode(entry, arrays) for name, entry in node["fields"].items()}
+    if node["type"] == "ByPair":
+        return ByPair(fields["items"])
+    if node["type"] == "JointEstimator":
+        field_set = FieldSet(fields["names"], tuple(own.components for own in fields["settings"]))
+        return joint_estimator_for(make_joint_plan(field_set, fields["settings"], fields["between"]))
     return fields if node["type"] == "dict" else _BY_NAME[node["type"]](**fields)
 
 
-def save(value: Estimator[Any] | Result | Tuning, path: PathLike, *, overwrite: bool = False) -> None:
+def save(
+    value: Estimator[Any] | JointEstimator | Result | JointResult | Tuning, path: PathLike, *, overwrite: bool = False
+) -> None:
     """Save an estimator, a result or a tuning, so that `load` gives it back whole.
 
     Args:
@@ -104,10 +121,8 @@ def save(value: Estimator[Any] | Result | Tuning, path: PathLike, *, overwrite: 
         FileExistsError: If the file exists, and `overwrite` is not set.
         TypeError: If the value is of another kind, is traced, or holds tapers or a prewhitener of your own class.
     """
-    if not isinstance(value, Estimator | Result | Tuning) or is_traced(value):
-        raise TypeError(
-            "save takes an estimator, or what estimate or tune returns, outside jit; the path comes second."
-        )
+    if not isinstance(value, Estimator | JointEstimator | Result | JointResult | Tuning) or is_traced(value):
+        raise TypeError("save takes an estimator, a result or a tuning, outside jit; the path comes second.")
     arrays: dict[str, Any] = {}
     description = json.dumps({"format": "jaxspec", "version": FORMAT_VERSION, "content": _encode(value, arrays)})
     with writing(path, overwrite) as draft, draft.open("wb") as file:

@@ -6,15 +6,23 @@ another spectrum, such as that of BB to EE, is one more column of the same matri
 """
 
 import json
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from jaxspec import __version__
+from jaxspec.fields.stokes import Stokes
+from jaxspec.inference.joint.estimator import joint_plan_of, sparse_windows
+from jaxspec.inference.joint.result import JointResult
 from jaxspec.inference.response import response_of
 from jaxspec.inference.result import Result, by_name
 from jaxspec.io.export.multipoles import Multipoles, highest_wavenumber, in_multipoles
 from jaxspec.io.files import PathLike, writing
 from jaxspec.runtime.notes import option
+from jaxspec.runtime.types import Array
+
+if TYPE_CHECKING:
+    import sacc
 
 _FIELDS = {"T": "0", "E": "e", "B": "b"}
 _QUANTITIES = {0: "cmb_temperature", 2: "cmb_polarization"}
@@ -22,11 +30,37 @@ _SO_LMAX = 9000  # as far as MFLike asks for a theory by default
 _NODES = 20_000  # of the windows, if whole multipoles would be too few or too many
 
 
+def _nodes(top: float) -> np.ndarray:
+    return np.arange(top) if 100 < top < 1e5 else np.linspace(0, top, _NODES)
+
+
+def _add_spectrum(
+    data: "sacc.Sacc",
+    name: str,
+    tracers: list[str],
+    centres: Array,
+    power: Array,
+    ell: Array,
+    windows: dict[str, Array],
+) -> None:
+    """`name` is one such as TE, and `windows` [bin, ell] are its responses to the spectra of those names."""
+    import sacc
+
+    sources = [name, *(other for other, weights in windows.items() if other != name and weights.any())]
+    window = sacc.BandpowerWindow(ell, np.concatenate([windows[source] for source in sources]).T)
+    kind = "cl_" + "".join(_FIELDS[field] for field in name)
+    for number, (centre, value) in enumerate(zip(centres, power, strict=True)):
+        tags = {
+            f"window_ind_from_{source.lower()}": block * len(centres) + number for block, source in enumerate(sources)
+        }
+        data.add_data_point(kind, tracers, float(value), ell=float(centre), window=window, window_ind=number, **tags)
+
+
 def _as_measured(result: Result) -> Multipoles:
     """C_ell, in the map's own unit."""
     top = highest_wavenumber(result, "SACC")
     spectra = by_name(result.power)
-    ell = np.arange(top) if 100 < top < 1e5 else np.linspace(0, top, _NODES)
+    ell = _nodes(top)
     names = [name or "TT" for name in spectra]
     power = np.array(list(spectra.values()))
     response = response_of(result, ell)
@@ -70,19 +104,42 @@ def write_sacc(
 
     for position, name in enumerate(content.names):
         tracers = [tracer_of(field, side) for side, field in enumerate(name)]
-        bins = len(content.centres)
-        sources = [
-            position,
-            *(n for n in range(len(content.names)) if n != position and content.windows[position, :, n].any()),
-        ]
-        window = sacc.BandpowerWindow(content.ell, np.concatenate(content.windows[position].swapaxes(0, 1)[sources]).T)
-        for number, (ell, value) in enumerate(zip(content.centres, content.power[position], strict=True)):
-            tags = {
-                f"window_ind_from_{content.names[n].lower()}": block * bins + number for block, n in enumerate(sources)
-            }
-            kind = "cl_" + "".join(_FIELDS[field] for field in name)
-            data.add_data_point(kind, tracers, float(value), ell=float(ell), window=window, window_ind=number, **tags)
+        windows = dict(zip(content.names, content.windows[position].swapaxes(0, 1), strict=True))
+        _add_spectrum(data, name, tracers, content.centres, content.power[position], content.ell, windows)
     data.add_covariance(content.covariance)
     data.metadata.update(jaxspec=__version__, settings=json.dumps({**result.settings, "unit": result.unit}))
+    with writing(path, overwrite) as draft:
+        data.save_fits(str(draft))
+
+
+def write_joint_sacc(result: JointResult, path: PathLike, overwrite: bool) -> None:
+    """Each field is one tracer, in its map's unit. A tracer has one spin, so TQU gives two: `p_s0` and `p_s2`."""
+    import sacc
+
+    grid = result.estimator.grid
+    if grid.ndim != 2:
+        raise ValueError("SACC holds the spectra of 2-D maps; write this result as .ecsv or .fits.")
+    fields = joint_plan_of(result.estimator).fields
+    (ell, windows), sources = sparse_windows(result.estimator, _nodes(np.ceil(grid.k.max()) + 1))
+    letters = "".join(Stokes(components).fields for components in fields.components)
+    data = sacc.Sacc()
+    tracers = []
+    for letter, owner in zip(letters, fields.owners, strict=True):
+        spin = 0 if letter == "T" else 2
+        tracers.append(fields.names[owner] + f"_s{spin}" * (fields.components[owner] == "TQU"))
+        if tracers[-1] not in data.tracers:
+            data.add_tracer("Map", tracers[-1], spin=spin, ell=ell, beam=np.ones(len(ell)))
+
+    def ordered(position: int) -> list[int]:
+        """SACC's types put the scalar first."""
+        return sorted(fields.pairs[position], key=lambda label: letters[label] != "T")
+
+    for position, power in enumerate(result.power.values()):
+        names = ["".join(letters[label] for label in ordered(source)) for source in (position, *sources[position])]
+        # The first of equal sources is the real one; the others pad the row.
+        responses = dict(reversed(list(zip(names[1:], windows[position].swapaxes(0, 1), strict=True))))
+        _add_spectrum(data, names[0], [tracers[label] for label in ordered(position)], result.k, power, ell, responses)
+    data.add_covariance(np.asarray(result.covariance))
+    data.metadata.update(jaxspec=__version__, settings=json.dumps({**result.settings, "units": result.units}))
     with writing(path, overwrite) as draft:
         data.save_fits(str(draft))

@@ -12,9 +12,10 @@ from typing import Any
 import numpy as np
 
 from jaxspec import __version__
+from jaxspec.inference.joint.result import JointResult, column_name, one_spectrum
 from jaxspec.inference.result import Result, column_units
 from jaxspec.intake.units import parse_unit, power_unit
-from jaxspec.io.export.sacc import write_sacc
+from jaxspec.io.export.sacc import write_joint_sacc, write_sacc
 from jaxspec.io.files import PathLike, writing
 from jaxspec.runtime.notes import option
 from jaxspec.runtime.types import Array
@@ -84,8 +85,23 @@ def _stacked(matrices: Sequence[Array]) -> Array:
     return padded[0] if len(padded) == 1 else np.array(padded)
 
 
+def _write_joint(result: JointResult, path: PathLike, overwrite: bool) -> None:
+    if table_format(path) == "sacc":
+        return write_joint_sacc(result, path, overwrite)
+    units: dict[str, str] = {}
+    for pair in result.power:
+        own = column_units(one_spectrum(result, pair), power_unit)
+        units |= {name: own[name] for name in ("k", "low", "high")}
+        units |= dict.fromkeys([column_name(pair), f"{column_name(pair)}_error"], own["power"])
+    matrices = {"covariance": result.covariance}
+    if not np.array_equal(result.gaussian_covariance, result.covariance):
+        matrices["gaussian_covariance"] = result.gaussian_covariance
+    settings = {**result.settings, "map_units": {name: _printable(unit) for name, unit in result.units.items()}}
+    return write_columns(path, result.columns(), units, settings, matrices, overwrite=overwrite)
+
+
 def write_table(
-    result: Result | Sequence[Result],
+    result: Result | JointResult | Sequence[Result],
     path: PathLike,
     *,
     overwrite: bool = False,
@@ -98,7 +114,7 @@ def write_table(
 
     Args:
         result: One result or several, such as those of a cube's planes. Several go into one table with a `plane`
-            column, and their covariances into one stack.
+            column, and their covariances into one stack. A joint result has one tracer for each field in SACC.
         path: The file to write. Its ending gives the format: `.ecsv`, `.csv`, `.fits` or `.sacc`.
         overwrite: Whether to replace an existing file.
         tracer: A name such as `"LAT_93"`, to write SACC as the Simons Observatory's likelihoods read it: D_ell in uK^2,
@@ -109,6 +125,12 @@ def write_table(
         FileExistsError: If the file exists, and `overwrite` is not set.
         ValueError: If the ending is not known, or SACC cannot hold this result.
     """
+    if (tracer is not None or frequency is not None) and (
+        table_format(path) != "sacc" or isinstance(result, JointResult)
+    ):
+        raise ValueError("a tracer and a frequency are for one result of estimate, in a .sacc file; leave them out.")
+    if isinstance(result, JointResult):
+        return _write_joint(result, path, overwrite)
     results = [result] if isinstance(result, Result) else list(result)
     first = results[0]
     if table_format(path) == "sacc":
@@ -117,8 +139,6 @@ def write_table(
                 f"SACC holds one result; {option('pass one', 'choose one --plane')}, or write .ecsv or .fits."
             )
         return write_sacc(first, path, overwrite, tracer, frequency)
-    if tracer is not None or frequency is not None:
-        raise ValueError("a tracer and a frequency are for SACC; end the name in .sacc, or leave them out.")
     parts = [entry.columns() for entry in results]
     settings = {**first.settings, "map_unit": _printable(first.unit)}
     columns = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
