@@ -9,6 +9,7 @@ nav:
       - tutorials/sampling.md
       - tutorials/cmb.md
       - tutorials/bmodes.md
+      - tutorials/components.md
       - tutorials/elevation.md
       - tutorials/gaps.md
   - conventions.md

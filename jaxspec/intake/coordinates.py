@@ -57,7 +57,7 @@ def read_axis(coordinate: Coordinate, instead: str = "") -> Axis:
         raise ValueError(f"the coordinate {name} holds neither numbers nor times; convert it, or give {instead}.")
     if values.dtype.kind == "O":  # a climate model's calendar, from cftime
         values = np.array([value - values[0] for value in values], "timedelta64[us]")
-    if (values != values).any():
+    if not np.isfinite(values).all():
         raise ValueError(f"the coordinate {name} has missing values; drop those rows, or give {instead}.")
     if coordinate.direction == "longitude":
         values = np.unwrap(values.astype(float), period=360)

@@ -114,3 +114,10 @@ def test_the_covariance_of_adaptive_weights_is_theirs(skies, options):
     if not options:
         fixed = np.sqrt(np.diag(estimator.replace(weighting="fiducial").covariance(CMB, KEY, precision=0.05)))
         assert fixed[-1] > 1.5 * scatter[-1]
+
+
+def test_without_a_key_or_a_formula_the_draws_are_fixed():
+    estimator = js.Estimator(js.Grid((24, 24), 1.0), [0.8, 1.8, 3.0], tapers=js.Slepian(2.0, 2))
+    covariance = np.asarray(estimator.covariance(np.ones_like))
+    np.testing.assert_array_equal(estimator.covariance(np.ones_like), covariance)
+    assert_describes(covariance, np.asarray(estimator(np.random.default_rng(0).normal(size=(4000, 24, 24)))))

@@ -132,3 +132,14 @@ def test_dicts_keep_one_order_and_one_noise_level_serves_q_and_u(float32_mode):
 def test_a_prediction_is_linear_for_negative_spectra_too():
     estimator = js.PolarizedEstimator(js.Grid((16, 18), 1.0), [0.5, 3.0], components="QU", tapers=js.Boxcar())
     np.testing.assert_allclose(estimator.predict({"EE": lambda k: -2 + 0 * k})["EE"], -2)
+
+
+def test_the_likelihood_of_some_spectra_and_bins():
+    grid, spectra = js.Grid((16, 16), 1.0), {"EE": np.ones_like, "BB": lambda k: 0.5 + 0 * k}
+    estimator = js.PolarizedEstimator(grid, [0.6, 1.6, 2.8], components="QU", tapers=js.Boxcar())
+    power = {name: values + 0.2 for name, values in estimator.predict(spectra).items()}
+    variances = np.arange(1, 7) / 100
+    part = js.BandpowerLikelihood(estimator, power, np.diag(variances), spectra=["BB"], k_range=(2, 3))
+    assert float(part(spectra)) == pytest.approx(-(0.2**2 / 0.06 + np.log(2 * np.pi * 0.06)) / 2)
+    with pytest.raises(ValueError, match="not among the estimator's spectra"):
+        js.BandpowerLikelihood(estimator, power, np.diag(variances), spectra=["TT"])

@@ -153,3 +153,10 @@ def test_a_map_brings_its_grid_and_units():
     np.testing.assert_array_equal(result.power, js.estimate(pixels, 0.5, **options).power)
     with pytest.raises(ValueError, match="has pixels of"):
         js.estimate(sky, second=js.Map(pixels, js.Grid((24, 24), 0.6), "K", "m"), **options)
+
+
+def test_default_bins_end_where_the_beam_has_faded():
+    beam = js.GaussianBeam(4.0)
+    sky = reference.skies(0, 1, js.Grid((64, 64), 1.0), lambda k: beam(k) ** 2)[0]
+    edges = js.estimate(sky, 1.0, beam=beam, method="pseudo", errors="gaussian", precision=0.2).edges
+    assert float(beam(edges[-1]) ** 2) == pytest.approx(1e-3, rel=0.05)

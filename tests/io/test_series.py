@@ -296,3 +296,7 @@ def test_workbooks_sound_and_model_calendars(tmp_path):
     series = read_series(tmp_path / "a.nc")
     assert_read(series, 30 * DAY)
     assert series.sampling_frequency("year") == pytest.approx(12)
+
+
+def test_dates_as_a_spreadsheet_counts_them(tmp_path):
+    assert_read(read_series(write(tmp_path, "{t},{v}", "date,x", times=list(44_000 + ROWS / 2))), DAY / 2)

@@ -173,3 +173,15 @@ def test_a_method_that_version_2_stored_as_auto_is_the_optimal_one(tmp_path):
     estimator = js.load(tmp_path / "again").estimator
     np.testing.assert_allclose(estimator(np.random.default_rng(0).normal(size=(16, 18))), result.power, rtol=1e-6)
     assert (estimator.method, estimator.replace(tapers=js.Boxcar()).method) == ("optimal", "pseudo")
+
+
+def test_version_3_keeps_an_excess_and_several_fields():
+    y, x = np.indices((24, 26))
+    scalar = np.sin((y * 26.0 + x) ** 2) * (1 + 0.9 * np.sin(x / 3))
+    polarized = np.array([np.sin((y * 26.0 + x + n) ** 2 / 3) for n in (1, 2)]) + 0.3 * scalar
+    alone, joint = (js.load(Path(__file__).parent / f"saved/{name}_v3.jaxspec") for name in ("excess", "joint"))
+    np.testing.assert_allclose(alone.estimator(scalar), alone.power, rtol=1e-6)
+    again = joint.estimator({"a": scalar, "p": polarized})
+    np.testing.assert_allclose(list(again.values()), list(joint.power.values()), rtol=1e-6)
+    for result in (alone, joint):
+        assert np.trace(result.covariance) > np.trace(result.gaussian_covariance)

@@ -25,9 +25,11 @@ def _month_columns(table: Table) -> list[int]:
 def by_month(table: Table) -> Table:
     """A table of years by months as one of the year, the month and the value. Any other is returned as it is."""
     months = _month_columns(table)
-    if not months or min(months) == 0:
+    others = [column for column in table.numeric_columns if column not in months]
+    if not months or not others:
         return table
-    years = table.peek(min(months) - 1)
+    named = [column for column in others if table.names and table.names[column].lower().startswith(("year", "yr"))]
+    years = table.peek((named or others)[0])
     if not np.all((years == np.round(years)) & (years > 1000) & (years < 2300)):
         return table
     note(f"{table.path} is read as one series of months, year after year; --column takes a single column instead.")

@@ -30,6 +30,10 @@ _SPACED_CELL = re.compile(rf'"|\b{MONTH}\s|\d\s+{MERIDIEM}', re.IGNORECASE)
 _SAMPLE_CHARACTERS = 20_000  # the separator is judged on about this much of a file
 
 
+def plain_text(text: str) -> str:
+    return text if text.isascii() else text.translate(_PLAIN)
+
+
 def read_lines(path: Path) -> list[str]:
     check_memory(f"Reading {path}", 30.0 * path.stat().st_size, "store the data as .npy or FITS")
     with reading(path), unpacked(path) as file:
@@ -43,8 +47,7 @@ def read_lines(path: Path) -> list[str]:
             text = raw.decode(encoding or "latin-1")
     if "\0" in text:
         raise ValueError(f"{path} is neither a text table nor a known binary format; use FITS, NetCDF, .npy or text.")
-    text = text if text.isascii() else text.translate(_PLAIN)
-    return text.rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n").split("\n")
+    return plain_text(text).rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n").split("\n")
 
 
 def join_quoted_lines(lines: Sequence[str]) -> Sequence[str]:

@@ -76,23 +76,33 @@ def _ascii_grid(lines: Sequence[str], path: Path) -> Labelled | None:
 
 
 def _listed_grid(table: Table) -> Labelled | None:
-    """Three columns, of which the first two are the coordinates of a grid. The one that runs faster goes across."""
-    if table.width != 3 or table.labels:
+    """Three columns of numbers, of which two are the coordinates of a grid. They come first, unless they are named."""
+    columns = table.numeric_columns
+    if len(columns) != 3:
         return None
-    places = [table.numbers(0), table.numbers(1)]
-    order = sorted(range(2), key=lambda column: (np.count_nonzero(np.diff(places[column])), -column))
-    (y, rows), (x, columns) = (np.unique(places[column], return_inverse=True) for column in order)
-    is_grid = min(len(y), len(x)) > 2 and len(np.unique(rows * len(x) + columns)) == table.length
+    names, units = zip(*(_name_and_unit(name) for name in table.names or [""] * table.width), strict=True)
+    *axes, height = sorted(columns, key=lambda n: not (names[n].lower() in ("x", "y") or direction_of(names[n])))
+    places = {column: table.peek(column) for column in axes}
+    # The one that is named y or a latitude goes down the map, or else the one that changes less often.
+    order = sorted(
+        axes,
+        key=lambda n: (
+            names[n].lower() != "y" and direction_of(names[n]) != "latitude",
+            np.count_nonzero(np.diff(places[n])),
+            -n,
+        ),
+    )
+    (y, down_rows), (x, across_rows) = (np.unique(places[column], return_inverse=True) for column in order)
+    is_grid = min(len(y), len(x)) > 2 and len(np.unique(down_rows * len(x) + across_rows)) == table.length
     if not is_grid or table.length < max(_LEAST_LISTED * len(y) * len(x), 2 * max(len(y), len(x))):
         return None
     pixels = np.full((len(y), len(x)), np.nan)
-    pixels[rows, columns] = table.samples(2)
-    names, units = zip(*(_name_and_unit(name) for name in table.names or "xyz"), strict=True)
+    pixels[down_rows, across_rows] = table.samples(height)
     down, across = (
-        Coordinate(names[column], values, units[column], direction_of(names[column], units[column]))
-        for column, values in zip(order, (y, x), strict=True)
+        Coordinate(names[column] or letter, values, units[column], direction_of(names[column], units[column]))
+        for column, letter, values in zip(order, "yx", (y, x), strict=True)
     )
-    return Labelled(pixels, (down.name, across.name), (down, across), units[2])
+    return Labelled(pixels, (down.name, across.name), (down, across), units[height])
 
 
 def _name_and_unit(title: str) -> tuple[str, str]:
@@ -106,7 +116,8 @@ def _is_axis(values: np.ndarray, beside: np.ndarray) -> bool:
     def is_even(steps: np.ndarray) -> bool:
         return len(steps) > 3 and bool(np.all(np.abs(steps - steps.mean()) < 0.02 * np.abs(steps.mean())))
 
-    return is_even(np.diff(values)) and not is_even(np.diff(beside))
+    with np.errstate(invalid="ignore"):
+        return is_even(np.diff(values)) and not is_even(np.diff(beside))
 
 
 def _rows_of_pixels(table: Table, path: Path) -> np.ndarray:

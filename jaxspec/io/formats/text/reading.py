@@ -1,5 +1,6 @@
 """From the lines of a text file to the table among them."""
 
+import itertools
 import re
 from collections.abc import Sequence
 from pathlib import Path
@@ -24,7 +25,7 @@ from jaxspec.runtime.notes import note, option
 def _separator(
     lines: Sequence[str], places: list[int], content: list[str], decimal: Decimal | None, path: Path
 ) -> str | None:
-    separator = find_separator(lines, [line for line in content if line.strip()])
+    separator = find_separator(lines, list(filter(str.strip, content)))
     if separator != "," or decimal == "point" or not is_one_column_of_decimals(lines, [lines[n] for n in places]):
         return separator
     if decimal is None:
@@ -40,15 +41,15 @@ def _holds_remarks(cells: Sequence[str]) -> bool:
 
 
 def _without_comment(line: str) -> str:
-    before, mark, _ = line.partition(" #")
-    return line if mark and before.count('"') % 2 else before
+    before = line.partition(" #")[0]
+    return line if before.count('"') % 2 else before
 
 
 def table_in(lines: Sequence[str], path: Path, decimal: Decimal | None, separator: str | None = None) -> Table:
     """A row inside the table that has too few or too many cells is an error. By default the separator is found."""
     lines = join_quoted_lines(lines)
     places = [n for n, line in enumerate(lines) if line.strip(' \t,;|"\xa0-=`') and not COMMENT.match(line)]
-    content = [_without_comment(lines[n]) for n in places]
+    content = [_without_comment(lines[n]) if " #" in lines[n] else lines[n] for n in places]
     no_table = ValueError(f"{path} holds no table of numbers; use FITS, .npy, .npz or columns of text.")
     if not any(map(str.strip, content)):
         raise no_table
@@ -73,7 +74,8 @@ def table_in(lines: Sequence[str], path: Path, decimal: Decimal | None, separato
     if not body:
         raise no_table
 
-    columns = list(zip(*(rows[n] for n in body), strict=True))
+    cells = list(itertools.chain.from_iterable(map(rows.__getitem__, body)))
+    columns = [cells[n :: layout.width] for n in range(layout.width)]
     preamble = [line for line in lines[: places[start]] if line.strip(" \t,;|#-=:`")]
     headers = header_rows(preamble, separator, layout.kinds)
     while len(columns) > 1 and not any(columns[-1]) and not any(header[-1] for header in headers):
@@ -93,7 +95,7 @@ def table_in(lines: Sequence[str], path: Path, decimal: Decimal | None, separato
         column_names(headers),
         path,
         textual=frozenset(
-            n for n, cells in enumerate(columns) if layout.kinds[n] in ("date", "text") or _holds_remarks(cells)
+            n for n, column in enumerate(columns) if layout.kinds[n] in ("date", "text") or _holds_remarks(column)
         ),
         preamble="\n".join(preamble),
         headers=headers,

@@ -3,7 +3,7 @@
 import collections
 import dataclasses
 import functools
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -15,17 +15,17 @@ from jaxspec.io.formats.text.dialect import spread
 from jaxspec.runtime.notes import note, option
 
 
-def _decimal(columns: Mapping[int, Sequence[str]], column: int, separator: str | None, path: Path) -> Decimal:
+def _decimal(cells: Sequence[str], others: Iterable[Sequence[str]], separator: str | None, path: Path) -> Decimal:
     """A column's own cells decide its decimal mark, then the other columns, and last the separator."""
-    cells = columns[column]
-    if not any(mark in text for text in ["".join(cells)] for mark in ".,"):
+    text = "".join(cells)
+    if "," not in text and ("." not in text or spelling.readings(cells[0]) == ["point"]):
         return "point"
     decimal = spelling.evident_decimal(spread(cells, 20)) or spelling.evident_decimal(set(cells))
     decimal = decimal or spelling.evident_grouping(cells)
     example = next(cell for cell in cells if "." in cell or "," in cell)
     if decimal or ("." in example and separator != ";"):
         return decimal or "point"
-    if decimal := spelling.evident_decimal(cell for other in columns.values() for cell in spread(other, 20)):
+    if decimal := spelling.evident_decimal(cell for other in others for cell in spread(other, 20)):
         return decimal
     decimal, other = ("comma", "point") if "," in example and separator != "," else ("point", "comma")
     value = spelling.to_number(example, decimal, spelling.unit_in(example))
@@ -84,8 +84,8 @@ class Table:
         if isinstance(cells, np.ndarray):
             return cells, []
         if column not in self._converted:
-            numeric = {n: cells for n, cells in self._spelled.items() if n == column or n not in self.labels}
-            decimal = self.decimal or _decimal(numeric, column, self.separator, self.path)
+            others = (own for n, own in self._spelled.items() if n not in self.labels)
+            decimal = self.decimal or _decimal(cells, others, self.separator, self.path)
             self._converted[column] = _to_numbers(cells, decimal)
         return self._converted[column]
 

@@ -8,6 +8,7 @@ from pathlib import Path
 from jaxspec.io.files import reading
 from jaxspec.io.formats.image import Part, quiet
 from jaxspec.io.formats.kinds import require, unpacked
+from jaxspec.io.formats.text.dialect import plain_text
 from jaxspec.io.formats.text.reading import table_in
 from jaxspec.io.formats.text.table import Table
 from jaxspec.runtime.notes import note
@@ -44,4 +45,6 @@ def read_workbook(path: Path, sheet: Part, chooser: str) -> Table:
     width = max(map(len, rows), default=0)
     text = io.StringIO()
     csv.writer(text, delimiter=";").writerows([*map(_spelled, row), *[""] * (width - len(row))] for row in rows)
-    return table_in(text.getvalue().splitlines() or [""], path, "point", ";")
+    # Numbers that were typed in as text may have either decimal mark.
+    has_fractions = any(isinstance(value, float) for row in rows for value in row)
+    return table_in(plain_text(text.getvalue()).splitlines() or [""], path, "point" if has_fractions else None, ";")
