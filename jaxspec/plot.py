@@ -110,6 +110,8 @@ def _factor(k: np.ndarray, dl: bool) -> np.ndarray:
 
 
 def _select(result: Result, name: str | None) -> tuple[np.ndarray, np.ndarray]:
+    if not isinstance(result, Result):
+        raise TypeError(f"this plot takes what estimate returns, not {type(result).__name__}; try js.plot.triangle.")
     if not isinstance(result.power, dict):
         return np.asarray(result.power), np.asarray(result.error)
     check_choice(name, "name", tuple(result.power))

@@ -25,6 +25,12 @@ class Map:
     unit: str
     spacing_unit: str
     is_on_earth: bool = dataclasses.field(default=False, kw_only=True)
+    # The names and the coordinates of the axes, if the file lists them, by which other arrays are aligned with this.
+    _axes: tuple[tuple[str, object], ...] = dataclasses.field(default=(), kw_only=True, repr=False)
 
     def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> np.ndarray:
         return np.array(self.data, dtype=dtype, copy=copy)
+
+
+def axes_of(sky: Map) -> tuple[tuple[str, object], ...]:
+    return sky._axes  # noqa: SLF001

@@ -30,6 +30,10 @@ class Axis(NamedTuple):
     def rows(self) -> np.ndarray:
         return rows_at(self.sampling.positions)
 
+    def on_grid(self) -> Coordinate | None:
+        """The coordinate in the order of the grid, unless it skips."""
+        return self.coordinate._replace(values=self.coordinate.values[self.rows]) if self.sampling.filled == 1 else None
+
 
 def rows_at(positions: np.ndarray) -> np.ndarray:
     """The stored row at each place of a grid, or -1, given the place of each row."""

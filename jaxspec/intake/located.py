@@ -1,8 +1,8 @@
 """Data on their even grid, and their mask, noise, templates and second field brought onto it by their labels."""
 
 import dataclasses
-from collections.abc import Mapping
-from typing import TypeVar, cast
+from collections.abc import Mapping, Sequence
+from typing import TypeGuard, TypeVar, cast
 
 import numpy as np
 
@@ -21,6 +21,10 @@ Options = TypeVar("Options", bound=Mapping[str, object])
 
 _SAME_PLACE = 0.1  # coordinates are rounded, so those within this fraction of a step count as equal
 _REPROJECT = "reproject it onto the data's pixels, for example with reproject.reproject_interp or interp_like"
+
+
+def _holds_labelled(data: object) -> TypeGuard[Sequence[object]]:
+    return isinstance(data, list | tuple) and any(hasattr(entry, "shape") and label(entry).dims for entry in data)
 
 
 def _matching_rows(ours: Coordinate, theirs: Coordinate) -> np.ndarray | None:
@@ -87,9 +91,11 @@ class Located:
 
     def aligned(self, companion: object, name: str, absent: float = np.nan) -> ArrayLike:
         """An array that goes with the data, on their grid. One without labels is taken in the data's stored order."""
-        if isinstance(companion, list | tuple) and any(label(entry).dims for entry in companion):
+        if _holds_labelled(companion):
             parts = [cast(Sliceable, self.aligned(entry, name, absent)) for entry in companion]
             shape = (len(parts), *parts[0].shape)
+            if any(np.shape(cast(ArrayLike, part)) != shape[1:] for part in parts):
+                raise ValueError(f"{name} has another shape than the others; {_REPROJECT}.")
             return cast(ArrayLike, LazyArray(shape, lambda box: [part[box[1:]] for part in parts[box[0]]]))
         if isinstance(companion, Map):
             self._check_pixels(companion, name)
@@ -155,9 +161,18 @@ class Located:
         return cast(Options, aligned)
 
 
+def _stacked(parts: Sequence[object]) -> Labelled:
+    """Splits or Stokes maps, each aligned with the first."""
+    first = label(parts[0]).squeezed()
+    values = cast(Sliceable, Located(first, 1.0, "", 0).aligned(parts, "one of the maps"))
+    if not first.dims:
+        return Labelled(values, unit=first.unit)
+    return dataclasses.replace(first, values=values, dims=("", *first.dims), coordinates=(None, *first.coordinates))
+
+
 def locate(data: object, spacing: Grid | ArrayLike | None, leading: int = 0) -> Located:
     """With a `spacing`, the samples are taken as they are stored. The first `leading` axes are not space or time."""
-    source = label(data).squeezed()
+    source = _stacked(data) if _holds_labelled(data) else label(data).squeezed()
     if spacing is not None:
         first = spacing[0] if isinstance(spacing, list | tuple) else spacing
         return Located(source, spacing, unit_of(first, angles_in_radians=True), leading)

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, cast
 
 import numpy as np
 
-from jaxspec.fields.maps import Map
+from jaxspec.fields.maps import Map, axes_of
 from jaxspec.intake.cf import label_data_array
 from jaxspec.intake.labelled import Coordinate, Labelled, direction_of
 from jaxspec.intake.lazy import LazyArray, Sliceable
@@ -41,12 +41,23 @@ def _label_pandas(data: "pandas.Series | pandas.DataFrame") -> Labelled:
     return Labelled(values, dims, coordinates, str(data.attrs.get("units", data.attrs.get("unit", ""))))
 
 
+def _label_map(sky: Map) -> Labelled:
+    """Its coordinates are dropped if they no longer fit its pixels."""
+    axes = cast(tuple[tuple[str, Coordinate | None], ...], axes_of(sky)[-np.ndim(sky.data) :])
+    sizes = [coordinate and len(coordinate.values) for _, coordinate in axes]
+    if len(axes) != np.ndim(sky.data) or any(
+        size not in (None, own) for size, own in zip(sizes, sky.data.shape, strict=True)
+    ):
+        return Labelled(sky.data, unit=sky.unit)
+    return Labelled(sky.data, tuple(name for name, _ in axes), tuple(coordinate for _, coordinate in axes), sky.unit)
+
+
 def label(data: object) -> Labelled:
     """Nothing is read from disk yet. A plain array, a list or a traced array is kept as it is."""
     if isinstance(data, Labelled):
         return data
     if isinstance(data, Map):
-        return Labelled(data.data, unit=data.unit)
+        return _label_map(data)
     if isinstance(data, Mapping) and hasattr(data, "data_vars"):
         names = [repr(name) for name in data] or ["'name'"]
         raise TypeError(f"a Dataset may hold many arrays ({', '.join(names)}); pass one, such as dataset[{names[0]}].")

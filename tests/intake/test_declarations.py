@@ -135,3 +135,13 @@ def test_two_series_are_matched_by_their_times():
     for other, message in ((SERIES[::2], "one grid of times"), (SERIES.shift(freq="1min"), "share no stretch")):
         with pytest.raises(ValueError, match=message):
             js.csd(SERIES, other)
+
+
+def test_maps_from_files_and_lists_of_arrays_keep_their_labels(tmp_path):
+    labelled(PIXELS).to_netcdf(tmp_path / "map.nc")
+    labelled(1.0 * ~HOLE)[::-1].to_netcdf(tmp_path / "mask.nc")
+    result = js.estimate(js.read_map(tmp_path / "map.nc"), mask=js.read_map(tmp_path / "mask.nc"), **QUICK)
+    np.testing.assert_allclose(result.power, js.estimate(PIXELS, 5.0, ~HOLE, **QUICK).power, rtol=1e-6)
+    splits = locate([labelled(PIXELS), labelled(PACKED, scale_factor=0.01).T], None, 1)
+    np.testing.assert_allclose(splits.values, [PIXELS, PIXELS], atol=0.01)
+    assert splits.spacing == [5, 5]

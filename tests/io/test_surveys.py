@@ -112,3 +112,5 @@ def test_patches_that_differ_raise_the_errors():
     with pytest.warns(js.AssumptionWarning, match="the errors grew"):
         result = js.survey(sky, 1.0, edges=[0.5, 1.5, 3.0], patch=32, method="pseudo")
     np.testing.assert_allclose(result.error, np.std(levels**2) / np.sqrt(11), rtol=0.25)
+    with pytest.warns(js.AssumptionWarning, match="times their Gaussian errors"):
+        js.survey(sky, 1.0, edges=[0.5, 1.5, 3.0], patch=32, method="pseudo", errors="gaussian")

@@ -36,3 +36,8 @@ masks = np.array([holes(seed) for seed in range(4)])
 power = jax.jit(lambda maps, masks: estimator(maps, masks=masks))(skies(4), masks)
 one_by_one = [estimator.replace(mask=mask)(sky) for mask, sky in zip(masks, skies(4), strict=True)]
 assert_close("a mask for each map", power, np.array(one_by_one))
+
+fields = {"a": js.Field(mask=holes(1), templates=templates), "p": js.Field(mask=holes(2), components="QU")}
+joint = js.JointEstimator(GRID, EDGES, fields, fiducial={("a", "a"): CMB, ("p.E", "p.E"): POLARIZED["EE"]})
+maps = skies(4, POLARIZED)
+compare("several fields", lambda joint, maps: joint({"a": maps[:, 0], "p": maps[:, 1:]}), joint, maps)

@@ -31,6 +31,8 @@ def results(mesh):
     wide = np.concatenate(np.asarray(maps), 1)
     fixed = {"tapers": js.Boxcar(), "prewhitener": estimator.prewhitener, "fiducial": spectrum, "precision": 0.2}
     values.append(js.survey(wide, 1.0, edges=estimator.edges, patch=20, mesh=mesh, **fixed).power)
+    joint = js.JointEstimator(grid, estimator.edges, {"a": js.Field(), "b": js.Field()})
+    values.append(joint({"a": np.asarray(maps), "b": np.asarray(maps) ** 2}, mesh=mesh)["a", "b"])
     if len(sys.argv) == 1:
         values.append(
             js.tune(estimator, spectrum, key, steps=2, freeze=("tapers", "support"), mesh=mesh).history["loss"]

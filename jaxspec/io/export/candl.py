@@ -109,6 +109,8 @@ def write_candl(result: Result, folder: PathLike, *, lmax: int | None = None, ov
         FileExistsError: If the folder holds other files, or an earlier data set and `overwrite` is not set.
         ValueError: If the result is not an isotropic spectrum of a map in units of temperature.
     """
+    if not isinstance(result, Result):
+        raise TypeError(f"write_candl takes what estimate returns, not {type(result).__name__}; write SACC instead.")
     folder = check_folder(folder, overwrite)
     with tempfile.TemporaryDirectory(dir=folder.parent, prefix=".") as scratch:
         (draft := Path(scratch, "new")).mkdir()

@@ -7,6 +7,7 @@ import numpy as np
 
 from jaxspec.fields.grid import Grid
 from jaxspec.fields.maps import Map
+from jaxspec.intake.labelled import Coordinate
 from jaxspec.intake.lazy import LazyArray, Sliceable
 from jaxspec.intake.located import locate
 from jaxspec.intake.units import parse_lengths
@@ -61,6 +62,15 @@ def grid_of(image: Image, spacing: ArrayLike | None = None, box: Box | None = No
 def check_flatness(image: Image) -> None:
     if image.geometry is not None:
         warn_of_strain(*image.geometry.strain(whole(image.shape)), image.path.name)
+
+
+def _listed_axes(image: Image) -> tuple[tuple[str, Coordinate | None], ...]:
+    """The names and the coordinates of the axes of an image that `on_grid` has placed."""
+    if image.placement is None:
+        return ()
+    source = image.placement.source
+    placed = [axis.on_grid() for axis in image.placement.axes]
+    return tuple(zip(source.dims, [*source.coordinates[: len(source.dims) - len(placed)], *placed], strict=True))
 
 
 def is_on_earth(image: Image) -> bool:
@@ -126,4 +136,4 @@ def read_map(
         if hdu is None:
             note_other_images(image)
         check_flatness(image)
-        return Map(data, grid, image.unit, spacing_unit, is_on_earth=is_on_earth(image))
+        return Map(data, grid, image.unit, spacing_unit, is_on_earth=is_on_earth(image), _axes=_listed_axes(image))
