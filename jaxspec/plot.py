@@ -40,6 +40,9 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
+_WIDE_DECADE = 2.5  # inches; a decade of this width has room for three labels
+
+
 def _axes(ax: Axes | None) -> Axes:
     if ax is not None:
         return ax
@@ -73,9 +76,10 @@ def _wavenumber_axis(ax: Axes, result: Result) -> None:
         ax.set_xscale("log")
         # Matplotlib labels every minor tick of a short logarithmic axis, and those labels run into each other.
         decades = np.log10(result.edges[-1] / result.edges[0])
-        ax.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if decades < 2 else (1,)))
         ax.xaxis.set_minor_formatter(NullFormatter())
         if decades < 2:
+            inches = ax.bbox.width / ax.figure.dpi
+            ax.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if inches > _WIDE_DECADE * decades else (1, 3)))
             ax.xaxis.set_major_formatter("{x:g}")
     elif ax.get_xscale() == "linear":
         ax.ticklabel_format(axis="x", scilimits=(-2, 5), useMathText=True)

@@ -126,6 +126,7 @@ def run(
         columns = {name: np.asarray(array) for name, array in arrays.items()}
         if found.first_gap:
             columns["error"] = columns["power"] * np.sqrt(2 / columns["dof"])
+            settings["method"] = "multitaper"
             _say_missing(found, settings, "The intervals and the degrees of freedom count them.")
     settings |= {"frequency_unit": label, "file": series.name}
     outputs.write(

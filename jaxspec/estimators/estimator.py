@@ -441,7 +441,8 @@ class Estimator(Pytree, Generic[Power]):
         """
         plan = plan_of(self)
         if plan.settings.two_fields:
-            raise ValueError("this estimator has a second mask or beam; use cross_covariance.")
+            remedy = "js.JointEstimator, which covers polarisation" if plan.stokes.axis else "cross_covariance"
+            raise ValueError(f"this estimator has a second mask or beam; for the covariance, use {remedy}.")
         count = 1 if splits is None else whole_number(splits, "splits", minimum=2)
         tables = plan.settings.tabulated(spectrum)
         with float64(plan, tables, key, needed_by="The covariance") as deliver:
@@ -477,7 +478,9 @@ class Estimator(Pytree, Generic[Power]):
         Raises:
             ValueError: If the estimator is polarised, or no two fields could have these spectra.
         """
-        self._require_one_component("for polarisation, use covariance(..., splits=2).")
+        self._require_one_component(
+            "for polarisation, use js.JointEstimator; or, for two splits under one mask, covariance(..., splits=2)."
+        )
         plan = plan_of(self)
         cross = plan.settings.tabulated(spectrum, signed=True)["TT"]
         first, second = (plan.settings.tabulated(auto)["TT"] for auto in autos)

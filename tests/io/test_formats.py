@@ -113,7 +113,7 @@ def test_a_side_angle_gives_the_pixel_size(tmp_path):
 def test_formats_that_are_not_read_are_named(tmp_path):
     with zipfile.ZipFile(tmp_path / "a", "w") as archive:
         archive.writestr("heights.csv", "1,2")
-    contents = {"GRIB": b"GRIB\0\0\0\2", "Parquet": b"PAR1\0", "pickle": pickle.dumps(HEIGHTS)}
+    contents = {"GRIB": b"GRIB\0\0\0\2", "Parquet": b"PAR1\x15", "pickle": pickle.dumps(HEIGHTS)}
     for name, content in {**contents, "zip archive of heights.csv": (tmp_path / "a").read_bytes()}.items():
         (tmp_path / "a").write_bytes(content)
         with pytest.raises(ValueError, match=name):

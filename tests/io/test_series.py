@@ -141,6 +141,7 @@ def test_day_and_month_that_cannot_be_told_apart_are_left_to_the_user(tmp_path):
         ((), ("", "Mean,1200.5", "Source: a survey of 2019")),
         ((), (",96000",)),
         ((), ("(80 rows)",)),
+        ((), ("-99.99", "An index of the sea's temperature")),
         (("Logger 7, firmware 2.1", "Latitude,52.3", "Started,1999-11-20", ""), ()),
     ],
 )
@@ -238,6 +239,8 @@ def test_a_column_filled_in_every_sixth_row(tmp_path, mark):
         (['"TOA5","Mast","CR1000"', '"TIMESTAMP","RECORD","Wind"', '"TS","RN","m/s"', '"","","Avg"'], '"{t}",{n},{v}'),
         (["site\tdatetime\tWind", "15s\t20d\t14n"], "4711\t{t:%Y-%m-%d}\t{v}"),
         (["date,remark,Wind"], '{t:%Y-%m-%d},"mast,\ncleaned #2",{v}'),
+        (["date,Wind", ",m/s"], "{t:%Y-%m-%d},{v}"),
+        (['"#","Date, GMT","Wind"'], "{n},{t:%Y-%m-%d},{v}"),
         (["date,remark,Wind"], '{t:%Y-%m-%d},5" of snow,{v}'),
     ],
 )

@@ -185,3 +185,21 @@ def test_version_3_keeps_an_excess_and_several_fields():
     np.testing.assert_allclose(list(again.values()), list(joint.power.values()), rtol=1e-6)
     for result in (alone, joint):
         assert np.trace(result.covariance) > np.trace(result.gaussian_covariance)
+
+
+@pytest.mark.parametrize("width", [3.5, 6.4])
+@pytest.mark.parametrize("span", [(1e-4, 8e-3), (0.05, 1.2), (200, 9000), (1, 3000)])
+def test_the_labels_of_the_wavenumber_axis_stand_apart(width, span):
+    edges = np.geomspace(*span, 9)
+    made_up = js.Result(np.sqrt(edges[1:] * edges[:-1]), edges, np.ones(8), np.eye(8), None, spacing_unit="km")
+    figure, ax = plt.subplots(figsize=(width, 3), layout="constrained")
+    js.plot.bandpowers(made_up, ax=ax)
+    figure.canvas.draw()
+    low, high = ax.get_xlim()
+    shown = [
+        text for text in ax.get_xticklabels(which="both") if text.get_text() and low <= text.get_position()[0] <= high
+    ]
+    ends = np.ravel(sorted(tuple(text.get_window_extent().intervalx) for text in shown))
+    assert len(shown) > 1
+    assert np.all(np.diff(ends) > 0)
+    plt.close(figure)

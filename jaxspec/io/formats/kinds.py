@@ -27,13 +27,14 @@ _KINDS: dict[Kind, tuple[bytes, ...]] = {
         *(b"DSAA", b"DSBB", b"DSRB"),
     ),
 }
+_USER_BLOCKS = (512, 1024, 2048, 4096)  # bytes of its own that a program may put before an HDF5 file
 _HEADERLESS_RASTERS = (".hgt", ".bil", ".bsq", ".bip", ".flt")
 _AS_NPY = "and save the array with numpy.save"
 _AS_CSV = "and save it with .to_csv"
 _UNREAD = {
     b"GRIB": "GRIB; open it with xarray and cfgrib, and save it with .to_netcdf",
     b"\x0e\x03\x13\x01": "HDF4; convert it with h4toh5 or gdal_translate",
-    b"PAR1": f"Parquet; read it with pandas.read_parquet, {_AS_CSV}",
+    b"PAR1\x15": f"Parquet; read it with pandas.read_parquet, {_AS_CSV}",
     b"ARROW1": f"Feather; read it with pandas.read_feather, {_AS_CSV}",
     b"SQLite format": f"an SQLite database; read a table with pandas.read_sql, {_AS_CSV}",
     b"\xd0\xcf\x11\xe0": "an Excel 97 workbook; save it as .xlsx or .csv",
@@ -88,7 +89,8 @@ def _kind_of_archive(path: Path) -> Kind:
 
 def kind_of(path: Path) -> Kind:
     with reading(path), unpacked(path) as file:
-        start = file.read(16)
+        head = file.read(_USER_BLOCKS[-1] + 16)
+    start = head[:16]
     if start.startswith((b"PK\3\4", b"PK\5\6")):
         return _kind_of_archive(path)
     if start.startswith((b"RIFF", b"RIFX", b"RF64")) and start[8:12] == b"WAVE":
@@ -97,12 +99,15 @@ def kind_of(path: Path) -> Kind:
         if start.startswith(marks):
             return kind
     has_header_file = path.suffix.lower() in (".img", ".dat", ".raw", "") and path.with_suffix(".hdr").exists()
-    if path.suffix.lower() in _HEADERLESS_RASTERS or has_header_file:
+    is_binary = not start.isascii() or 0 in start
+    if path.suffix.lower() in _HEADERLESS_RASTERS or (has_header_file and is_binary):
         return "raster"
     for mark, description in _UNREAD.items():
         if start.startswith(mark):
             name, remedy = description.split("; ")
             raise ValueError(f"{path} is {name}. It is not read; {remedy}.")
+    if any(head.startswith(b"\x89HDF\r\n", size) for size in _USER_BLOCKS):
+        return "netcdf"
     return "fits" if ".fit" in path.name.lower() and not start.isascii() else "text"
 
 

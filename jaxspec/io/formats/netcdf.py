@@ -114,8 +114,7 @@ def _role(name: str, array: "xarray.DataArray") -> Role:
     if _is_place(array):
         return "other"
     # In FITS, a name that ends in "flux" is that of a derived image. Here it is a field like any other.
-    by_name = role_of(name.rpartition("/")[2].lower().replace("flux", ""))
-    return "data" if standard_name and by_name != "mask" else by_name
+    return role_of(name.rpartition("/")[2].lower().replace("flux", ""))
 
 
 def open_netcdf(path: Path, part: Part, roles: Sequence[Role], stack: contextlib.ExitStack) -> Image:
@@ -130,7 +129,7 @@ def open_netcdf(path: Path, part: Part, roles: Sequence[Role], stack: contextlib
         raise ValueError(f"choose one of the maps in {path} with {option('hdu=', '--hdu or --mask-hdu')}: {names}.")
     chosen = choose_extension(extensions, part, roles, path)
     array = arrays[chosen.name]
-    array = array.transpose(*(name for name in array.dims if str(name).lower() in _NOT_SPACE and array.ndim > 2), ...)
+    array = array.transpose(*(name for name in array.dims if str(name).lower() in _NOT_SPACE), ...)
     with reading(path):
         image = from_labelled(path, label_data_array(array))
     stokes = chosen.stokes if is_polarized and array.ndim == 2 else ""

@@ -19,7 +19,7 @@ def header_rows(preamble: Sequence[str], separator: str | None, kinds: Sequence[
     """The lines above the data that have words, and a cell for each column."""
     headers = []
     for line in preamble[-_MOST_ROWS:]:
-        line = COMMENT.sub("", line, count=1) if COMMENT.match(line) else line
+        line = COMMENT.sub("", line, count=1) if COMMENT.match(line) and not line.startswith('"#"') else line
         # Units in brackets belong to the name before them.
         spellings = (split_rows([line], separator)[0], re.findall(r"[^\s,;(\[]+(?:\s*[(\[][^)\]]*[)\]])?", line))
         for cells in spellings:
@@ -33,9 +33,14 @@ def header_rows(preamble: Sequence[str], separator: str | None, kinds: Sequence[
     return headers
 
 
+def _are_units(cells: Sequence[str]) -> bool:
+    """The first column's is a unit of time, or is left blank."""
+    return bool(_UNIT.fullmatch(cells[0]) or (not cells[0] and re.search("[/\u00b0%]|deg", "".join(cells))))
+
+
 def _describes_the_row_above(cells: Sequence[str]) -> bool:
     """Names differ from each other. Units, widths and words such as Avg do not, or begin with those of a time."""
-    return len(set(cells)) < len(cells) or bool(_UNIT.fullmatch(cells[0]) or _FORMAT.fullmatch(cells[0]))
+    return len(set(cells)) < len(cells) or _are_units(cells) or bool(_FORMAT.fullmatch(cells[0]))
 
 
 def column_names(headers: Sequence[list[str]]) -> list[str] | None:
@@ -44,7 +49,7 @@ def column_names(headers: Sequence[list[str]]) -> list[str] | None:
         return None
     last = len(headers) - 1
     row = next((n for n in range(last, -1, -1) if not _describes_the_row_above(headers[n])), last)
-    if row < last and _UNIT.fullmatch(headers[row + 1][0]):
+    if row < last and _are_units(headers[row + 1]):
         pairs = zip(headers[row], headers[row + 1], strict=True)
         return [f"{name} ({unit.strip('()[]')})" if unit.strip("()[]-") else name for name, unit in pairs]
     return headers[row]

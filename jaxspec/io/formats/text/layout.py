@@ -96,7 +96,8 @@ def end_row(rows: Sequence[Row], layout: Layout, start: int) -> int:
     while end > start + 1 and not layout.fits(row := rows[end - 1]):
         is_total = any(_TOTAL.search(text) for text in (*layout.misfits(row), " ".join(row[:2])))
         numbers = [kind_of_cell(cell) in ("number", "date") for cell in row]
-        is_cut_short = numbers[0] and (all(numbers) or len(row) == layout.width)
+        is_alone = len(row) == 1 and end < len(rows)  # as is a mark for missing values, above the notes
+        is_cut_short = numbers[0] and not is_alone and (all(numbers) or len(row) == layout.width)
         if not is_total and (is_cut_short or layout.is_damaged(row) or (len(row) == layout.width and sum(numbers) > 1)):
             break
         end -= 1
