@@ -69,6 +69,13 @@ class Block(NamedTuple):
         return self.maps[0] != self.maps[1]
 
 
+def _components_with(letters: set[str]) -> str:
+    """Those of a map whose labels end in these letters. A scalar map's label has none."""
+    if letters == {""}:
+        return "T"
+    return "TQU" if "T" in letters else "QU"
+
+
 @dataclasses.dataclass(frozen=True)
 class FieldSet:
     names: tuple[str, ...]
@@ -87,8 +94,7 @@ class FieldSet:
         for label in itertools.chain(*pairs):
             name, _, letter = str(label).partition(".")
             letters.setdefault(name, set()).add(letter)
-        kinds = [("TQU" if "T" in own else "QU") if own - {""} else "T" for own in letters.values()]
-        return cls(tuple(letters), tuple(kinds))
+        return cls(tuple(letters), tuple(map(_components_with, letters.values())))
 
     @functools.cached_property
     def labels(self) -> list[str]:

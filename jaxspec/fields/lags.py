@@ -55,7 +55,7 @@ def _cosine_transform(values: Array, shape: tuple[int, ...]) -> Array:
     xp = namespace(values)
     for axis, size in enumerate(shape, -len(shape)):
         if xp is np and axis == -1 and values.shape[-1] <= _FEW_MODES:
-            values = values @ _cosines(size)[: values.shape[-1]]
+            values = values @ _cosines(size)[: values.shape[-1]].astype(values.dtype, copy=False)
         elif xp is np and size % 2 == 0:
             values = scipy.fft.idct(values, 1, size // 2 + 1, axis)
         else:
@@ -71,7 +71,8 @@ def to_lags(power: Array, shape: tuple[int, ...]) -> Array:
 
 def _as_index(positions: np.ndarray) -> slice | np.ndarray:
     """A slice if the positions run in steps of one, since that needs no copy."""
-    first, last = int(positions[0]), int(positions[-1])
+    first = int(positions[0])
+    last = int(positions[-1])
     step = 1 if first <= last else -1
     if np.any(np.diff(positions) != step):
         return positions

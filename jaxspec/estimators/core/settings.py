@@ -82,6 +82,7 @@ class Changes(Options, total=False):
     edges: ArrayLike
     components: str
     method_is_automatic: bool
+    fiducial_is_pilot: bool
 
 
 class Settings(Internal):
@@ -110,6 +111,8 @@ class Settings(Internal):
     method: MethodName = field(static=True)
     # Whether `estimate` chose the method. If so, `Estimator.replace` may go back to the paper's when a change needs it.
     method_is_automatic: bool = field(static=True)
+    # Whether the fiducial was fitted to the map. If so, planning may leave out what is negligible for that spectrum.
+    fiducial_is_pilot: bool = field(static=True)
     weighting: Weighting = field(static=True)
     pixel_window: bool = field(static=True)
     sectors: int = field(static=True)
@@ -125,6 +128,7 @@ class Settings(Internal):
         components: str = "T",
         *,
         method_is_automatic: bool = False,
+        fiducial_is_pilot: bool = False,
         **options: Unpack[Options],
     ) -> None:
         if unknown := set(options) - Options.__optional_keys__:
@@ -142,6 +146,7 @@ class Settings(Internal):
         self.slope = options.get("slope")
         self.method = options.get("method", PAPERS_METHOD)
         self.method_is_automatic = method_is_automatic
+        self.fiducial_is_pilot = fiducial_is_pilot
         self.sectors = whole_number(options.get("sectors", 1), "sectors")
         self.tapers = options.get("tapers") or (Slepian(3.0, 5) if self.kind.uses_tapers else Boxcar())
         _check_type(self.tapers, Tapers, "tapers", "js.Slepian(nw, count), js.Boxcar() or js.Apodized(width)")
@@ -223,6 +228,8 @@ class Settings(Internal):
     def replace(self, **changes: Unpack[Changes]) -> "Settings":
         """What the constructor would give for the original arguments with these changes."""
         arguments = self.arguments()
+        if "fiducial" in changes:
+            arguments["fiducial_is_pilot"] = False
         originals = self.originals.value
         if originals is not None and _GRID_DEFINING & set(changes) and self._follows_from(originals):
             return Settings(**(arguments | originals | changes))  # type: ignore[operator]

@@ -51,7 +51,9 @@ class _Part(NamedTuple):
 def _parts(
     form: QuadraticForm, instrument: Instrument, signal: list[Sampled] | None, products: Array | None
 ) -> list[_Part]:
-    lattice, stokes, window = form.lattice, form.stokes, form.first.window
+    lattice = form.lattice
+    stokes = form.stokes
+    window = form.first.window
     harmonics = stokes.harmonics(lattice.shape, lattice.spacing)
 
     def kernel(weights: Array) -> Array:

@@ -1,5 +1,7 @@
 """The coupling of the paper's method. Each column is the mean of the sums, for the profile of one slot."""
 
+from typing import NamedTuple
+
 import jax
 import numpy as np
 
@@ -19,11 +21,18 @@ from jaxspec.runtime.types import Array
 # float32, which is faster. That holds while no slot's power is more than `_MOST_CONTRAST` times any bin's.
 _LARGE_MAP = 2**17
 _MOST_CONTRAST = 1e4
-_TOLERANCE = 1e-6  # of a bandpower
+
+
+class _Shortcuts(NamedTuple):
+    """What planning a large map on the host may spare."""
+
+    is_mild: bool  # whether the term of the mean may be found in float32
+    is_unaffected: np.ndarray  # [slot]: whether it may be left out
+    is_faint: np.ndarray  # [slot]: whether the rest of the column may be found in float32
 
 
 def _unaffected_by_the_mean(form: QuadraticForm, mean: MeanPeriodogram, levels: Array, tolerance: float) -> np.ndarray:
-    """The slots whose columns change by less than this fraction of any bin's power when the mean is removed.
+    """The slots in whose columns, all together, removing the mean changes no bin's power by this fraction.
 
     Let s be the share of the window's power that falls in a slot, and n the slot's independent modes. A slot c loses
     2 s_c / n_c of its own power, and changes that of a slot b by up to 3 s_c s_b / n_b of its own.
@@ -40,19 +49,20 @@ def _unaffected_by_the_mean(form: QuadraticForm, mean: MeanPeriodogram, levels: 
     shares = shares / shares.sum()
     per_mode = ratio(shares, coverage * binning.total(binning.measured * multiplicity(lattice.shape)), otherwise=1.0)
     on_the_bins = ratio(per_mode, levels, otherwise=np.inf)[binning.reported].max()
-    return np.asarray(2 * per_mode + 3 * shares * levels * on_the_bins < tolerance)
+    changes = 3 * shares * levels * on_the_bins
+    with_all_smaller = (changes <= changes[:, None]) @ changes
+    return np.asarray(2 * per_mode + with_all_smaller < tolerance)
 
 
-def _single_window_coupling(
-    form: QuadraticForm, mean: MeanPeriodogram, powers: Array, is_unaffected: np.ndarray, *, is_mild: bool
-) -> Array:
+def _single_window_coupling(form: QuadraticForm, mean: MeanPeriodogram, powers: Array, shortcuts: _Shortcuts) -> Array:
     binning = form.binning
     stokes = form.stokes
     spectra = range(len(stokes.names))
     xp = namespace(powers, form.first.window)
     index, powers = matched(binning.fine_index, powers, ndim=len(form.lattice.shape))
     harmonics = stokes.harmonics(form.lattice.fine_shape, form.lattice.spacing)
-    quick_loss = mean.single_precision_loss() if is_mild else None
+    quick_loss = mean.single_precision_loss() if shortcuts.is_mild else None
+    quick_power = mean.single_precision_power() if shortcuts.is_faint.any() else None
 
     def column(spectrum: int, slot: Array | int, columns: int) -> Array:
         """[spectrum, slot]. Spectra couple only within their group, so only that group's maps are transformed."""
@@ -63,12 +73,14 @@ def _single_window_coupling(
             cropped = [xp.asarray(harmonic)[..., :columns] for harmonic in harmonics[1:]]
             planes = unfold(planes, form.lattice.fine_shape)
             planes = combine(stokes.synthesis[pairs, spectrum : spectrum + 1], planes, [1.0, *cropped])
-        if xp is np and is_unaffected[slot]:
-            products = mean(mean.correlations(planes, projected=False))
-        elif quick_loss is None:
+        is_unaffected = xp is np and shortcuts.is_unaffected[slot]
+        if quick_loss is None and not is_unaffected:
             products = mean(mean.correlations(planes))
+        elif quick_power is not None and shortcuts.is_faint[slot]:
+            products = quick_power(planes)
         else:
             products = mean(mean.correlations(planes, projected=False))
+        if quick_loss is not None and not is_unaffected:
             products -= quick_loss(planes)
         sums = form.bin(products, group) * form.taper_weights[group, 0, 0]
         return xp.pad(sums, [(pairs[0], len(stokes.names) - 1 - pairs[-1]), (0, 0)])
@@ -92,11 +104,11 @@ def _single_window_coupling(
 
 
 def coupling(
-    form: QuadraticForm, mean: MeanPeriodogram, powers: Array, levels: Array | None, tolerance: float = _TOLERANCE
+    form: QuadraticForm, mean: MeanPeriodogram, powers: Array, levels: Array | None, tolerance: float
 ) -> Array:
     """[spectrum, slot, spectrum, slot] for the profiles `powers`. `levels` are a scalar fiducial's, if there is one.
 
-    On a large map, effects of removing the mean are left out if they are below the `tolerance`.
+    On a large map, the result may change the fiducial's bandpowers by the fraction `tolerance`.
     """
     aperture = form.first
     is_large = namespace(powers, aperture.window) is np and form.lattice.size >= _LARGE_MAP
@@ -105,10 +117,12 @@ def coupling(
     if is_large and levels is not None and aperture.remove_mean and is_plain:
         is_mild = bool(levels.max() <= _MOST_CONTRAST * levels[form.binning.reported].min())
     if aperture.count == 1:
-        is_unaffected = np.zeros(form.binning.slots, bool)
-        if is_large and levels is not None and aperture.remove_mean and aperture.others is form.other.others is None:
+        is_unaffected = is_faint = np.zeros(form.binning.slots, bool)
+        has_templates = aperture.others is not None or form.other.others is not None
+        if tolerance and is_large and levels is not None and aperture.remove_mean and not has_templates:
             is_unaffected = _unaffected_by_the_mean(form, mean, levels, tolerance)
-        return _single_window_coupling(form, mean, powers, is_unaffected, is_mild=is_mild)
+            is_faint = np.asarray(levels * np.finfo(np.float32).eps < tolerance * levels[form.binning.reported].min())
+        return _single_window_coupling(form, mean, powers, _Shortcuts(is_mild, is_unaffected, is_faint))
     is_isotropic = powers.shape == (1, *(size // 2 + 1 for size in form.lattice.fine_shape))
     if is_large and is_isotropic and len(form.lattice.shape) == 2 and is_plain:
         return many_taper_coupling(form, mean, powers, np.float32 if is_mild else np.float64)[None, :, None]

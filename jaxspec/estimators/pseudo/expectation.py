@@ -143,6 +143,16 @@ class MeanPeriodogram:
         power = from_half_lags(lags, self.lattice.shape)
         return power - self.projection_loss(field.c, tapered.projection) if field.c else power
 
+    def single_precision_power(self) -> Callable[[Array], Array]:
+        """The periodogram with the templates left in, as a function of the planes, in float32 on the host."""
+        autocorrelation = [part.astype(np.float32) for part in self.first_taper.autocorrelation]
+
+        def power(planes: Array) -> Array:
+            xi = self.correlations(planes.astype(np.float32), projected=False).xi
+            return from_half_lags(sum_of_products(autocorrelation, xi), self.lattice.shape)
+
+        return power
+
     def single_precision_loss(self) -> Callable[[Array], Array]:
         """`projection_loss` as a function of a scalar field's planes, in float32 on the host.
 

@@ -44,6 +44,7 @@ from jaxspec.runtime.types import Array
 
 # The number of columns that are measured with all tapers is a multiple of this, so that like plans share programs.
 _COLUMN_STEP = 8
+_PILOT_TOLERANCE = 3e-6  # of a bandpower, by which the coupling may be off for a map that has the fiducial's spectrum
 
 
 class Pseudo(MethodWithFormula):
@@ -169,13 +170,15 @@ class _Blueprint(Blueprint):
     by_shape: bool = field(static=True)
     weighting: Weighting = field(static=True)
     reach: int = field(static=True)  # as in `QuadraticForm`
+    tolerance: float = field(static=True)  # as in `coupling`
 
     @classmethod
     def of(
         cls, settings: Settings, maker: ApertureMaker, instrument: Instrument, binning: Binning, reach: int
     ) -> "_Blueprint":
         by_shape = settings.slope is not None
-        return cls(maker, instrument, binning, *settings.shapes(), by_shape, settings.weighting, reach)
+        tolerance = _PILOT_TOLERANCE * settings.fiducial_is_pilot
+        return cls(maker, instrument, binning, *settings.shapes(), by_shape, settings.weighting, reach, tolerance)
 
     def under(self, masks: Sequence[Array]) -> CoupledMethod:
         prefilters, apertures = zip(*map(self.maker, masks), strict=True)
@@ -189,6 +192,7 @@ class _Blueprint(Blueprint):
             by_shape=self.by_shape,
             weighting=self.weighting,
             reach=self.reach,
+            tolerance=self.tolerance,
         )
         tables = None
         if self.weighting == "adaptive" and form.first.count > 1:
@@ -196,7 +200,7 @@ class _Blueprint(Blueprint):
         return CoupledMethod(Pseudo(prefilters, form, tables), self.instrument, matrix, scales, emphasis, power)
 
 
-@portable("by_shape", "weighting", "reach")
+@portable("by_shape", "weighting", "reach", "tolerance")
 def _weights_and_coupling(
     instrument: Instrument,
     binning: Binning,
@@ -208,6 +212,7 @@ def _weights_and_coupling(
     by_shape: bool,
     weighting: Weighting,
     reach: int,
+    tolerance: float,
 ) -> tuple[QuadraticForm, Array, Array, Array, Array, Array | None]:
     """The form, the slots' profiles and their scales, the emphasis, the coupling, and the fiducial's periodogram."""
     lattice = instrument.lattice
@@ -239,4 +244,4 @@ def _weights_and_coupling(
     power = None
     if expected is not None and not stokes.axis and instrument.pixel_noise is None and form.first.count == 1:
         power = expected[None] / lattice.pixel_volume
-    return form, powers, scales, emphasis, coupling(form, mean, powers, levels), power
+    return form, powers, scales, emphasis, coupling(form, mean, powers, levels, tolerance), power

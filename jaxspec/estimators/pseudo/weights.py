@@ -77,7 +77,9 @@ def weigh(
         1 / (S g)      as in the paper, if they are not, or if `by_shape` is set;
         1 / g          for TE and TB. They change sign, so no shape can turn a weighted mean into the plain one.
     """
-    lattice, first, second = mean.lattice, mean.first, mean.second
+    lattice = mean.lattice
+    first = mean.first
+    second = mean.second
     xp = namespace(first.window, gain.fine)
     leakage = leakage.ravel()
     shapes = _by_group(stokes, [shape.as_arrays(lattice) for shape in shapes])

@@ -34,7 +34,8 @@ def monotone_cubic(at: np.ndarray, x: np.ndarray, y: np.ndarray) -> np.ndarray:
     """PCHIP interpolation, held constant beyond the ends. Importing SciPy's would slow the command by a tenth."""
     steps = np.diff(x)
     secants = np.diff(y) / steps
-    before, after = secants[:-1], secants[1:]
+    before = secants[:-1]
+    after = secants[1:]
     share = (1 + steps[1:] / (steps[:-1] + steps[1:])) / 3
     harmonic = numerics.ratio(np.maximum(before * after, 0), share * after + (1 - share) * before)
     slopes = np.r_[secants[0], harmonic, secants[-1]]

@@ -112,4 +112,4 @@ class Piloting:
         mean = self.maps.mean(0, keepdims=True)
         pilots = self._pilots("sky", settings, mean, self.theory, 1 / len(self.maps), thorough)
         fiducial = settings.stokes.by_name([pilot.spectrum for pilot in pilots])
-        return Completed(settings.replace(fiducial=fiducial), pilots)
+        return Completed(settings.replace(fiducial=fiducial, fiducial_is_pilot=True), pilots)

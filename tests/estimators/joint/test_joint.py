@@ -240,3 +240,11 @@ def test_bad_input_is_named(estimator):
     ):
         with pytest.raises(ValueError, match=message):
             call()
+
+
+def test_the_cross_spectrum_of_large_maps_is_decoupled():
+    grid, edges = js.Grid((350, 381), 1.0), np.linspace(0.2, 2.8, 9)
+    fields = {name: js.Field(mask=reference.holes(seed, grid.shape, 30, 4.0)) for seed, name in enumerate("ab")}
+    spectra = {pair: SPECTRA[pair] for pair in (("a", "a"), ("a", "b"), ("b", "b"))}
+    power = js.JointEstimator(grid, edges, fields, fiducial=spectra).predict(spectra)["a", "b"]
+    np.testing.assert_allclose(power, reference.bin_means(spectra["a", "b"], grid, edges), rtol=3e-5)

@@ -48,3 +48,10 @@ def test_the_host_and_a_compiled_program_plan_alike():
 def test_a_default_call_compiles_nothing(compilations):
     js.estimate(reference.skies(0, 1, js.Grid((67, 71), 1.0), steep)[0], 1.0, reference.holes(0, (67, 71), 3, 2.0))
     assert not compilations
+
+
+def test_what_is_left_out_for_a_pilot_is_negligible():
+    sky = reference.skies(0, 1, GRID, steep)[0]
+    result = js.estimate(sky, GRID, MASK, method="pseudo", errors="gaussian", precision=0.1)
+    exact = result.estimator.replace(fiducial=result.estimator.fiducial)(sky)
+    assert 0 < np.abs(result.power / exact - 1).max() < 1e-5

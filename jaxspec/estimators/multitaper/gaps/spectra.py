@@ -101,7 +101,8 @@ class GapFiller:
                 raise ValueError("the series holds infinity, or its power overflows; mark missing samples with NaN.")
             if np.isfinite(series).sum(1).min() < self.least_samples:
                 too_empty += 1
-                values, converged[index] = [np.full(1, np.nan)] * len(results), True
+                values = [np.full(1, np.nan)] * len(results)
+                converged[index] = True
             else:
                 values, converged[index], steps[index] = measure(*series)
             for result, row in zip(results, values, strict=True):

@@ -66,7 +66,8 @@ def _ascii_grid(lines: Sequence[str], path: Path) -> Labelled | None:
         step = cards.get("cellsize", cards.get(f"d{letter}", np.nan))
         first = cards.get(f"{letter}llcenter", cards.get(f"{letter}llcorner", 0) + step / 2)
         coordinates.append(first + step * np.arange(size))
-    y, x = coordinates[0][::-1], coordinates[1]
+    y = coordinates[0][::-1]  # the rows run from north to south
+    x = coordinates[1]
     if min(shape) < 2 or np.isnan([y[0], x[0]]).any():
         return Labelled(pixels, ("y", "x"), (None, None))
     unit, assumption = _grid_system(path, y, x)
