@@ -20,9 +20,9 @@ parser.add_argument("--patch", default="512")
 parser.add_argument("--seed", type=int, default=0)
 parser.add_argument("--simulate", type=Path, help=argparse.SUPPRESS)
 options = parser.parse_args()
+grid = js.read_map(options.masks[0]).grid
 
 if options.simulate:  # in a process of its own, so that its memory is not counted
-    grid = js.read_map(options.masks[0]).grid
     wide = [scipy.fft.next_fast_len(size + 1000, real=True) for size in grid.shape]
     k = js.Grid(wide, grid.spacing).k
     modes = scipy.fft.rfft2(np.random.default_rng(options.seed).normal(size=wide)) * np.sqrt(CMB(k) / grid.pixel_volume)
@@ -44,6 +44,9 @@ with tempfile.TemporaryDirectory() as folder:
         *(f"--mask={mask}" for mask in options.masks),
         "--patch",
         options.patch,
+        # The simulated sky has one pixel size. The projection's would give each patch other modes in its bins.
+        "--pixel",
+        ",".join(f"{step}rad" for step in grid.spacing),
         "--bins",
         "300:6300:400",
         "-o",
@@ -63,8 +66,8 @@ with tempfile.TemporaryDirectory() as folder:
     )
     table, result = Table.read(output), js.load(f"{folder}/saved")
 
-grid = js.Grid(table.meta["shape"], js.read_map(options.masks[0]).grid.spacing)
-pulls = (table["power"] - js.bin_average(CMB, grid, [*table["low"], table["high"][-1]])) / table["error"]
+patch = js.Grid(table.meta["shape"], grid.spacing)
+pulls = (table["power"] - js.bin_average(CMB, patch, [*table["low"], table["high"][-1]])) / table["error"]
 print(
     f"{table.meta['patches']} patches, {table.meta['skipped_patches']} skipped; {time:.0f} s, "
     f"{int(runs[0].stdout.split()[-1]) / 2**20:.2f} GiB"

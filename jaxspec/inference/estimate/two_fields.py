@@ -8,9 +8,11 @@ import dataclasses
 
 import numpy as np
 
+from jaxspec.estimators.core.build import make_plan
 from jaxspec.estimators.core.covariance.draws import Draws
 from jaxspec.estimators.core.plan import Plan
 from jaxspec.estimators.core.settings import Settings
+from jaxspec.estimators.methods import method_named
 from jaxspec.estimators.polarized import estimator_for
 from jaxspec.fields.spectrum import TABLE_LENGTH, Spectrum, SpectrumLike
 from jaxspec.inference.design.candidates import observed_power
@@ -55,6 +57,20 @@ def _shape(first: Settings, second: Settings, cross: Spectrum | None, edges: np.
     return Spectrum(
         k, mean * np.maximum(np.abs(correlation), _LEAST_SHAPE * np.abs(correlation[inside]).min()), beyond="constant"
     )
+
+
+def _comparable(plans: list[Plan]) -> list[Plan]:
+    """Plans that weight the two maps alike, so that the weighted maps are as correlated as the fields.
+
+    A window can be applied to the other map afterwards. The optimal method's weights cannot: they leave little power
+    at large scales, which the edges of another mask would swamp. So both are found anew, under the common mask.
+    """
+    settings = [plan.settings for plan in plans]
+    uses_tapers = [method_named(own.method).uses_tapers for own in settings]
+    if all(uses_tapers) or (not any(uses_tapers) and np.array_equal(settings[0].mask > 0, settings[1].mask > 0)):
+        return plans
+    common = ((settings[0].mask > 0) & (settings[1].mask > 0)).astype(float)
+    return [make_plan(own.replace(method="optimal", mask=common, edges=own.edges[[0, -1]])) for own in settings]
 
 
 def _two_fields(first: Settings, second: Settings, cross: Spectrum | None) -> Settings:
@@ -102,7 +118,7 @@ def measure_cross(
         for choice, (_, settings) in zip(choices, fields, strict=True)
     )
     both = [maps[0] for maps, _ in fields]
-    cross = cross_pilots([choice.plan for choice in choices], both).get((0, 1))
+    cross = cross_pilots(_comparable([choice.plan for choice in choices]), both).get((0, 1))
     together = Completed(_two_fields(first, second, cross), [])
     plan, _, reason = choose_method(lambda _: together, method, draws.key, free=free, splits=1)
     power = np.asarray(estimator_for(plan).cross(both[0][0], both[1][0]))

@@ -73,8 +73,8 @@ def of_one_map(
     plan = plan_of(estimator)
     instrument = plan.instrument
     count = len(plan.stokes.names)
-    nodes, windows = estimator.windows(k)
     with float64(estimator, bandpowers):
+        nodes, windows = estimator.windows(k)
         planes = jnp.concatenate([instrument.gain().unfolded(instrument.lattice).fine[None], instrument.observed(None)])
         means = _over_directions(planes, plan.settings.grid, instrument.lattice, nodes)
         return Measurement(
