@@ -23,7 +23,7 @@ def steep(k, log_amplitude=0.0, slope=-11 / 3):
 
 
 def compare(name, grid, spectra, mask, edges, noise=None):
-    """Both methods, with no setting but the fiducial. The errors do not depend on the map."""
+    """Both methods, with no setting but the fiducial. The Gaussian errors do not depend on the map."""
     components = "T" if "TT" in spectra else "QU"
     bound = reference.Dense(grid, spectra, mask, components, 0.0 if noise is None else noise).bound(edges)
     data = RANDOM.normal(size=(len(components), *grid.shape)).squeeze()
@@ -31,7 +31,7 @@ def compare(name, grid, spectra, mask, edges, noise=None):
     cells = []
     for method in ("pseudo", "optimal"):
         with warnings.catch_warnings(action="ignore", category=js.AssumptionWarning):  # the map is not the fiducial's
-            error = js.estimate(data, grid, mask, edges, method=method, **options).error
+            error = js.estimate(data, grid, mask, edges, method=method, errors="gaussian", **options).error
         errors = np.array([error] if components == "T" else [error[name] for name in spectra])
         cells.append("; ".join(f"{rms(row):.3f}" for row in errors / bound))
     print(f"{name:28}{cells[0]:>20}{cells[1]:>20}", flush=True)

@@ -39,9 +39,12 @@ class Scorer:
         self.scales = np.divide(counted.sum() ** -0.5, counting, out=np.zeros_like(counting), where=counted)
 
     def __call__(self, plan: Plan) -> float:
-        """By the closed form if there is one. Even where that is rough, it ranks designs rightly."""
+        """By the closed form if there is one. It ranks designs rightly unless leakage swamps them all."""
         if plan.settings.autos is None and (formula := plan.fiducial_formula(self.splits)) is not None:
             return float(np.abs(formula.covariance.diagonal()) @ self.scales**2)
+        return self.by_draws(plan)
+
+    def by_draws(self, plan: Plan) -> float:
         return float(summed_variance((plan.meter, plan.fiducial_maps(self.splits)), self.scales, self.key, self.draws))
 
 

@@ -110,8 +110,11 @@ def _is_needed(prewhitener: Prewhitener | None, target: Target, grid: Grid) -> b
     return bool(without - flattened > np.log(_LARGE_FLATTENING))
 
 
-def best_plan(settings: Settings, key: Array, *, free: set[str], splits: int) -> Plan:
-    """The best plan with one window and a fitted stencil. `free` names which of `tapers` and `prewhitener` may vary."""
+def best_plan(settings: Settings, key: Array, *, free: set[str], splits: int, has_fallback: bool = False) -> Plan:
+    """The best plan with one window and a fitted stencil. `free` names which of `tapers` and `prewhitener` may vary.
+
+    A caller that `has_fallback` will not use a plan whose errors are far off, so such plans are not ranked with care.
+    """
     if not free:
         return make_plan(settings)
     target = fiducial_target(settings)
@@ -134,6 +137,12 @@ def best_plan(settings: Settings, key: Array, *, free: set[str], splits: int) ->
 
     start = (min(1, len(prewhiteners) - 1), 0)
     first = make_plan(settings.replace(tapers=tapers[0], prewhitener=prewhiteners[start[0]]()))
-    search = Search(first, Scorer(first, key, splits, scoring_draws(settings, _SCORING_DRAWS)))
+    scorer = Scorer(first, key, splits, scoring_draws(settings, _SCORING_DRAWS))
+    search = Search(first, scorer)
     search.walk(prewhiteners, tapers, start, search.least, moves)
+    is_swamped = search.least > _FAR_OFF**2 * good_enough and not scorer.has_cliff
+    if is_swamped and settings.autos is None and not has_fallback:
+        # The closed form then overstates the errors of a sharp window severalfold.
+        search = Search(search.best, scorer.by_draws)
+        search.walk(prewhiteners, tapers, start, moves=moves)
     return search.best

@@ -101,10 +101,11 @@ def choose_method(complete: Complete, method: MethodChoice, key: Array, *, free:
         return Choice(make_plan(settings.replace(method="optimal")), pilots, "")
     settings, pilots = complete(False)
     obstacle = _needs_pseudo(settings, free)
+    has_fallback = method == "auto" and not obstacle
     try:
-        pseudo = Choice(best_plan(settings, key, free=free, splits=splits), pilots, "")
+        pseudo = Choice(best_plan(settings, key, free=free, splits=splits, has_fallback=has_fallback), pilots, "")
     except ValueError as failure:
-        if method == "pseudo" or obstacle:
+        if not has_fallback:
             raise
         return _optimal_instead(complete, failure)
     if method == "pseudo":
