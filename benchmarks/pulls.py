@@ -4,7 +4,7 @@ import warnings
 
 import jax
 import numpy as np
-from scene import over_mode_counting, rms, run_parts
+from scene import CMB, over_mode_counting, rms, run_parts
 
 import jaxspec as js
 
@@ -80,4 +80,14 @@ def surveys():
     report("survey of six patches", [(r.power - js.bin_average(STEEP, GRID, EDGES)) / r.error for r in results])
 
 
-run_parts(__doc__, spectra, gaps, cross, fits, surveys)
+def large_surveys():
+    """With many patches, the errors are small enough to show where the pilot misses the acoustic peaks."""
+    grid, edges = js.Grid((512, 2304), 2 * js.ARCMIN), np.arange(300, 3101, 400)
+    mask = js.source_mask(jax.random.key(0), grid, fraction=0.01)
+    truth = js.bin_average(CMB, js.Grid((128, 128), grid.spacing), edges)
+    results = (js.survey(sky(n, CMB, grid), grid.spacing, mask, edges, patch=128) for n in range(SKIES))
+    pulls = np.array([(result.power - truth) / result.error for result in results])
+    report("survey of 72 CMB patches", pulls, f"; means by bin {pulls.mean(0).round(2)}")
+
+
+run_parts(__doc__, spectra, gaps, cross, fits, surveys, large_surveys)

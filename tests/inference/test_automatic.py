@@ -84,3 +84,16 @@ def test_a_pilot_that_does_not_settle_is_reported(monkeypatch):
     monkeypatch.setattr("jaxspec.inference.pilot.refinement._SMALL_MOVE", -np.inf)
     with pytest.warns(js.ConvergenceWarning, match="pilot"):
         js.estimate(SKIES[0], 1.0, edges=EDGES, method="pseudo", precision=0.1)
+
+
+def test_no_soft_window_is_taken_where_leakage_through_scattered_gaps_swamps_every_design():
+    grid, edges = js.Grid((40, 44), 1.0), np.linspace(0.4, 3.1, 7)
+    mask = np.random.default_rng(0).random(grid.shape) > 0.3
+
+    def spectrum(k):
+        return (k**2 + 0.05**2) ** (-11 / 6)
+
+    skies = reference.skies(0, 400, grid, spectrum)
+    chosen = js.estimate(skies[0], grid, mask, edges, method="pseudo", fiducial=spectrum, errors="gaussian").estimator
+    sharp = chosen.replace(tapers=js.Boxcar())
+    assert np.all(np.std(chosen(skies), 0) < 1.05 * np.std(sharp(skies), 0))

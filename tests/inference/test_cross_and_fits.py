@@ -50,6 +50,15 @@ def test_a_negative_cross_spectrum_of_two_maps(method, count, tmp_path):
     plt.close("all")
 
 
+def test_masks_that_differ_do_not_bend_the_shape_of_an_optimal_cross_spectrum():
+    first, other = reference.skies(0, 2, GRID, steep)
+    second = 0.8 * first + 0.6 * other
+    result = js.estimate(first, 1.0, MASKS[0], EDGES, second=second, second_mask=MASKS[1], method="optimal")
+    k = np.array([0.25, 0.6, 3.0])
+    autos = np.prod([auto.estimator.fiducial(k) for auto in result.autos], 0)
+    np.testing.assert_allclose(result.estimator.fiducial(k) / np.sqrt(autos), 0.8, atol=0.05)
+
+
 def test_maps_on_different_grids_are_refused():
     with pytest.raises(ValueError, match=r"shape \(48, 47\).*reproject"):
         js.estimate(MASKS[0], 1.0, second=MASKS[1][:, 1:])
@@ -146,3 +155,9 @@ def test_a_fit_that_runs_away_is_stopped_and_says_so():
         fit = js.fit(result)
     assert not fit.converged
     assert -4 < fit.parameters["slope"] < 7
+
+
+def test_a_model_in_plain_numpy_gets_a_remedy():
+    result = js.estimate(reference.skies(0, 1, GRID, steep)[0], 1.0, edges=EDGES)
+    with pytest.raises(TypeError, match=r"write it with jax\.numpy"):
+        js.fit(result, lambda k, scale: np.exp(-k / scale), {"scale": 1.0})

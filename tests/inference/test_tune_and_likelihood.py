@@ -222,3 +222,12 @@ def test_a_fit_sees_a_model_that_has_changed(measured):
     first = js.fit(result, scaled, {"amplitude": 1.0}).parameters["amplitude"]
     gain[0] = 2.0
     assert js.fit(result, scaled, {"amplitude": 1.0}).parameters["amplitude"] == pytest.approx(first / 2, rel=1e-3)
+
+
+def test_a_likelihood_is_built_under_jit_from_a_traced_covariance(measured):
+    estimator, powers, covariance = measured
+
+    def log_likelihood(amplitude):
+        return js.BandpowerLikelihood(estimator, powers[0], amplitude**2 * covariance)(model([amplitude, 0.0]))
+
+    np.testing.assert_allclose(jax.jit(log_likelihood)(1.1), log_likelihood(1.1), rtol=1e-9)

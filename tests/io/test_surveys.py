@@ -1,5 +1,6 @@
 """Surveys from Python."""
 
+import jax.numpy as jnp
 import numpy as np
 import pytest
 import reference
@@ -114,3 +115,19 @@ def test_patches_that_differ_raise_the_errors():
     np.testing.assert_allclose(result.error, np.std(levels**2) / np.sqrt(11), rtol=0.25)
     with pytest.warns(js.AssumptionWarning, match="times their Gaussian errors"):
         js.survey(sky, 1.0, edges=[0.5, 1.5, 3.0], patch=32, method="pseudo", errors="gaussian")
+
+
+@pytest.mark.long
+def test_the_pooled_pilot_finds_the_shape_inside_wide_bins():
+    def wavy(k):
+        return (1.3 + jnp.cos(5 * k)) / (0.3 + k) ** 3
+
+    edges = [0.3, 1.5, 2.7]
+    truth = reference.bin_means(wavy, js.Grid((32, 32), 1.0), edges)
+    misses = []
+    for sky in reference.skies(0, 10, js.Grid((224, 256), 1.0), wavy):
+        result = js.survey(sky, 1.0, edges=edges, patch=32, method="pseudo", errors="gaussian", precision=0.05)
+        # The windows give the mean over all skies, so what is left is the pilot's doing.
+        fit = js.fit(result, lambda k, amplitude: amplitude * wavy(k), {"amplitude": 1.0})
+        misses.append((fit.expected / fit.parameters["amplitude"] - truth) / result.error)
+    assert np.all(np.sqrt(np.mean(np.square(misses), 0)) < 1.2)

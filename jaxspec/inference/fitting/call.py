@@ -255,7 +255,11 @@ def fit(
         compiled = jax.jit(functools.partial(_expected, function, names))
 
     def evaluate(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        expected, jacobian = compiled(values, problem.k, problem.windows, gain)
+        try:
+            expected, jacobian = compiled(values, problem.k, problem.windows, gain)
+        except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError) as error:
+            error.add_note("js.fit differentiates the model, so write it with jax.numpy in place of numpy or math.")
+            raise
         return np.asarray(expected) + problem.offset, np.asarray(jacobian)
 
     with float64():

@@ -107,6 +107,11 @@ def corrected(
     return _fit(grid, pilot.k, ratio * level, (1 - share) * level, modes, trends)
 
 
+def smoothed(pilot: Pilot, grid: Grid, modes: np.ndarray, trends: list[Trend]) -> Pilot:
+    """The pilot with only those features that would show among this many `modes` in each ring."""
+    return _fit(grid, pilot.k, np.exp(pilot.curve.log_power), 0.0, modes, trends)
+
+
 def tapered_periodogram(plane: np.ndarray, grid: Grid, mask: np.ndarray) -> np.ndarray:
     """Under a Kaiser window, which is close to the first Slepian taper. It runs on the host, and compiles nothing."""
     factors = (np.kaiser(size + 2, np.pi * min(_FIRST_NW, size / 4))[1:-1] for size in grid.shape)

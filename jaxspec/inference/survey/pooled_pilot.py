@@ -7,10 +7,15 @@ import numpy as np
 from jax.sharding import Mesh
 
 from jaxspec.estimators.core.settings import Settings
-from jaxspec.fields.spectrum import Spectrum
+from jaxspec.fields.spectrum import Spectra, Spectrum
+from jaxspec.inference.pilot.curves import Pilot, smoothed, trends_of
 from jaxspec.inference.pilot.refinement import Piloting
 from jaxspec.inference.pilot.views import Comparison, StencilView, View, WhitenedView
 from jaxspec.inference.survey.distribution import Arrays, map_jobs
+
+# A patch's window blurs neighbouring rings, so corrections remove chance wiggles of one patch's pilot only slowly.
+# The start therefore keeps only those features that would show among this fraction of that patch's modes.
+_MODES_OF_THE_START = 1 / 30
 
 
 class PooledView(View):
@@ -32,6 +37,13 @@ class PooledView(View):
         self.numbers = numbers
         self.mesh = mesh
         self.thorough = thorough
+
+    def first_pilots(self, of_one_patch: list[Pilot], theory: Spectra | None) -> list[Pilot]:
+        modes = _MODES_OF_THE_START * self.rings.modes
+        return [
+            smoothed(pilot, self.settings.grid, modes, trends)
+            for pilot, trends in zip(of_one_patch, trends_of(self.settings, theory), strict=True)
+        ]
 
     def _sums(self, number: int, spectra: list[Spectrum]) -> Arrays:
         """A patch's part in the pooled comparison, on the common rings. A sliver that cannot be measured has none."""

@@ -123,7 +123,7 @@ class Survey:
             if not pilots or np.count_nonzero(coverage) == 1:
                 return Completed(settings, pilots)
             view = PooledView(settings, load, np.flatnonzero(coverage).tolist(), mesh, thorough)
-            pilots = refine(view, pilots, self.theory)
+            pilots = refine(view, view.first_pilots(pilots, self.theory), self.theory)
             fiducial = settings.stokes.by_name([pilot.spectrum for pilot in pilots])
             return Completed(settings.replace(fiducial=fiducial), pilots)
 
