@@ -19,7 +19,9 @@ def compare(name, columns, *arguments):
     tables = []
     for method in ("pseudo", "optimal"):
         outputs = ["-o", f"{name}_{method}.ecsv", "--plot", f"{name}_{method}.png", "--overwrite"]
-        command = [sys.executable, "-m", "jaxspec", "estimate", *map(str, arguments), "--method", method, *outputs]
+        # The excess that these maps show is much the same for both methods, and would hide how they differ.
+        options = ["--method", method, "--errors", "gaussian"]
+        command = [sys.executable, "-m", "jaxspec", "estimate", *map(str, arguments), *options, *outputs]
         time = seconds(lambda command=command: subprocess.run(command, check=True, stdout=subprocess.PIPE).returncode)
         print(f"{name}, {method}: {time:.0f} s", flush=True)
         tables.append(Table.read(outputs[1]).as_array())
