@@ -177,7 +177,7 @@ class _Blueprint(Blueprint):
         cls, settings: Settings, maker: ApertureMaker, instrument: Instrument, binning: Binning, reach: int
     ) -> "_Blueprint":
         by_shape = settings.slope is not None
-        tolerance = _PILOT_TOLERANCE * settings.fiducial_is_pilot
+        tolerance = _PILOT_TOLERANCE if settings.fiducial_is_pilot else 0.0
         return cls(maker, instrument, binning, *settings.shapes(), by_shape, settings.weighting, reach, tolerance)
 
     def under(self, masks: Sequence[Array]) -> CoupledMethod:

@@ -12,7 +12,6 @@ from jaxspec.estimators.core.build import make_plan
 from jaxspec.estimators.core.covariance.draws import Draws
 from jaxspec.estimators.core.plan import Plan
 from jaxspec.estimators.core.settings import Settings
-from jaxspec.estimators.methods import method_named
 from jaxspec.estimators.polarized import estimator_for
 from jaxspec.fields.spectrum import TABLE_LENGTH, Spectrum, SpectrumLike
 from jaxspec.inference.design.candidates import observed_power
@@ -66,7 +65,7 @@ def _comparable(plans: list[Plan]) -> list[Plan]:
     at large scales, which the edges of another mask would swamp. So both are found anew, under the common mask.
     """
     settings = [plan.settings for plan in plans]
-    uses_tapers = [method_named(own.method).uses_tapers for own in settings]
+    uses_tapers = [own.kind.uses_tapers for own in settings]
     if all(uses_tapers) or (not any(uses_tapers) and np.array_equal(settings[0].mask > 0, settings[1].mask > 0)):
         return plans
     common = ((settings[0].mask > 0) & (settings[1].mask > 0)).astype(float)
