@@ -22,7 +22,7 @@ class PooledView(View):
     """Each round is one pass over the patches. `load` gives the maps and the settings of the patch with a number."""
 
     most_rounds = 4
-    tolerance = 0.1  # the pass after a correction this small would change the bandpowers far less than their errors
+    tolerance = 0.0  # the errors fall as patches are added, so any fixed allowance would bias a large enough survey
 
     def __init__(
         self,
