@@ -50,7 +50,7 @@ def _cosines(size: int) -> np.ndarray:
     return np.cos(2 * np.pi * turns) * (multiplicity((size,))[modes, None] / size)
 
 
-def _cosine_transform(values: Array, shape: tuple[int, ...]) -> Array:
+def cosine_transform(values: Array, shape: tuple[int, ...]) -> Array:
     """The inverse transform, from quadrant to quadrant. Columns that are left off count as zero."""
     xp = namespace(values)
     for axis, size in enumerate(shape, -len(shape)):
@@ -66,7 +66,7 @@ def _cosine_transform(values: Array, shape: tuple[int, ...]) -> Array:
 def to_lags(power: Array, shape: tuple[int, ...]) -> Array:
     """The lags' quadrant for power on the quadrant, and else their half."""
     is_quadrant = len(shape) > 1 and power.shape[-len(shape) : -1] != shape[:-1]
-    return _cosine_transform(power, shape) if is_quadrant else to_half_lags(power, shape)
+    return cosine_transform(power, shape) if is_quadrant else to_half_lags(power, shape)
 
 
 def _as_index(positions: np.ndarray) -> slice | np.ndarray:

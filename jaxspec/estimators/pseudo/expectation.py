@@ -93,8 +93,8 @@ class MeanPeriodogram:
         """Whether there is one window and only the mean is removed. The constant's dual is then the window itself."""
         return self.first.mean_modes is not None and self.second is None
 
-    def window_power(self, taper: Array | int) -> Array:
-        """As the function of this name. It spares a transform where that of the constant's dual serves."""
+    def _window_power(self, taper: Array | int) -> Array:
+        """As `window_power`. It spares a transform where that of the constant's dual serves."""
         if self._is_plain:
             return real_product(self.dual_modes[0][0, 0], self.dual_modes[0][0, 0]) * self.first.window.sum() ** 2
         return window_power(self.lattice, self.first, self.second, taper)
@@ -108,7 +108,7 @@ class MeanPeriodogram:
         return Projection([own.taper(taper) for own, _ in self.sides], templates)
 
     def _tapered(self, taper: Array | int) -> Tapered:
-        lags = to_half_lags(self.window_power(taper), self.lattice.fine_shape)
+        lags = to_half_lags(self._window_power(taper), self.lattice.fine_shape)
         parts = [part.copy() for part in aliases(lags, self.lattice)]  # products are faster with contiguous arrays
         return Tapered(parts, self.projection(taper))
 

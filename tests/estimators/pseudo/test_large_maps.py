@@ -7,6 +7,8 @@ import reference
 
 import jaxspec as js
 from jaxspec.estimators.estimator import plan_of
+from jaxspec.estimators.pseudo import many_tapers
+from jaxspec.runtime.execution import strips
 
 GRID = js.Grid((350, 381), (1.0, 1.1))
 EDGES = [0.1, 0.3, 0.8, 2.0]
@@ -18,17 +20,29 @@ def steep(k):
     return (1e-4 + k**2) ** -1.5
 
 
-@pytest.mark.parametrize("tapers", [js.Boxcar(), js.Slepian(1.5, 2)])
-@pytest.mark.parametrize("prewhitener", [DISCS, None])
-def test_the_coupling_is_the_exact_mean_for_any_levels_in_the_slots(tapers, prewhitener):
+def assert_the_coupling_is_exact(**options):
     """`predict` works in float64 on the whole spectrum, and `test_coupling.py` compares it with dense matrices."""
-    estimator = js.Estimator(GRID, EDGES, mask=MASK, tapers=tapers, prewhitener=prewhitener, fiducial=steep)
+    estimator = js.Estimator(GRID, EDGES, mask=MASK, fiducial=steep, **options)
     factors = np.array([3.0, 0.2, 50.0, 1000.0, 1e4])
 
     def stepped(k):
         return steep(k) * factors[np.searchsorted(EDGES, np.asarray(k) * (1 + 1e-12), side="right")]
 
     np.testing.assert_allclose(estimator.predict(stepped), reference.bin_means(stepped, GRID, EDGES), rtol=1e-6)
+
+
+@pytest.mark.parametrize("tapers", [js.Boxcar(), js.Slepian(1.5, 2)])
+@pytest.mark.parametrize("prewhitener", [DISCS, None])
+def test_the_coupling_is_the_exact_mean_for_any_levels_in_the_slots(tapers, prewhitener):
+    assert_the_coupling_is_exact(tapers=tapers, prewhitener=prewhitener)
+
+
+@pytest.mark.parametrize("periodic", [False, True])
+def test_the_coupling_is_exact_when_planned_as_for_the_largest_maps(monkeypatch, periodic):
+    """Their tapers are taken in several rounds, and the threads share each plane's strips."""
+    monkeypatch.setattr(many_tapers, "_NUMBERS_AT_ONCE", GRID.size)
+    monkeypatch.setattr(strips, "_LARGEST_WITH_A_JOB_PER_THREAD", 0)
+    assert_the_coupling_is_exact(tapers=js.Slepian(1.5, 2), prewhitener=DISCS, periodic=periodic)
 
 
 def test_the_host_and_a_compiled_program_plan_alike():
