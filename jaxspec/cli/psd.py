@@ -120,7 +120,7 @@ def run(
         columns = _in_bins(found, fs, nw, detrend == "linear", method, settings)
     else:
         settings |= {"count": Slepian(nw, count).count, "nfft": nfft}
-        result = psd(values, **settings)
+        result = psd(values, fill=None, **settings)
         low, high = result.interval()
         arrays = {"frequency": result.frequency, "power": result.power, "low": low, "high": high, "dof": result.dof}
         columns = {name: np.asarray(array) for name, array in arrays.items()}

@@ -25,6 +25,7 @@ from jaxspec.fields.grid import Grid
 from jaxspec.fields.spectrum import Anisotropic, Spectra, SpectrumLike, Tabulated
 from jaxspec.filters.prewhiteners import Prewhitener
 from jaxspec.filters.tapers import Tapers
+from jaxspec.intake.sources import decoded
 from jaxspec.runtime.arrays import as_lazy_float, whole_number
 from jaxspec.runtime.execution.precision import float64, for_the_user, is_traced, is_transforming, x64_enabled
 from jaxspec.runtime.frozen import Frozen
@@ -326,7 +327,7 @@ class Estimator(Pytree, Generic[Power]):
         Raises:
             ValueError: If there are fewer than two splits, or an unmasked pixel is not finite.
         """
-        maps = as_lazy_float(maps, "the splits")
+        maps = as_lazy_float(decoded(maps), "the splits")
         leading = maps.shape[: -len(self._plan.map_shape)][-1:]
         if not leading or leading[0] < 2:
             raise ValueError(

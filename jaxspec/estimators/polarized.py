@@ -12,6 +12,7 @@ from jaxspec.estimators.core.plan import Plan
 from jaxspec.estimators.core.settings import Options
 from jaxspec.estimators.estimator import Estimator, with_plan
 from jaxspec.fields.grid import Grid
+from jaxspec.intake.sources import decoded
 from jaxspec.runtime.arrays import as_float, check_choice, namespace
 from jaxspec.runtime.frozen import Frozen
 from jaxspec.runtime.types import Array, ArrayLike
@@ -69,7 +70,7 @@ class PolarizedEstimator(Estimator[dict[str, Array]]):
         """
         if isinstance(maps, Iterator) or len(self.names) == 3 or np.shape(maps)[-3:] != (2, *self.grid.shape):
             return super().__call__(maps, masks=masks, mesh=mesh)
-        maps = as_float(maps, "the map")
+        maps = as_float(decoded(maps), "the map")
         xp = namespace(maps)
         spectra = super().__call__(
             xp.concatenate([xp.zeros_like(maps[..., :1, :, :]), maps], -3), masks=masks, mesh=mesh

@@ -27,6 +27,8 @@ class Map:
     is_on_earth: bool = dataclasses.field(default=False, kw_only=True)
     # The names and the coordinates of the axes, if the file lists them, by which other arrays are aligned with this.
     _axes: tuple[tuple[str, object], ...] = dataclasses.field(default=(), kw_only=True, repr=False)
+    # The WCS, if the file has one, with the shape of the plane that it describes.
+    _projection: tuple[object, tuple[int, ...]] = dataclasses.field(default=(None, ()), kw_only=True, repr=False)
 
     def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> np.ndarray:
         return np.array(self.data, dtype=dtype, copy=copy)
@@ -34,3 +36,9 @@ class Map:
 
 def axes_of(sky: Map) -> tuple[tuple[str, object], ...]:
     return sky._axes  # noqa: SLF001
+
+
+def projection_of(sky: Map) -> object:
+    """None if the file had no WCS, or if the pixels have since been cropped."""
+    projection, shape = sky._projection  # noqa: SLF001
+    return projection if np.shape(sky.data)[-2:] == shape else None

@@ -2,12 +2,20 @@
 
 import re
 import warnings
-from collections.abc import Mapping
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from jaxspec.intake.labelled import Coordinate, Direction, Labelled, Swath, direction_of, unit_of_system
+from jaxspec.intake.labelled import (
+    Coordinate,
+    Direction,
+    Labelled,
+    Swath,
+    code_of_system,
+    direction_of,
+    strain_of_system,
+    unit_of_system,
+)
 from jaxspec.intake.lazy import LazyArray, Slices
 from jaxspec.runtime.notes import note
 
@@ -90,12 +98,15 @@ def _direction(array: "DataArray") -> Direction:
     return direction_of(str(array.name), _stated_unit(array), str(array.attrs.get("standard_name", "")))
 
 
-def _grid_mapping(array: "DataArray") -> Mapping[str, object]:
+def _grid_mapping(array: "DataArray") -> tuple[str, str]:
+    """The name of the array's grid mapping, and its WKT. Either may be empty."""
     marks = {"grid_mapping_name", "crs_wkt", "spatial_ref"}
-    return next((entry.attrs for entry in array.coords.values() if not entry.ndim and marks & set(entry.attrs)), {})
+    mappings = [entry.attrs for entry in array.coords.values() if not entry.ndim and marks & set(entry.attrs)]
+    mapping = mappings[0] if mappings else {}
+    return str(mapping.get("grid_mapping_name", "")), str(mapping.get("crs_wkt", mapping.get("spatial_ref", "")))
 
 
-def _is_time(array: "DataArray") -> bool:
+def is_time(array: "DataArray") -> bool:
     is_in_a_calendar = array.dtype.kind == "O" and array.size > 0 and hasattr(array.values.flat[0], "calendar")
     return array.dtype.kind in "Mm" or is_in_a_calendar or " since " in _stated_unit(array)
 
@@ -106,7 +117,7 @@ def _along(array: "DataArray", dimension: str) -> "DataArray | None":
     others = [entry for name, entry in array.coords.items() if entry.dims == (dimension,) and name != dimension]
     if own is not None and not (own.dtype.kind in "iu" and not _stated_unit(own)):
         return own
-    times = [entry for entry in others if _is_time(entry)]
+    times = [entry for entry in others if is_time(entry)]
     if times or own is not None:
         return times[0] if times else own
     measures = [entry for entry in others if entry.dtype.kind in "iuf" and (_stated_unit(entry) or _direction(entry))]
@@ -119,14 +130,15 @@ def coordinate_of(array: "DataArray", dimension: str) -> Coordinate | None:
         return None
     unit = re.sub(r"\s+since\s.*", "", _stated_unit(entry))
     direction = _direction(entry)
-    mapping = _grid_mapping(array)
+    mapping, well_known_text = _grid_mapping(array)
+    system = ""
     letter = str(entry.attrs.get("axis", entry.name)).lower()
-    if mapping and letter in ("x", "y") and not direction:
-        system = str(mapping.get("crs_wkt", mapping.get("spatial_ref", "")))
-        if "latitude_longitude" in str(mapping.get("grid_mapping_name")) or system.startswith("GEOG"):
+    if letter in ("x", "y") and not direction:
+        if "latitude_longitude" in mapping or well_known_text.startswith("GEOG"):
             direction = "latitude" if letter == "y" else "longitude"
-        unit = unit or unit_of_system(system)
-    return Coordinate(str(entry.name), np.asarray(_unpacked(entry)), unit, direction)
+        unit = unit or unit_of_system(well_known_text)
+        system = mapping if mapping == "geostationary" else code_of_system(well_known_text)
+    return Coordinate(str(entry.name), np.asarray(_unpacked(entry)), unit, direction, system)
 
 
 def _swath(array: "DataArray") -> Swath | None:
@@ -140,5 +152,6 @@ def _swath(array: "DataArray") -> Swath | None:
 
 def label_data_array(array: "DataArray") -> Labelled:
     coordinates = tuple(coordinate_of(array, name) for name in array.dims)  # type: ignore[arg-type]
-    unit = _stated_unit(array)
-    return Labelled(_values(_unpacked(array)), tuple(map(str, array.dims)), coordinates, unit, _swath(array))
+    dims = tuple(map(str, array.dims))
+    strain = strain_of_system(" ".join(_grid_mapping(array)))
+    return Labelled(_values(_unpacked(array)), dims, coordinates, _stated_unit(array), _swath(array), strain)

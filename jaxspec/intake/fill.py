@@ -18,9 +18,13 @@ _CLIFF = 5  # a step this many times the usual one between neighbours is the edg
 _HUGE = 1e19  # fill values such as 1e20 and NetCDF's 9.97e36 lie above this
 
 
+def _is_spelled_as_mark(value: float) -> bool:
+    return bool(re.fullmatch(r"-?9{2,}(\.9+)?|-?9\.9+|-8{3,}", f"{value:.7g}")) or value in _LIMITS_OF_INTEGERS
+
+
 def is_mark(value: float, others: np.ndarray) -> bool:
     """Whether a value is spelled like a mark for missing data (-999.9, 32767, 1e20) and lies apart from the rest."""
-    spelled = re.fullmatch(r"-?9{2,}(\.9+)?|-?9\.9+|-8{3,}", f"{value:.7g}") or value in _LIMITS_OF_INTEGERS
+    spelled = _is_spelled_as_mark(value)
     if len(others) < 3 or not (spelled or abs(value) >= _HUGE):
         return False
     low = others.min()
@@ -141,6 +145,26 @@ def equals_fill(pixels: np.ndarray, fill: float) -> np.ndarray:
     """A value such as -999.9 changes when it is stored in single precision."""
     with np.errstate(over="ignore"):
         return (pixels == fill) | (pixels == float(np.float32(fill)))
+
+
+def without_marks(samples: np.ndarray, fill: Fill, name: str) -> np.ndarray:
+    """Series with NaN in place of their fill value. With `"auto"`, marks such as -9999 are found, with a note."""
+    check_fill(fill)
+    if fill is None or samples.dtype.kind == "c" or not samples.size:
+        return samples
+    if not isinstance(fill, str):
+        return np.where(equals_fill(samples, fill), np.nan, samples)
+    # A large batch is copied only if one of its extremes might be a mark.
+    extremes = float(np.fmin.reduce(samples, None)), float(np.fmax.reduce(samples, None))
+    if not any(_is_spelled_as_mark(value) or abs(value) >= _HUGE for value in extremes):
+        return samples
+    marks = find_marks(samples)
+    for mark in marks:
+        note(
+            f"{mark:.7g} in {name} is taken to mark missing samples. If it is data, give "
+            f"{option('fill=None', '--fill none')}."
+        )
+    return np.where(np.isin(samples, marks), np.nan, samples) if marks else samples
 
 
 def filled_pixels(pixels: np.ndarray, usable: np.ndarray, fill: Fill, name: str) -> np.ndarray:

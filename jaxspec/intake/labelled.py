@@ -3,11 +3,13 @@
 import dataclasses
 import re
 from collections.abc import Sequence
-from typing import Literal, NamedTuple, TypeAlias
+from typing import Literal, NamedTuple, Protocol, Self, TypeAlias
 
 import numpy as np
 
+from jaxspec.fields.grid import Grid
 from jaxspec.intake.lazy import Sliceable, transposed
+from jaxspec.runtime.notes import option
 
 Direction: TypeAlias = Literal["latitude", "longitude", ""]
 
@@ -16,6 +18,7 @@ _DIRECTIONS: dict[Direction, str] = {
     "longitude": r"(x|g|r|nav_|grid_)?lon(g|gitude)?|ra|degrees?_?e(ast)?",
 }
 _CELESTIAL = re.compile(r"dec(lination)?|ra|gl(at|on)\w*", re.IGNORECASE)
+_SAME_POINT = 0.2  # headers are rounded, so positions within this fraction of a pixel count as equal
 
 
 class Coordinate(NamedTuple):
@@ -23,6 +26,7 @@ class Coordinate(NamedTuple):
     values: np.ndarray  # numbers, datetime64, timedelta64, or the dates of a climate model's calendar
     unit: str = ""
     direction: Direction = ""
+    system: str = ""  # the map projection of the Earth that it belongs to, such as "EPSG:32632"
 
     @property
     def is_count(self) -> bool:
@@ -32,6 +36,9 @@ class Coordinate(NamedTuple):
 
     @property
     def is_on_earth(self) -> bool:
+        """Whether it is an angle on the Earth, or one at which a satellite sees it."""
+        if self.system == "geostationary":
+            return self.unit.startswith("rad")
         return bool(self.direction) and not _CELESTIAL.fullmatch(self.name)
 
 
@@ -52,6 +59,49 @@ def unit_of_system(well_known_text: str) -> str:
     return {"metre": "m", "meter": "m", "degree": "deg"}.get(unit, unit)
 
 
+def code_of_system(well_known_text: str) -> str:
+    """The EPSG code of a projected coordinate system, with which its WKT ends; empty for any other."""
+    code = re.search(r'(?:AUTHORITY|ID)\["EPSG", *"?(\d+)"?\]\s*\]\s*$', well_known_text)
+    return f"EPSG:{code[1]}" if code and well_known_text.startswith("PROJ") else ""
+
+
+def strain_of_system(description: str) -> str:
+    """A warning for the projections whose unit is far from a distance. It takes a WKT, or a CF grid mapping's name."""
+    if re.search(r'^mercator|(PROJECTION|METHOD)\["(Popular[^"]*)?Mercator', description):
+        return "the map is in Mercator's projection, whose metres are true at one latitude only; reproject it."
+    if re.search(r'^geostationary|(PROJECTION|METHOD)\["Geostationary', description):
+        return (
+            "the map is in a geostationary satellite's view, whose pixels grow away from the point below it. To "
+            f"measure against distance, reproject it, or give their local size as {option('spacing=', '--pixel')}."
+        )
+    return ""
+
+
+class SkyProjection(Protocol):
+    """Where the pixels of a map lie on the sky, as a FITS header gives it."""
+
+    def offset_from(self, other: Self, shape: tuple[int, ...]) -> float: ...
+
+
+def check_same_sky(ours: SkyProjection | None, theirs: SkyProjection | None, shape: tuple[int, ...], name: str) -> None:
+    """Refuse a map of this `shape` that goes with the data, if both have a projection and those differ."""
+    if ours is not None and theirs is not None and (offset := ours.offset_from(theirs, shape)) > _SAME_POINT:
+        size = f"by up to {offset:.3g} pixels" if np.isfinite(offset) else "in its coordinate system"
+        raise ValueError(
+            f"the WCS of {name} differs from the map's {size}; reproject it onto the map's pixels, for example with "
+            "reproject.reproject_interp."
+        )
+
+
+class StatedGrid(NamedTuple):
+    """The grid that a file's reader has already found."""
+
+    grid: Grid
+    unit: str
+    is_on_earth: bool
+    projection: SkyProjection | None
+
+
 class Swath(NamedTuple):
     """The latitude and the longitude of every pixel, in degrees."""
 
@@ -70,6 +120,7 @@ class Labelled:
     unit: str = ""
     swath: Swath | None = None
     assumption: str = ""  # about the coordinates; it becomes a note if they are used
+    stated: StatedGrid | None = None
 
     def transposed(self, order: Sequence[int]) -> "Labelled":
         """The axes in this order, without those of length 1 that it leaves out."""

@@ -9,10 +9,11 @@ import numpy as np
 from jaxspec.fields.grid import Grid
 from jaxspec.fields.maps import Map
 from jaxspec.intake.coordinates import SAME_PIXELS, Axis, read_axis, spacing_of, spacing_of_swath
-from jaxspec.intake.labelled import Coordinate, Labelled
+from jaxspec.intake.labelled import Coordinate, Labelled, StatedGrid, check_same_sky
 from jaxspec.intake.lazy import LazyArray, Sliceable, rearranged
 from jaxspec.intake.sources import label
-from jaxspec.intake.units import conversion
+from jaxspec.intake.stokes_axis import in_stokes_order
+from jaxspec.intake.units import conversion, factor_to_first, wavenumbers_per
 from jaxspec.runtime.arrays import as_float, unit_of
 from jaxspec.runtime.notes import note, option
 from jaxspec.runtime.types import ArrayLike
@@ -23,8 +24,28 @@ _SAME_PLACE = 0.1  # coordinates are rounded, so those within this fraction of a
 _REPROJECT = "reproject it onto the data's pixels, for example with reproject.reproject_interp or interp_like"
 
 
+def _declares(entry: object) -> bool:
+    """Whether something is an array with labels or a unit."""
+    if not (isinstance(entry, Map) or len(getattr(entry, "shape", ()))):
+        return False
+    source = label(entry)
+    return bool(source.dims or source.unit or source.stated)
+
+
 def _holds_labelled(data: object) -> TypeGuard[Sequence[object]]:
-    return isinstance(data, list | tuple) and any(hasattr(entry, "shape") and label(entry).dims for entry in data)
+    """Whether this is a list of such arrays, or a list of lists of them."""
+    return isinstance(data, list | tuple) and len(data) > 0 and (any(map(_declares, data)) or _holds_labelled(data[0]))
+
+
+def _stack(parts: Sequence[Sliceable], name: str) -> LazyArray:
+    shape = (len(parts), *parts[0].shape)
+    if any(np.shape(cast(ArrayLike, part)) != shape[1:] for part in parts):
+        raise ValueError(f"{name} has another shape than the others; {_REPROJECT}.")
+    return LazyArray(shape, lambda box: [part[box[1:]] for part in parts[box[0]]])
+
+
+def _scaled(array: Sliceable, factor: float) -> Sliceable:
+    return array if factor == 1 else LazyArray(array.shape, lambda box: factor * as_float(array[box]).astype(float))
 
 
 def _matching_rows(ours: Coordinate, theirs: Coordinate) -> np.ndarray | None:
@@ -53,6 +74,8 @@ def _rows_of_companion(ours: Coordinate | None, theirs: Coordinate | None, size:
     """For each stored row of the data, that of the companion, which has `size` rows."""
     if ours is None or theirs is None or (ours.is_count != theirs.is_count and len(ours.values) == size):
         return np.arange(size)
+    if ours.system and theirs.system and ours.system != theirs.system:
+        note(f"{name} is in {theirs.system} and the data in {ours.system}, but their coordinates are taken as alike.")
     is_in_another_unit = ours.unit and theirs.unit and ours.unit != theirs.unit and not ours.direction
     if is_in_another_unit and (factor := conversion(theirs.unit, ours.unit)):
         theirs = theirs._replace(values=theirs.values * factor)
@@ -82,8 +105,11 @@ class Located:
     def unit(self) -> str:
         return self.source.unit
 
-    def _check_pixels(self, companion: Map, name: str) -> None:
-        if isinstance(self.spacing, Grid) and companion.spacing_unit == self.spacing_unit:
+    def _check_pixels(self, companion: StatedGrid, name: str) -> None:
+        own = self.source.stated
+        if own is not None and own.grid.shape == companion.grid.shape:
+            check_same_sky(own.projection, companion.projection, own.grid.shape[-2:], name)
+        if isinstance(self.spacing, Grid) and companion.unit == self.spacing_unit:
             ours = self.spacing.spacing
             theirs = companion.grid.spacing
             if len(ours) == len(theirs) and not np.allclose(ours, theirs, rtol=SAME_PIXELS, atol=0):
@@ -93,13 +119,10 @@ class Located:
         """An array that goes with the data, on their grid. One without labels is taken in the data's stored order."""
         if _holds_labelled(companion):
             parts = [cast(Sliceable, self.aligned(entry, name, absent)) for entry in companion]
-            shape = (len(parts), *parts[0].shape)
-            if any(np.shape(cast(ArrayLike, part)) != shape[1:] for part in parts):
-                raise ValueError(f"{name} has another shape than the others; {_REPROJECT}.")
-            return cast(ArrayLike, LazyArray(shape, lambda box: [part[box[1:]] for part in parts[box[0]]]))
-        if isinstance(companion, Map):
-            self._check_pixels(companion, name)
+            return cast(ArrayLike, _stack(parts, name))
         other = label(companion).squeezed()
+        if other.stated is not None:
+            self._check_pixels(other.stated, name)
         if not self.source.dims:
             return cast(ArrayLike, other.values)
         stored = self.source.values.shape[self.leading :]
@@ -121,6 +144,9 @@ class Located:
     def mask(self, mask: object, name: str = "the mask") -> ArrayLike | None:
         return None if mask is None else self.aligned(mask, name)
 
+    def edges(self, edges: ArrayLike | None) -> ArrayLike | None:
+        return None if edges is None else wavenumbers_per(self.spacing_unit, edges, "the bin edges")
+
     def second(self, data: object, name: str = "the second map") -> ArrayLike:
         """Another field, which must cover the same points."""
         values = self.aligned(data, name)
@@ -135,8 +161,10 @@ class Located:
             return {component: self.noise(entry, unit) for component, entry in noise.items()}
         if noise is None or callable(noise):
             return noise
-        variances = self.aligned(noise, "the noise", absent=0) if np.ndim(cast(ArrayLike, noise)) else noise
-        stated = label(noise).unit
+        source = gathered(noise)
+        is_a_map = bool(np.shape(cast(ArrayLike, source.values)))
+        variances = self.aligned(source, "the noise", absent=0) if is_a_map else noise
+        stated = source.unit
         if not stated or not unit:
             return variances
         factor = conversion(stated, unit, 2)
@@ -144,12 +172,8 @@ class Located:
             note(
                 f"the noise is labelled {stated}, but is taken as a variance in ({unit})^2; if it is an rms, square it."
             )
-        if factor in (None, 1):
             return variances
-        if not np.ndim(cast(ArrayLike, noise)):
-            return factor * float(as_float(noise))
-        array = cast(Sliceable, variances)
-        return LazyArray(array.shape, lambda box: factor * as_float(array[box]))
+        return _scaled(cast(Sliceable, variances), factor) if is_a_map else factor * float(as_float(noise))
 
     def options(self, options: Options, unit: str | None = None) -> Options:
         """The options of `estimate`, with their noise and templates on the grid. `unit` is that of a second field."""
@@ -161,23 +185,45 @@ class Located:
         return cast(Options, aligned)
 
 
-def _stacked(parts: Sequence[object]) -> Labelled:
-    """Splits or Stokes maps, each aligned with the first."""
-    first = label(parts[0]).squeezed()
-    values = cast(Sliceable, Located(first, 1.0, "", 0).aligned(parts, "one of the maps"))
+def gathered(data: object) -> Labelled:
+    """One labelled array. The splits or Stokes maps in a list are aligned with the first, and converted to its unit."""
+    if not _holds_labelled(data):
+        return label(data).squeezed()
+    sources = [gathered(part) for part in data]
+    first = sources[0]
+    unit = next((source.unit for source in sources if source.unit), "")
+    like_first = Located(first, 1.0, "", 0) if first.stated is None else Located(first, *first.stated[:2], 0)
+    name = "one of the maps"
+    parts = []
+    for source in sources:
+        values = cast(Sliceable, like_first.aligned(source, name))
+        values = values if hasattr(values, "shape") else as_float(values, name)
+        parts.append(_scaled(values, factor_to_first(source.unit, unit, name, "the first")))
+    stack = dataclasses.replace(first, values=_stack(parts, name), unit=unit)
     if not first.dims:
-        return Labelled(values, unit=first.unit)
-    return dataclasses.replace(first, values=values, dims=("", *first.dims), coordinates=(None, *first.coordinates))
+        return stack
+    return dataclasses.replace(stack, dims=("", *first.dims), coordinates=(None, *first.coordinates))
+
+
+def gathered_field(data: object, components: str, splits: bool = False) -> Labelled:
+    """`gathered`, with the Stokes maps in the order of `components` if their axis is labelled."""
+    source = gathered(data)
+    if "Q" in components and source.stated is not None and source.stated.projection is not None:
+        note(
+            "Q and U are taken in the array's own axes, whatever the file's convention is. To convert them from the "
+            "sky's, give the files themselves to js.survey or to the command."
+        )
+    return in_stokes_order(source, components, int(splits))
 
 
 def locate(data: object, spacing: Grid | ArrayLike | None, leading: int = 0) -> Located:
     """With a `spacing`, the samples are taken as they are stored. The first `leading` axes are not space or time."""
-    source = _stacked(data) if _holds_labelled(data) else label(data).squeezed()
+    source = gathered(data)
     if spacing is not None:
         first = spacing[0] if isinstance(spacing, list | tuple) else spacing
         return Located(source, spacing, unit_of(first, angles_in_radians=True), leading)
-    if isinstance(data, Map):
-        return Located(source, data.grid, data.spacing_unit, leading, is_on_earth=data.is_on_earth)
+    if (stated := source.stated) is not None:
+        return Located(source, stated.grid, stated.unit, leading, is_on_earth=stated.is_on_earth)
     if not source.dims:
         raise TypeError(
             "the spacing is needed, unless the data are a Map, or a DataArray or a Series with coordinates."

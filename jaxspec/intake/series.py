@@ -6,6 +6,7 @@ from typing import NamedTuple, cast
 import numpy as np
 
 from jaxspec.intake.coordinates import Axis, is_measurable, read_axis, rows_at
+from jaxspec.intake.fill import Fill, without_marks
 from jaxspec.intake.labelled import Coordinate, Labelled
 from jaxspec.intake.lazy import rearranged
 from jaxspec.intake.sampling import filled_steps
@@ -89,11 +90,23 @@ def _times(sources: Sequence[Labelled], axis: int) -> list[Coordinate]:
     return [known[0] if time is None or time.is_count else time for time in own] if known else []
 
 
-def take_series(given: Sequence[ArrayLike], fs: Scalar | None, axis: int) -> Timed:
+def _without_fill(array: Array, fill: Fill) -> Array:
+    """Traced values cannot be searched for marks, and a JAX array that has none stays on its devices."""
+    if is_traced(array):
+        if fill is not None and not isinstance(fill, str):
+            raise ValueError("the gaps of a traced series cannot be measured; leave out fill, or call it outside jit.")
+        return array
+    samples = np.asarray(array)
+    cleaned = without_marks(samples, fill, "the series")
+    return array if cleaned is samples else cleaned
+
+
+def take_series(given: Sequence[ArrayLike], fs: Scalar | None, axis: int, fill: Fill) -> Timed:
     """One series or two, or batches of them. A given `fs` says that the rows are evenly spaced."""
     first, *others = (label(series) for series in given)
     sources = [first, *(other.transposed_like(first) for other in others)]
     values = [as_lazy_float(cast(ArrayLike, source.values), "the series", allow_complex=True) for source in sources]
+    values = [_without_fill(array, fill) for array in values]
     shapes = [array.shape for array in values]
     unlike = ValueError(f"the series must be arrays of one shape that have an axis {axis}, not of the shapes {shapes}.")
     if any(len(shape) != len(shapes[0]) or not -len(shape) <= axis < len(shape) for shape in shapes):

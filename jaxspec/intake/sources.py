@@ -1,19 +1,21 @@
 """The arrays of other libraries, as `Labelled` ones. None of those libraries is imported here."""
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, cast
+from typing import TYPE_CHECKING, TypeVar, cast
 
 import numpy as np
 
-from jaxspec.fields.maps import Map, axes_of
+from jaxspec.fields.maps import Map, axes_of, projection_of
 from jaxspec.intake.cf import label_data_array
-from jaxspec.intake.labelled import Coordinate, Labelled, direction_of
+from jaxspec.intake.labelled import Coordinate, Labelled, SkyProjection, StatedGrid, direction_of
 from jaxspec.intake.lazy import LazyArray, Sliceable
 from jaxspec.runtime.arrays import unit_of
 
 if TYPE_CHECKING:
     import pandas
     import xarray
+
+Given = TypeVar("Given")
 
 
 def _coordinate(index: "pandas.Index", default_name: str) -> Coordinate | None:
@@ -43,13 +45,24 @@ def _label_pandas(data: "pandas.Series | pandas.DataFrame") -> Labelled:
 
 def _label_map(sky: Map) -> Labelled:
     """Its coordinates are dropped if they no longer fit its pixels."""
+    stated = StatedGrid(sky.grid, sky.spacing_unit, sky.is_on_earth, cast(SkyProjection | None, projection_of(sky)))
     axes = cast(tuple[tuple[str, Coordinate | None], ...], axes_of(sky)[-np.ndim(sky.data) :])
     sizes = [coordinate and len(coordinate.values) for _, coordinate in axes]
     if len(axes) != np.ndim(sky.data) or any(
         size not in (None, own) for size, own in zip(sizes, sky.data.shape, strict=True)
     ):
-        return Labelled(sky.data, unit=sky.unit)
-    return Labelled(sky.data, tuple(name for name, _ in axes), tuple(coordinate for _, coordinate in axes), sky.unit)
+        return Labelled(sky.data, unit=sky.unit, stated=stated)
+    dims, coordinates = zip(*axes, strict=True)
+    return Labelled(sky.data, dims, coordinates, sky.unit, stated=stated)
+
+
+def _is_data_array(data: object) -> bool:
+    return hasattr(data, "dims") and hasattr(data, "coords") and not hasattr(data, "data_vars")
+
+
+def decoded(data: Given) -> Given | np.ndarray:
+    """A DataArray's values in their stored order, unpacked and with NaN where missing. Anything else is kept."""
+    return np.asarray(label(data).values) if _is_data_array(data) else data
 
 
 def label(data: object) -> Labelled:
@@ -61,7 +74,7 @@ def label(data: object) -> Labelled:
     if isinstance(data, Mapping) and hasattr(data, "data_vars"):
         names = [repr(name) for name in data] or ["'name'"]
         raise TypeError(f"a Dataset may hold many arrays ({', '.join(names)}); pass one, such as dataset[{names[0]}].")
-    if hasattr(data, "dims") and hasattr(data, "coords"):
+    if _is_data_array(data):
         return label_data_array(cast("xarray.DataArray", data))
     if hasattr(data, "to_numpy") and hasattr(data, "axes"):
         return _label_pandas(cast("pandas.Series", data))

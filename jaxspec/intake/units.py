@@ -4,6 +4,10 @@ import re
 import warnings
 from typing import TYPE_CHECKING
 
+import numpy as np
+
+from jaxspec.runtime.types import ArrayLike
+
 if TYPE_CHECKING:
     from astropy.units import UnitBase
 
@@ -75,6 +79,36 @@ def conversion(given: str, wanted: str, power: int = 1) -> float | None:
     raised = rf"\(?{name}\)?(\^|\*\*)?\(?"
     spellings = {1: name, 2: rf"{raised}2\)?", -2: rf"{raised}-2\)?|1/{raised}2\)?"}
     return 1.0 if re.fullmatch(spellings[power], given.lower()) else None
+
+
+def factor_to_first(unit: str, first_unit: str, name: str, first_name: str) -> float:
+    """The factor that brings one of several splits or Stokes maps to the unit of the first."""
+    factor = 1.0 if unit in ("", first_unit) else conversion(unit, first_unit)
+    if factor is None:
+        raise ValueError(
+            f"{name} is in {unit}, which cannot be converted to the {first_unit} of {first_name}; convert the maps to "
+            "one unit."
+        )
+    return factor
+
+
+def wavenumbers_per(spacing_unit: str, given: ArrayLike, name: str) -> ArrayLike:
+    """Astropy quantities in radians per unit of the spacing, if that unit is known. Hertz count whole cycles."""
+    is_listed = isinstance(given, list | tuple) and all(hasattr(entry, "unit") for entry in given)
+    if not (hasattr(given, "unit") or (is_listed and given)):
+        return given
+    import astropy.units
+
+    quantity = astropy.units.Quantity(given)
+    length = parse_unit(spacing_unit) if spacing_unit else None
+    if length is None or quantity.unit == astropy.units.one:
+        return np.asarray(quantity.value)
+    if any(str(base).endswith("Hz") for base in quantity.unit.bases):
+        quantity = quantity * astropy.units.cycle
+    for wanted in (length**-1, astropy.units.rad / length):
+        if quantity.unit.is_equivalent(wanted):
+            return np.asarray(quantity.to_value(wanted))
+    raise ValueError(f"{name} must be wavenumbers, such as radians per {spacing_unit}, and not in {quantity.unit}.")
 
 
 def power_of_unit(text: str) -> int:

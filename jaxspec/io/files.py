@@ -19,6 +19,10 @@ def check_input(path: PathLike) -> Path:
     path = Path(path).expanduser()
     if not path.exists():
         raise FileNotFoundError(f"{path} does not exist; check the name and the folder.")
+    if any((path / name).exists() for name in ("zarr.json", ".zgroup", ".zarray")):
+        raise IsADirectoryError(
+            f"{path} is a Zarr store. It is not read; open it with xarray.open_zarr, and save it with .to_netcdf."
+        )
     if path.is_dir():
         raise IsADirectoryError(f"{path} is a folder; name a file in it.")
     if path.stat().st_size == 0:

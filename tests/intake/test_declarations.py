@@ -5,6 +5,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray
+from astropy.io import fits
 
 import jaxspec as js
 from jaxspec.intake.lazy import LazyArray, rearranged, transposed
@@ -145,3 +146,114 @@ def test_maps_from_files_and_lists_of_arrays_keep_their_labels(tmp_path):
     splits = locate([labelled(PIXELS), labelled(PACKED, scale_factor=0.01).T], None, 1)
     np.testing.assert_allclose(splits.values, [PIXELS, PIXELS], atol=0.01)
     assert splits.spacing == [5, 5]
+
+
+def sky_map(path, pixels, **cards):
+    header = {
+        "CTYPE1": "RA---TAN",
+        "CTYPE2": "DEC--TAN",
+        "CDELT1": -0.05,
+        "CDELT2": 0.05,
+        "CRPIX1": 16.5,
+        "BUNIT": "uK",
+    }
+    fits.writeto(path, pixels, fits.Header(header | cards))
+    return js.read_map(path)
+
+
+def test_splits_in_a_list_are_converted_to_one_unit(tmp_path):
+    first, second = PIXELS + 0.1 * DUST, PIXELS - 0.1 * DUST
+    plain = js.estimate(np.array([first, second]), 5.0, splits=True, **QUICK)
+    for splits, spacing in (
+        ([labelled(first, units="m"), labelled(100 * second, units="cm")], None),
+        ([first * u.m, 100 * second * u.cm], 5.0),
+    ):
+        result = js.estimate(splits, spacing, splits=True, **QUICK)
+        np.testing.assert_allclose(result.power, plain.power, rtol=1e-6)
+        assert result.unit == "m"
+    maps = [sky_map(tmp_path / "a.fits", first), sky_map(tmp_path / "b.fits", second / 1000, BUNIT="mK")]
+    located = locate(maps, None, 1)
+    np.testing.assert_allclose(located.values, [first, second])
+    assert (located.spacing, located.unit) == (maps[0].grid, "uK")
+    with pytest.raises(ValueError, match="cannot be converted"):
+        js.estimate([first * u.m, second * u.s], 5.0, splits=True)
+
+
+@pytest.mark.parametrize("cards", [{"CRVAL1": 1.0}, {"CDELT1": 0.05}, {"CTYPE1": "GLON-TAN", "CTYPE2": "GLAT-TAN"}])
+def test_maps_of_another_part_of_the_sky_are_refused(tmp_path, cards):
+    sky = sky_map(tmp_path / "a.fits", PIXELS)
+    other = sky_map(tmp_path / "b.fits", np.abs(DUST), **cards)
+    for call in (
+        lambda: js.estimate(sky, mask=other),
+        lambda: js.estimate(sky, second=other),
+        lambda: js.estimate(sky, templates=[other]),
+        lambda: js.estimate([sky, other], splits=True),
+        lambda: js.estimate_joint({"a": sky, "b": other}),
+        lambda: js.survey(tmp_path / "a.fits", mask=other),
+    ):
+        with pytest.raises(ValueError, match=r"WCS of .* differs"):
+            call()
+    np.testing.assert_array_equal(locate(sky, None).mask(other.data), other.data)
+
+
+def test_stokes_maps_are_taken_by_their_labels(tmp_path):
+    plain = js.estimate(np.array([PIXELS, DUST]), 5.0, components="QU", **QUICK)
+    stack = xarray.DataArray(
+        np.dstack([DUST, HOLE, PIXELS]), {**AXES, "pol": ["U", "I", "Q"]}, ("y", "x", "pol"), "sky"
+    )
+    np.testing.assert_allclose(js.estimate(stack, components="QU", **QUICK).power["EB"], plain.power["EB"], rtol=1e-6)
+    with pytest.raises(ValueError, match="components='TQU'"):
+        js.estimate(stack)
+    stack.to_netcdf(tmp_path / "a.nc")
+    with pytest.warns(js.AssumptionWarning, match="convention"):
+        from_file = js.survey(tmp_path / "a.nc", components="QU", **QUICK)
+    expected = js.survey(np.array([PIXELS, DUST]), 5.0, components="QU", **QUICK)
+    np.testing.assert_allclose(from_file.power["EB"], expected.power["EB"], rtol=1e-6)
+
+
+def test_polarisation_from_a_sky_file_says_that_it_is_not_converted(tmp_path):
+    with pytest.warns(js.AssumptionWarning, match="array's own axes"):
+        js.estimate(sky_map(tmp_path / "a.fits", np.array([PIXELS, DUST])), components="QU", method="pseudo")
+
+
+def test_wavenumbers_with_units_are_converted():
+    options = {**QUICK, "edges": [1e-4, 3e-4, 6e-4] / u.m}
+    result = js.estimate(labelled(PIXELS), **options)
+    np.testing.assert_allclose(result.edges, QUICK["edges"])
+    np.testing.assert_allclose(js.estimate_joint({"a": labelled(PIXELS)}, **options).edges, QUICK["edges"])
+    np.testing.assert_allclose(js.survey(labelled(PIXELS), **options).edges, QUICK["edges"])
+    in_hertz = js.estimate(SERIES, edges=[5, 20] * u.Hz, method="pseudo", errors="gaussian")
+    np.testing.assert_allclose(in_hertz.edges, [10 * np.pi, 40 * np.pi])
+    with pytest.raises(ValueError, match="1 bins cannot determine"):
+        js.fit(result, k_range=(3e-4 / u.m, 1e-3 / u.m))
+    with pytest.raises(ValueError, match="must be wavenumbers"):
+        js.estimate(labelled(PIXELS), edges=[10, 50] * u.km)
+
+
+def test_planned_estimators_decode_what_they_are_given():
+    grid = js.Grid(PIXELS.shape, 5.0)
+    packed = labelled(np.where(HOLE, 999, PACKED).astype("i2"), missing_value=999, scale_factor=0.01)
+    mask = labelled(np.where(HOLE, 255, 1).astype("u1"), _FillValue=255)
+    plain = js.Estimator(grid, QUICK["edges"], mask=~HOLE, tapers=js.Boxcar())
+    np.testing.assert_allclose(plain.replace(mask=mask)(packed), plain(PACKED / 100), rtol=1e-5)
+    np.testing.assert_allclose(
+        js.multitaper(packed, grid, mask=mask).power, js.multitaper(PACKED / 100, grid, mask=~HOLE).power, rtol=1e-3
+    )
+
+
+@pytest.mark.parametrize(
+    "measure",
+    [
+        lambda x, **options: js.psd(x, **options).power,
+        lambda x, **options: js.csd(x, SERIES.to_numpy(), **options).power,
+        lambda x, **options: js.line_test(x, **options).amplitude,
+        lambda x, **options: js.spectrogram(x, **options).power,
+    ],
+)
+def test_marks_in_a_series_are_gaps(measure):
+    missing = np.isin(np.arange(400), [70, 71, 200])
+    expected = measure(np.where(missing, np.nan, SERIES))
+    with pytest.warns(js.AssumptionWarning, match="-9999 in the series"):
+        np.testing.assert_allclose(measure(np.where(missing, -9999, SERIES)), expected)
+    np.testing.assert_allclose(measure(np.where(missing, 7.0, SERIES), fill=7), expected)
+    assert np.abs(measure(np.where(missing, -9999, SERIES), fill=None)).mean() > 10 * np.abs(expected).mean()

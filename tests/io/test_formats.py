@@ -2,6 +2,7 @@
 
 import gzip
 import pickle
+import warnings
 import zipfile
 
 import astropy.units as u
@@ -136,3 +137,51 @@ def test_units_in_tables(tmp_path, unit, spacing_unit, of_power, of_k):
     table = Table.read(tmp_path / "a.ecsv")
     assert (table["power"].unit, table["k"].unit) == (of_power, of_k)
     assert of_power is not None or table.meta["units"]["power"] == f"({unit})^2 sr"
+
+
+KILOMETRES = {name: (name, 1.0 * np.arange(size), {"units": "km"}) for name, size in zip("yx", (20, 24), strict=True)}
+
+
+def test_what_netcdf_declares_about_a_variable_beats_its_name(tmp_path):
+    described = {"standard_name": "divergence_of_wind", "ancillary_variables": "spread"}
+    maps = {"spread": (("y", "x"), 0 * HEIGHTS), "div": (("y", "x"), HEIGHTS, described)}
+    xarray.Dataset(maps, KILOMETRES).to_netcdf(tmp_path / "a.nc")
+    assert_read(tmp_path / "a.nc", (1, 1), "km")
+
+
+@pytest.mark.parametrize("planes", [np.array(["2000", "2001"], "datetime64[ns]"), ("run", [5, 50], {"axis": "Z"})])
+def test_times_and_levels_are_planes_wherever_they_are_stored(tmp_path, planes):
+    cube = xarray.DataArray(np.dstack([0 * HEIGHTS, HEIGHTS]), {**KILOMETRES, "run": planes}, ("y", "x", "run"), "z")
+    cube.to_netcdf(tmp_path / "a.nc")
+    assert_read(tmp_path / "a.nc", (1, 1), "km", plane=1)
+
+
+@pytest.mark.parametrize("mapping", ["mercator", "geostationary"])
+def test_a_grid_mapping_that_distorts_distances_gets_a_note(mapping):
+    system = xarray.DataArray(0, attrs={"grid_mapping_name": mapping})
+    unit = {"mercator": "m", "geostationary": "rad"}[mapping]
+    axes = {name: (name, 1e-4 * steps, {"units": unit}) for name, steps, _ in KILOMETRES.values()}
+    with pytest.warns(js.AssumptionWarning, match="reproject"):
+        result = js.estimate(xarray.DataArray(HEIGHTS, {**axes, "crs": system}, ("y", "x")), method="pseudo")
+    assert "ell" not in js.plot.bandpowers(result).get_xlabel()
+
+
+def test_rasters_in_mercator_or_in_two_systems_get_a_note(tmp_path):
+    def raster(code):
+        layout = {"height": 20, "width": 24, "count": 1, "dtype": "float64", "crs": f"EPSG:{code}"}
+        with rasterio.open(tmp_path / "a.tif", "w", transform=rasterio.Affine(30, 0, 0, 0, -30, 0), **layout) as file:
+            file.write(np.abs(HEIGHTS), 1)
+        return js.read_map(tmp_path / "a.tif")
+
+    with pytest.warns(js.AssumptionWarning, match="Mercator"):
+        raster(3857)
+    with warnings.catch_warnings(action="error"):  # UTM is a transverse Mercator, and true to 0.1%
+        first, second = raster(32632), raster(32633)
+    with pytest.warns(js.AssumptionWarning, match="EPSG:32633 and the data in EPSG:32632"):
+        js.estimate(first, mask=second, method="pseudo")
+
+
+def test_a_zarr_store_is_named(tmp_path):
+    (tmp_path / "zarr.json").write_text("{}")
+    with pytest.raises(IsADirectoryError, match="open_zarr"):
+        js.read_map(tmp_path)

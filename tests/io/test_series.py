@@ -14,6 +14,7 @@ from hypothesis import strategies as st
 
 import jaxspec as js
 from jaxspec.io.series import read_series
+from jaxspec.runtime.notes import naming_flags
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxspec.AssumptionWarning")
 VALUES = np.round(1200 + 500 * np.sin(np.arange(80) / 2) + 40 * np.random.default_rng(0).normal(size=80))
@@ -171,7 +172,7 @@ def test_marks_of_missing_samples_are_gaps(tmp_path, mark):
 
 def test_the_fill_value_can_be_named_or_denied(tmp_path):
     path = write(tmp_path, "{t}", times=[*VALUES[:40], -9999, *VALUES[41:]])
-    with pytest.warns(js.AssumptionWarning, match="--fill none"):
+    with naming_flags(), pytest.warns(js.AssumptionWarning, match="--fill none"):
         assert np.isnan(read_series(path).values[40])
     assert read_series(path, fill=None).values[40] == -9999
     assert np.isnan(read_series(path, fill=VALUES[3]).values[3])
@@ -303,3 +304,18 @@ def test_workbooks_sound_and_model_calendars(tmp_path):
 
 def test_dates_as_a_spreadsheet_counts_them(tmp_path):
     assert_read(read_series(write(tmp_path, "{t},{v}", "date,x", times=list(44_000 + ROWS / 2))), DAY / 2)
+
+
+def test_an_ipac_table_declares_its_units_and_null_values(tmp_path):
+    table = Table({"obs": 2.0 * ROWS, "flux": np.ma.array(VALUES, mask=ROWS == 9), "band": ["g"] * 80})
+    table["obs"].unit = "min"
+    table.meta["keywords"] = {"target": {"value": "a star"}}
+    table.write(tmp_path / "s.tbl", format="ipac")
+    series = read_series(tmp_path / "s.tbl")
+    assert_read(series, 2, ROWS[ROWS != 9])
+    assert series.unit == "min"
+
+
+def test_the_end_of_each_interval_is_not_the_series(tmp_path):
+    path = write(tmp_path, "{t:%Y%m%d}0000,{t:%Y%m%d}2359,{v}", "TIMESTAMP_START,TIMESTAMP_END,flux")
+    assert_read(read_series(path), DAY)

@@ -10,6 +10,7 @@ from jaxspec.estimators.core.plan import Plan
 from jaxspec.estimators.multitaper.adaptive import report_weights
 from jaxspec.fields.grid import check_shape
 from jaxspec.fields.masks import check_finite
+from jaxspec.intake.sources import decoded
 from jaxspec.runtime.arrays import as_float, as_lazy_float
 from jaxspec.runtime.execution.batching import map_in_own_precision
 from jaxspec.runtime.execution.precision import float64, is_traced
@@ -39,7 +40,7 @@ def apply_plan(
     streams = [entry for entry in maps if isinstance(entry, Iterator)]
     if len(streams) == len(maps):
         return _apply_to_streams(function, plan, streams, item, mesh)
-    arrays = [as_lazy_float(entry, "the map") for entry in maps]  # type: ignore[arg-type]
+    arrays = [as_lazy_float(decoded(entry), "the map") for entry in maps]  # type: ignore[arg-type]
     for array in arrays:
         check_shape(array.shape, item, "the map")
     if len({array.shape for array in arrays}) > 1:

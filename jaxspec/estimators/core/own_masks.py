@@ -11,6 +11,7 @@ from jaxspec.estimators.core.plan import Plan
 from jaxspec.estimators.multitaper.adaptive import report_weights
 from jaxspec.fields.grid import check_shape
 from jaxspec.fields.masks import check_finite, check_mask
+from jaxspec.intake.sources import decoded
 from jaxspec.runtime.arrays import as_float, as_lazy_float
 from jaxspec.runtime.execution.batching import map_batch
 from jaxspec.runtime.execution.precision import float64, is_traced
@@ -45,8 +46,8 @@ def _explain_failure(power: Array, maps: Array, masks: Array, common_mask: np.nd
 def measure_under_own_masks(plan: Plan, maps: ArrayLike, masks: ArrayLike, mesh: Mesh | None) -> Array:
     """Bandpowers [..., spectrum, bin] in float64. Each of the `masks` multiplies the plan's own."""
     settings = plan.settings
-    maps = as_lazy_float(maps, "the map")
-    masks = as_lazy_float(masks, "masks")
+    maps = as_lazy_float(decoded(maps), "the map")
+    masks = as_lazy_float(decoded(masks), "masks")
     check_shape(maps.shape, plan.map_shape, "the map")
     wanted = (*maps.shape[: -len(plan.map_shape)], *settings.grid.shape)
     if masks.shape != wanted:

@@ -24,6 +24,7 @@ from jaxspec.fields.stokes import Stokes
 from jaxspec.filters.beams import GaussianBeam, as_directional, tabulate_transfer
 from jaxspec.filters.prewhiteners import Prewhitener, Stencil
 from jaxspec.filters.tapers import Boxcar, Slepian, Tapers
+from jaxspec.intake.sources import decoded
 from jaxspec.runtime.arrays import as_float, check_choice, flag, whole_number
 from jaxspec.runtime.execution.precision import is_traced
 from jaxspec.runtime.pytree import Aside, Internal, brief, copied
@@ -162,12 +163,12 @@ class Settings(Internal):
 
     def _set_pixel_arrays(self, options: Options) -> None:
         shape = self.grid.shape
-        self.mask = check_mask(options.get("mask"), shape)
+        self.mask = check_mask(decoded(options.get("mask")), shape)
         self.second_mask = self.templates = None
         if (second_mask := options.get("second_mask")) is not None:
-            self.second_mask = check_mask(second_mask, shape, "second_mask")
+            self.second_mask = check_mask(decoded(second_mask), shape, "second_mask")
         if (templates := options.get("templates")) is not None:
-            self.templates = as_templates(templates, shape, len(self.components))
+            self.templates = as_templates(decoded(templates), shape, len(self.components))
 
     def _set_spectra(self, options: Options) -> None:
         self.fiducial = self.noise = self.beam = self.second_beam = self.autos = self.transfer = self.cut = None

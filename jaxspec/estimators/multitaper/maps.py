@@ -16,6 +16,7 @@ from jaxspec.fields.lattice import half_shape, multiplicity
 from jaxspec.fields.masks import check_finite, check_mask
 from jaxspec.filters.aperture import Aperture, Prefilter
 from jaxspec.filters.tapers import Slepian, separable_factors
+from jaxspec.intake.sources import decoded
 from jaxspec.runtime.arrays import as_float, flag
 from jaxspec.runtime.execution.batching import map_in_own_precision
 from jaxspec.runtime.execution.precision import float64, is_traced
@@ -68,7 +69,7 @@ def _setup(
     count = tapers.count**grid.ndim
     check_memory(f"Holding {count} eigenspectra", 16.0 * count * grid.size, "lower count")
     remove_mean = flag(remove_mean, "remove_mean")
-    mask = check_mask(mask, grid.shape)
+    mask = check_mask(decoded(mask), grid.shape)
     valid = mask > 0
     check_finite(data, valid, "the data")
     with float64(tapers, needed_by="Computing Slepian tapers") as deliver:
@@ -150,7 +151,7 @@ def multitaper(
         >>> result.power.shape, bool(result.converged)
         ((32, 25), True)
     """
-    data = as_float(data)
+    data = as_float(decoded(data))
     tapers = Slepian(nw, count)
     with float64(data, tapers) as deliver:
         setup = _setup(data, grid, tapers, mask, remove_mean, weighting, tol, max_iter)
@@ -186,7 +187,7 @@ def eigenspectra(
     Raises:
         ValueError: As for `multitaper`.
     """
-    data = as_float(data)
+    data = as_float(decoded(data))
     tapers = Slepian(nw, count)
     with float64(data, tapers) as deliver:
         setup = _setup(data, grid, tapers, mask, remove_mean)

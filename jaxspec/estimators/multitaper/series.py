@@ -15,6 +15,7 @@ from jaxspec.estimators.multitaper.densities import CrossSpectralDensity, LineTe
 from jaxspec.estimators.multitaper.gaps.spectra import GapFiller, Outcome
 from jaxspec.filters.dpss import slepian_basis
 from jaxspec.filters.tapers import Slepian
+from jaxspec.intake.fill import Fill
 from jaxspec.intake.series import Timed, take_series
 from jaxspec.runtime.arrays import check_choice, float_type, namespace, whole_number
 from jaxspec.runtime.execution.batching import map_in_own_precision
@@ -91,6 +92,7 @@ def psd(
     jackknife: bool = False,
     tol: float = 1e-6,
     max_iter: int = 5000,
+    fill: Fill = "auto",
 ) -> PowerSpectralDensity:
     """The multitaper power spectral density: one-sided for real series, in `fftfreq` order for complex ones.
 
@@ -110,6 +112,8 @@ def psd(
         jackknife: Whether to find the variance of log power by leaving out each taper in turn.
         tol: A frequency has settled when a step changes it by less than this fraction.
         max_iter: The most steps to take.
+        fill: The value that marks missing samples, or None if there is none. By default, marks such as -9999 are
+            found and taken as gaps, with an `AssumptionWarning`.
 
     Returns:
         The frequencies in the units of `fs`, and the power in the series' unit squared per unit of frequency. The axis
@@ -123,7 +127,7 @@ def psd(
         >>> round(float(np.sum(np.asarray(result.power)) * result.frequency[1]), 1)
         0.5
     """
-    series = take_series([x], fs, axis)
+    series = take_series([x], fs, axis, fill)
     tapers = _at_least_two(Slepian(nw, count), "the jackknife") if jackknife else Slepian(nw, count)
     frequency, (power, dof, *variance), converged, steps = _run(
         kernels.Density(jackknife), GapFiller.density, series, tapers, detrend, nfft, weighting, tol, max_iter
@@ -144,12 +148,14 @@ def csd(
     detrend: str | bool = "constant",
     nfft: int | None = None,
     weighting: str = "adaptive",
+    fill: Fill = "auto",
 ) -> CrossSpectralDensity:
     """The multitaper cross-spectral density of two series, with their coherence and phase.
 
     Args:
         x: One series or a batch.
-        y: Another, of the same shape. If both carry their times, they are matched by those.
+        y: Another, of the same shape. If both carry their times, they are matched by those. The series of a
+            batch are paired by their position.
         fs: The sampling frequency, as for `psd`.
         nw: The time-bandwidth product.
         count: The number of tapers; by default `2 * nw - 1`, rounded down.
@@ -157,6 +163,7 @@ def csd(
         detrend: `"constant"`, `"linear"` or `False`.
         nfft: Pad with zeros to this length.
         weighting: `"adaptive"` or `"eigenvalue"`.
+        fill: The value that marks missing samples, as for `psd`.
 
     Returns:
         The frequencies; the complex power, in the product of the series' units per unit of frequency; the squared
@@ -170,7 +177,7 @@ def csd(
         >>> bool(np.allclose(js.csd(x, 2 * x).coherence, 1))
         True
     """
-    series = take_series([x, y], fs, axis)
+    series = take_series([x, y], fs, axis, fill)
     frequency, results, _, _ = _run(
         kernels.cross, GapFiller.cross, series, Slepian(nw, count), detrend, nfft, weighting
     )
@@ -186,6 +193,7 @@ def line_test(
     axis: int = -1,
     detrend: str | bool = "constant",
     nfft: int | None = None,
+    fill: Fill = "auto",
 ) -> LineTest:
     """Thomson's F-test for a pure sinusoid at each frequency.
 
@@ -199,6 +207,7 @@ def line_test(
         axis: The axis of time.
         detrend: `"constant"`, `"linear"` or `False`.
         nfft: Pad with zeros to this length.
+        fill: The value that marks missing samples, as for `psd`.
 
     Returns:
         The frequencies, the F statistic, its p-value, and the line's complex amplitude in the series' unit. The axis of
@@ -208,7 +217,8 @@ def line_test(
         ValueError: If there are fewer than two tapers, or as for `psd`.
     """
     tapers = _at_least_two(Slepian(nw, count), "the F-test")
-    frequency, results, _, _ = _run(kernels.lines, GapFiller.lines, take_series([x], fs, axis), tapers, detrend, nfft)
+    series = take_series([x], fs, axis, fill)
+    frequency, results, _, _ = _run(kernels.lines, GapFiller.lines, series, tapers, detrend, nfft)
     return LineTest(frequency, *results)
 
 
@@ -230,6 +240,7 @@ def spectrogram(
     nperseg: int = 256,
     noverlap: int | None = None,
     axis: int = -1,
+    fill: Fill = "auto",
     **options: Unpack[_DensityOptions],
 ) -> Spectrogram:
     """The multitaper spectra of overlapping segments of a series.
@@ -240,6 +251,7 @@ def spectrogram(
         nperseg: The number of samples in a segment.
         noverlap: The number that it shares with the next; by default half.
         axis: The axis of time.
+        fill: The value that marks missing samples, as for `psd`.
         **options: Further arguments of `psd`.
 
     Returns:
@@ -249,7 +261,7 @@ def spectrogram(
     Raises:
         ValueError: If a segment is longer than the series or no longer than the overlap, or as for `psd`.
     """
-    series = take_series([x], fs, axis)
+    series = take_series([x], fs, axis, fill)
     x = series.values[0]
     fs = series.fs
     nperseg = whole_number(nperseg, "nperseg", minimum=3)
@@ -261,5 +273,5 @@ def spectrogram(
         segments: Array = jnp.moveaxis(x, axis, -1)[..., starts[:, None] + np.arange(nperseg)]
     else:
         segments = np.lib.stride_tricks.sliding_window_view(np.moveaxis(x, axis, -1), nperseg, -1)[..., ::step, :]
-    result = psd(segments, fs, **options)
+    result = psd(segments, fs, fill=None, **options)
     return Spectrogram(result.frequency, (starts + nperseg / 2) / fs, result.power.swapaxes(-1, -2))

@@ -14,6 +14,7 @@ from jaxspec.fields.simulate import tabulate_all
 from jaxspec.fields.spectrum import SpectrumLike
 from jaxspec.fields.stokes import ALL_SPECTRA, Stokes
 from jaxspec.filters.stencils import convolve
+from jaxspec.intake.sources import decoded
 from jaxspec.runtime.arrays import as_float, namespace, parameter
 from jaxspec.runtime.execution.precision import is_traced
 from jaxspec.runtime.notes import note
@@ -55,7 +56,8 @@ def noise_parts(noise: Noise, stokes: Stokes, ndim: int) -> dict[str, NoisePart]
                     "a dict of noise holds pixel variances under 'T', 'Q' and 'U', or spectra (functions of |k|) "
                     f"under 'TT', 'EE' and 'BB'; not this under {key!r}."
                 )
-        return dict(noise)
+        return {key: decoded(value) for key, value in noise.items()}
+    noise = decoded(noise)
     keys = [stokes.names[position] for position in stokes.autos] if callable(noise) else list(stokes.components)
     if not callable(noise) and np.ndim(noise) == ndim + 1 and len(variances := as_float(noise)) == len(keys):
         return dict(zip(keys, variances, strict=True))

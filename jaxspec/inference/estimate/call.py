@@ -27,8 +27,7 @@ from jaxspec.inference.excess.errors import Errors, check_errors, growth_of, not
 from jaxspec.inference.pilot.refinement import Piloting
 from jaxspec.inference.result import Result, annotated
 from jaxspec.intake.fill import Fill
-from jaxspec.intake.located import locate
-from jaxspec.intake.sources import label
+from jaxspec.intake.located import gathered, gathered_field, locate
 from jaxspec.runtime.arrays import parameter
 from jaxspec.runtime.execution.precision import float64
 from jaxspec.runtime.randomness import key_or_default
@@ -67,14 +66,16 @@ def estimate(
             the templates and a second field have labels, they are aligned with the data by those.
         spacing: The pixel size, as for `Grid`, or a `Grid`. By default it comes from the data.
         mask: 0 for unusable pixels; other values are weights.
-        edges: Bin edges. By default up to 16 bins reach the Nyquist frequency.
+        edges: Bin edges, in radians per unit of the spacing or as astropy quantities. By default up to 16 bins reach
+            the Nyquist frequency.
         method: `"pseudo"`, `"optimal"`, or `"auto"`, which takes the optimal method where it shrinks the errors
             enough to be worth its time. `result.settings["method_note"]` then says what it took and gained.
         errors: `"gaussian"` gives the errors of a Gaussian field. `"empirical"` adds the excess covariance that the
             map shows, where its power varies from place to place. `"auto"` adds that only if it is significant,
             and an `AssumptionWarning` then says by how much the errors grew.
         theory: A guess at the spectrum. The pilot takes on its features if the data bear them out.
-        components: `"TQU"` or `"QU"` if an axis before the map's runs over Stokes parameters.
+        components: `"TQU"` or `"QU"` if an axis before the map's runs over Stokes parameters. If it is
+            labelled with their letters, it may be any axis, and in any order.
         splits: Whether the first axis runs over maps of one sky with independent noise.
         second: Another scalar field on the same grid, whose noise is independent. The result is then the
             cross-spectrum, with both auto-spectra in its `autos`.
@@ -108,7 +109,8 @@ def estimate(
         raise ValueError("a cross-spectrum is that of two scalar maps; leave out splits and components.")
     check_errors(errors)
     leading = int(splits) + len(Stokes(components).axis)
-    located = locate(data, spacing, leading)
+    located = locate(gathered_field(data, components, splits), spacing, leading)
+    edges = located.edges(edges)
     with float64() as deliver, stack_noted(np.shape(located.values)[leading:], located.spacing):
         draws = Draws(key_or_default(key), parameter(precision, "precision"))
         shared = located.options(options)
@@ -125,7 +127,7 @@ def estimate(
                 note_lines(choice.plan, maps.mean(0)[0], result)
             return with_units(deliver(result), (located.unit,), located.spacing_unit, located.is_on_earth)
 
-        second_unit = label(second).unit
+        second_unit = gathered(second).unit
         own: SharedOptions = {**options, "noise": second_noise, "beam": second_beam or options.get("beam")}
         other_mask = located.mask(mask if second_mask is None else second_mask)
         own = located.options(own, second_unit)

@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import inspect
 from collections.abc import Callable, Mapping
-from typing import Literal
+from typing import Literal, cast
 
 import jax
 import jax.numpy as jnp
@@ -17,6 +17,7 @@ from jaxspec.inference.fitting.models import MODELS, Parameters, power_law_and_n
 from jaxspec.inference.fitting.solver import Problem, solve
 from jaxspec.inference.response import Response, response_of
 from jaxspec.inference.result import Result, Table, by_name, covariance_through_windows
+from jaxspec.intake.units import wavenumbers_per
 from jaxspec.runtime.arrays import check_choice
 from jaxspec.runtime.execution.precision import float64
 from jaxspec.runtime.notes import note, option, warn_unconverged
@@ -200,7 +201,7 @@ def fit(
         model: `"powerlaw"` is amplitude * k**slope. `"broken"` turns to `high_slope` at `k_break`, and
             `"powerlaw+noise"` adds the power `noise` of white noise. Or any JAX function `model(k, **parameters)`.
         start: The first guess at each parameter. A named model needs none.
-        k_range: Fit only the bins whose `k` lies between these two wavenumbers.
+        k_range: Fit only the bins whose `k` lies between these two wavenumbers, which may be astropy quantities.
         name: For polarisation, the spectrum to fit, such as `"EE"`.
 
     Returns:
@@ -229,6 +230,8 @@ def fit(
         _check_isotropic(model, start or {})
     else:
         check_choice(model, "model", tuple(MODELS))
+    if k_range is not None:
+        k_range = cast(tuple[float, float], wavenumbers_per(result.spacing_unit, k_range, "k_range"))
     used = in_range(np.asarray(result.k), k_range)
     key = str(name) if isinstance(result.power, dict) else ""
     count = len(start or ()) if callable(model) else MODELS[model].parameters

@@ -45,8 +45,8 @@ from jaxspec.inference.pilot.correlations import cross_pilots
 from jaxspec.inference.pilot.refinement import Piloting, warn_if_unsettled
 from jaxspec.inference.pilot.uncertainty import shape_covariance
 from jaxspec.intake.fill import Fill
-from jaxspec.intake.located import Located, locate
-from jaxspec.intake.sources import label
+from jaxspec.intake.labelled import Labelled
+from jaxspec.intake.located import Located, gathered_field, locate
 from jaxspec.runtime.arrays import parameter
 from jaxspec.runtime.execution.portable import on_host, portable
 from jaxspec.runtime.execution.precision import float64
@@ -61,15 +61,15 @@ _host_bandpowers = portable()(joint_bandpowers)
 def _prepared(
     located: Located,
     grid: Grid,
-    data: ArrayLike,
+    source: Labelled,
     field: Field,
     edges: ArrayLike | None,
     options: SharedOptions,
     fill: Fill,
 ) -> tuple[np.ndarray, Settings]:
     """One field's finite maps [1, component, ...] and its settings, on the pixels of the first."""
-    options = located.options(options_of(field), label(data).unit) | options
-    values = located.second(data, "the map")
+    options = located.options(options_of(field), source.unit) | options
+    values = located.second(source, "the map")
     return prepare(values, grid, located.mask(field.mask), edges, field.components, False, options, fill)
 
 
@@ -194,7 +194,12 @@ def estimate_joint(
     field_set = field_set_of(fields)
     check_names(maps, field_set)
     first = field_set.names[0]
-    located = locate(maps[first], spacing, len(Stokes(field_set.components[0]).axis))
+    sources = {}
+    for name, field in fields.items():
+        with about_field(name):
+            sources[name] = gathered_field(maps[name], field.components)
+    located = locate(sources[first], spacing, len(Stokes(field_set.components[0]).axis))
+    edges = located.edges(edges)
     with about_field(first):
         grid = grid_for(np.shape(located.values), located.spacing, field_set.components[0], False)
     check_joint_size(field_set, grid.shape, 16 if edges is None else np.size(edges))
@@ -205,7 +210,7 @@ def estimate_joint(
         for name, field in fields.items():
             with about_field(name):
                 prepared.append(
-                    _prepared(located, grid, maps[name], field, edges, designs[name] | {"periodic": periodic}, fill)
+                    _prepared(located, grid, sources[name], field, edges, designs[name] | {"periodic": periodic}, fill)
                 )
         _check_distinct(field_set, prepared)
         settings = [own for _, own in prepared]
@@ -221,7 +226,7 @@ def estimate_joint(
         warn_if_unsettled([pilot for choice in choices for pilot in choice.pilots])
         result = _measured(field_set, [pixels[0] for pixels, _ in prepared], choices, draws, errors)
         notes = {"errors": errors} | ({"geographic": True} if located.is_on_earth else {})
-        units = tuple(label(maps[name]).unit for name in fields)
+        units = tuple(source.unit for source in sources.values())
         return deliver(
             dataclasses.replace(result, spacing_unit=located.spacing_unit, _units=units, _notes=json.dumps(notes))
         )

@@ -27,6 +27,7 @@ from jaxspec.filters.tapers import Boxcar, Tapers
 from jaxspec.inference.design.search import best_plan
 from jaxspec.inference.estimate.inputs import free_choices
 from jaxspec.inference.joint.field import Field, about_field, check_names, field_set_of, options_of
+from jaxspec.intake.sources import decoded
 from jaxspec.runtime.arrays import as_float, as_lazy_float, parameter
 from jaxspec.runtime.execution.batching import map_in_own_precision
 from jaxspec.runtime.execution.precision import float64, for_the_user, is_traced, is_transforming
@@ -195,7 +196,7 @@ class JointEstimator(Pytree):
         ndim = self.grid.ndim
         arrays = []
         for name, own in zip(plan.fields.names, plan.plans, strict=True):
-            array = as_lazy_float(maps[name], f"the map {name!r}")
+            array = as_lazy_float(decoded(maps[name]), f"the map {name!r}")
             check_shape(array.shape, own.map_shape, f"the map {name!r}")
             arrays.append(array if own.stokes.axis else array[(..., None, *[slice(None)] * ndim)])
         if len(batches := {array.shape[: -ndim - 1] for array in arrays}) > 1:

@@ -17,6 +17,7 @@ from jaxspec.fields.lattice import Sampled
 from jaxspec.fields.masks import check_mask, is_missing
 from jaxspec.fields.spectrum import Spectra, SpectrumLike, tabulate
 from jaxspec.fields.stokes import Stokes, could_be_spectra
+from jaxspec.intake.sources import decoded
 from jaxspec.runtime.arrays import concrete, whole_number
 from jaxspec.runtime.execution.precision import float64
 from jaxspec.runtime.frozen import Frozen
@@ -101,12 +102,12 @@ class PixelLikelihood(Pytree):
         neighbours: int = 30,
         pixel_window: bool = False,
     ) -> None:
-        maps = concrete(data, "the map")
+        maps = concrete(decoded(data), "the map")
         shape = (*Stokes(components).axis, *grid.shape)
         if maps.shape != shape:
             raise ValueError(f"the map has shape {maps.shape}, but {shape} is needed.")
         maps = maps.reshape(-1, *grid.shape)
-        valid = (check_mask(mask, grid.shape) > 0) & ~is_missing(maps).any(0)
+        valid = (check_mask(decoded(mask), grid.shape) > 0) & ~is_missing(maps).any(0)
         if valid.sum() < 3:
             raise ValueError("fewer than three pixels are finite and unmasked; check the mask.")
         count = whole_number(neighbours, "neighbours")

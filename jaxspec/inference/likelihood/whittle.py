@@ -13,6 +13,7 @@ from jaxspec.fields.lattice import Sampled, multiplicity
 from jaxspec.fields.masks import check_finite
 from jaxspec.fields.spectrum import SpectrumLike, tabulate
 from jaxspec.fields.stokes import SCALAR, could_be_spectra
+from jaxspec.intake.sources import decoded
 from jaxspec.runtime.arrays import as_float
 from jaxspec.runtime.execution.precision import float64
 from jaxspec.runtime.frozen import Frozen
@@ -43,7 +44,7 @@ class WhittleLikelihood(Pytree):
         plan = plan_of(with_papers_method(estimator))
         if plan.stokes.axis or plan.settings.two_fields:
             raise ValueError("the Whittle likelihood is for one scalar field; use js.BandpowerLikelihood.")
-        data = as_float(data, "the map")
+        data = as_float(decoded(data), "the map")
         if data.shape != estimator.grid.shape:
             raise ValueError(f"the map has shape {data.shape}, but the estimator's grid has {estimator.grid.shape}.")
         check_finite(data, plan.settings.mask > 0, "the map")

@@ -10,8 +10,9 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from jaxspec.intake.cf import coordinate_of, label_data_array
+from jaxspec.intake.cf import coordinate_of, is_time, label_data_array
 from jaxspec.intake.sampling import DAY
+from jaxspec.intake.stokes_axis import stokes_letters
 from jaxspec.io.files import reading
 from jaxspec.io.formats.image import Extension, Image, Part, choose_extension, from_labelled, quiet
 from jaxspec.io.formats.kinds import plain_copy, require
@@ -104,8 +105,8 @@ def _variables(path: Path, stack: contextlib.ExitStack) -> dict[str, "xarray.Dat
     return arrays
 
 
-def _role(name: str, array: "xarray.DataArray") -> Role:
-    """What the variable declares, or else what its name suggests."""
+def _role(name: str, array: "xarray.DataArray", ancillary: set[str]) -> Role:
+    """What the file declares, or else what the name suggests. `ancillary` variables describe another one."""
     standard_name = str(array.attrs.get("standard_name", ""))
     if standard_name.endswith(" standard_error"):
         return "rms"
@@ -113,14 +114,32 @@ def _role(name: str, array: "xarray.DataArray") -> Role:
         return "mask" if role_of(name) == "mask" else "other"
     if _is_place(array):
         return "other"
+    own_name = name.rpartition("/")[2]
     # In FITS, a name that ends in "flux" is that of a derived image. Here it is a field like any other.
-    return role_of(name.rpartition("/")[2].lower().replace("flux", ""))
+    suggested = role_of(own_name.lower().replace("flux", ""))
+    if own_name in ancillary:
+        return "other" if suggested == "data" else suggested
+    is_a_quantity = standard_name and role_of(standard_name.replace("flux", "")) == "data"
+    return "data" if is_a_quantity else suggested
+
+
+def _is_space(array: "xarray.DataArray", dimension: str) -> bool:
+    """Whether a map may extend along a dimension. Times, levels and named planes are stacked before it."""
+    if dimension.lower() in _NOT_SPACE:
+        return False
+    if dimension not in array.coords:
+        return True
+    coordinate = array[dimension]
+    return not (is_time(coordinate) or coordinate.dtype.kind in "OSU" or coordinate.attrs.get("axis") in ("T", "Z"))
 
 
 def open_netcdf(path: Path, part: Part, roles: Sequence[Role], stack: contextlib.ExitStack) -> Image:
     arrays = _variables(path, stack)
+    ancillary = {name for array in arrays.values() for name in str(array.attrs.get("ancillary_variables", "")).split()}
     extensions = [
-        Extension(name, name, _role(name, array), stokes_in(name)) for name, array in arrays.items() if array.ndim > 1
+        Extension(name, name, _role(name, array, ancillary), stokes_in(name))
+        for name, array in arrays.items()
+        if array.ndim > 1
     ]
     fitting = next(filter(None, ([entry for entry in extensions if entry.role == role] for role in roles)), extensions)
     is_polarized = {"Q", "U"} <= {entry.stokes for entry in fitting} and "V" not in {entry.stokes for entry in fitting}
@@ -129,10 +148,16 @@ def open_netcdf(path: Path, part: Part, roles: Sequence[Role], stack: contextlib
         raise ValueError(f"choose one of the maps in {path} with {option('hdu=', '--hdu or --mask-hdu')}: {names}.")
     chosen = choose_extension(extensions, part, roles, path)
     array = arrays[chosen.name]
-    array = array.transpose(*(name for name in array.dims if str(name).lower() in _NOT_SPACE), ...)
+    if len(space := [name for name in array.dims if _is_space(array, str(name))]) >= 2:
+        array = array.transpose(..., *space)
+    else:
+        array = array.transpose(*(name for name in array.dims if str(name).lower() in _NOT_SPACE), ...)
     with reading(path):
-        image = from_labelled(path, label_data_array(array))
+        labelled = label_data_array(array)
+        image = from_labelled(path, labelled)
     stokes = chosen.stokes if is_polarized and array.ndim == 2 else ""
+    if array.ndim == 3:
+        stokes = stokes_letters(labelled.coordinates[0])
     return dataclasses.replace(image, stokes=stokes, extension=chosen, extensions=tuple(extensions))
 
 

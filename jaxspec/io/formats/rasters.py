@@ -9,11 +9,12 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from jaxspec.intake.labelled import Coordinate, Labelled
+from jaxspec.intake.labelled import Coordinate, Labelled, code_of_system, strain_of_system
 from jaxspec.intake.lazy import LazyArray, Slices
 from jaxspec.io.files import reading
 from jaxspec.io.formats.image import Image, from_labelled, quiet
 from jaxspec.io.formats.kinds import plain_copy, require
+from jaxspec.runtime.notes import note
 
 if TYPE_CHECKING:
     from rasterio import DatasetReader
@@ -53,7 +54,8 @@ def _coordinates(raster: "DatasetReader") -> tuple[Coordinate | None, Coordinate
         return Coordinate("y", y, "deg", "latitude"), Coordinate("x", x, "deg", "longitude")
     metres = raster.crs.linear_units_factor[1] if raster.crs and raster.crs.is_projected else None
     unit = "m" if metres else ""
-    return Coordinate("y", y * (metres or 1), unit), Coordinate("x", x * (metres or 1), unit)
+    system = code_of_system(raster.crs.to_wkt()) if raster.crs else ""
+    return Coordinate("y", y * (metres or 1), unit, "", system), Coordinate("x", x * (metres or 1), unit, "", system)
 
 
 def open_raster(path: Path, stack: contextlib.ExitStack) -> Image:
@@ -78,11 +80,9 @@ def open_raster(path: Path, stack: contextlib.ExitStack) -> Image:
             stored = raster.read((chosen + 1).tolist(), window=window, masked=True)
         return stored * scales[chosen] + offsets[chosen] if (scales != 1).any() or offsets.any() else stored
 
-    assumption = ""
-    if raster.crs and raster.crs.to_dict().get("proj") == "merc":
-        assumption = (
-            f"{path.name} is in Mercator's projection, whose metres are true at the equator only; reproject it."
-        )
+    if raster.colorinterp[0].name == "palette":
+        note(f"{path.name} has a palette. Its stored numbers are measured, and not the colours that they stand for.")
+    assumption = strain_of_system(raster.crs.to_wkt()) if raster.crs else ""
     values = LazyArray((len(bands), raster.height, raster.width), fetch)
     array = Labelled(values, ("band", "y", "x"), (None, *coordinates), raster.units[0] or "", assumption=assumption)
     return from_labelled(path, array)

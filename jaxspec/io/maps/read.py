@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxspec.fields.grid import Grid
 from jaxspec.fields.maps import Map
-from jaxspec.intake.labelled import Coordinate
+from jaxspec.intake.labelled import Coordinate, check_same_sky
 from jaxspec.intake.lazy import LazyArray, Sliceable
 from jaxspec.intake.located import locate
 from jaxspec.intake.units import parse_lengths
@@ -88,16 +88,7 @@ def aligned(image: Image, other: Image, ndim: int, what: str) -> Image:
             f"{what} {other.path} has shape {other.shape}, but the map's shape is {image.shape}; reproject it onto "
             "the map's pixels, for example with reproject.reproject_interp."
         )
-    if (
-        image.geometry
-        and other.geometry
-        and (offset := image.geometry.offset_from(other.geometry, image.shape[-2:])) > 0.2
-    ):
-        size = f"by up to {offset:.3g} pixels" if np.isfinite(offset) else "in its coordinate system"
-        raise ValueError(
-            f"the WCS of {what} {other.path} differs from the map's {size}; reproject it onto the map's pixels, "
-            "for example with reproject.reproject_interp."
-        )
+    check_same_sky(image.geometry, other.geometry, image.shape[-2:], f"{what} {other.path}")
     return other
 
 
@@ -136,4 +127,12 @@ def read_map(
         if hdu is None:
             note_other_images(image)
         check_flatness(image)
-        return Map(data, grid, image.unit, spacing_unit, is_on_earth=is_on_earth(image), _axes=_listed_axes(image))
+        return Map(
+            data,
+            grid,
+            image.unit,
+            spacing_unit,
+            is_on_earth=is_on_earth(image),
+            _axes=_listed_axes(image),
+            _projection=(image.geometry, image.shape[-2:]),
+        )

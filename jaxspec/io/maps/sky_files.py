@@ -9,10 +9,10 @@ import numpy as np
 
 from jaxspec.fields.grid import Grid
 from jaxspec.intake.fill import Fill, filled_pixels
-from jaxspec.intake.labelled import Labelled
+from jaxspec.intake.labelled import Labelled, StatedGrid
 from jaxspec.intake.lazy import LazyArray
 from jaxspec.intake.located import Located
-from jaxspec.intake.units import conversion
+from jaxspec.intake.units import factor_to_first
 from jaxspec.io.formats.image import Image, Part
 from jaxspec.io.formats.wcs import Box, warn_of_strain
 from jaxspec.io.maps.conventions import Frame, choose_convention, stated_convention
@@ -65,7 +65,8 @@ class SkyFiles:
     @property
     def located(self) -> Located:
         """What arrays that go with these files are aligned with."""
-        pixels = Labelled(LazyArray(self.first.shape, self.first.fetch), unit=self.unit)
+        stated = StatedGrid(self.grid, self.spacing_unit, self.is_on_earth, self.first.geometry)
+        pixels = Labelled(LazyArray(self.first.shape, self.first.fetch), unit=self.unit, stated=stated)
         return self.first.placement or Located(pixels, self.grid, self.spacing_unit, 0)
 
     @property
@@ -81,12 +82,7 @@ class SkyFiles:
         image = layer.image
         pixels = layer.read(plane, box).reshape(mask.shape)
         pixels[filled_pixels(pixels, mask > 0, self.fill, image.label if box is None else "a patch")] = np.nan
-        factor = conversion(image.unit, self.unit) if image.unit not in ("", self.unit) else 1.0
-        if factor is None:
-            raise ValueError(
-                f"{image.label} is in {image.unit}, which cannot be converted to the {self.unit} of "
-                f"{self.first.label}; convert the maps to one unit."
-            )
+        factor = factor_to_first(image.unit, self.unit, image.label, self.first.label)
         return pixels if factor == 1 else pixels.astype(float) * factor
 
     def _settle_conventions(self, maps: np.ndarray, usable: np.ndarray, grid: Grid, box: Box | None) -> None:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxspec.intake.fill import Fill, equals_fill, find_marks
+from jaxspec.intake.fill import Fill, without_marks
 from jaxspec.intake.sampling import (
     DAY,
     YEAR,
@@ -45,11 +45,10 @@ class Series(NamedTuple):
 
 def _without_fill(values: np.ndarray, fill: Fill, table: Table, path: Path) -> np.ndarray:
     values = np.where(np.isfinite(values), values, np.nan)
-    if not isinstance(fill, str):
-        return values if fill is None else np.where(equals_fill(values, fill), np.nan, values)
+    if fill != "auto":
+        return without_marks(values, fill, str(path))
     stated = [float(number) for number in _STATED_FILL.findall(table.preamble)]
     marks = [mark for mark in stated if mark != 0 and mark in (np.nanmin(values), np.nanmax(values))]
-    marks += [mark for mark in find_marks(values) if mark not in marks]
     # Counts and other quantities that cannot be negative often use -1 or -9.
     lowest = np.nanmin(values)
     others = values[values > np.nanmin(values)]
@@ -60,7 +59,7 @@ def _without_fill(values: np.ndarray, fill: Fill, table: Table, path: Path) -> n
             marks.append(lowest)
     for mark in marks:
         note(f"{mark:.7g} in {path} is taken to mark missing samples. If it is data, give --fill none.")
-    return np.where(np.isin(values, marks), np.nan, values)
+    return without_marks(np.where(np.isin(values, marks), np.nan, values), fill, str(path))
 
 
 def _bare_column(values: np.ndarray, table: Table, path: Path) -> np.ndarray:
@@ -90,6 +89,7 @@ def _only_series(table: Table, names: list[str], times: Times | None, is_time_gi
     index = finder.index_columns()
     choices = [n for n in choices if n not in index] or choices
     choices = [n for n in choices if not table.is_constant(n)] or choices
+    choices = [n for n in choices if not (timing and holds_times(table, n))] or choices  # such as each interval's end
     if len(choices) != 1:
         example = f", such as --column '{names[choices[0]]}'" if choices else ""
         raise ValueError(f"{listing(table, names)}; choose a column of numbers with --column{example}.")

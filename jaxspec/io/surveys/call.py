@@ -22,7 +22,7 @@ from jaxspec.inference.excess.errors import Errors, check_errors
 from jaxspec.inference.result import Result, annotated
 from jaxspec.inference.survey.patches import Patch
 from jaxspec.intake.fill import Fill
-from jaxspec.intake.located import locate
+from jaxspec.intake.located import gathered_field, locate
 from jaxspec.io.files import PathLike
 from jaxspec.io.formats.wcs import Box
 from jaxspec.io.maps.read import aligned
@@ -145,11 +145,12 @@ def survey(
                 raise ValueError(f"{paths[0]} holds {sky.planes} planes; give components=, or pass one as an array.")
         else:
             stokes = components or "T"
-            located = locate(data, spacing, int(splits) + len(Stokes(stokes).axis))
+            located = locate(gathered_field(data, stokes, splits), spacing, int(splits) + len(Stokes(stokes).axis))
             grid = grid_for(np.shape(located.values), located.spacing, stokes, splits)
             sky = SkyArray(
                 located.values, grid, stokes, splits, located.unit, located.spacing_unit, located.is_on_earth
             )
+        edges = located.edges(edges)
         options = located.options(options)
         mask = mask if _paths(mask) else located.mask(mask)
         if sky.grid.ndim != 2:

@@ -16,6 +16,7 @@ from jaxspec.io.formats.text.dialect import (
     split_rows,
 )
 from jaxspec.io.formats.text.headers import column_names, header_rows
+from jaxspec.io.formats.text.ipac import is_ipac, read_ipac
 from jaxspec.io.formats.text.layout import Layout, end_row, first_row, is_numbered_header
 from jaxspec.io.formats.text.table import Table
 from jaxspec.runtime.arrays import check_choice
@@ -109,4 +110,5 @@ def table_in(lines: Sequence[str], path: Path, decimal: Decimal | None, separato
 def read_table(path: PathLike, decimal: Decimal | None = None) -> Table:
     check_choice(decimal, "decimal", (None, "point", "comma"))
     path = check_input(path)
-    return table_in(read_lines(path), path, decimal)
+    lines = read_lines(path)
+    return read_ipac(lines, path) if is_ipac(lines) else table_in(lines, path, decimal)
