@@ -35,19 +35,19 @@ def _largest_divisor(count: int, most: int) -> int:
     return next(divisor for divisor in range(max(most, 1), 0, -1) if count % divisor == 0)
 
 
-def _vector_length(items: Array, is_alone: bool) -> int:
-    """How many items to work on at once. `is_alone` says that no other thread shares the cores."""
+def _vector_length(items: Array) -> int:
+    """How many items to work on at once."""
     if items.ndim == 1:
         return 1
     size = math.prod(items.shape[1:])
-    fewest = _SHARED_BYTES // items.dtype.itemsize if is_alone and size <= _LARGEST_SHARED else 1
+    fewest = _SHARED_BYTES // items.dtype.itemsize if size <= _LARGEST_SHARED else 1
     return _largest_divisor(len(items), max(_VECTOR_SIZE // size, fewest))
 
 
-@functools.partial(jax.jit, static_argnums=(0, 3))
-def _map_on_device(function: Callable[..., Any], shared: Any, items: tuple[Array, ...], is_alone: bool = True) -> Any:
+@functools.partial(jax.jit, static_argnums=0)
+def _map_on_device(function: Callable[..., Any], shared: Any, items: tuple[Array, ...]) -> Any:
     shared = jax.tree.map(jnp.asarray, shared)  # under `jax.disable_jit`, NumPy's arrays arrive as they are
-    together = _vector_length(items[0], is_alone)
+    together = _vector_length(items[0])
     return jax.lax.map(lambda item: function(shared, *item), items, batch_size=together if together > 1 else None)
 
 
@@ -61,14 +61,13 @@ def _thread_count(shared: Any, items: tuple[Array, ...]) -> int:
 
 def _map_in_threads(function: Callable[..., Any], shared: Any, items: tuple[Array, ...], count: int) -> Any:
     first, *others = zip(*(np.split(np.asarray(item), count) for item in items), strict=True)
-    shared = jax.device_put(shared)
     has_float64 = x64_enabled()
 
     def run(part: tuple[Array, ...]) -> Any:
         with jax.enable_x64(has_float64):  # each thread has its own mode
-            return jax.block_until_ready(_map_on_device(function, shared, part, False))
+            return jax.block_until_ready(_map_on_device(function, shared, part))
 
-    started = _map_on_device(function, shared, first, False)  # this compiles the program, and does not wait for it
+    started = _map_on_device(function, shared, first)  # this compiles the program, and does not wait for it
     with concurrent.futures.ThreadPoolExecutor(len(others)) as pool:
         parts = [started, *pool.map(run, others)]
     return jax.device_put(jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts))
