@@ -13,6 +13,7 @@ from jaxspec.fields.lattice import Lattice, fold, half_shape, is_origin, multipl
 from jaxspec.fields.spectrum import call_spectrum
 from jaxspec.runtime.arrays import as_float, concrete, namespace, parameter
 from jaxspec.runtime.limits import MAX_BINS, check_limit
+from jaxspec.runtime.numerics import lookup
 from jaxspec.runtime.pytree import Internal, Pytree
 from jaxspec.runtime.types import Array, ArrayLike
 
@@ -103,6 +104,7 @@ class Binning(Internal):
     fine_index: Array  # the slot of each fine mode; only on the quadrant, unless there are sectors
     counted: Array  # the native modes that a bandpower averages over
     measured: Array  # those of them that are not cut
+    counts: Array  # per slot: the counted modes, in the full plane
     live: Array  # per slot: whether it holds a measured mode
     distant: Array  # per slot: whether it lies above the first upper guard
     sectors: int = field(static=True)
@@ -122,7 +124,8 @@ class Binning(Internal):
     ) -> "Binning":
         check_limit("bins", (len(edges) - 1) * sectors, MAX_BINS, "use wider bins or fewer sectors")
         all_edges = _with_guards(edges, grid, resolution)
-        index = np.asarray(unfold(_slots(lattice.shape, grid, all_edges, sectors), lattice.shape))
+        native_slots, fine_slots = lattice.on_both(lambda shape: _slots(shape, grid, all_edges, sectors))
+        index = np.asarray(unfold(native_slots, lattice.shape))
         counted = ~is_origin(grid.shape) if remove_mean else np.ones(index.shape, bool)
         measured = counted if cut is None else counted & ~cut
         ring = np.repeat(np.arange(len(all_edges) - 1), sectors)
@@ -135,8 +138,9 @@ class Binning(Internal):
             outward = [(row, row + 1) for row in reversed(range(GUARDS_BELOW))]
             for row, inner in outward + [(row, row - 1) for row in range(-GUARDS_ABOVE, 0)]:
                 target[row] = np.where(live[target[row]], target[row], target[inner])
-        fine_index = target.ravel()[_slots(lattice.fine_shape, grid, all_edges, sectors)]
-        return cls(index, fine_index, counted, measured, live, ring > ring[-1] - GUARDS_ABOVE + 1, sectors)
+        counts = sum_by_index(counted * multiplicity(grid.shape), index, len(ring))
+        distant = ring > ring[-1] - GUARDS_ABOVE + 1
+        return cls(index, lookup(target.ravel(), fine_slots), counted, measured, counts, live, distant, sectors)
 
     @property
     def slots(self) -> int:
@@ -168,8 +172,16 @@ class Binning(Internal):
 
     def mean(self, values: Array, shape: tuple[int, ...]) -> Array:
         """The plain mean over each slot's modes in the full plane; zero for an empty slot."""
-        weights = self.counted * multiplicity(shape)
-        return self.total(unfold(values, shape) * weights) / self.total(weights).clip(1)
+        return self.total(unfold(values, shape) * multiplicity(shape) * self.counted) / self.counts.clip(1)
+
+    def mean_wavenumbers(self, grid: Grid) -> np.ndarray:
+        """The mean |k| of each of the user's bins, over all its sectors and without k = 0."""
+        k = unfold(magnitude(wavenumbers(grid.shape, grid.spacing, quadrant=True)), grid.shape)
+        counts = np.array(self.counts)
+        counts[self.index.ravel()[0]] -= self.counted.ravel()[0]
+        by_slot = np.stack([self.total(k * multiplicity(grid.shape)), counts])[:, self.reported]
+        sums, modes = by_slot.reshape(2, -1, self.sectors).sum(-1)
+        return np.asarray(sums / modes)
 
     def modes(self, shape: tuple[int, ...]) -> np.ndarray:
         """The number of measured modes of the full plane in each of the user's bins."""

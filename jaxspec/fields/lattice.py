@@ -108,6 +108,15 @@ class Lattice(Internal):
     def fine_size(self) -> int:
         return math.prod(self.fine_shape)
 
+    def on_both(self, on_shape: Callable[[tuple[int, ...]], Array]) -> tuple[Array, Array]:
+        """A function of the wavevector on the native and the fine modes, given its values for a grid of any shape."""
+        fine = on_shape(self.fine_shape)
+        if self.periodic:
+            return fine, fine
+        if self.fine_shape != tuple(2 * size for size in self.shape):
+            return on_shape(self.shape), fine
+        return fine[(slice(None, None, 2),) * len(self.shape)].copy(), fine  # every other fine mode is a native one
+
     def to_fine(self, pixels: Array) -> Array:
         """The zero-padded transform."""
         if namespace(pixels) is jnp:
@@ -163,8 +172,7 @@ class Sampled(Internal):
 
     @classmethod
     def build(cls, lattice: Lattice, on_shape: Callable[[tuple[int, ...]], Array]) -> "Sampled":
-        native = on_shape(lattice.shape)
-        return cls(native, native if lattice.periodic else on_shape(lattice.fine_shape))
+        return cls(*lattice.on_both(on_shape))
 
     def plain(self) -> "Sampled":
         """The values as a plain `Sampled`. A subclass would make JAX compile a separate program."""

@@ -48,7 +48,7 @@ def tensordot(first: Array, second: Array, axes: int) -> Array:
 def lookup(table: Array, index: Array) -> Array:
     """table[..., index] for indices known to be in range; the bounds checks cost more than the look-up."""
     if namespace(table, index) is np:
-        return np.take(table, index, -1)
+        return np.take(table, index, -1, mode="clip")
     return jnp.asarray(table).at[..., index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 

@@ -1,3 +1,5 @@
+import itertools
+
 import numpy as np
 import pytest
 
@@ -20,3 +22,11 @@ def test_a_mode_on_an_edge_belongs_to_the_upper_bin(spacing):
     grid = js.Grid(60, spacing)
     means = js.bin_average(lambda k: k / grid.fundamental, grid, grid.fundamental * np.arange(1, 30, 2))
     np.testing.assert_allclose(means, np.arange(1.5, 29, 2))
+
+
+@pytest.mark.parametrize("options", [{}, {"remove_mean": False}, {"sectors": 2}])
+def test_the_wavenumber_of_a_bin_is_the_mean_over_its_modes(options):
+    grid, edges = js.Grid((15, 18), (1.0, 1.2)), [0, 1.3, 2.5]
+    k = 2 * np.pi * np.hypot(np.fft.fftfreq(15, 1.0)[:, None], np.fft.fftfreq(18, 1.2))
+    expected = [k[(k > 0) & (k >= low) & (k < high)].mean() for low, high in itertools.pairwise(edges)]
+    np.testing.assert_allclose(js.Estimator(grid, edges, tapers=js.Boxcar(), **options).k, expected)

@@ -11,8 +11,9 @@ For two fields, each has its own w, T and D, and the last term is the sum of its
 when a lag is reversed, so only half of the lags are held.
 """
 
+import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -34,6 +35,8 @@ from jaxspec.runtime.types import Array
 # The templates' term comes almost wholly from the longest waves. Where it need not be exact, it is found from this
 # many columns of fine modes.
 _ROUGH_COLUMNS = 96
+# On a map of this many pixels the term of the mean is so small that it may be found in float32, which is faster.
+LARGE_MAP = 2**17
 
 
 class Correlations(NamedTuple):
@@ -153,6 +156,7 @@ class MeanPeriodogram:
 
         return power
 
+    @functools.cached_property
     def single_precision_loss(self) -> Callable[[Array], Array]:
         """`projection_loss` as a function of a scalar field's planes, in float32 on the host.
 
@@ -163,7 +167,7 @@ class MeanPeriodogram:
         window = self.first.window.astype(np.float32)
         dual = (window / window.sum()).ravel()
         dual_modes = self.dual_modes[0][0].astype(np.complex64)
-        constant = (2 * self.first_taper.projection.templates[0][0].conj()).astype(np.complex64)
+        constant = 2 * self.first_taper.projection.templates[0][0].astype(np.complex64).conj()
 
         def loss(planes: Array) -> Array:
             planes = unfold(planes.astype(np.float32), fine_shape)
@@ -176,16 +180,26 @@ class MeanPeriodogram:
 
         return loss
 
-    def of_planes(self, planes: Array, *, roughly: bool = False) -> Array:
-        """[pair, *native modes] under the first taper. Other templates than the constant are never taken `roughly`."""
-        columns = _ROUGH_COLUMNS if roughly and self.first.others is None else None
+    def of_planes(self, planes: Array, mean_term: Literal["exact", "float32", "rough"] = "exact") -> Array:
+        """[pair, *native modes] under the first taper.
+
+        `mean_term` says how well the removal of the mean must be followed: exactly, in float32 if the map is large, or
+        also from the longest waves alone. With other templates it is always exact.
+        """
         is_on_host = namespace(planes, self.first.window) is np
-        power, loss = together(
-            lambda: self(self.correlations(planes, projected=False)),
-            lambda: self.projection_loss(self.c_of(planes[..., :columns]), self.first_taper.projection),
-            self.lattice.size * is_on_host,
+        needed = planes[..., :_ROUGH_COLUMNS] if mean_term == "rough" and self.first.others is None else planes
+        has_quick_loss = is_on_host and self.lattice.size >= LARGE_MAP and self._is_plain and len(planes) == 1
+
+        def loss() -> Array | float:
+            if mean_term == "exact" or not has_quick_loss:
+                return self.projection_loss(self.c_of(needed), self.first_taper.projection)
+            peak = np.float64(np.abs(needed).max() or 1)  # the power may lie outside the range of float32
+            return peak * self.single_precision_loss(needed / peak)
+
+        power, lost = together(
+            lambda: self(self.correlations(planes, projected=False)), loss, self.lattice.size * is_on_host
         )
-        return power - loss
+        return power - lost
 
 
 def _lagged_noise(noise: PixelNoise, aperture: Aperture) -> Array:

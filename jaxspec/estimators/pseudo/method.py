@@ -33,7 +33,7 @@ from jaxspec.estimators.pseudo.responses import responses
 from jaxspec.estimators.pseudo.weights import weigh
 from jaxspec.fields.bins import Binning
 from jaxspec.fields.coarsening import block_means, lowest_modes
-from jaxspec.fields.lattice import Lattice, Sampled, unfold
+from jaxspec.fields.lattice import Lattice, Sampled, multiplicity, unfold
 from jaxspec.fields.stokes import Stokes
 from jaxspec.filters.aperture import Aperture, Prefilter
 from jaxspec.runtime.arrays import namespace
@@ -114,6 +114,7 @@ class Pseudo(MethodWithFormula):
             counted=lowest(binning.counted),
             measured=lowest(binning.measured),
         )
+        binning = dataclasses.replace(binning, counts=binning.total(binning.counted * multiplicity(lattice.shape)))
         aperture = self.form.first
         templates = None if aperture.others is None else block_means(aperture.others, lattice.shape)
         form = dataclasses.replace(

@@ -38,8 +38,8 @@ def _cell_starts(size: int, ndim: int) -> np.ndarray:
 
 
 def _cell_sums(pixels: np.ndarray) -> np.ndarray:
-    for axis, size in enumerate(pixels.shape):
-        pixels = np.add.reduceat(pixels, _cell_starts(size, pixels.ndim), axis)
+    for axis in reversed(range(pixels.ndim)):  # the contiguous axis is the quickest to reduce
+        pixels = np.add.reduceat(pixels, _cell_starts(pixels.shape[axis], pixels.ndim), axis)
     return pixels.ravel().astype(float)
 
 

@@ -103,7 +103,13 @@ def together(first: Callable[[], Result], second: Callable[[], Other], pixels: i
     """
     if pixels < SMALLEST_THREADED:
         return first(), second()
+
+    def apart() -> Result:
+        # Whichever of the two ends last can then use all the cores.
+        with np.errstate(all="ignore"), scipy.fft.set_workers(cores()):
+            return first()
+
     with concurrent.futures.ThreadPoolExecutor(1) as pool:
-        pending = pool.submit(np.errstate(all="ignore")(first))
+        pending = pool.submit(apart)
         other = second()
         return pending.result(), other
