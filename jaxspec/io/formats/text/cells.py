@@ -48,6 +48,7 @@ _DIGITS = {
     "comma": re.compile(r"(?:\d*|[1-9]\d{0,2}(?:\.\d{3})+)(?:,\d*)?"),
 }
 _INFINITY = re.compile(r"[-+]?(inf|infinity|nan)", re.IGNORECASE)
+_BARE_DECIMAL = re.compile(r"[-+]?\d+\.\d+(?:[eE][-+]?\d+)?")  # most cells are such, and need no further look
 
 
 def _spelling(cell: str) -> re.Match[str] | None:
@@ -70,7 +71,7 @@ def readings(cell: str) -> list[Decimal]:
 def kind_of_cell(cell: str) -> Kind:
     if cell.lower() in MISSING:
         return "missing"
-    if cell.isdecimal() or _INFINITY.fullmatch(cell):
+    if cell.isdecimal() or _BARE_DECIMAL.fullmatch(cell) or _INFINITY.fullmatch(cell):
         return "number"
     if _DATE.fullmatch(cell):
         return "date"

@@ -137,6 +137,8 @@ def find_separator(lines: Sequence[str], content: Sequence[str]) -> str | None:
 def is_one_column_of_decimals(lines: Sequence[str], content: Sequence[str]) -> bool:
     """Whether rows such as `1,5` are single numbers: no header has a comma, and they do not begin with a count."""
     number = re.compile(r'\s*"?([-+]?\d+)(,\d+)?([eEdD][-+]?\d+)?"?\s*')
+    if not any(map(number.fullmatch, spread(content, 50))):
+        return False
     start = next((n for n, line in enumerate(content) if re.fullmatch(r"[-+\d\s,.eEdD\"]*\d\W*", line)), 0)
     above = [line for line in lines[: lines.index(content[start])] if line]
     if any("," in line for line in above[-1:]) or not all(map(number.fullmatch, spread(content[start:], 50))):

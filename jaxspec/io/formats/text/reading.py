@@ -91,13 +91,14 @@ def table_in(lines: Sequence[str], path: Path, decimal: Decimal | None, separato
     if follows_numbers and not is_numbered_header(rows[start - 1 :]):
         note(f"{path} is taken to begin after line {places[start - 1] + 1} ({content[start - 1].strip()[:40]!r}).")
     span = range(places[start], places[end - 1])
+    textual = {n for n in range(len(columns)) if layout.kinds[n] in ("date", "text")}
+    if "" in cells:
+        textual |= {n for n, column in enumerate(columns) if _holds_remarks(column)}
     return Table(
         columns,
         column_names(headers),
         path,
-        textual=frozenset(
-            n for n, column in enumerate(columns) if layout.kinds[n] in ("date", "text") or _holds_remarks(column)
-        ),
+        textual=frozenset(textual),
         preamble="\n".join(preamble),
         headers=headers,
         lines=[places[n] + 1 for n in body],
