@@ -41,7 +41,7 @@ def _stack(parts: Sequence[Sliceable], name: str) -> LazyArray:
     shape = (len(parts), *parts[0].shape)
     if any(np.shape(cast(ArrayLike, part)) != shape[1:] for part in parts):
         raise ValueError(f"{name} has another shape than the others; {_REPROJECT}.")
-    return LazyArray(shape, lambda box: [part[box[1:]] for part in parts[box[0]]])
+    return LazyArray(shape, lambda box: [as_float(part[box[1:]], name) for part in parts[box[0]]])
 
 
 def _scaled(array: Sliceable, factor: float) -> Sliceable:

@@ -41,7 +41,8 @@ def as_float(values: Any, name: str = "the data", *, allow_complex: bool = False
     if isinstance(array, jax.Array):
         return array.astype(jax.dtypes.canonicalize_dtype(dtype))
     array = fresh(array.astype(dtype, copy=False))
-    if np.ma.isMaskedArray(values) or hasattr(values, "unmasked"):  # NumPy's and astropy's masked arrays
+    is_astropys = hasattr(values, "unmasked") or hasattr(values, "uncertainty")  # Masked, or CCDData
+    if np.ma.isMaskedArray(values) or (is_astropys and values.mask is not None):
         array = np.where(values.mask, np.nan, array)
     return array
 

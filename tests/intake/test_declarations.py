@@ -6,6 +6,8 @@ import pandas as pd
 import pytest
 import xarray
 from astropy.io import fits
+from astropy.nddata import CCDData
+from astropy.utils.masked import Masked
 
 import jaxspec as js
 from jaxspec.intake.lazy import LazyArray, rearranged, transposed
@@ -257,3 +259,10 @@ def test_marks_in_a_series_are_gaps(measure):
         np.testing.assert_allclose(measure(np.where(missing, -9999, SERIES)), expected)
     np.testing.assert_allclose(measure(np.where(missing, 7.0, SERIES), fill=7), expected)
     assert np.abs(measure(np.where(missing, -9999, SERIES), fill=None)).mean() > 10 * np.abs(expected).mean()
+
+
+@pytest.mark.parametrize("masked", [lambda x: CCDData(x, unit="m", mask=HOLE), lambda x: Masked(x * u.m, HOLE)])
+def test_the_masks_of_astropys_arrays_are_kept(masked):
+    np.testing.assert_array_equal(js.estimate(masked(PIXELS), 5.0, **QUICK).estimator.mask, ~HOLE)
+    splits = locate([masked(PIXELS), masked(DUST)], 5.0, 1)
+    np.testing.assert_array_equal(splits.values, np.where(HOLE, np.nan, [PIXELS, DUST]))

@@ -149,8 +149,8 @@ def test_what_netcdf_declares_about_a_variable_beats_its_name(tmp_path):
     assert_read(tmp_path / "a.nc", (1, 1), "km")
 
 
-@pytest.mark.parametrize("planes", [np.array(["2000", "2001"], "datetime64[ns]"), ("run", [5, 50], {"axis": "Z"})])
-def test_times_and_levels_are_planes_wherever_they_are_stored(tmp_path, planes):
+@pytest.mark.parametrize("planes", [np.array(["2000", "2001"], "datetime64[ns]"), ("run", [5, 50], {"axis": "T"})])
+def test_times_are_planes_wherever_they_are_stored(tmp_path, planes):
     cube = xarray.DataArray(np.dstack([0 * HEIGHTS, HEIGHTS]), {**KILOMETRES, "run": planes}, ("y", "x", "run"), "z")
     cube.to_netcdf(tmp_path / "a.nc")
     assert_read(tmp_path / "a.nc", (1, 1), "km", plane=1)

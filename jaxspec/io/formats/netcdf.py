@@ -130,7 +130,7 @@ def _is_space(array: "xarray.DataArray", dimension: str) -> bool:
     if dimension not in array.coords:
         return True
     coordinate = array[dimension]
-    return not (is_time(coordinate) or coordinate.dtype.kind in "OSU" or coordinate.attrs.get("axis") in ("T", "Z"))
+    return not (is_time(coordinate) or coordinate.dtype.kind in "OSU" or coordinate.attrs.get("axis") == "T")
 
 
 def open_netcdf(path: Path, part: Part, roles: Sequence[Role], stack: contextlib.ExitStack) -> Image:
