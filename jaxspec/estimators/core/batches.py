@@ -45,8 +45,11 @@ def apply_plan(
         check_shape(array.shape, item, "the map")
     if len({array.shape for array in arrays}) > 1:
         raise ValueError(f"the two fields have shapes {arrays[0].shape} and {arrays[1].shape}; they must match.")
+    is_light = plan.meter.method.runs_on_host  # as only a single window does
     with float64(plan.meter, arrays) as deliver:
-        result, converged = map_in_own_precision(function, plan.meter, *arrays, item_ndim=len(item), mesh=mesh)
+        result, converged = map_in_own_precision(
+            function, plan.meter, *arrays, item_ndim=len(item), mesh=mesh, is_light=is_light
+        )
         _check_result(result, plan, arrays, item)
         if plan.settings.weighting == "adaptive":
             report_weights(converged, 'use weighting="fiducial"')

@@ -162,19 +162,18 @@ class MeanPeriodogram:
 
         It is written out for one window and the constant alone, since planning a large map is mostly this.
         """
-        shape = self.lattice.shape
-        fine_shape = self.lattice.fine_shape
+        lattice = self.lattice  # the function must not refer to `self`, or their cycle would keep the planes in memory
         window = self.first.window.astype(np.float32)
         dual = (window / window.sum()).ravel()
         dual_modes = self.dual_modes[0][0].astype(np.complex64)
         constant = 2 * self.first_taper.projection.templates[0][0].astype(np.complex64).conj()
 
         def loss(planes: Array) -> Array:
-            planes = unfold(planes.astype(np.float32), fine_shape)
-            c = self.lattice.from_fine(planes * dual_modes[..., : planes.shape[-1]]).copy()
+            planes = unfold(planes.astype(np.float32), lattice.fine_shape)
+            c = lattice.from_fine(planes * dual_modes[..., : planes.shape[-1]]).copy()
             c -= dual @ c.ravel() / 2
             c *= window
-            modes = scipy.fft.rfftn(c, shape)
+            modes = scipy.fft.rfftn(c, lattice.shape)
             modes *= constant
             return modes.real
 

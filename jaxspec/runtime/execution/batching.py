@@ -35,19 +35,21 @@ def _largest_divisor(count: int, most: int) -> int:
     return next(divisor for divisor in range(max(most, 1), 0, -1) if count % divisor == 0)
 
 
-def _vector_length(items: Array) -> int:
-    """How many items to work on at once."""
+def _vector_length(items: Array, fills_cores: bool) -> int:
+    """How many items to work on at once. `fills_cores` asks for several even of middling size."""
     if items.ndim == 1:
         return 1
     size = math.prod(items.shape[1:])
-    fewest = _SHARED_BYTES // items.dtype.itemsize if size <= _LARGEST_SHARED else 1
+    fewest = _SHARED_BYTES // items.dtype.itemsize if fills_cores and size <= _LARGEST_SHARED else 1
     return _largest_divisor(len(items), max(_VECTOR_SIZE // size, fewest))
 
 
-@functools.partial(jax.jit, static_argnums=0)
-def _map_on_device(function: Callable[..., Any], shared: Any, items: tuple[Array, ...]) -> Any:
+@functools.partial(jax.jit, static_argnums=(0, 3))
+def _map_on_device(
+    function: Callable[..., Any], shared: Any, items: tuple[Array, ...], fills_cores: bool = True
+) -> Any:
     shared = jax.tree.map(jnp.asarray, shared)  # under `jax.disable_jit`, NumPy's arrays arrive as they are
-    together = _vector_length(items[0])
+    together = _vector_length(items[0], fills_cores)
     return jax.lax.map(lambda item: function(shared, *item), items, batch_size=together if together > 1 else None)
 
 
@@ -59,15 +61,17 @@ def _thread_count(shared: Any, items: tuple[Array, ...]) -> int:
     return _largest_divisor(len(items[0]), min(cores(), MOST_THREADS))
 
 
-def _map_in_threads(function: Callable[..., Any], shared: Any, items: tuple[Array, ...], count: int) -> Any:
+def _map_in_threads(
+    function: Callable[..., Any], shared: Any, items: tuple[Array, ...], count: int, is_light: bool
+) -> Any:
     first, *others = zip(*(np.split(np.asarray(item), count) for item in items), strict=True)
     has_float64 = x64_enabled()
 
     def run(part: tuple[Array, ...]) -> Any:
         with jax.enable_x64(has_float64):  # each thread has its own mode
-            return jax.block_until_ready(_map_on_device(function, shared, part))
+            return jax.block_until_ready(_map_on_device(function, shared, part, is_light))
 
-    started = _map_on_device(function, shared, first)  # this compiles the program, and does not wait for it
+    started = _map_on_device(function, shared, first, is_light)  # this compiles the program, and does not wait for it
     with concurrent.futures.ThreadPoolExecutor(len(others)) as pool:
         parts = [started, *pool.map(run, others)]
     return jax.device_put(jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts))
@@ -105,16 +109,19 @@ def _explicit_mesh(arrays: tuple[Array, ...]) -> AbstractMesh | None:
     return next((mesh for mesh in meshes if mesh.explicit_axes), None)
 
 
-def map_items(function: Callable[..., Any], shared: Any, *items: Array, mesh: Mesh | None = None) -> Any:
+def map_items(
+    function: Callable[..., Any], shared: Any, *items: Array, mesh: Mesh | None = None, is_light: bool = False
+) -> Any:
     """Stack `function(shared, *item)` over the first axis. Every process of a mesh gets the whole result.
 
-    `function` keys the compilation cache, so it must be defined at module level.
+    `function` keys the compilation cache, so it must be defined at module level. `is_light` says that it makes
+    only a transform or two of each item. Threads then take several items at once, which would slow heavier work.
     """
     if mesh is None:
         count = _thread_count(shared, items)
-        return (
-            _map_on_device(function, shared, items) if count == 1 else _map_in_threads(function, shared, items, count)
-        )
+        if count == 1:
+            return _map_on_device(function, shared, items)
+        return _map_in_threads(function, shared, items, count, is_light)
     mesh = Mesh(mesh.devices, mesh.axis_names, axis_types=(AxisType.Auto,) * len(mesh.axis_names))
     if is_traced(shared, items):
         return _map_on_mesh(function, mesh, shared, items)
@@ -163,6 +170,7 @@ def map_batch(
     item_ndim: int,
     mesh: Mesh | None = None,
     dtype: DTypeLike | None = None,
+    is_light: bool = False,
 ) -> Any:
     """`map_items` over any number of leading axes. Host arrays and memory maps are read a chunk at a time."""
     batch = arrays[0].shape[: arrays[0].ndim - item_ndim]
@@ -183,12 +191,12 @@ def map_batch(
     length = max(_CHUNK_SIZE // math.prod(item), 1) * (mesh.size if mesh else 1)
     if count <= length or is_traced(shared) or any(isinstance(array, jax.Array) for array in arrays):
         floats = (_floats(array, dtype) for array in arrays)
-        results = map_items(function, shared, *floats, mesh=mesh)
+        results = map_items(function, shared, *floats, mesh=mesh, is_light=is_light)
     else:
         length = math.ceil(count / math.ceil(count / length))
         results = None
         for index, chunk in enumerate(_chunks(arrays, length, dtype)):
-            leaves, structure = jax.tree.flatten(map_items(function, shared, *chunk, mesh=mesh))
+            leaves, structure = jax.tree.flatten(map_items(function, shared, *chunk, mesh=mesh, is_light=is_light))
             results = results or [_aligned_empty((count, *leaf.shape[1:]), leaf.dtype) for leaf in leaves]
             start = min(index * length, count - length)
             for result, leaf in zip(results, leaves, strict=True):
@@ -198,7 +206,12 @@ def map_batch(
 
 
 def map_in_own_precision(
-    function: Callable[..., Any], shared: Any, *arrays: Array, item_ndim: int, mesh: Mesh | None = None
+    function: Callable[..., Any],
+    shared: Any,
+    *arrays: Array,
+    item_ndim: int,
+    mesh: Mesh | None = None,
+    is_light: bool = False,
 ) -> Any:
     """`map_batch` in the precision of the arrays, or in float64 if their power is out of float32's range.
 
@@ -207,7 +220,7 @@ def map_in_own_precision(
     own = jax.dtypes.canonicalize_dtype(np.result_type(*map(float_type, arrays)))
     for dtype in dict.fromkeys([own, np.result_type(own, np.float64)]):
         cast = in_precision(shared, np.finfo(dtype).dtype)
-        results = map_batch(function, cast, *arrays, item_ndim=item_ndim, mesh=mesh, dtype=dtype)
+        results = map_batch(function, cast, *arrays, item_ndim=item_ndim, mesh=mesh, dtype=dtype, is_light=is_light)
         if not exceeds_float32(jax.tree.leaves(results)[0], arrays, item_ndim):
             break
     return results
