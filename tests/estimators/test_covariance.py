@@ -106,6 +106,7 @@ def test_the_cap_is_reported_under_jit_too(monkeypatch):
     [{}, pytest.param({"mask": MASK, "prewhitener": DISCS}, marks=pytest.mark.long)],
     ids=["leaky", "prewhitened"],
 )
+@pytest.mark.long
 def test_the_covariance_of_adaptive_weights_is_theirs(skies, options):
     estimator = js.Estimator(GRID, EDGES, tapers=js.Slepian(2.0, 3), weighting="adaptive", **options)
     errors = np.sqrt(np.diag(estimator.covariance(CMB, KEY, precision=0.015)))

@@ -50,6 +50,7 @@ def test_a_negative_cross_spectrum_of_two_maps(method, count, tmp_path):
     plt.close("all")
 
 
+@pytest.mark.long
 def test_masks_that_differ_do_not_bend_the_shape_of_an_optimal_cross_spectrum():
     first, other = reference.skies(0, 2, GRID, steep)
     second = 0.8 * first + 0.6 * other

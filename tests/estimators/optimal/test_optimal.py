@@ -74,6 +74,7 @@ def test_errors_reach_the_bound_without_bias_or_mixing(grid, mask, noise):
     np.testing.assert_allclose(np.sum(own * weights * steep(k), 1), predicted[steep], rtol=1e-9)
 
 
+@pytest.mark.long
 def test_e_and_b_reach_the_bound():
     grid, edges = js.Grid((20, 22), 3 * js.ARCMIN), np.array([700, 2000, 3300])
     spectra, mask = {name: js.cmb_spectrum(name) for name in ("EE", "BB")}, reference.holes(0, (20, 22), 2, 1.5)
@@ -180,6 +181,7 @@ def test_probes_that_reach_their_cap_or_nan_are_reported(monkeypatch):
         build()
 
 
+@pytest.mark.long
 def test_costly_probes_go_where_the_noise_is_and_leave_no_bias(monkeypatch):
     monkeypatch.setattr("jaxspec.estimators.optimal.normalisation._CHEAP_PIXELS", 0)
     estimator = build(noise=UNEVEN)
