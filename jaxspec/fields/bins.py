@@ -174,15 +174,6 @@ class Binning(Internal):
         """The plain mean over each slot's modes in the full plane; zero for an empty slot."""
         return self.total(unfold(values, shape) * multiplicity(shape) * self.counted) / self.counts.clip(1)
 
-    def mean_wavenumbers(self, grid: Grid) -> np.ndarray:
-        """The mean |k| of each of the user's bins, over all its sectors and without k = 0."""
-        k = unfold(magnitude(wavenumbers(grid.shape, grid.spacing, quadrant=True)), grid.shape)
-        counts = np.array(self.counts)
-        counts[self.index.ravel()[0]] -= self.counted.ravel()[0]
-        by_slot = np.stack([self.total(k * multiplicity(grid.shape)), counts])[:, self.reported]
-        sums, modes = by_slot.reshape(2, -1, self.sectors).sum(-1)
-        return np.asarray(sums / modes)
-
     def modes(self, shape: tuple[int, ...]) -> np.ndarray:
         """The number of measured modes of the full plane in each of the user's bins."""
         return np.asarray(self.total(self.measured * multiplicity(shape)))[self.reported]

@@ -41,8 +41,9 @@ def as_float(values: Any, name: str = "the data", *, allow_complex: bool = False
     if isinstance(array, jax.Array):
         return array.astype(jax.dtypes.canonicalize_dtype(dtype))
     array = fresh(array.astype(dtype, copy=False))
-    is_astropys = hasattr(values, "unmasked") or hasattr(values, "uncertainty")  # Masked, or CCDData
-    if np.ma.isMaskedArray(values) or (is_astropys and values.mask is not None):
+    # A table may have a column named "uncertainty" too, but its `mask` is no array.
+    is_ccd_data = hasattr(values, "uncertainty") and isinstance(getattr(values, "mask", None), np.ndarray)
+    if np.ma.isMaskedArray(values) or hasattr(values, "unmasked") or is_ccd_data:  # NumPy's and astropy's masks
         array = np.where(values.mask, np.nan, array)
     return array
 

@@ -12,6 +12,7 @@ from astropy.utils.masked import Masked
 import jaxspec as js
 from jaxspec.intake.lazy import LazyArray, rearranged, transposed
 from jaxspec.intake.located import locate
+from jaxspec.runtime.arrays import as_float
 
 RANDOM = np.random.default_rng(0)
 PIXELS, DUST = RANDOM.normal(size=(2, 24, 32))
@@ -266,3 +267,7 @@ def test_the_masks_of_astropys_arrays_are_kept(masked):
     np.testing.assert_array_equal(js.estimate(masked(PIXELS), 5.0, **QUICK).estimator.mask, ~HOLE)
     splits = locate([masked(PIXELS), masked(DUST)], 5.0, 1)
     np.testing.assert_array_equal(splits.values, np.where(HOLE, np.nan, [PIXELS, DUST]))
+
+
+def test_a_column_named_uncertainty_is_no_mask():
+    np.testing.assert_array_equal(as_float(pd.DataFrame({"uncertainty": PIXELS[0]}))[:, 0], PIXELS[0])

@@ -10,7 +10,7 @@ from jaxspec.estimators.core.meter import Meter
 from jaxspec.estimators.core.plan import Plan
 from jaxspec.estimators.core.settings import Changes, Options, Settings
 from jaxspec.estimators.methods import PAPERS_METHOD, method_named
-from jaxspec.fields.bins import Binning, check_filled, rings_of_modes
+from jaxspec.fields.bins import Binning, bin_average, check_filled, rings_of_modes
 from jaxspec.fields.grid import Grid
 from jaxspec.fields.lattice import Lattice, is_origin
 from jaxspec.fields.masks import extent
@@ -84,7 +84,7 @@ def make_plan(settings: Settings, binning: Binning | None = None) -> Plan:
         decoupler, amplification = make_decoupler(binning, built.coupling, built.scales, bias, volume)
     check_decoupling(settings, decoupler.scales, amplification, resolution(settings))
     grid = settings.grid
-    k = binning.mean_wavenumbers(grid)
+    k = np.asarray(bin_average(grid.k, grid, settings.edges))
     meter = Meter(built.method, decoupler)
     return Plan(settings, meter, built.instrument, built.emphasis, built.periodogram, k, binning.modes(grid.shape))
 
