@@ -60,7 +60,7 @@ def _parts(
         return fft_for(weights).rfftn(ratio(weights, weights.sum()))
 
     if products is None:
-        products = MeanPeriodogram(lattice, form.first).of_planes(instrument.planes(signal, 1.0), "rough")
+        products = MeanPeriodogram(lattice, form.first).of_planes(instrument.planes(signal, 1.0), roughly=True)
     parts = [_Part(dict(enumerate(combine(stokes.analysis, products, harmonics))), kernel(window**2))]
     if (noise := instrument.pixel_noise) is not None:
         power = combine(stokes.analysis, noise_products(lattice, form.first, noise, stokes.pairs)[0], harmonics)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from jaxspec.estimators.pseudo.expectation import LARGE_MAP, MeanPeriodogram
+from jaxspec.estimators.pseudo.expectation import MeanPeriodogram
 from jaxspec.estimators.pseudo.many_tapers import many_taper_coupling
 from jaxspec.estimators.pseudo.quadratic import QuadraticForm
 from jaxspec.estimators.pseudo.responses import responses
@@ -17,8 +17,9 @@ from jaxspec.runtime.execution.threads import in_threads
 from jaxspec.runtime.numerics import ratio
 from jaxspec.runtime.types import Array
 
-# The coupling of a large map takes the term of the mean in float32 only while no slot's power is more than this many
-# times any bin's.
+# Removing the mean changes the coupling of a map with this many pixels so little that the change may be found in
+# float32, which is faster. That holds while no slot's power is more than `_MOST_CONTRAST` times any bin's.
+_LARGE_MAP = 2**17
 _MOST_CONTRAST = 1e4
 
 
@@ -60,7 +61,7 @@ def _single_window_coupling(form: QuadraticForm, mean: MeanPeriodogram, powers: 
     xp = namespace(powers, form.first.window)
     index, powers = matched(binning.fine_index, powers, ndim=len(form.lattice.shape))
     harmonics = stokes.harmonics(form.lattice.fine_shape, form.lattice.spacing)
-    quick_loss = mean.single_precision_loss if shortcuts.is_mild else None
+    quick_loss = mean.single_precision_loss() if shortcuts.is_mild else None
     quick_power = mean.single_precision_power() if shortcuts.is_faint.any() else None
 
     def column(spectrum: int, slot: Array | int, columns: int) -> Array:
@@ -110,7 +111,7 @@ def coupling(
     On a large map, the result may change the fiducial's bandpowers by the fraction `tolerance`.
     """
     aperture = form.first
-    is_large = namespace(powers, aperture.window) is np and form.lattice.size >= LARGE_MAP
+    is_large = namespace(powers, aperture.window) is np and form.lattice.size >= _LARGE_MAP
     is_plain = aperture.others is None and form.second is None
     is_mild = False
     if is_large and levels is not None and aperture.remove_mean and is_plain:

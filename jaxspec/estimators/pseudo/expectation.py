@@ -11,9 +11,8 @@ For two fields, each has its own w, T and D, and the last term is the sum of its
 when a lag is reversed, so only half of the lags are held.
 """
 
-import functools
 from collections.abc import Callable
-from typing import Literal, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -35,8 +34,6 @@ from jaxspec.runtime.types import Array
 # The templates' term comes almost wholly from the longest waves. Where it need not be exact, it is found from this
 # many columns of fine modes.
 _ROUGH_COLUMNS = 96
-# On a map of this many pixels the term of the mean is so small that it may be found in float32, which is faster.
-LARGE_MAP = 2**17
 
 
 class Correlations(NamedTuple):
@@ -156,49 +153,39 @@ class MeanPeriodogram:
 
         return power
 
-    @functools.cached_property
     def single_precision_loss(self) -> Callable[[Array], Array]:
         """`projection_loss` as a function of a scalar field's planes, in float32 on the host.
 
         It is written out for one window and the constant alone, since planning a large map is mostly this.
         """
-        lattice = self.lattice  # the function must not refer to `self`, or their cycle would keep the planes in memory
+        shape = self.lattice.shape
+        fine_shape = self.lattice.fine_shape
         window = self.first.window.astype(np.float32)
         dual = (window / window.sum()).ravel()
         dual_modes = self.dual_modes[0][0].astype(np.complex64)
-        constant = 2 * self.first_taper.projection.templates[0][0].astype(np.complex64).conj()
+        constant = (2 * self.first_taper.projection.templates[0][0].conj()).astype(np.complex64)
 
         def loss(planes: Array) -> Array:
-            planes = unfold(planes.astype(np.float32), lattice.fine_shape)
-            c = lattice.from_fine(planes * dual_modes[..., : planes.shape[-1]]).copy()
+            planes = unfold(planes.astype(np.float32), fine_shape)
+            c = self.lattice.from_fine(planes * dual_modes[..., : planes.shape[-1]]).copy()
             c -= dual @ c.ravel() / 2
             c *= window
-            modes = scipy.fft.rfftn(c, lattice.shape)
+            modes = scipy.fft.rfftn(c, shape)
             modes *= constant
             return modes.real
 
         return loss
 
-    def of_planes(self, planes: Array, mean_term: Literal["exact", "float32", "rough"] = "exact") -> Array:
-        """[pair, *native modes] under the first taper.
-
-        `mean_term` says how well the removal of the mean must be followed: exactly, in float32 if the map is large, or
-        also from the longest waves alone. With other templates it is always exact.
-        """
+    def of_planes(self, planes: Array, *, roughly: bool = False) -> Array:
+        """[pair, *native modes] under the first taper. Other templates than the constant are never taken `roughly`."""
+        columns = _ROUGH_COLUMNS if roughly and self.first.others is None else None
         is_on_host = namespace(planes, self.first.window) is np
-        needed = planes[..., :_ROUGH_COLUMNS] if mean_term == "rough" and self.first.others is None else planes
-        has_quick_loss = is_on_host and self.lattice.size >= LARGE_MAP and self._is_plain and len(planes) == 1
-
-        def loss() -> Array | float:
-            if mean_term == "exact" or not has_quick_loss:
-                return self.projection_loss(self.c_of(needed), self.first_taper.projection)
-            peak = np.float64(np.abs(needed).max() or 1)  # the power may lie outside the range of float32
-            return peak * self.single_precision_loss(needed / peak)
-
-        power, lost = together(
-            lambda: self(self.correlations(planes, projected=False)), loss, self.lattice.size * is_on_host
+        power, loss = together(
+            lambda: self(self.correlations(planes, projected=False)),
+            lambda: self.projection_loss(self.c_of(planes[..., :columns]), self.first_taper.projection),
+            self.lattice.size * is_on_host,
         )
-        return power - lost
+        return power - loss
 
 
 def _lagged_noise(noise: PixelNoise, aperture: Aperture) -> Array:

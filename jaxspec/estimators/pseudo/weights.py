@@ -95,7 +95,7 @@ def weigh(
         elif stokes.groups[group] == "TP":
             weights = undoing(relative(gain.native))
         else:
-            expected = mean.of_planes(totals[group].fine[None], "float32")[0]
+            expected = mean.of_planes(totals[group].fine[None])[0]
             weights = (
                 relative(unfold(shape.native, lattice.shape) * unfold(gain.native, lattice.shape))
                 / (relative(xp.abs(expected)) + _VARIANCE_FLOOR) ** 2

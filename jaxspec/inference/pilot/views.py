@@ -88,7 +88,7 @@ def _periodogram(prefilter: Prefilter, aperture: Aperture, instrument: Instrumen
 
 def _noise_power(mean: MeanPeriodogram, instrument: Instrument) -> Array:
     """The mean of `_periodogram` for the noise alone."""
-    products = mean.of_planes(instrument.planes(None, 1.0), "rough")
+    products = mean.of_planes(instrument.planes(None, 1.0), roughly=True)
     if instrument.pixel_noise is not None:
         products += noise_products(mean.lattice, mean.first, instrument.pixel_noise, instrument.stokes.pairs)[0]
     return _autos(instrument.stokes, instrument.lattice, products)
@@ -150,7 +150,7 @@ def _part_of(mean: MeanPeriodogram, instrument: Instrument, field: int, power: A
     """What one field, with this power on the fine quadrant, adds to each field's periodogram."""
     stokes = instrument.stokes
     signal = [Sampled(np.zeros(()), power * (position == stokes.autos[field])) for position in range(len(stokes.names))]
-    return np.abs(_autos(stokes, instrument.lattice, mean.of_planes(instrument.planes(signal), "rough")))
+    return np.abs(_autos(stokes, instrument.lattice, mean.of_planes(instrument.planes(signal), roughly=True)))
 
 
 def _power(stokes: Stokes, lattice: Lattice, weight: Weight, maps: Array) -> Array:

@@ -69,3 +69,17 @@ def test_what_is_left_out_for_a_pilot_is_negligible():
     result = js.estimate(sky, GRID, MASK, method="pseudo", errors="gaussian", precision=0.1)
     exact = result.estimator.replace(fiducial=result.estimator.fiducial)(sky)
     assert 0 < np.abs(result.power / exact - 1).max() < 1e-5
+
+
+@pytest.mark.long
+def test_a_very_steep_spectrum_is_weighted_as_in_a_compiled_program():
+    """That works in float64 throughout. Weights from float32 would move these bandpowers by over 1e-5."""
+    grid = js.Grid((384, 384), 1.0)
+    mask = np.hypot(*(np.indices(grid.shape).T - [150, 200]).T) > 12
+    sky = reference.skies(0, 1, grid, lambda k: (1e-6 + k**2) ** -3)[0]
+
+    def measured(floor):
+        options = {"mask": mask, "tapers": js.Apodized(40.0), "fiducial": lambda k: (floor + k**2) ** -3}
+        return js.Estimator(grid, [0.1, 0.3, 0.8, 1.5, 3.0], **options)(sky)
+
+    np.testing.assert_allclose(measured(1e-6), jax.jit(measured)(1e-6), rtol=1e-5)
