@@ -71,6 +71,18 @@ def ring_of(k: np.ndarray, edges: np.ndarray) -> np.ndarray:
     return np.searchsorted(edges, k * _ON_EDGE, side="right").astype(np.int32) - 1
 
 
+def _rings_on_quadrant(components: list[np.ndarray], edges: np.ndarray) -> np.ndarray:
+    """`ring_of` the magnitude. k rises along each row, so it is quicker to find where the row crosses each edge."""
+    along = components[-1].ravel()
+    if len(components) == 1 or len(edges) > len(along):
+        return ring_of(magnitude(components), edges)
+    across = sum(component**2 for component in components[:-1])
+    crossings = np.searchsorted(along**2, (edges / _ON_EDGE) ** 2 - across)
+    lengths = np.diff(crossings, prepend=0, append=len(along))
+    rings = np.broadcast_to(np.arange(-1, len(edges), dtype=np.int32), lengths.shape)
+    return np.repeat(rings, lengths.ravel()).reshape(*lengths.shape[:-1], len(along))
+
+
 def rings_of_modes(grid: Grid, edges: np.ndarray) -> np.ndarray:
     """`ring_of(grid.k, edges)`, looked up on one quadrant alone."""
     return np.asarray(unfold(_slots(grid.shape, grid, edges, 1), grid.shape))
@@ -180,7 +192,7 @@ class Binning(Internal):
 
 
 def _slots(shape: tuple[int, ...], grid: Grid, edges: np.ndarray, sectors: int) -> np.ndarray:
-    ring = ring_of(magnitude(wavenumbers(shape, grid.spacing, quadrant=True)), edges)
+    ring = _rings_on_quadrant(wavenumbers(shape, grid.spacing, quadrant=True), edges)
     if sectors == 1:
         return ring
     ring = np.asarray(unfold(ring, shape))

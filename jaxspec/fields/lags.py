@@ -31,23 +31,26 @@ def to_half_lags(power: Array, shape: tuple[int, ...]) -> Array:
     return fft.irfft(partial, shape[-1])
 
 
-def from_half_lags(lags: Array, shape: tuple[int, ...]) -> Array:
-    """The reverse of `to_half_lags`."""
+def from_half_lags(lags: Array, shape: tuple[int, ...], columns: int | None = None) -> Array:
+    """The reverse of `to_half_lags`, for all the columns of modes or for the first few."""
     fft = fft_for(lags)
     if len(shape) == 1:
-        return fft.hfft(lags, shape[0])[..., : shape[0] // 2 + 1]
-    partial = fft.rfft(lags)
+        return fft.hfft(lags, shape[0])[..., : columns or shape[0] // 2 + 1]
+    partial = fft.rfft(lags)[..., :columns]
     if len(shape) == 3:
         partial = fft.fft(partial, None, -2)
     return fft.hfft(partial, shape[0], -len(shape))
 
 
-@functools.lru_cache(4)
-def _cosines(size: int) -> np.ndarray:
-    """[mode, lag]: the inverse transform of the lowest modes of an even function, as a matrix."""
-    modes = np.arange(min(_FEW_MODES, size // 2 + 1))
-    turns = np.outer(modes, np.arange(size // 2 + 1)) % size / size
+def cosines(size: int, modes: np.ndarray, lags: int) -> np.ndarray:
+    """[mode, lag]: the inverse transform of an even function, as a matrix from these `modes` to the first `lags`."""
+    turns = np.outer(modes, np.arange(lags)) % size / size
     return np.cos(2 * np.pi * turns) * (multiplicity((size,))[modes, None] / size)
+
+
+@functools.lru_cache(4)
+def _lowest_cosines(size: int) -> np.ndarray:
+    return cosines(size, np.arange(min(_FEW_MODES, size // 2 + 1)), size // 2 + 1)
 
 
 def cosine_transform(values: Array, shape: tuple[int, ...]) -> Array:
@@ -55,7 +58,7 @@ def cosine_transform(values: Array, shape: tuple[int, ...]) -> Array:
     xp = namespace(values)
     for axis, size in enumerate(shape, -len(shape)):
         if xp is np and axis == -1 and values.shape[-1] <= _FEW_MODES:
-            values = values @ _cosines(size)[: values.shape[-1]].astype(values.dtype, copy=False)
+            values = values @ _lowest_cosines(size)[: values.shape[-1]].astype(values.dtype, copy=False)
         elif xp is np and size % 2 == 0:
             values = scipy.fft.idct(values, 1, size // 2 + 1, axis)
         else:

@@ -124,11 +124,15 @@ class Lattice(Internal):
         modes = scipy.fft.rfft(pixels, self.fine_shape[-1])
         return scipy.fft.fftn(modes, self.fine_shape[:-1], self.axes[:-1], overwrite_x=True)
 
-    def from_fine(self, modes: Array) -> Array:
-        """The inverse transform, cropped to the map. Columns of modes that are left off count as zero."""
+    def from_fine(self, modes: Array, *, scratch: bool = False) -> Array:
+        """The inverse transform, cropped to the map. Columns of modes that are left off count as zero.
+
+        If the modes are `scratch`, they may be overwritten.
+        """
         if namespace(modes) is jnp:
             return self.from_columns(jnp.moveaxis(modes, -1, self.axes[0]))
-        modes = scipy.fft.ifftn(modes, axes=self.axes[:-1])[(..., *map(slice, self.shape[:-1]), slice(None))]
+        modes = scipy.fft.ifftn(modes, axes=self.axes[:-1], overwrite_x=scratch)
+        modes = modes[(..., *map(slice, self.shape[:-1]), slice(None))]
         return scipy.fft.irfft(modes, self.fine_shape[-1])[..., : self.shape[-1]]
 
     def to_columns(self, pixels: Array) -> Array:

@@ -110,7 +110,7 @@ def extent(weights: np.ndarray, grid: Grid) -> float:
     """The effective size of a mask: the shortest side of a full box that has the same spread along each axis."""
     sides = []
     for axis, step in enumerate(grid.spacing):
-        profile = np.moveaxis(weights, axis, 0).reshape(grid.shape[axis], -1).sum(axis=1)
+        profile = weights.sum(tuple(other for other in range(grid.ndim) if other != axis))
         position = np.arange(len(profile)) - np.average(np.arange(len(profile)), weights=profile)
         sides.append(step * min(math.sqrt(12 * np.average(position**2, weights=profile) + 1), len(profile)))
     return min(sides)

@@ -23,6 +23,7 @@ from jaxspec.estimators.core.method import ClosedForm
 from jaxspec.estimators.observation.instrument import Instrument
 from jaxspec.estimators.pseudo.expectation import MeanPeriodogram, noise_products
 from jaxspec.estimators.pseudo.quadratic import QuadraticForm
+from jaxspec.fields.bins import sum_by_index
 from jaxspec.fields.lags import from_half_lags, to_half_lags
 from jaxspec.fields.lattice import Sampled, multiplicity, unfold
 from jaxspec.fields.stokes import combine
@@ -79,28 +80,34 @@ def _pair_sums(form: QuadraticForm, left: Array, overlap: Array, rights: Array) 
     """
     shape = form.lattice.shape
     binning = form.binning
-    left = left * (form.lattice.size / multiplicity(shape))
+    scale = form.lattice.size / multiplicity(shape)
 
-    def row(band: Array, overlap: Array) -> Array:
-        return binning.total(rights * from_half_lags(to_half_lags(band, shape) * overlap, shape))
+    def row(band: Array, overlap: Array, columns: int | None = None) -> Array:
+        spread = from_half_lags(to_half_lags(band, shape) * overlap, shape, columns)
+        if columns is None:
+            return binning.total(rights * spread)
+        return sum_by_index(rights[..., :columns] * spread, binning.index[..., :columns], binning.slots)
 
     if namespace(left, overlap, rights) is not np:
-        of_slot = jax.checkpoint(lambda slot: row(jnp.where(binning.index == slot, left, 0), overlap))
+        of_slot = jax.checkpoint(lambda slot: row(jnp.where(binning.index == slot, left * scale, 0), overlap))
         return jax.lax.map(of_slot, jnp.arange(binning.slots)).swapaxes(0, 1)
 
     ends = binning.last_columns(binning.index)
     rough_overlap = overlap.astype(np.float32)
+    # With the same factor on both sides the sums are symmetric, so a row can stop at its own slot's last column.
+    is_symmetric = len(rights) == 1 and np.array_equal(left, rights[0])
+    left = left * scale
 
     def rough_row(slot: int) -> Array:
         """Float32 is precise enough, since each band is transformed alone and scaled to its peak."""
         band = np.where(binning.index[..., : ends[slot]] == slot, left[..., : ends[slot]], 0)
         peak = np.abs(band).max() or 1.0
-        return peak * row((band / peak).astype(np.float32), rough_overlap)
+        return peak * row((band / peak).astype(np.float32), rough_overlap, ends[slot] if is_symmetric else None)
 
     slots = np.flatnonzero(ends).tolist()
     sums = np.zeros((len(rights), binning.slots, binning.slots))
     sums[:, slots] = np.stack(in_threads(rough_row, slots, form.lattice.size, label="covariance"), 1)
-    return sums
+    return np.where(ends[:, None] >= ends, sums, sums.mT) if is_symmetric else sums
 
 
 def _covariance(form: QuadraticForm, parts: list[_Part]) -> Array:

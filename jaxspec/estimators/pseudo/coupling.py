@@ -1,10 +1,12 @@
 """The coupling of the paper's method. Each column is the mean of the sums, for the profile of one slot."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import numpy as np
 
+from jaxspec.estimators.pseudo.bands import BandPower, MeanLoss
 from jaxspec.estimators.pseudo.expectation import MeanPeriodogram
 from jaxspec.estimators.pseudo.many_tapers import many_taper_coupling
 from jaxspec.estimators.pseudo.quadratic import QuadraticForm
@@ -39,8 +41,8 @@ def _unaffected_by_the_mean(form: QuadraticForm, mean: MeanPeriodogram, levels: 
     """
     binning = form.binning
     lattice = form.lattice
-    duals = [modes[0, 0] for modes in mean.dual_modes]
-    window_power = np.abs(duals[0]) * np.abs(duals[-1]) * multiplicity(lattice.fine_shape)
+    amplitudes = [np.abs(modes[0, 0]) for modes in mean.dual_modes]
+    window_power = amplitudes[0] * amplitudes[-1] * multiplicity(lattice.fine_shape)
     is_quadrant = binning.fine_index.shape != window_power.shape
     shares = sum_by_index(
         fold(window_power, len(lattice.shape)) if is_quadrant else window_power, binning.fine_index, binning.slots
@@ -54,6 +56,23 @@ def _unaffected_by_the_mean(form: QuadraticForm, mean: MeanPeriodogram, levels: 
     return np.asarray(2 * per_mode + with_all_smaller < tolerance)
 
 
+def _host_periodogram(mean: MeanPeriodogram, shortcuts: _Shortcuts) -> Callable[[Array, int], Array]:
+    """The mean periodogram as a function of a slot's planes, and of that slot."""
+    power = BandPower(mean, np.float64)
+    quick_power = BandPower(mean, np.float32) if shortcuts.is_faint.any() else power
+    quick_loss = MeanLoss(mean) if shortcuts.is_mild else None
+
+    def periodogram(planes: Array, slot: int) -> Array:
+        if quick_loss is None and not shortcuts.is_unaffected[slot]:
+            return power(planes) - mean.projection_loss(mean.c_of(planes), mean.first_taper.projection)
+        products = quick_power(planes) if shortcuts.is_faint[slot] else power(planes)
+        if quick_loss is not None and not shortcuts.is_unaffected[slot]:
+            products -= quick_loss(planes)
+        return products
+
+    return periodogram
+
+
 def _single_window_coupling(form: QuadraticForm, mean: MeanPeriodogram, powers: Array, shortcuts: _Shortcuts) -> Array:
     binning = form.binning
     stokes = form.stokes
@@ -61,8 +80,7 @@ def _single_window_coupling(form: QuadraticForm, mean: MeanPeriodogram, powers: 
     xp = namespace(powers, form.first.window)
     index, powers = matched(binning.fine_index, powers, ndim=len(form.lattice.shape))
     harmonics = stokes.harmonics(form.lattice.fine_shape, form.lattice.spacing)
-    quick_loss = mean.single_precision_loss() if shortcuts.is_mild else None
-    quick_power = mean.single_precision_power() if shortcuts.is_faint.any() else None
+    periodogram = _host_periodogram(mean, shortcuts) if xp is np else None
 
     def column(spectrum: int, slot: Array | int, columns: int) -> Array:
         """[spectrum, slot]. Spectra couple only within their group, so only that group's maps are transformed."""
@@ -73,15 +91,7 @@ def _single_window_coupling(form: QuadraticForm, mean: MeanPeriodogram, powers: 
             cropped = [xp.asarray(harmonic)[..., :columns] for harmonic in harmonics[1:]]
             planes = unfold(planes, form.lattice.fine_shape)
             planes = combine(stokes.synthesis[pairs, spectrum : spectrum + 1], planes, [1.0, *cropped])
-        is_unaffected = xp is np and shortcuts.is_unaffected[slot]
-        if quick_loss is None and not is_unaffected:
-            products = mean(mean.correlations(planes))
-        elif quick_power is not None and shortcuts.is_faint[slot]:
-            products = quick_power(planes)
-        else:
-            products = mean(mean.correlations(planes, projected=False))
-        if quick_loss is not None and not is_unaffected:
-            products -= quick_loss(planes)
+        products = mean(mean.correlations(planes)) if periodogram is None else periodogram(planes, int(slot))
         sums = form.bin(products, group) * form.taper_weights[group, 0, 0]
         return xp.pad(sums, [(pairs[0], len(stokes.names) - 1 - pairs[-1]), (0, 0)])
 

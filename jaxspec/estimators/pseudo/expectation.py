@@ -11,13 +11,11 @@ For two fields, each has its own w, T and D, and the last term is the sum of its
 when a lag is reversed, so only half of the lags are held.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy.fft
 
 from jaxspec.estimators.observation.noise import PixelNoise
 from jaxspec.estimators.pseudo.quadratic import QuadraticForm
@@ -117,9 +115,10 @@ class MeanPeriodogram:
 
     def c_of(self, planes: Array) -> list[Array]:
         planes = unfold(planes, self.lattice.fine_shape)
+        products = (planes * dual_modes[..., : planes.shape[-1]] for dual_modes in self.dual_modes)
         return [
-            less_half_the_projection(self.lattice.from_fine(planes * dual_modes[..., : planes.shape[-1]]), *basis)
-            for dual_modes, basis in zip(self.dual_modes, self.bases, strict=True)
+            less_half_the_projection(self.lattice.from_fine(modes, scratch=True), *basis)
+            for modes, basis in zip(products, self.bases, strict=True)
         ]
 
     def correlations(self, planes: Array, *, projected: bool = True) -> Correlations:
@@ -142,39 +141,6 @@ class MeanPeriodogram:
         lags = sum_of_products(tapered.autocorrelation, field.xi)
         power = from_half_lags(lags, self.lattice.shape)
         return power - self.projection_loss(field.c, tapered.projection) if field.c else power
-
-    def single_precision_power(self) -> Callable[[Array], Array]:
-        """The periodogram with the templates left in, as a function of the planes, in float32 on the host."""
-        autocorrelation = [part.astype(np.float32) for part in self.first_taper.autocorrelation]
-
-        def power(planes: Array) -> Array:
-            xi = self.correlations(planes.astype(np.float32), projected=False).xi
-            return from_half_lags(sum_of_products(autocorrelation, xi), self.lattice.shape)
-
-        return power
-
-    def single_precision_loss(self) -> Callable[[Array], Array]:
-        """`projection_loss` as a function of a scalar field's planes, in float32 on the host.
-
-        It is written out for one window and the constant alone, since planning a large map is mostly this.
-        """
-        shape = self.lattice.shape
-        fine_shape = self.lattice.fine_shape
-        window = self.first.window.astype(np.float32)
-        dual = (window / window.sum()).ravel()
-        dual_modes = self.dual_modes[0][0].astype(np.complex64)
-        constant = (2 * self.first_taper.projection.templates[0][0].conj()).astype(np.complex64)
-
-        def loss(planes: Array) -> Array:
-            planes = unfold(planes.astype(np.float32), fine_shape)
-            c = self.lattice.from_fine(planes * dual_modes[..., : planes.shape[-1]]).copy()
-            c -= dual @ c.ravel() / 2
-            c *= window
-            modes = scipy.fft.rfftn(c, shape)
-            modes *= constant
-            return modes.real
-
-        return loss
 
     def of_planes(self, planes: Array, *, roughly: bool = False) -> Array:
         """[pair, *native modes] under the first taper. Other templates than the constant are never taken `roughly`."""

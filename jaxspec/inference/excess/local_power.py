@@ -127,7 +127,8 @@ class LocalPower:
             bands = [modes[..., : ends[slot]] * is_inside for modes in flat]
             cells = np.zeros(self.means.shape)
             for (weight, _), whole, modes in zip(terms, maps, bands, strict=True):
-                part = scipy.fft.irfftn(modes, shape, axes)
+                # Unlike `irfftn`, this skips the columns that are left off.
+                part = scipy.fft.irfft(scipy.fft.ifftn(modes, axes=axes[:-1]), shape[-1])
                 products = (
                     whole[a] * part[a] if a == b else (whole[a] * part[b] + whole[b] * part[a]) / 2
                     for a, b in self.pairs

@@ -3,8 +3,10 @@
 import numpy as np
 
 from jaxspec.estimators.core.plan import Plan
-from jaxspec.fields.lattice import multiplicity
+from jaxspec.fields.grid import magnitude, wavenumbers
+from jaxspec.fields.lattice import fold, multiplicity
 from jaxspec.inference.pilot.curves import Pilot
+from jaxspec.runtime.types import Array
 
 
 def shape_covariance(plan: Plan, pilots: list[Pilot]) -> np.ndarray:
@@ -16,25 +18,32 @@ def shape_covariance(plan: Plan, pilots: list[Pilot]) -> np.ndarray:
     binning = plan.binning
     stokes = plan.stokes
     grid = plan.settings.grid
-    k = grid.k.ravel()
     reported = binning.reported
-    slot = np.ravel(binning.index)
     bins = reported.stop - reported.start
+    by_quadrant = binning.sectors == 1  # mirrored modes then share a slot
+    k = magnitude(wavenumbers(grid.shape, grid.spacing, quadrant=by_quadrant))
+    slot = np.asarray(binning.index)[tuple(map(slice, k.shape))]
+    counted = np.asarray(binning.counted) * multiplicity(grid.shape)
     covariance = np.zeros((len(stokes.names), bins) * 2)
-    counted = np.ravel(binning.counted * multiplicity(grid.shape))
     for position, pilot, emphasis in zip(stokes.autos, pilots, np.asarray(plan.emphasis), strict=False):
-        power = pilot.spectrum(k)
-        nodes = len(pilot.k)
-        place = np.interp(np.log(np.maximum(k, pilot.k[0])), np.log(pilot.k), np.arange(nodes))
-        lower = place.astype(int)
-        # Each mode's power is shared between the two nodes of the curve around it.
-        cells = np.r_[slot * nodes + lower, slot * nodes + np.minimum(lower + 1, nodes - 1)]
-        shares = np.r_[1 - place + lower, place - lower] * np.tile(power, 2)
-        plain, weighted = (
-            np.bincount(cells, shares * np.tile(weights, 2), binning.slots * nodes).reshape(-1, nodes)[reported]
-            for weights in (counted, emphasis.ravel())
-        )
+        weights = np.stack([counted, emphasis])
+        power = pilot.spectrum(k) * (fold(weights, grid.ndim) if by_quadrant else weights)
+        plain, weighted = _by_node(power, k, slot, binning.slots, pilot.k)[:, reported]
         change = plain - weighted / np.maximum(weighted.sum(1, keepdims=True), 1e-300) * plain.sum(1, keepdims=True)
-        change /= np.bincount(slot, counted, binning.slots)[reported, None]
+        change /= np.asarray(binning.counts)[reported, None]
         covariance[position, :, position] = change @ pilot.curve.covariance @ change.T
     return covariance.reshape(len(stokes.names) * bins, -1)
+
+
+def _by_node(planes: Array, k: np.ndarray, slot: np.ndarray, slots: int, nodes: np.ndarray) -> np.ndarray:
+    """[plane, slot, node]: sums over the modes, each of which is shared between the two nodes of the curve around it."""
+    place = np.interp(np.log(np.maximum(k, nodes[0])), np.log(nodes), np.arange(len(nodes)))
+    lower = place.astype(int)
+    cells = (slot * len(nodes) + lower).ravel()
+
+    def total(values: Array) -> np.ndarray:
+        sums = [np.bincount(cells, plane.ravel(), slots * len(nodes)) for plane in values]
+        return np.reshape(sums, (len(values), slots, len(nodes)))
+
+    for_upper = total(planes * (place - lower))
+    return total(planes) - for_upper + np.roll(for_upper, 1, -1)  # the last node passes nothing on

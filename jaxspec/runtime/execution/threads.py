@@ -72,6 +72,27 @@ def cores_for_ffts() -> Iterator[None]:
         yield
 
 
+# New threads would have to fault their working memory in afresh, so those that are idle are kept.
+_idle_pools: list[concurrent.futures.ThreadPoolExecutor] = []
+if hasattr(os, "register_at_fork"):  # a child process has none of its parent's threads
+    os.register_at_fork(after_in_child=_idle_pools.clear)
+
+
+@contextlib.contextmanager
+def _own_pool() -> Iterator[concurrent.futures.ThreadPoolExecutor]:
+    """Threads that nobody else uses meanwhile, so that nested work never waits for its own thread."""
+    try:
+        pool = _idle_pools.pop()
+    except IndexError:
+        pool = concurrent.futures.ThreadPoolExecutor(min(cores(), MOST_THREADS))
+    try:
+        yield pool
+    except BaseException:
+        pool.shutdown(cancel_futures=True)
+        raise
+    _idle_pools.append(pool)
+
+
 def in_threads(
     function: Callable[[Item], Result], items: Sequence[Item], pixels: int, *, label: str | None = None
 ) -> list[Result]:
@@ -89,11 +110,8 @@ def in_threads(
 
     if pixels < SMALLEST_THREADED or len(items) < 2:
         return collected(map(function, items))
-    pool = concurrent.futures.ThreadPoolExecutor(min(cores(), MOST_THREADS))
-    try:
+    with _own_pool() as pool:
         return collected(pool.map(quietly, items))
-    finally:
-        pool.shutdown(cancel_futures=True)
 
 
 def together(first: Callable[[], Result], second: Callable[[], Other], pixels: int) -> tuple[Result, Other]:
@@ -109,7 +127,7 @@ def together(first: Callable[[], Result], second: Callable[[], Other], pixels: i
         with np.errstate(all="ignore"), scipy.fft.set_workers(cores()):
             return first()
 
-    with concurrent.futures.ThreadPoolExecutor(1) as pool:
+    with _own_pool() as pool:
         pending = pool.submit(apart)
         other = second()
         return pending.result(), other
