@@ -132,6 +132,8 @@ def check_correlations(spectra: list[Sampled], pairs: list[tuple[int, int]], nam
     """Refuse cross-spectra that no field can have."""
     if not is_traced(spectra) and len({np.shape(spectrum.fine) for spectrum in spectra} - {()}) == 1:
         for (a, b), spectrum, name in zip(pairs, spectra, names, strict=True):
+            if a == b:
+                continue
             bound = np.sqrt(spectra[pairs.index((a, a))].fine) * np.sqrt(spectra[pairs.index((b, b))].fine)
             if np.any(np.abs(spectrum.fine) > bound * (1 + 1e-6)):
                 raise ValueError(

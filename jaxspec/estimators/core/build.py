@@ -77,12 +77,13 @@ def make_plan(settings: Settings, binning: Binning | None = None) -> Plan:
     """Call it in float64. Fields that are measured together are given one `binning`."""
     with working("planning"):
         observation = settings.observation()
-        binning = binning or make_binning(settings, observation.lattice)
+        width = resolution(settings)
+        binning = binning or make_binning(settings, observation.lattice, width)
         built = settings.kind.build(settings, observation, binning)
         bias = built.method.noise_sums(built.instrument)
         volume = settings.grid.pixel_volume
         decoupler, amplification = make_decoupler(binning, built.coupling, built.scales, bias, volume)
-    check_decoupling(settings, decoupler.scales, amplification, resolution(settings))
+    check_decoupling(settings, decoupler.scales, amplification, width)
     grid = settings.grid
     k = np.asarray(bin_average(grid.k, grid, settings.edges))
     meter = Meter(built.method, decoupler)

@@ -1,6 +1,6 @@
-"""The mean periodogram of one slot's power, on the host. The symbols are those of `expectation.py`.
+"""Quicker ways to the two terms of the mean periodogram, on the host. The symbols are those of `expectation.py`.
 
-Planning a large map is mostly this. Each term can be found in float32, and skips the modes that the slot does not reach.
+Planning a large map is mostly this. Each term can be found in float32, and skips the modes that hold no power.
 """
 
 import functools
@@ -9,9 +9,8 @@ import itertools
 import numpy as np
 import scipy.fft
 
-from jaxspec.estimators.pseudo.expectation import MeanPeriodogram
 from jaxspec.fields.lags import aliases, cosines, from_half_lags, to_lags
-from jaxspec.fields.lattice import unfold
+from jaxspec.fields.lattice import Lattice, unfold
 from jaxspec.runtime.numerics import sum_of_products
 from jaxspec.runtime.types import Array
 
@@ -19,9 +18,11 @@ _MOST_MODES = 400  # along each axis; up to this many, matrix products find the 
 _PARITIES = list(itertools.product((0, 1), repeat=2))  # of a fine mode's number, along the two axes
 
 
-def _rows_with_power(plane: Array) -> int:
-    """One more than the last row that is not empty."""
-    return int(np.flatnonzero(plane.any(-1)).max(initial=0)) + 1
+@functools.lru_cache(8)
+def _cosines(side: int, parity: int, dtype: type[np.floating]) -> np.ndarray:
+    """[mode, lag]: the inverse transform of the lowest fine modes of one parity, up to half of the map's side."""
+    modes = np.arange(parity, min(_MOST_MODES, side + 1), 2)
+    return cosines(2 * side, modes, side // 2 + 1).astype(dtype)
 
 
 class BandPower:
@@ -32,71 +33,70 @@ class BandPower:
     pair of parities, and the aliases of A can be added beforehand with those signs.
     """
 
-    def __init__(self, mean: MeanPeriodogram, dtype: type[np.floating]) -> None:
-        self.lattice = mean.lattice
+    def __init__(self, lattice: Lattice, autocorrelation: list[Array], dtype: type[np.floating]) -> None:
+        self.lattice = lattice
         self.dtype = dtype
-        self.autocorrelation = [part.astype(dtype, copy=False) for part in mean.first_taper.autocorrelation]
-        shape = self.lattice.shape
-        self.by_parity = None
-        if len(shape) == 2 and self.lattice.fine_shape == (2 * shape[0], 2 * shape[1]):
-            self.by_parity = self._signed_sums()
+        self.autocorrelation = [part.astype(dtype, copy=False) for part in autocorrelation]
 
+    @functools.cached_property
     def _signed_sums(self) -> np.ndarray:
         """[side, parities, *lags]: what multiplies each part of xi, at the lags x and n - x of the last axis."""
-        width = self.lattice.shape[1]
-        lags = np.arange(width // 2 + 1)
-        signs = np.array([[(-1) ** np.dot(parity, alias) for alias in _PARITIES] for parity in _PARITIES], self.dtype)
-        sums = np.empty((2, len(signs), len(self.autocorrelation[0]), len(lags)), self.dtype)
+        lags = np.arange(self.lattice.shape[1] // 2 + 1)
         near = np.stack([part[:, : len(lags)] for part in self.autocorrelation])
         far = np.stack([part.take(-lags, 1) for part in self.autocorrelation])
-        np.matmul(signs, near.reshape(len(signs), -1), out=sums[0].reshape(len(signs), -1))
-        np.matmul(signs * signs[:, 1:2], far.reshape(len(signs), -1), out=sums[1].reshape(len(signs), -1))
-        return sums
+        signs = np.array([[(-1) ** np.dot(parity, alias) for alias in _PARITIES] for parity in _PARITIES], self.dtype)
+        mirrored_signs = signs * signs[:, 1:2]
+        return np.stack([np.tensordot(signs, near, 1), np.tensordot(mirrored_signs, far, 1)])
 
-    def _lags_by_parity(self, by_parity: np.ndarray, band: Array) -> np.ndarray:
+    def _lags_by_parity(self, band: Array) -> np.ndarray:
+        """A xi on the half lags, for power on a corner of the quadrant."""
         height, width = self.lattice.shape
-        xi = np.empty(by_parity.shape[1:], self.dtype)
+        xi = np.empty((len(_PARITIES), height // 2 + 1, width // 2 + 1), self.dtype)
         for part, (row_parity, column_parity) in zip(xi, _PARITIES, strict=True):
             modes = band[row_parity::2, column_parity::2].astype(self.dtype)
             down = _cosines(height, row_parity, self.dtype)[: modes.shape[0]]
             across = _cosines(width, column_parity, self.dtype)[: modes.shape[1]]
             np.matmul(down.T @ modes, across, out=part)
-        near, far = np.einsum("spyx,pyx->syx", by_parity, xi)
+        near, far = np.einsum("spyx,pyx->syx", self._signed_sums, xi)
         return np.concatenate([near, far[:, (width - 1) // 2 : 0 : -1]], 1)
+
+    def _small_band(self, planes: Array) -> Array | None:
+        """The corner of the quadrant that holds all the power, if `_lags_by_parity` can take it and is the quicker."""
+        shape = self.lattice.shape
+        if len(shape) != 2 or self.lattice.fine_shape != (2 * shape[0], 2 * shape[1]):
+            return None
+        if planes.shape[:2] != (1, shape[0] + 1) or planes.shape[-1] > _MOST_MODES:
+            return None
+        rows = np.flatnonzero(planes[0].any(-1)).max(initial=0) + 1
+        return planes[0, :rows] if rows <= _MOST_MODES else None
 
     def __call__(self, planes: Array) -> Array:
         """[pair, *native modes], for `planes` as `MeanPeriodogram.correlations` takes them."""
         lattice = self.lattice
-        is_isotropic = planes.shape[:2] == (1, lattice.shape[0] + 1)
-        if self.by_parity is not None and is_isotropic and planes.shape[-1] <= _MOST_MODES:
-            band = planes[0, : _rows_with_power(planes[0])]
-            if len(band) <= _MOST_MODES:
-                return from_half_lags(self._lags_by_parity(self.by_parity, band), lattice.shape)[None]
+        if (band := self._small_band(planes)) is not None:
+            return from_half_lags(self._lags_by_parity(band), lattice.shape)[None]
         xi = aliases(to_lags(planes.astype(self.dtype, copy=False), lattice.fine_shape), lattice)
         return from_half_lags(sum_of_products(self.autocorrelation, xi), lattice.shape)
 
 
-@functools.lru_cache(8)
-def _cosines(side: int, parity: int, dtype: type[np.floating]) -> np.ndarray:
-    """[mode, lag]: the inverse transform of the lowest fine modes of one parity, up to half of the map's side."""
-    modes = np.arange(parity, min(_MOST_MODES, side + 1), 2)
-    return cosines(2 * side, modes, side // 2 + 1).astype(dtype)
-
-
 class MeanLoss:
-    """What removing the mean takes from a scalar field's periodogram under one window, in float32."""
+    """What removing the mean takes from a scalar field's periodogram under one window, in float32.
 
-    def __init__(self, mean: MeanPeriodogram) -> None:
-        self.lattice = mean.lattice
-        self.window = mean.first.window.astype(np.float32)
-        self.window_sum = float(mean.first.window.sum())
-        self.dual_modes = mean.dual_modes[0][0].astype(np.complex64)
-        self.constant = 2 * mean.first_taper.projection.templates[0][0].astype(np.complex64).conj()
+    `dual_modes` are the fine modes of D, and `window_modes` are F(w).
+    """
+
+    def __init__(self, lattice: Lattice, window: Array, dual_modes: Array, window_modes: Array) -> None:
+        self.lattice = lattice
+        self.window = window.astype(np.float32)
+        self.window_sum = float(window.sum())
+        self.dual_modes = dual_modes.astype(np.complex64)
+        self.factor = 2 * window_modes.astype(np.complex64).conj()
 
     def __call__(self, planes: Array) -> Array:
+        """[1, *native modes], for one plane whose values float32 can hold."""
         planes = unfold(planes.astype(np.float32), self.lattice.fine_shape)
         windowed = self.window * self.lattice.from_fine(planes * self.dual_modes[..., : planes.shape[-1]], scratch=True)
         windowed -= windowed.sum() / (2 * self.window_sum) * self.window
         modes = scipy.fft.rfftn(windowed, self.lattice.shape)
-        modes *= self.constant
+        modes *= self.factor
         return modes.real

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from jaxspec.estimators.pseudo.bands import BandPower, MeanLoss
-from jaxspec.estimators.pseudo.expectation import MeanPeriodogram
+from jaxspec.estimators.pseudo.bands import BandPower
+from jaxspec.estimators.pseudo.expectation import LARGE_MAP, MeanPeriodogram
 from jaxspec.estimators.pseudo.many_tapers import many_taper_coupling
 from jaxspec.estimators.pseudo.quadratic import QuadraticForm
 from jaxspec.estimators.pseudo.responses import responses
@@ -19,9 +19,7 @@ from jaxspec.runtime.execution.threads import in_threads
 from jaxspec.runtime.numerics import ratio
 from jaxspec.runtime.types import Array
 
-# Removing the mean changes the coupling of a map with this many pixels so little that the change may be found in
-# float32, which is faster. That holds while no slot's power is more than `_MOST_CONTRAST` times any bin's.
-_LARGE_MAP = 2**17
+# On a `LARGE_MAP`, the term of the mean is found in float32 while no slot's power is more than this times any bin's.
 _MOST_CONTRAST = 1e4
 
 
@@ -58,9 +56,10 @@ def _unaffected_by_the_mean(form: QuadraticForm, mean: MeanPeriodogram, levels: 
 
 def _host_periodogram(mean: MeanPeriodogram, shortcuts: _Shortcuts) -> Callable[[Array, int], Array]:
     """The mean periodogram as a function of a slot's planes, and of that slot."""
-    power = BandPower(mean, np.float64)
-    quick_power = BandPower(mean, np.float32) if shortcuts.is_faint.any() else power
-    quick_loss = MeanLoss(mean) if shortcuts.is_mild else None
+    autocorrelation = mean.first_taper.autocorrelation
+    power = BandPower(mean.lattice, autocorrelation, np.float64)
+    quick_power = BandPower(mean.lattice, autocorrelation, np.float32) if shortcuts.is_faint.any() else power
+    quick_loss = mean.single_precision_loss() if shortcuts.is_mild else None
 
     def periodogram(planes: Array, slot: int) -> Array:
         if quick_loss is None and not shortcuts.is_unaffected[slot]:
@@ -121,7 +120,7 @@ def coupling(
     On a large map, the result may change the fiducial's bandpowers by the fraction `tolerance`.
     """
     aperture = form.first
-    is_large = namespace(powers, aperture.window) is np and form.lattice.size >= _LARGE_MAP
+    is_large = namespace(powers, aperture.window) is np and form.lattice.size >= LARGE_MAP
     is_plain = aperture.others is None and form.second is None
     is_mild = False
     if is_large and levels is not None and aperture.remove_mean and is_plain:

@@ -18,6 +18,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxspec.estimators.observation.noise import PixelNoise
+from jaxspec.estimators.pseudo.bands import MeanLoss
 from jaxspec.estimators.pseudo.quadratic import QuadraticForm
 from jaxspec.fields.lags import aliases, from_half_lags, to_half_lags, to_lags
 from jaxspec.fields.lattice import Lattice, unfold
@@ -32,6 +33,9 @@ from jaxspec.runtime.types import Array
 # The templates' term comes almost wholly from the longest waves. Where it need not be exact, it is found from this
 # many columns of fine modes.
 _ROUGH_COLUMNS = 96
+# Removing the mean changes the periodogram of a map with this many pixels so little that the change may be found in
+# float32, which is faster.
+LARGE_MAP = 2**17
 
 
 class Correlations(NamedTuple):
@@ -142,13 +146,26 @@ class MeanPeriodogram:
         power = from_half_lags(lags, self.lattice.shape)
         return power - self.projection_loss(field.c, tapered.projection) if field.c else power
 
+    def single_precision_loss(self, columns: int | None = None) -> MeanLoss:
+        """`projection_loss` for one window and the constant alone, and for planes of up to this many `columns`."""
+        window_modes = self.first_taper.projection.templates[0][0]
+        return MeanLoss(self.lattice, self.first.window, self.dual_modes[0][0, ..., :columns], window_modes)
+
+    def _loss(self, planes: Array, roughly: bool) -> Array | float:
+        if roughly and self.first.others is None:
+            planes = planes[..., :_ROUGH_COLUMNS]
+            is_large = namespace(planes, self.first.window) is np and self.lattice.size >= LARGE_MAP
+            if is_large and self._is_plain and len(planes) == 1:
+                peak = np.abs(planes).max() or np.float64(1)
+                return peak * self.single_precision_loss(_ROUGH_COLUMNS)(planes / peak)
+        return self.projection_loss(self.c_of(planes), self.first_taper.projection)
+
     def of_planes(self, planes: Array, *, roughly: bool = False) -> Array:
         """[pair, *native modes] under the first taper. Other templates than the constant are never taken `roughly`."""
-        columns = _ROUGH_COLUMNS if roughly and self.first.others is None else None
         is_on_host = namespace(planes, self.first.window) is np
         power, loss = together(
             lambda: self(self.correlations(planes, projected=False)),
-            lambda: self.projection_loss(self.c_of(planes[..., :columns]), self.first_taper.projection),
+            lambda: self._loss(planes, roughly),
             self.lattice.size * is_on_host,
         )
         return power - loss

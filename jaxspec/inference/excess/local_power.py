@@ -71,11 +71,11 @@ def _patterns(shape: tuple[int, ...], weights: np.ndarray) -> tuple[np.ndarray, 
 
 def narrow_rings(grid: Grid) -> np.ndarray:
     """The ring of each mode."""
-    k = grid.k
     unit_ball = {1: 2.0, 2: math.pi, 3: 4 * math.pi / 3}[grid.ndim]
     density = unit_ball * grid.size * grid.pixel_volume / (2 * math.pi) ** grid.ndim
+    to_the_corner = density * grid.k.max() ** grid.ndim
     counts = [0.0]
-    while counts[-1] < density * k.max() ** grid.ndim:
+    while counts[-1] < to_the_corner:
         counts.append(counts[-1] + max(_RING_MODES, _RING_GROWTH * counts[-1]))
     return rings_of_modes(grid, (np.array(counts) / density) ** (1 / grid.ndim))
 
