@@ -131,9 +131,9 @@ class Lattice(Internal):
         """
         if namespace(modes) is jnp:
             return self.from_columns(jnp.moveaxis(modes, -1, self.axes[0]))
-        modes = scipy.fft.ifftn(modes, axes=self.axes[:-1], overwrite_x=scratch)
-        modes = modes[(..., *map(slice, self.shape[:-1]), slice(None))]
-        return scipy.fft.irfft(modes, self.fine_shape[-1])[..., : self.shape[-1]]
+        partial = scipy.fft.ifftn(modes, axes=self.axes[:-1], overwrite_x=scratch)
+        cropped = partial[(..., *map(slice, self.shape[:-1]), slice(None))]
+        return scipy.fft.irfft(cropped, self.fine_shape[-1])[..., : self.shape[-1]]
 
     def to_columns(self, pixels: Array) -> Array:
         """`to_fine` with the last axis first. XLA is fastest so, as each transform runs along a contiguous axis."""

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import jaxspec as js
-from jaxspec.fields.bins import Binning
+from jaxspec.fields.bins import Binning, rings_of_modes
 from jaxspec.fields.lattice import Lattice
 
 
@@ -22,6 +22,19 @@ def test_a_mode_on_an_edge_belongs_to_the_upper_bin(spacing):
     grid = js.Grid(60, spacing)
     means = js.bin_average(lambda k: k / grid.fundamental, grid, grid.fundamental * np.arange(1, 30, 2))
     np.testing.assert_allclose(means, np.arange(1.5, 29, 2))
+
+
+@pytest.mark.parametrize("shape", [(40, 40), (41, 41), (20, 20, 20)])
+@pytest.mark.parametrize("spacing", [0.1, 0.7, 3 * js.ARCMIN])
+@pytest.mark.parametrize("edges", [[0, 3, 5, 10, 13, 50], [1, 5, 5, 15]])
+def test_modes_fall_in_the_rings_that_whole_numbers_give(shape, spacing, edges):
+    """Modes such as (3, 4) and (5, 12) lie on an edge, where rounding must not decide."""
+    side = shape[0]
+    numbers = np.indices((*shape[:-1], side // 2 + 1))
+    squares = (np.minimum(numbers, side - numbers) ** 2).sum(0)
+    grid = js.Grid(shape, spacing)
+    expected = np.searchsorted(np.square(edges), squares, side="right") - 1
+    np.testing.assert_array_equal(rings_of_modes(grid, grid.fundamental * np.array(edges)), expected)
 
 
 @pytest.mark.parametrize("options", [{}, {"remove_mean": False}, {"sectors": 2}])

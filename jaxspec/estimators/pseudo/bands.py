@@ -19,7 +19,7 @@ _PARITIES = list(itertools.product((0, 1), repeat=2))  # of a fine mode's number
 
 
 @functools.lru_cache(8)
-def _cosines(side: int, parity: int, dtype: type[np.floating]) -> np.ndarray:
+def _cosines(side: int, parity: int, dtype: np.dtype) -> np.ndarray:
     """[mode, lag]: the inverse transform of the lowest fine modes of one parity, up to half of the map's side."""
     modes = np.arange(parity, min(_MOST_MODES, side + 1), 2)
     return cosines(2 * side, modes, side // 2 + 1).astype(dtype)
@@ -35,7 +35,7 @@ class BandPower:
 
     def __init__(self, lattice: Lattice, autocorrelation: list[Array], dtype: type[np.floating]) -> None:
         self.lattice = lattice
-        self.dtype = dtype
+        self.dtype = np.dtype(dtype)
         self.autocorrelation = [part.astype(dtype, copy=False) for part in autocorrelation]
 
     @functools.cached_property

@@ -26,7 +26,8 @@ class Rings:
         while edges[-1] <= last:
             edges.append(edges[-1] + max(min(grid.fundamental, 0.5 * edges[-1]), growth * edges[-1]))
         self.weights = ((k > 0) * multiplicity(grid.shape) * (1 if settings.cut is None else ~settings.cut)).ravel()
-        self.index = np.maximum(rings_of_modes(grid, np.array(edges)), 0).ravel().astype(np.intp)  # as bincount needs it
+        index = np.maximum(rings_of_modes(grid, np.array(edges)), 0).ravel()
+        self.index = index.astype(np.intp)  # or else every `bincount` would convert it
         modes = np.bincount(self.index, self.weights)
         self.filled = modes > 0
         self.modes = modes[modes > 0]

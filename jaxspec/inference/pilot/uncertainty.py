@@ -36,7 +36,7 @@ def shape_covariance(plan: Plan, pilots: list[Pilot]) -> np.ndarray:
 
 
 def _by_node(planes: Array, k: np.ndarray, slot: np.ndarray, slots: int, nodes: np.ndarray) -> np.ndarray:
-    """[plane, slot, node]: sums over the modes, each of which is shared between the two nodes of the curve around it."""
+    """[plane, slot, node]: sums over the modes. Each is shared between the two nodes of the curve around it."""
     place = np.interp(np.log(np.maximum(k, nodes[0])), np.log(nodes), np.arange(len(nodes)))
     lower = place.astype(int)
     cells = (slot * len(nodes) + lower).ravel()
