@@ -1,7 +1,9 @@
 import numpy as np
 import scipy.interpolate
+import scipy.linalg
 
 from jaxspec.inference.pilot.curves import monotone_cubic
+from jaxspec.inference.pilot.smoothing import _bands_of_inverse
 
 
 def test_monotone_cubic_is_scipy_s_away_from_the_ends():
@@ -10,3 +12,14 @@ def test_monotone_cubic_is_scipy_s_away_from_the_ends():
     at = np.linspace(x[1], x[-2], 500)
     np.testing.assert_allclose(monotone_cubic(at, x, y), scipy.interpolate.PchipInterpolator(x, y)(at), atol=1e-12)
     np.testing.assert_allclose(monotone_cubic(np.array([-1.0, 99.0]), x, y), y[[0, -1]])
+
+
+def test_the_bands_of_an_inverse_are_those_of_the_dense_one():
+    curvature = np.diff(np.eye(30), 2, axis=0)
+    precision = 100 * curvature.T @ curvature + np.diag(np.random.default_rng(0).uniform(0.01, 5, 30))
+
+    def bands(matrix):
+        return np.array([np.pad(np.diag(matrix, offset), (0, offset)) for offset in range(3)])
+
+    factor = scipy.linalg.cholesky_banded(bands(precision), lower=True)
+    np.testing.assert_allclose(_bands_of_inverse(factor), bands(np.linalg.inv(precision)), rtol=1e-10)

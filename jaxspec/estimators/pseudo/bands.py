@@ -41,12 +41,15 @@ class BandPower:
     @functools.cached_property
     def _signed_sums(self) -> np.ndarray:
         """[side, parities, *lags]: what multiplies each part of xi, at the lags x and n - x of the last axis."""
-        lags = np.arange(self.lattice.shape[1] // 2 + 1)
-        near = np.stack([part[:, : len(lags)] for part in self.autocorrelation])
-        far = np.stack([part.take(-lags, 1) for part in self.autocorrelation])
+        lags = self.lattice.shape[1] // 2 + 1
+        sides = np.empty((2, len(_PARITIES), len(self.autocorrelation[0]), lags), self.dtype)
+        for near, far, part in zip(*sides, self.autocorrelation, strict=True):
+            near[:] = part[:, :lags]
+            far[:, 0] = part[:, 0]
+            far[:, 1:] = part[:, :-lags:-1]
         signs = np.array([[(-1) ** np.dot(parity, alias) for alias in _PARITIES] for parity in _PARITIES], self.dtype)
         mirrored_signs = signs * signs[:, 1:2]
-        return np.stack([np.tensordot(signs, near, 1), np.tensordot(mirrored_signs, far, 1)])
+        return (np.stack([signs, mirrored_signs]) @ sides.reshape(2, len(_PARITIES), -1)).reshape(sides.shape)
 
     def _lags_by_parity(self, band: Array) -> np.ndarray:
         """A xi on the half lags, for power on a corner of the quadrant."""

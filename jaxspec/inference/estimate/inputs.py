@@ -34,6 +34,13 @@ def grid_for(shape: tuple[int, ...], spacing: Grid | ArrayLike, components: str,
     return grid
 
 
+def _has_constant_component(maps: np.ndarray, valid: np.ndarray) -> bool:
+    """Whether some component of the maps [split, component, ...] is constant over the valid pixels, in every split."""
+    pixels = maps.reshape(*maps.shape[:2], -1)
+    differs = (pixels != pixels[..., [valid.argmax()]]) & valid.ravel()
+    return not differs.any((0, 2)).all()
+
+
 def usable_weights(maps: np.ndarray, mask: np.ndarray, fill: Fill, name: str = "the map") -> np.ndarray:
     """The mask, with zeros wherever any of the maps [..., *mask.shape] is missing or holds the fill value."""
     planes = maps.reshape(-1, *mask.shape)
@@ -99,7 +106,7 @@ def prepare(
     weights = usable_weights(maps, check_mask(mask, grid.shape), fill)
     if not weights.any():
         raise ValueError("every unmasked pixel is NaN, infinite or the fill value, so there is nothing to measure.")
-    if np.any(np.ptp(maps[..., weights > 0], axis=-1).max(axis=0) == 0):
+    if _has_constant_component(maps, weights > 0):
         raise ValueError(
             "the map is constant where it is not masked, so it has no spectrum; check the file and the mask."
         )

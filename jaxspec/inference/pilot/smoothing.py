@@ -65,10 +65,13 @@ class _Problem:
         prior = strengths @ self.roughness(curve) ** 2 + self.pull * (away @ away)
         return float(self.weights @ (excess - np.log(excess) - 1) + prior / 2)
 
-    def roughness_variance(self, covariance: np.ndarray) -> np.ndarray:
-        """The variance of each value of `roughness`, which meets only three nodes."""
-        nodes = np.arange(self.taps.shape[1]) + np.arange(3)[:, None]
-        return np.einsum("in,jn,ijn->n", self.taps, self.taps, covariance[nodes[:, None], nodes])
+    def roughness_variance(self, bands: np.ndarray) -> np.ndarray:
+        """The variance of each value of `roughness`. It meets only three nodes, so three `bands` of covariance do."""
+        left, middle, right = self.taps
+        variance, with_next, with_second = bands
+        squares = left**2 * variance[:-2] + middle**2 * variance[1:-1] + right**2 * variance[2:]
+        mixed = left * middle * with_next[:-2] + middle * right * with_next[1:-1] + left * right * with_second[:-2]
+        return squares + 2 * mixed
 
     def _penalty(self, strengths: np.ndarray) -> np.ndarray:
         """The lower bands of the prior's precision."""
@@ -115,6 +118,21 @@ def _solved(factor: np.ndarray, values: np.ndarray) -> np.ndarray:
     return scipy.linalg.lapack.dpbtrs(factor, values, lower=True)[0]
 
 
+def _bands_of_inverse(factor: np.ndarray) -> np.ndarray:
+    """The diagonal of the inverse of L L^T, and the two beside it, by Takahashi's recursion from the last row up."""
+    rows = []
+    next_variance = next_covariance = second_variance = 0.0
+    for diagonal, near, far in factor.T[::-1].tolist():
+        with_next = -(near * next_variance + far * next_covariance) / diagonal
+        with_second = -(near * next_covariance + far * second_variance) / diagonal
+        variance = (1 / diagonal - near * with_next - far * with_second) / diagonal
+        rows.append((variance, with_next, with_second))
+        second_variance = next_variance
+        next_variance = variance
+        next_covariance = with_next
+    return np.array(rows[::-1]).T
+
+
 def fit_curve(
     k: np.ndarray, observed: np.ndarray, background: np.ndarray, modes: np.ndarray, trend: np.ndarray
 ) -> Curve:
@@ -129,16 +147,16 @@ def fit_curve(
         if fit.cost > best.cost + 30:
             break
     fit = best
-    covariance = _solved(fit.factor, np.eye(len(k)))
+    bands = _bands_of_inverse(fit.factor)
     for _ in range(_LOCAL_ROUNDS):
         # MacKay's update, over a neighbourhood: the degrees of freedom used, over the curvature found.
-        used = np.maximum(1 - fit.strengths * problem.roughness_variance(covariance), 0)
+        used = np.maximum(1 - fit.strengths * problem.roughness_variance(bands), 0)
         place = (np.cumsum(used) - used / 2) / _NEIGHBOURHOOD
         near = np.exp(-np.minimum((place - place[:, None]) ** 2, 100) / 2)  # underflow is slow
         found = near @ problem.roughness(fit.curve) ** 2
         before = fit.curve
         fit = problem.solve(before, (near @ used + 1) / (found + 1 / best.strengths))
-        covariance = _solved(fit.factor, np.eye(len(k)))
-        if np.all((fit.curve - before) ** 2 < _STEADY**2 * covariance.diagonal()):
+        bands = _bands_of_inverse(fit.factor)
+        if np.all((fit.curve - before) ** 2 < _STEADY**2 * bands[0]):
             break
-    return Curve(fit.curve, covariance, best.cost, fit.converged)
+    return Curve(fit.curve, _solved(fit.factor, np.eye(len(k))), best.cost, fit.converged)
