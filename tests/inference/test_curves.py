@@ -3,7 +3,7 @@ import scipy.interpolate
 import scipy.linalg
 
 from jaxspec.inference.pilot.curves import monotone_cubic
-from jaxspec.inference.pilot.smoothing import _bands_of_inverse
+from jaxspec.inference.pilot.smoothing import bands_of_inverse
 
 
 def test_monotone_cubic_is_scipy_s_away_from_the_ends():
@@ -22,4 +22,4 @@ def test_the_bands_of_an_inverse_are_those_of_the_dense_one():
         return np.array([np.pad(np.diag(matrix, offset), (0, offset)) for offset in range(3)])
 
     factor = scipy.linalg.cholesky_banded(bands(precision), lower=True)
-    np.testing.assert_allclose(_bands_of_inverse(factor), bands(np.linalg.inv(precision)), rtol=1e-10)
+    np.testing.assert_allclose(bands_of_inverse(factor), bands(np.linalg.inv(precision)), rtol=1e-10)

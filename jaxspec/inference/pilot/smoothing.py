@@ -118,7 +118,7 @@ def _solved(factor: np.ndarray, values: np.ndarray) -> np.ndarray:
     return scipy.linalg.lapack.dpbtrs(factor, values, lower=True)[0]
 
 
-def _bands_of_inverse(factor: np.ndarray) -> np.ndarray:
+def bands_of_inverse(factor: np.ndarray) -> np.ndarray:
     """The diagonal of the inverse of L L^T, and the two beside it, by Takahashi's recursion from the last row up."""
     rows = []
     next_variance = next_covariance = second_variance = 0.0
@@ -147,7 +147,7 @@ def fit_curve(
         if fit.cost > best.cost + 30:
             break
     fit = best
-    bands = _bands_of_inverse(fit.factor)
+    bands = bands_of_inverse(fit.factor)
     for _ in range(_LOCAL_ROUNDS):
         # MacKay's update, over a neighbourhood: the degrees of freedom used, over the curvature found.
         used = np.maximum(1 - fit.strengths * problem.roughness_variance(bands), 0)
@@ -156,7 +156,7 @@ def fit_curve(
         found = near @ problem.roughness(fit.curve) ** 2
         before = fit.curve
         fit = problem.solve(before, (near @ used + 1) / (found + 1 / best.strengths))
-        bands = _bands_of_inverse(fit.factor)
+        bands = bands_of_inverse(fit.factor)
         if np.all((fit.curve - before) ** 2 < _STEADY**2 * bands[0]):
             break
     return Curve(fit.curve, _solved(fit.factor, np.eye(len(k))), best.cost, fit.converged)
