@@ -121,12 +121,7 @@ class Apodized(Tapers):
 @portable()
 def _raised_cosine(distance: Array, width: Scalar) -> Array:
     xp = namespace(distance, width)
-    if xp is not np:
-        return xp.sin(np.pi / 2 * xp.minimum(distance, width) / width) ** 2
-    window = np.ones(distance.shape)
-    is_rising = distance < width  # most pixels are not, and sines are slow
-    window[is_rising] = np.sin(np.pi / 2 * distance[is_rising] / width) ** 2
-    return window
+    return xp.sin(np.pi / 2 * xp.minimum(distance, width) / width) ** 2
 
 
 class Slepian(Tapers):

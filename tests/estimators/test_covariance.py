@@ -103,7 +103,7 @@ def test_the_cap_is_reported_under_jit_too(monkeypatch):
 
 @pytest.mark.parametrize(
     "options",
-    [{}, pytest.param({"mask": MASK, "prewhitener": DISCS}, marks=pytest.mark.long)],
+    [{}, {"mask": MASK, "prewhitener": DISCS}],
     ids=["leaky", "prewhitened"],
 )
 @pytest.mark.long

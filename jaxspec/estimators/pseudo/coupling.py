@@ -62,11 +62,13 @@ def _host_periodogram(mean: MeanPeriodogram, shortcuts: _Shortcuts) -> Callable[
     quick_loss = mean.single_precision_loss() if shortcuts.is_mild else None
 
     def periodogram(planes: Array, slot: int) -> Array:
-        if quick_loss is None and not shortcuts.is_unaffected[slot]:
-            return power(planes) - mean.projection_loss(mean.c_of(planes), mean.first_taper.projection)
-        products = quick_power(planes) if shortcuts.is_faint[slot] else power(planes)
-        if quick_loss is not None and not shortcuts.is_unaffected[slot]:
-            products -= quick_loss(planes)
+        slot_power = quick_power if shortcuts.is_faint[slot] else power
+        if shortcuts.is_unaffected[slot]:
+            return slot_power(planes)
+        if quick_loss is None:
+            return power(planes) - mean.loss(planes)
+        products = slot_power(planes)
+        products -= quick_loss(planes)
         return products
 
     return periodogram

@@ -151,7 +151,8 @@ class MeanPeriodogram:
         window_modes = self.first_taper.projection.templates[0][0]
         return MeanLoss(self.lattice, self.first.window, self.dual_modes[0][0, ..., :columns], window_modes)
 
-    def _loss(self, planes: Array, roughly: bool) -> Array | float:
+    def loss(self, planes: Array, *, roughly: bool = False) -> Array | float:
+        """`projection_loss` under the first taper. The arguments are those of `of_planes`."""
         if roughly and self.first.others is None:
             planes = planes[..., :_ROUGH_COLUMNS]
             is_large = namespace(planes, self.first.window) is np and self.lattice.size >= LARGE_MAP
@@ -165,7 +166,7 @@ class MeanPeriodogram:
         is_on_host = namespace(planes, self.first.window) is np
         power, loss = together(
             lambda: self(self.correlations(planes, projected=False)),
-            lambda: self._loss(planes, roughly),
+            lambda: self.loss(planes, roughly=roughly),
             self.lattice.size * is_on_host,
         )
         return power - loss

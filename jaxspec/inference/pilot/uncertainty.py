@@ -3,6 +3,7 @@
 import numpy as np
 
 from jaxspec.estimators.core.plan import Plan
+from jaxspec.fields.bins import sum_by_index
 from jaxspec.fields.grid import magnitude, wavenumbers
 from jaxspec.fields.lattice import fold, multiplicity
 from jaxspec.inference.pilot.curves import Pilot
@@ -39,11 +40,10 @@ def _by_node(planes: Array, k: np.ndarray, slot: np.ndarray, slots: int, nodes: 
     """[plane, slot, node]: sums over the modes. Each is shared between the two nodes of the curve around it."""
     place = np.interp(np.log(np.maximum(k, nodes[0])), np.log(nodes), np.arange(len(nodes)))
     lower = place.astype(int)
-    cells = (slot * len(nodes) + lower).ravel()
+    cells = slot * len(nodes) + lower
 
     def total(values: Array) -> np.ndarray:
-        sums = [np.bincount(cells, plane.ravel(), slots * len(nodes)) for plane in values]
-        return np.reshape(sums, (len(values), slots, len(nodes)))
+        return np.reshape(sum_by_index(values, cells, slots * len(nodes)), (len(values), slots, len(nodes)))
 
     for_upper = total(planes * (place - lower))
     return total(planes) - for_upper + np.roll(for_upper, 1, -1)  # the last node passes nothing on
