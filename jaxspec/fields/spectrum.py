@@ -270,6 +270,13 @@ def tabulate(
     return Tabulated(values.native, values.fine, grid, periodic)
 
 
+def common_nodes(k: np.ndarray, *spectra: object) -> np.ndarray:
+    """These wavenumbers, and those at which any of the spectra that are tables takes a step."""
+    tables = [np.asarray(spectrum.k) for spectrum in spectra if isinstance(spectrum, Spectrum)]
+    steps = [nodes[np.flatnonzero(nodes[1:] < nodes[:-1] * _MARGIN**2) + side] for nodes in tables for side in (0, 1)]
+    return np.unique(np.concatenate([k, *steps]))
+
+
 def radial_profile(spectrum: SpectrumLike, grid: Grid) -> SpectrumLike:
     """A function of |k|: the spectrum itself or, if it is anisotropic, its mean along the axes."""
     if not isinstance(spectrum, Anisotropic):

@@ -253,6 +253,13 @@ def stored_response(result: Result) -> dict[str, Array] | None:
     return result._response  # noqa: SLF001
 
 
+def with_scaled_scatter(result: Result, factors: np.ndarray) -> Result:
+    """The result with the part of its covariance that comes from its modes multiplied by these factors."""
+    return dataclasses.replace(
+        result, covariance=result.covariance + (factors - 1) * covariance_through_windows(result)
+    )
+
+
 def with_excess(result: Result, excess: np.ndarray | None) -> Result:
     """The result with this added to its covariance."""
     if excess is None:

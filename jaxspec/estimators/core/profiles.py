@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from jaxspec.fields.bins import Binning
-from jaxspec.fields.lattice import Lattice, Sampled, matched, unfold
+from jaxspec.fields.bins import Binning, sum_by_index
+from jaxspec.fields.lattice import Lattice, Sampled, matched, multiplicity, unfold
 from jaxspec.fields.stokes import Stokes
 from jaxspec.runtime.arrays import namespace
 from jaxspec.runtime.execution.portable import portable
@@ -31,9 +31,39 @@ def undoing(relative_gain: Array) -> Array:
     return relative_gain / (relative_gain + _GAIN_FLOOR) ** 2
 
 
+def _in_relief(
+    power: Array, shape: Sampled, reliefs: tuple[Sampled, Sampled], binning: Binning, lattice: Lattice
+) -> tuple[Array, Array]:
+    """A profile's observed power in relief, with the same total in each slot; and the factor on its bandpower.
+
+    A field's own relief leaves its mean over a bin as it is. Those of two fields lower it, as far as they differ.
+    """
+    index, power, level, first, second = matched(
+        binning.fine_index, power, shape.fine, reliefs[0].fine, reliefs[1].fine, ndim=len(lattice.shape)
+    )
+
+    def total(plane: Array) -> Array:
+        plane = unfold(plane, lattice.fine_shape) * multiplicity(lattice.fine_shape)
+        return sum_by_index(plane, unfold(index, lattice.fine_shape), binning.slots)
+
+    kept = ratio(total(power), total(power * first * second), otherwise=1.0)
+
+    def over_bin(plane: Array) -> Array:
+        return total(plane + 0 * level).reshape(-1, binning.sectors).sum(1).repeat(binning.sectors)
+
+    own_means = ratio(root(over_bin(first**2)) * root(over_bin(second**2)), over_bin(np.ones(())))
+    overlap = ratio(total(level * first * second), total(level) * own_means, otherwise=1.0)
+    return power * first * second * lookup(kept, index), kept * overlap
+
+
 @portable("stokes")
 def profiles(
-    stokes: Stokes, lattice: Lattice, binning: Binning, shapes: list[Sampled], gain: Sampled
+    stokes: Stokes,
+    lattice: Lattice,
+    binning: Binning,
+    shapes: list[Sampled],
+    gain: Sampled,
+    reliefs: tuple[list[Sampled], list[Sampled]] | None = None,
 ) -> tuple[Array, Array]:
     """The observed power [spectrum, *fine modes] of each slot's profile, and its bandpower [spectrum, slot].
 
@@ -43,6 +73,7 @@ def profiles(
 
     A cross-spectrum's shape is the geometric mean of those of its fields, which `shapes` holds. Where S vanishes
     it is taken as flat. Where g does too, the power is 1, and the bandpower of one of the user's bins is NaN.
+    The `reliefs` of the two sides, as `Settings` gives them, move power about inside each slot.
     """
     xp = namespace(gain.fine, binning.index)
     ndim = len(lattice.shape)
@@ -64,4 +95,7 @@ def profiles(
         of_shape, of_gain, constant = lookup(xp.stack([per_shape, per_gain, is_blind]), index)
         planes.append((fine_shape * of_shape + of_gain) * fine_gain + constant)
         scales.append(xp.where(is_blind & is_reported, np.nan, mean_shape * per_shape + per_gain))
+        if reliefs is not None and np.ndim(reliefs[0][a].fine) + np.ndim(reliefs[1][b].fine):
+            planes[-1], factor = _in_relief(planes[-1], shape, (reliefs[0][a], reliefs[1][b]), binning, lattice)
+            scales[-1] = scales[-1] * factor
     return xp.stack(matched(*planes, ndim=ndim)), xp.stack(scales)

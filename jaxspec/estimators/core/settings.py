@@ -16,10 +16,10 @@ from jaxspec.estimators.observation.observation import Observation
 from jaxspec.estimators.observation.templates import as_templates, template_basis
 from jaxspec.fields.bins import check_edges
 from jaxspec.fields.grid import Grid, wavenumbers
-from jaxspec.fields.lattice import Sampled, half_shape
+from jaxspec.fields.lattice import Lattice, Sampled, half_shape
 from jaxspec.fields.masks import check_mask
 from jaxspec.fields.simulate import tabulate_all, tabulate_each
-from jaxspec.fields.spectrum import Spectra, Spectrum, SpectrumLike, on_native_modes, tabulate
+from jaxspec.fields.spectrum import Spectra, Spectrum, SpectrumLike, Tabulated, on_native_modes, tabulate
 from jaxspec.fields.stokes import Stokes
 from jaxspec.filters.beams import GaussianBeam, as_directional, tabulate_transfer
 from jaxspec.filters.prewhiteners import Prewhitener, Stencil
@@ -84,6 +84,7 @@ class Changes(Options, total=False):
     components: str
     method_is_automatic: bool
     fiducial_is_pilot: bool
+    relief: tuple[np.ndarray, ...] | None
 
 
 class Settings(Internal):
@@ -109,6 +110,9 @@ class Settings(Internal):
     second_mask: np.ndarray | None
     second_beam: SpectrumLike | None
     autos: tuple[SpectrumLike, ...] | None
+    # If `estimate` found features that the weights must not follow: for T, E and B, or for each of two fields, the
+    # power over the fiducial on the fine modes. The coupling and the errors allow for it.
+    relief: tuple[np.ndarray, ...] | None
     method: MethodName = field(static=True)
     # Whether `estimate` chose the method. If so, `Estimator.replace` may go back to the paper's when a change needs it.
     method_is_automatic: bool = field(static=True)
@@ -130,6 +134,7 @@ class Settings(Internal):
         *,
         method_is_automatic: bool = False,
         fiducial_is_pilot: bool = False,
+        relief: tuple[np.ndarray, ...] | None = None,
         **options: Unpack[Options],
     ) -> None:
         if unknown := set(options) - Options.__optional_keys__:
@@ -148,6 +153,7 @@ class Settings(Internal):
         self.method = options.get("method", PAPERS_METHOD)
         self.method_is_automatic = method_is_automatic
         self.fiducial_is_pilot = fiducial_is_pilot
+        self.relief = relief
         self.sectors = whole_number(options.get("sectors", 1), "sectors")
         self.tapers = options.get("tapers") or (Slepian(3.0, 5) if self.kind.uses_tapers else Boxcar())
         _check_type(self.tapers, Tapers, "tapers", "js.Slepian(nw, count), js.Boxcar() or js.Apodized(width)")
@@ -231,6 +237,8 @@ class Settings(Internal):
         arguments = self.arguments()
         if "fiducial" in changes:
             arguments["fiducial_is_pilot"] = False
+        if {"fiducial", "slope", "edges", *_GRID_DEFINING} & set(changes):
+            arguments["relief"] = None
         originals = self.originals.value
         if originals is not None and _GRID_DEFINING & set(changes) and self._follows_from(originals):
             return Settings(**(arguments | originals | changes))  # type: ignore[operator]
@@ -306,6 +314,24 @@ class Settings(Internal):
         law = {self.stokes.names[0]: lambda k: (k / self.grid.nyquist) ** -slope}
         return self.on_modes(law, "the power law")[:1] * len(autos), fiducial
 
+    def reliefs(self, field: int = 0) -> list[Sampled]:
+        """For T, E and B of the first or the second field, the factor from the fiducial's amplitude to the map's."""
+        count = len(self.components)
+        tables = self.relief or (np.ones(()),) * count
+        return [Sampled(np.ones(()), table**0.5) for table in tables[-field * count :][:count]]
+
+    def in_relief(self, spectra: Spectra) -> Spectra:
+        """Spectra that are like the fiducial, with the features that it leaves out."""
+        if self.relief is None:
+            return spectra
+        reliefs = self.reliefs()
+        parts = zip(self.on_modes(spectra), self.stokes.pairs, strict=True)
+        tables = [
+            (own * reliefs[a] * reliefs[b]).as_arrays(Lattice.of(self.grid, self.periodic)) for own, (a, b) in parts
+        ]
+        named = zip(self.stokes.names, tables, strict=True)
+        return {name: Tabulated(own.native, own.fine, self.grid, self.periodic) for name, own in named}
+
     def own_spectra(self, fiducial: list[Sampled]) -> list[list[Sampled]]:
         """For each of two fields, the guess at its auto-spectra."""
         if self.autos is None:
@@ -318,7 +344,7 @@ class Settings(Internal):
         chosen |= {"edges": self.edges.tolist(), "unmasked_fraction": float(np.mean(self.mask > 0))}
         for name, value in self.arguments().items():
             if (
-                name not in ("grid", "edges", "mask", "components", "autos", "method_is_automatic")
+                name not in ("grid", "edges", "mask", "components", "autos", "relief", "method_is_automatic")
                 and value is not None
             ):
                 value = self.stokes.as_given(value) if isinstance(value, dict) else value

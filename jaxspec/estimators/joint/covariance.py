@@ -54,6 +54,7 @@ def _formulas_alone(plan: JointPlan, spectra: JointSpectra, sky: Sequence[Sample
     for block, own in zip(fields.blocks, plan.plans, strict=False):
         pairs = zip(fields.within(block, given), fields.within(block, fiducial), strict=True)
         is_fiducial = own.settings.fiducial is not None and all(first is second for first, second in pairs)
+        is_fiducial &= own.settings.relief is None
         formula = own.fiducial_formula(1) if is_fiducial else own.closed_form(fields.within(block, sky))
         assert formula is not None
         formulas.append(formula)

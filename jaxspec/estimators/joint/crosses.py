@@ -108,6 +108,7 @@ def _weights(
     template: QuadraticForm,
     of_autos: list[Sampled],
     fiducials: list[Sampled],
+    reliefs: list[tuple[list[Sampled], list[Sampled]]],
     gain: Sampled,
     levels: Array | None,
 ) -> tuple[Weights, Array]:
@@ -118,7 +119,9 @@ def _weights(
     shapes, changes = zip(
         *(_shape(*pair, binning, lattice) for pair in zip(of_autos, fiducials, strict=True)), strict=True
     )
-    by_spectrum = [profiles(SCALAR, lattice, binning, [shape], size) for shape in shapes]
+    by_spectrum = [
+        profiles(SCALAR, lattice, binning, [shape], size, own) for shape, own in zip(shapes, reliefs, strict=True)
+    ]
     *powers, signs = matched(*(planes for planes, _ in by_spectrum), np.sign(gain.fine), ndim=len(lattice.shape))
     weights = template.mode_weights[0]
     if (changes_sign := np.any(changes, 0)).any():  # no shape can then turn a weighted mean into the plain one
@@ -130,7 +133,7 @@ def _weights(
     matrix = coupling(form, mean, np.concatenate(powers) * np.where(signs < 0, -1, 1), levels, _TOLERANCE)
     scales = np.concatenate([own for _, own in by_spectrum])
     decoupler, amplification = make_decoupler(binning, matrix, scales, np.zeros_like(scales), lattice.pixel_volume)
-    if changes_sign.any():
+    if changes_sign.any() and not any(np.ndim(side.fine) for pair in reliefs for (side,) in pair):
         decoupler = _exact_for(fiducials, decoupler, form, mean, gain, of_autos)
     return Weights(form.mode_weights, form.taper_weights, decoupler), amplification
 
@@ -163,6 +166,8 @@ def plan_cross(
     levels = None
     if all(plan.settings.fiducial is not None for plan in plans):
         levels = template.binning.mean(np.abs((of_autos[0] * gain).native), lattice.shape)
-    weights, amplification = _weights(stokes, template, of_autos, list(fiducials), gain, levels)
+    ours, theirs = (plan.settings.reliefs()[offset:] for plan, offset in zip(plans, offsets, strict=True))
+    reliefs = [([ours[a]], [theirs[b]]) for a, b in stokes.pairs]
+    weights, amplification = _weights(stokes, template, of_autos, list(fiducials), reliefs, gain, levels)
     check_decoupling(plans[0].settings, weights.decoupler.scales, amplification, resolution)
     return weights

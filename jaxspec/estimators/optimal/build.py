@@ -15,6 +15,7 @@ from jaxspec.estimators.optimal.inverse_covariance import make_weight
 from jaxspec.estimators.optimal.model import Model
 from jaxspec.estimators.optimal.normalisation import Probes, normalise
 from jaxspec.estimators.optimal.traces import Prober
+from jaxspec.estimators.optimal.waves import around_peaks, loud_coupling
 from jaxspec.fields.bins import Binning
 from jaxspec.fields.lattice import Lattice, Sampled, half_shape, multiplicity, unfold
 from jaxspec.runtime.execution.precision import is_traced
@@ -55,10 +56,14 @@ def _check(settings: Settings) -> None:
 def _models(settings: Settings, observation: Observation, fiducial: list[Sampled], binning: Binning) -> list[Model]:
     instrument = observation.instrument
     masks = observation.masks
-    if not settings.two_fields:
-        return [Model.of(instrument, fiducial, masks[0] > 0, binning)]
-    spectra = enumerate(settings.own_spectra(fiducial))
-    return [Model.of(instrument.of_field(field), own, masks[-field] > 0, binning) for field, own in spectra]
+    spectra = settings.own_spectra(fiducial) if settings.two_fields else [fiducial]
+    models = []
+    for field, own in enumerate(spectra):
+        pairs = zip(own, settings.reliefs(field), strict=True)
+        widened = [around_peaks(*pair, binning, observation.lattice) for pair in pairs]
+        seen_through = instrument.of_field(field) if settings.two_fields else instrument
+        models.append(Model.of(seen_through, widened, masks[-field], binning))
+    return models
 
 
 def _over_slot_mean(values: np.ndarray, binning: Binning, lattice: Lattice) -> np.ndarray:
@@ -159,7 +164,12 @@ def build_parts(settings: Settings, observation: Observation, binning: Binning) 
     powers = powers * levels[:, binning.fine_index]
     native_gain = np.asarray(gain.native)
     prober, traces = _normalised(_with_bands(prober, observation, models, powers, native_gain, binning), products)
-    coupling, probes, all_probes = normalise(prober, traces, powers, binning)
+    known = np.zeros((len(powers), binning.slots) * 2)
+    if settings.relief is not None:
+        reliefs = settings.reliefs(0), settings.reliefs(1)
+        sharp, scales = map(np.asarray, profiles(stokes, lattice, binning, shapes, gain, reliefs))
+        known, powers = loud_coupling(prober, sharp * levels[:, binning.fine_index], powers, binning)
+    coupling, probes, all_probes = normalise(prober, traces, powers, binning, known)
     balance = _balanced(coupling, stokes.autos)
 
     signals = np.array([np.asarray(shape.unfolded(lattice).native) for shape in shapes])

@@ -44,13 +44,17 @@ def _noise_levels(variance: np.ndarray, faintest: float) -> tuple[np.ndarray, np
     return faintest * (_NOISE_STEP**steps - 1), np.tensordot((steps.max() + 1) ** np.arange(len(steps)), steps, 1)
 
 
-def _neighbour_count(model: Model, usable: np.ndarray, is_uneven: bool) -> int:
+def _neighbour_count(model: Model, usable: np.ndarray, levels: np.ndarray | None) -> int:
     """Far from gaps, the weights of the modes make up for a short stencil, so a map with few gaps needs fewer."""
     components = len(model.power)
-    crossings = sum(np.count_nonzero(np.diff(usable, axis=axis, prepend=False)) for axis in range(usable.ndim))
+    plain = usable
+    if levels is not None:
+        distinct, repeats = np.unique(levels[usable], return_counts=True)
+        plain = usable & (levels == distinct[repeats.argmax()])
+    crossings = sum(np.count_nonzero(np.diff(plain, axis=axis, prepend=False)) for axis in range(usable.ndim))
 
     def stored_rows(count: int) -> float:
-        return usable.sum() if is_uneven else min(usable.sum(), crossings * count ** (1 / usable.ndim))
+        return min(usable.sum(), np.sum(usable & ~plain) + crossings * count ** (1 / usable.ndim))
 
     count = _NEIGHBOURS[usable.ndim] * (3 if components > 1 else 2) // 2
     if stored_rows(count) < _FEW_ROWS * usable.sum():
@@ -114,7 +118,7 @@ def make_weight(
         part = model.part(slice(start, start + len(kind)))
         xi = part.correlations(lattice, Stokes(kind))
         variance, levels = (None, None) if part.variance is None else _noise_levels(part.variance, min(part.floors))
-        count = _neighbour_count(part, valid, levels is not None and np.ptp(levels[valid]) > 0)
+        count = _neighbour_count(part, valid, levels)
         count = min(count, most_neighbours)
         wanted = count, None if levels is None else levels.tobytes()
         if kind not in found or found[kind][0] != wanted:

@@ -22,19 +22,33 @@ _FLOOR = 1e-3
 _DEEPEST_FLOOR = 1e-11
 # A pixel's variance is kept below this many times that floor, or its covariance could not be factorised.
 _DYNAMIC_RANGE = 1e13
+_LEAST_WEIGHT = 1e-30  # of the largest; a smaller one would overflow the noise that it stands for
+
+
+def _distrust(mask: np.ndarray) -> np.ndarray:
+    """The noise that a mask's weights stand for, over the faintest bin's power. Masked pixels get none.
+
+    It is 1 / w - 1, so that a white map is multiplied by its weights w, as in the pseudo method. They count relative to
+    their own weighted mean, and in powers of two: pixels of nearly equal weight then share their rows of G.
+    """
+    weights = mask / mask.max()
+    usual = np.sum(weights**2) / np.sum(weights)
+    halvings = np.log2(usual) - np.log2(np.where(mask > 0, np.maximum(weights, _LEAST_WEIGHT), usual))
+    return 2 ** np.round(halvings.clip(0)) - 1
 
 
 class Model(NamedTuple):
     """All in units of pixel variance."""
 
     power: list[np.ndarray]  # of each field on the fine modes, with the stationary noise
-    variance: np.ndarray | None  # [component, *shape]: the rest of the noise
+    variance: np.ndarray | None  # [component, *shape]: the rest of the noise, or that which the weights stand for
     totals: list[np.ndarray]  # of each field on the native modes, with all the noise
     floors: list[float]
 
     @classmethod
-    def of(cls, instrument: Instrument, fiducial: list[Sampled], valid: np.ndarray, binning: Binning) -> "Model":
+    def of(cls, instrument: Instrument, fiducial: list[Sampled], mask: np.ndarray, binning: Binning) -> "Model":
         lattice = instrument.lattice
+        valid = mask > 0
         window = valid / valid.sum() ** 0.5
         volume = float(lattice.pixel_volume)
         totals = [np.asarray(total.unfolded(lattice).native) / volume for total in instrument.totals(fiducial, window)]
@@ -53,6 +67,12 @@ class Model(NamedTuple):
             np.maximum(np.asarray(entry.fine) / volume, floor) for entry, floor in zip(stationary, floors, strict=True)
         ]
         variance = None if instrument.pixel_noise is None else np.asarray(instrument.pixel_noise.variance)
+        if (distrust := _distrust(mask)).any():
+            # Q and U each hold both E and B, so the fainter of those counts.
+            levels = np.array(
+                [min(floors[:1] if letter == "T" else floors[-2:]) for letter in instrument.stokes.components]
+            )
+            variance = np.maximum(0 if variance is None else variance, np.multiply.outer(levels / _FLOOR, distrust))
         return cls(power, variance, [np.maximum(*pair) for pair in zip(totals, floors, strict=True)], floors)
 
     def part(self, fields: slice) -> "Model":

@@ -20,6 +20,7 @@ from jaxspec.runtime.types import Array
 MOST_PROBES = 1024  # enough for any problem that float64 can hold, so reaching it gets a warning
 # Probes are added until the bias that they leave in any bandpower is below this fraction of its error.
 _TOLERATED_NOISE = 0.035
+_BESIDE_A_PEAK = 3  # that error is found by counting modes, and is about this many times larger beside a peak
 # Probes are cheap while they hold fewer pixels than this in all.
 _CHEAP_PIXELS = 2**20
 # Cheap probes are added until the bias is this low, which leaves room for a sky that is far from the fiducial.
@@ -63,7 +64,7 @@ def _add_while_cheap(sample: Sample) -> float:
         count = _grown(count)
 
 
-def _add_where_needed(sample: Sample) -> float:
+def _add_where_needed(sample: Sample, tolerated: float) -> float:
     """Probe the noisiest columns, and the sum of them all, until the noise is tolerable. Returns the noise."""
     while True:
         counts = sample.counts
@@ -73,7 +74,7 @@ def _add_where_needed(sample: Sample) -> float:
         # The worst bandpower decides, or else their mean.
         parts = variances[:, total.argmax()] if total.max() / _OVERSTATED > total.mean() else variances.mean(1)
         gains = parts / (counts * sample.costs) * (counts < MOST_PROBES)
-        if noise <= _TOLERATED_NOISE or not gains.max() > 0:
+        if noise <= tolerated or not gains.max() > 0:
             return noise
         sample.extend(np.where(gains >= _WORTHWHILE * gains.max(), list(map(_grown, counts)), counts))
 
@@ -84,19 +85,23 @@ def _largest(variances: np.ndarray) -> float:
 
 
 def normalise(
-    prober: Prober, exact: np.ndarray, powers: np.ndarray, binning: Binning
+    prober: Prober, exact: np.ndarray, powers: np.ndarray, binning: Binning, known: np.ndarray
 ) -> tuple[np.ndarray, Probes, Probes]:
-    """The coupling of the profiles with these `powers`; the probes that gave it; and those that gave its sum."""
-    sample = Sample(prober, exact, powers, binning)
+    """The coupling of the profiles with these `powers`; the probes that gave it; and those that gave its sum.
+
+    `known` is the coupling of a few further modes, which is added.
+    """
+    sample = Sample(prober, exact, powers, binning, known)
+    tolerated = _TOLERATED_NOISE * (_BESIDE_A_PEAK if known.any() else 1)
     with working("probes"):
         noise = _add_while_cheap(sample)
-        if noise > _TOLERATED_NOISE:
-            noise = _add_where_needed(sample)
-    if noise > _TOLERATED_NOISE:
+        if noise > tolerated:
+            noise = _add_where_needed(sample, tolerated)
+    if noise > tolerated:
         warn_unconverged(
             f"the optimal method stopped at its cap of {MOST_PROBES:,} probes, which leave a bias of about "
             f"{noise:.2g} of an error bar; wider bins, or a fiducial that spans fewer decades, need fewer."
         )
     coupling, of_columns, of_sum = sample.calibrated()
     counts = sample.counts
-    return coupling, Probes(counts[:-1], of_columns), Probes(np.full(binning.slots, counts[-1]), of_sum)
+    return coupling + known, Probes(counts[:-1], of_columns), Probes(np.full(binning.slots, counts[-1]), of_sum)

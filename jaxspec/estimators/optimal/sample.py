@@ -10,6 +10,7 @@ from jaxspec.estimators.optimal.traces import Prober, calibration
 from jaxspec.fields.bins import Binning
 
 _COST_OF_THE_SUM = 2  # in columns
+_MODES_OF_A_PEAK = 32  # at most; the sums of the loud modes scatter at least as much as so many would
 
 
 def _mixed(mixing: np.ndarray, values: np.ndarray) -> np.ndarray:
@@ -17,14 +18,17 @@ def _mixed(mixing: np.ndarray, values: np.ndarray) -> np.ndarray:
 
 
 class Sample:
-    """For the profiles with these `powers`. `exact` is the true mean of x' Q x."""
+    """For the profiles with these `powers`. `exact` is the true mean of x' Q x, and `known` is as in `normalise`."""
 
-    def __init__(self, prober: Prober, exact: np.ndarray, powers: np.ndarray, binning: Binning) -> None:
+    def __init__(
+        self, prober: Prober, exact: np.ndarray, powers: np.ndarray, binning: Binning, known: np.ndarray
+    ) -> None:
         self.prober = prober
         self.exact = exact
         self.powers = powers
         self.binning = binning
         self.autos = prober.stokes.autos
+        self.loud = known[self.autos].sum((2, 3))[:, binning.reported]
         self.modes = binning.modes(prober.lattice.shape)
         self.costs = np.r_[np.full(binning.slots, len(powers)), _COST_OF_THE_SUM]
         self.columns: list[list[np.ndarray]] = [[] for _ in range(binning.slots)]  # each [spectrum, slot, spectrum]
@@ -73,8 +77,9 @@ class Sample:
         """
         reported = self.binning.reported
         autos = sums[self.autos][:, reported]
-        own = np.array([autos[a] * autos[b] * (1 + (a == b)) for a, b in self.prober.stokes.pairs]) / self.modes
-        return (variance[:, reported] / np.abs(own)).ravel()
+        scatter = np.hypot(autos / np.sqrt(self.modes), self.loud / np.sqrt(_MODES_OF_A_PEAK))
+        own = np.array([scatter[a] * scatter[b] * (1 + (a == b)) for a, b in self.prober.stokes.pairs])
+        return (variance[:, reported] / own).ravel()
 
     def _jackknife(self, sums: np.ndarray) -> np.ndarray:
         """The `_relative` variance of the calibrated mean of sums [probe, spectrum, slot]."""

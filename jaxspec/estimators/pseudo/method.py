@@ -168,6 +168,7 @@ class _Blueprint(Blueprint):
     binning: Binning
     shapes: list[Sampled]  # this and the next are what `Settings.shapes` gives
     fiducial: list[Sampled] | None
+    reliefs: tuple[list[Sampled], list[Sampled]]
     by_shape: bool = field(static=True)
     weighting: Weighting = field(static=True)
     reach: int = field(static=True)  # as in `QuadraticForm`
@@ -179,7 +180,8 @@ class _Blueprint(Blueprint):
     ) -> "_Blueprint":
         by_shape = settings.slope is not None
         tolerance = _PILOT_TOLERANCE if settings.fiducial_is_pilot else 0.0
-        return cls(maker, instrument, binning, *settings.shapes(), by_shape, settings.weighting, reach, tolerance)
+        spectra = *settings.shapes(), (settings.reliefs(0), settings.reliefs(1))
+        return cls(maker, instrument, binning, *spectra, by_shape, settings.weighting, reach, tolerance)
 
     def under(self, masks: Sequence[Array]) -> CoupledMethod:
         prefilters, apertures = zip(*map(self.maker, masks), strict=True)
@@ -190,6 +192,7 @@ class _Blueprint(Blueprint):
             self.maker.leakage,
             self.shapes,
             self.fiducial,
+            self.reliefs,
             by_shape=self.by_shape,
             weighting=self.weighting,
             reach=self.reach,
@@ -209,6 +212,7 @@ def _weights_and_coupling(
     leakage: Array,
     shapes: list[Sampled],
     fiducial: list[Sampled] | None,
+    reliefs: tuple[list[Sampled], list[Sampled]],
     *,
     by_shape: bool,
     weighting: Weighting,
@@ -221,7 +225,7 @@ def _weights_and_coupling(
     gain = instrument.gain()
     mean, of_profiles = together(
         lambda: MeanPeriodogram(lattice, *apertures),
-        lambda: profiles(stokes, lattice, binning, shapes, gain),
+        lambda: profiles(stokes, lattice, binning, shapes, gain, reliefs),
         lattice.size * (namespace(apertures[0].window) is np),
     )
     powers, scales = of_profiles

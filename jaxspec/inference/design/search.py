@@ -125,10 +125,15 @@ def best_plan(settings: Settings, key: Array, *, free: set[str], splits: int, ha
     tapers = single_windows(settings) if "tapers" in free else [settings.tapers]
     good_enough = _GOOD_ENOUGH**2 * area_score(settings.mask)
 
+    strong = len(prewhiteners) - 1, len(tapers) // 2
+
+    def plan_at(place: Place) -> Plan:
+        return make_plan(settings.replace(tapers=tapers[place[1]], prewhitener=prewhiteners[place[0]]()))
+
     def moves(place: Place, score: float) -> list[Place]:
         stencil, window = place
         if score > _FAR_OFF**2 * good_enough:
-            return [(len(prewhiteners) - 1, len(tapers) // 2), *neighbours(place)]
+            return [strong, *neighbours(place)]
         if score >= good_enough:
             return neighbours(place)
         if stencil == 1 and _is_needed(prewhiteners[1](), target, settings.grid):
@@ -136,7 +141,11 @@ def best_plan(settings: Settings, key: Array, *, free: set[str], splits: int, ha
         return [(stencil - 1, window)]  # a smaller stencil loses fewer pixels
 
     start = (min(1, len(prewhiteners) - 1), 0)
-    first = make_plan(settings.replace(tapers=tapers[0], prewhitener=prewhiteners[start[0]]()))
+    try:
+        first = plan_at(start)
+    except ValueError:  # a spectrum that falls over many decades leaks too much under the mildest design
+        start = strong
+        first = plan_at(start)
     scorer = Scorer(first, key, splits, scoring_draws(settings, _SCORING_DRAWS))
     search = Search(first, scorer)
     search.walk(prewhiteners, tapers, start, search.least, moves)

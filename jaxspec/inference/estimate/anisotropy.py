@@ -57,7 +57,7 @@ def find_anisotropy(plan: Plan, autos: Mapping[str, SpectrumLike], power: np.nda
         return np.asarray(values)[plan.stokes.autos].reshape(len(plan.stokes.autos), len(plan.k), -1)
 
     def expected(spectra: Mapping[str, SpectrumLike]) -> np.ndarray:
-        return np.maximum(np.abs(by_sector(np.asarray(plan.predict(spectra)))), 1e-300)
+        return np.maximum(np.abs(by_sector(np.asarray(plan.predict(plan.settings.in_relief(spectra))))), 1e-300)
 
     isotropic = expected(autos)
     noise = np.abs(by_sector(np.asarray(plan.noise_bias)))

@@ -20,7 +20,6 @@ from jaxspec.filters.tapers import Slepian
 from jaxspec.inference.estimate.bins import common_edges
 from jaxspec.inference.estimate.error_bars import measure, with_errors
 from jaxspec.inference.estimate.inputs import free_choices, prepare, stack_noted
-from jaxspec.inference.estimate.lines import note_lines
 from jaxspec.inference.estimate.method_choice import MethodChoice, choose_method
 from jaxspec.inference.estimate.two_fields import measure_cross
 from jaxspec.inference.excess.errors import Errors, check_errors, growth_of, note_growth
@@ -123,8 +122,6 @@ def estimate(
             if finding is not None and finding.evidence.is_significant():
                 advice = finding.source.advice() if finding.source else ""
                 note_growth(growth_of(result.covariance, result.gaussian_covariance), advice)
-            if settings.grid.ndim == 1:
-                note_lines(choice.plan, maps.mean(0)[0], result)
             return with_units(deliver(result), (located.unit,), located.spacing_unit, located.is_on_earth)
 
         second_unit = gathered(second).unit

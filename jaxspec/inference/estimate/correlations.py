@@ -5,7 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from jaxspec.estimators.core.plan import Plan
-from jaxspec.fields.spectrum import Spectrum
+from jaxspec.fields.spectrum import Spectrum, common_nodes
 
 # Correlations are kept this far inside what a field can have, so that maps with them can be drawn.
 _LARGEST_CORRELATION = 0.98
@@ -24,8 +24,9 @@ def _possible(correlation: np.ndarray) -> np.ndarray:
 
 def _cross_spectrum(first: Spectrum, second: Spectrum, k: np.ndarray, correlation: np.ndarray) -> Spectrum:
     """r sqrt(C_aa C_bb), with r interpolated between the bins at `k`."""
-    r = np.interp(first.k, k, np.clip(correlation, -_LARGEST_CORRELATION, _LARGEST_CORRELATION))
-    return Spectrum(first.k, r * np.sqrt(first.power) * np.sqrt(second(first.k)), beyond="constant")
+    nodes = common_nodes(np.asarray(first.k), second)
+    r = np.interp(nodes, k, np.clip(correlation, -_LARGEST_CORRELATION, _LARGEST_CORRELATION))
+    return Spectrum(nodes, r * np.sqrt(first(nodes)) * np.sqrt(second(nodes)), beyond="constant")
 
 
 def with_correlations(plan: Plan, autos: Mapping[str, Spectrum], power: np.ndarray) -> dict[str, Spectrum]:

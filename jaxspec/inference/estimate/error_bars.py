@@ -1,6 +1,6 @@
 """The bandpowers of one set of maps under a plan, with error bars that follow their own spectrum."""
 
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
@@ -8,14 +8,14 @@ from jaxspec.estimators.core.covariance.draws import Draws
 from jaxspec.estimators.core.meter import bandpowers
 from jaxspec.estimators.core.plan import Plan
 from jaxspec.estimators.polarized import estimator_for
-from jaxspec.fields.spectrum import Spectra
+from jaxspec.fields.spectrum import Spectra, Spectrum
 from jaxspec.inference.estimate.anisotropy import find_anisotropy, with_anisotropy
 from jaxspec.inference.estimate.correlations import with_correlations
 from jaxspec.inference.estimate.method_choice import Choice
 from jaxspec.inference.excess.errors import Errors, Finding, Subject, find_excess
 from jaxspec.inference.pilot.refinement import warn_if_unsettled
 from jaxspec.inference.pilot.uncertainty import shape_covariance
-from jaxspec.inference.result import Bandpowers, Result, annotated, as_rows, with_excess
+from jaxspec.inference.result import Bandpowers, Result, annotated, as_rows, with_excess, with_scaled_scatter
 from jaxspec.runtime.execution.portable import portable
 from jaxspec.runtime.pytree import map_leaves
 
@@ -48,13 +48,14 @@ def measure(choice: Choice, maps: np.ndarray, draws: Draws, sky: Spectra | None 
     if pilots:
         warn_if_unsettled(pilots)
     if pilots and (stokes.axis or plan.settings.sectors > 1):  # the pilots alone do not describe such a sky
-        autos = stokes.by_name([pilot.spectrum for pilot in pilots])
+        autos = cast(dict[str, Spectrum], plan.settings.fiducial)
         rows = as_rows(power)
         sky = with_correlations(plan, autos, rows)
         if plan.settings.sectors > 1:
             sky = with_anisotropy(plan, sky, find_anisotropy(plan, autos, rows))
     sky = sky or plan.settings.fiducial
     assert sky is not None
+    sky = plan.settings.in_relief(sky)
     of_shape = shape_covariance(plan, pilots)
     covariance = np.asarray(plan.covariance(sky, draws, len(maps))) + of_shape
     result = Result(plan.k, estimator.edges, power, covariance, estimator, noise, _shape_covariance=of_shape)
@@ -65,7 +66,11 @@ def measure(choice: Choice, maps: np.ndarray, draws: Draws, sky: Spectra | None 
 def with_errors(measured: Measured, plan: Plan, maps: np.ndarray, errors: Errors) -> tuple[Result, Finding | None]:
     """The result with the errors that were asked for, and what its maps showed, if they were examined."""
     result = annotated(measured.result, {"errors": errors})
+    subject = Subject.of(plan, maps, measured.sky, result)
+    if plan.settings.fiducial_is_pilot:  # a given fiducial is used as it is
+        subject = subject.with_anisotropy(plan)
+    result = with_scaled_scatter(result, subject.growth(plan.stokes.pairs))
     if errors == "gaussian":
         return result, None
-    finding = find_excess(Subject.of(plan, maps, measured.sky), plan, plan.stokes.pairs, result.covariance)
+    finding = find_excess(subject, plan, plan.stokes.pairs, measured.result.covariance)
     return with_excess(result, finding.excess(errors)), finding

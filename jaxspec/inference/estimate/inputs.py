@@ -5,6 +5,7 @@ from collections.abc import Iterator, Mapping
 
 import jax
 import numpy as np
+import scipy.ndimage
 
 from jaxspec.estimators.core.build import check_bins, check_size
 from jaxspec.estimators.core.settings import Settings, SharedOptions
@@ -21,6 +22,7 @@ from jaxspec.runtime.types import ArrayLike
 
 # A note is given if the pixels that all planes share are fewer than this fraction of one plane's own.
 _LEAST_SHARED = 0.9
+_FAINT = 0.02  # of the weight of the next pixel
 
 
 def grid_for(shape: tuple[int, ...], spacing: Grid | ArrayLike, components: str, splits: bool) -> Grid:
@@ -54,6 +56,13 @@ def usable_weights(maps: np.ndarray, mask: np.ndarray, fill: Fill, name: str = "
             f"which is {common.sum() / widest:.0%} of the widest one; to use the whole of that, measure it alone."
         )
     return mask * common
+
+
+def _without_faint_pixels(weights: np.ndarray) -> np.ndarray:
+    """Those beside far heavier ones are masked. A stencil would spread them over their neighbours, at full weight."""
+    if weights.min(where=weights > 0, initial=np.inf) >= _FAINT * weights.max():
+        return weights
+    return np.where(weights < _FAINT * scipy.ndimage.maximum_filter(weights, 3), 0, weights)
 
 
 def _is_compact(shape: tuple[int, ...]) -> bool:
@@ -110,6 +119,8 @@ def prepare(
         raise ValueError(
             "the map is constant where it is not masked, so it has no spectrum; check the file and the mask."
         )
+    if "prewhitener" in free_choices(options):
+        weights = _without_faint_pixels(weights)
     options = {**options, "tapers": options.get("tapers") or Boxcar()}
     settings = Settings(grid, [0, 1] if edges is None else edges, components, mask=weights, **options)
     if edges is None:

@@ -40,9 +40,6 @@ def _needs_pseudo(settings: Settings, free: set[str]) -> str:
         return "tapers or a prewhitener were given"
     if settings.weighting != "fiducial" or settings.slope is not None:
         return "a weighting or a slope was given"
-    has_noise_map = any(not callable(part) and np.ndim(part) for part in (settings.noise or {}).values())
-    if not has_noise_map and any(np.ptp(mask[mask > 0]) > 1e-6 * mask.max() for mask in settings.masks):
-        return "the mask holds weights, which the optimal method takes from a map of the noise instead"
     return ""
 
 

@@ -13,7 +13,8 @@ from jaxspec.estimators.core.covariance.draws import Draws
 from jaxspec.estimators.core.plan import Plan
 from jaxspec.estimators.core.settings import Settings
 from jaxspec.estimators.polarized import estimator_for
-from jaxspec.fields.spectrum import TABLE_LENGTH, Spectrum, SpectrumLike
+from jaxspec.fields.lattice import Sampled
+from jaxspec.fields.spectrum import TABLE_LENGTH, Spectrum, SpectrumLike, Tabulated, common_nodes
 from jaxspec.inference.design.candidates import observed_power
 from jaxspec.inference.estimate.anisotropy import find_anisotropy, with_anisotropy
 from jaxspec.inference.estimate.error_bars import measure
@@ -22,7 +23,7 @@ from jaxspec.inference.excess.errors import Errors, Subject, find_excess, growth
 from jaxspec.inference.pilot.correlations import cross_pilots
 from jaxspec.inference.pilot.refinement import Completed, Piloting
 from jaxspec.inference.pilot.uncertainty import shape_covariance
-from jaxspec.inference.result import Result, annotated, as_rows, with_excess
+from jaxspec.inference.result import Result, annotated, as_rows, with_excess, with_scaled_scatter
 from jaxspec.runtime.numerics import ratio
 
 Field = tuple[np.ndarray, Settings]  # as `prepare` gives it
@@ -36,6 +37,7 @@ def _total(settings: Settings) -> Spectrum:
     """A field's fiducial plus its noise, before the beam."""
     assert settings.fiducial is not None
     k = np.geomspace(settings.grid.k.flat[1] / 50, 1.01 * settings.grid.k.max(), TABLE_LENGTH)
+    k = common_nodes(k, *settings.fiducial.values())
     gain = 1.0 if settings.beam is None else np.maximum(np.asarray(settings.beam(k)) ** 2, _FAINTEST_GAIN)
     return Spectrum(k, observed_power(settings, settings.fiducial, "T", k) / gain, beyond="constant")
 
@@ -47,9 +49,9 @@ def _signal(settings: Settings, k: np.ndarray) -> np.ndarray:
 
 def _shape(first: Settings, second: Settings, cross: Spectrum | None, edges: np.ndarray) -> Spectrum:
     """That of the cross-spectrum if it keeps one sign in the bins, and else the geometric mean of the two signals."""
-    k = np.asarray(_total(first).k)
+    k = common_nodes(np.asarray(_total(first).k), _total(second))
     mean = np.sqrt(_signal(first, k)) * np.sqrt(_signal(second, k))
-    correlation = np.ones(len(k)) if cross is None else ratio(cross(k), mean)
+    correlation = np.ones(len(k)) if cross is None or first.relief or second.relief else ratio(cross(k), mean)
     inside = np.flatnonzero((k >= edges[0]) & (k < edges[-1]))
     if np.ptp(np.sign(correlation[inside])):
         return Spectrum(k, mean, beyond="constant")
@@ -74,7 +76,9 @@ def _comparable(plans: list[Plan]) -> list[Plan]:
 
 def _two_fields(first: Settings, second: Settings, cross: Spectrum | None) -> Settings:
     other_beam = second.beam or Spectrum([0, 1], [1.0, 1.0], beyond="constant")
+    relief = tuple(own for settings in (first, second) for own in settings.relief or (np.ones(()),))
     return first.replace(
+        relief=relief if first.relief or second.relief else None,
         noise=None,
         fiducial=_shape(first, second, cross, first.edges),
         autos=(_total(first), _total(second)),
@@ -83,17 +87,32 @@ def _two_fields(first: Settings, second: Settings, cross: Spectrum | None) -> Se
     )
 
 
-def _with_excess(result: Result, plan: Plan, both: Subject, errors: Errors) -> Result:
+def _in_relief(spectra: list[SpectrumLike], first: Settings, second: Settings) -> list[SpectrumLike]:
+    """The cross-spectrum and the two totals, with the relief of the two signals."""
+    if not (first.relief or second.relief):
+        return spectra
+    tables = [first.on_modes(spectrum, signed=True)[0] for spectrum in spectra]
+    tables[0] = tables[0] * first.reliefs()[0] * second.reliefs()[0]
+    for side, own in enumerate((first, second), 1):
+        assert own.fiducial is not None
+        change = own.reliefs()[0] * own.reliefs()[0] + Sampled.constant(-1.0)
+        tables[side] = tables[side] + own.on_modes(own.fiducial)[0] * change
+    return [Tabulated(table.native, table.fine, first.grid, first.periodic) for table in tables]
+
+
+def _with_errors(result: Result, plan: Plan, both: Subject, errors: Errors) -> Result:
     """The cross-spectrum and its two auto-spectra are examined one by one, and share one note."""
     assert result.autos is not None
-    parts = {(0, 1): result, (0, 0): result.autos[0], (1, 1): result.autos[1]}
-    findings = {pair: find_excess(both, plan, [pair], part.covariance) for pair, part in parts.items()}
-    cross, *autos = grown = [with_excess(part, findings[pair].excess(errors)) for pair, part in parts.items()]
-    if any(finding.evidence.is_significant() for finding in findings.values()):
-        source = next((finding.source for finding in findings.values() if finding.source), None)
-        advice = source.advice(("the first map", "the second map")[source.field]) if source else ""
-        note_growth(np.concatenate([growth_of(part.covariance, part.gaussian_covariance) for part in grown]), advice)
-    return dataclasses.replace(cross, autos=tuple(autos))
+    isotropic = {(0, 1): result, (0, 0): result.autos[0], (1, 1): result.autos[1]}
+    parts = [with_scaled_scatter(part, both.growth([pair])) for pair, part in isotropic.items()]
+    if errors != "gaussian":
+        findings = [find_excess(both, plan, [pair], part.covariance) for pair, part in isotropic.items()]
+        parts = [with_excess(part, finding.excess(errors)) for part, finding in zip(parts, findings, strict=True)]
+        if any(finding.evidence.is_significant() for finding in findings):
+            source = next((finding.source for finding in findings if finding.source), None)
+            advice = source.advice(("the first map", "the second map")[source.field]) if source else ""
+            note_growth(np.concatenate([growth_of(own.covariance, own.gaussian_covariance) for own in parts]), advice)
+    return annotated(dataclasses.replace(parts[0], autos=tuple(parts[1:])), {"errors": errors})
 
 
 def measure_cross(
@@ -113,7 +132,7 @@ def measure_cross(
     alone = [measure(choice, maps, draws) for choice, (maps, _) in zip(choices, fields, strict=True)]
     autos = tuple(measured.result for measured in alone)
     first, second = (
-        settings.replace(fiducial=choice.plan.settings.fiducial)
+        settings.replace(fiducial=choice.plan.settings.fiducial, relief=choice.plan.settings.relief)
         for choice, (_, settings) in zip(choices, fields, strict=True)
     )
     both = [maps[0] for maps, _ in fields]
@@ -123,8 +142,8 @@ def measure_cross(
     power = np.asarray(estimator_for(plan).cross(both[0][0], both[1][0]))
 
     totals = _total(first), _total(second)
-    k = np.asarray(totals[0].k)
-    bound = _LARGEST_CORRELATION * np.sqrt(totals[0].power) * np.sqrt(totals[1].power)
+    k = common_nodes(np.asarray(totals[0].k), totals[1])
+    bound = _LARGEST_CORRELATION * np.sqrt(totals[0](k)) * np.sqrt(totals[1](k))
     drawn = Spectrum(k, 0 * k if cross is None else np.clip(cross(k), -bound, bound), beyond="constant")
     spectra: list[SpectrumLike] = [drawn, *totals]
     if plan.settings.sectors > 1:
@@ -137,6 +156,7 @@ def measure_cross(
             with_anisotropy(plan, {"TT": spectrum}, log_factors)["TT"]
             for spectrum, log_factors in zip(spectra, [np.mean(factors, 0), *factors], strict=True)
         ]
+    spectra = _in_relief(spectra, first, second)
     covariance = np.asarray(plan.cross_covariance(spectra[0], (spectra[1], spectra[2]), draws))
     of_shape = np.zeros_like(covariance)
     for pilot in (pilot for choice in choices for pilot in choice.pilots):
@@ -145,10 +165,9 @@ def measure_cross(
     estimator = estimator_for(plan)
     result = Result(plan.k, estimator.edges, power, covariance + of_shape, estimator, _shape_covariance=of_shape)
     result = annotated(dataclasses.replace(result, autos=autos), {"method_note": reason} if reason else {})
-    if errors != "gaussian":
-        subjects = [
-            Subject.of(choice.plan, maps, measured.sky)
-            for choice, (maps, _), measured in zip(choices, fields, alone, strict=True)
-        ]
-        result = _with_excess(result, plan, Subject.joined(subjects), errors)
-    return annotated(result, {"errors": errors})
+    subjects = [
+        Subject.of(choice.plan, maps, measured.sky, measured.result)
+        for choice, (maps, _), measured in zip(choices, fields, alone, strict=True)
+    ]
+    subject = Subject.joined(subjects)
+    return _with_errors(result, plan, subject.with_anisotropy(plan) if choices[0].pilots else subject, errors)

@@ -10,16 +10,21 @@ import scipy.linalg
 
 from jaxspec.estimators.core.method import Method
 from jaxspec.estimators.core.plan import Plan
+from jaxspec.fields.lattice import Sampled
 from jaxspec.fields.spectrum import Spectra
+from jaxspec.inference.excess.directions import Anisotropy, find_anisotropy
 from jaxspec.inference.excess.evidence import Evidence, examine
 from jaxspec.inference.excess.local_power import LocalPower, Terms
 from jaxspec.inference.excess.sources import Source, dominant_source
+from jaxspec.inference.result import Result, as_rows
 from jaxspec.runtime.arrays import check_choice
 from jaxspec.runtime.execution.portable import on_host
 from jaxspec.runtime.notes import note, option
 from jaxspec.runtime.types import Array
 
 Errors: TypeAlias = Literal["auto", "gaussian", "empirical"]
+_SWAMPED = 4  # a bin whose error is this many times that from counting its modes is not examined
+_SIMULATED_PIXELS = 2**17  # the pattern that an isotropic field shows is taken from so many, in 1 to 8 maps
 
 
 class Finding(NamedTuple):
@@ -57,17 +62,29 @@ def modes_of_fields(method: Method, maps: Array, field: int | None = None) -> np
     return np.asarray(method.stokes.rotated(modes, lattice.shape, np.asarray(lattice.spacing)))
 
 
+def measured_totals(expected: np.ndarray, measured: np.ndarray, errors: np.ndarray, plan: Plan) -> np.ndarray:
+    """The `expected` power plus noise of fields under the plan's window, as bandpowers; 0 where leakage swamps it.
+
+    Leakage comes from the edges and the holes, so it varies from place to place in any field.
+    """
+    squares = np.asarray(plan.meter.method.window) ** 2
+    counting = np.sqrt(2 / plan.modes * np.mean(squares**2)) / np.mean(squares)
+    return np.abs(expected) * (errors < _SWAMPED * counting * measured)
+
+
 class Subject(NamedTuple):
     """Fields to be examined."""
 
     observed: Terms
     simulate: Callable[[np.random.Generator], Terms]  # their Gaussian counterparts
     windows: list[np.ndarray]  # one for each field
-    totals: np.ndarray  # [field, bin]: each one's power plus its noise, as bandpowers
+    responses: list[Sampled]  # of each field's prewhitener
+    totals: np.ndarray  # [field, bin]: as `measured_totals` gives them
+    anisotropy: Anisotropy | None = None
 
     @classmethod
-    def of(cls, plan: Plan, maps: np.ndarray, sky: Spectra) -> "Subject":
-        """From maps [split, component, ...] whose Gaussian counterparts have the spectra `sky`."""
+    def of(cls, plan: Plan, maps: np.ndarray, sky: Spectra, result: Result) -> "Subject":
+        """From maps [split, component, ...] whose Gaussian counterparts have the spectra `sky`, and their result."""
         method = plan.meter.method
         splits = len(maps)
         weights = [1.0] + [-1 / max(splits - 1, 1)] * (splits - 1)
@@ -80,8 +97,11 @@ class Subject(NamedTuple):
             draws = (on_host(plan.instrument.maps(signal, 1 / splits)).draw(generator) for signal in signals)
             return [(weight, modes_of_fields(method, draw)) for weight, draw in zip(weights, draws, strict=True)]
 
-        totals = np.abs(plan.bin_means(sky) + np.asarray(plan.noise_bias) / splits)[plan.stokes.autos]
-        return cls(observed, simulate, [np.asarray(method.window)] * len(plan.stokes.fields), totals)
+        noise = np.asarray(plan.noise_bias) / splits
+        rows = plan.bin_means(sky) + noise, as_rows(result.power) + noise, as_rows(result.error)
+        totals = measured_totals(*(row[plan.stokes.autos] for row in rows), plan)
+        count = len(plan.stokes.fields)
+        return cls(observed, simulate, [np.asarray(method.window)] * count, [plan.instrument.response] * count, totals)
 
     @classmethod
     def joined(cls, subjects: Sequence["Subject"]) -> "Subject":
@@ -94,12 +114,35 @@ class Subject(NamedTuple):
             stacked(subject.observed for subject in subjects),
             lambda generator: stacked(subject.simulate(generator) for subject in subjects),
             [window for subject in subjects for window in subject.windows],
+            [response for subject in subjects for response in subject.responses],
             np.concatenate([subject.totals for subject in subjects]),
         )
 
+    def with_anisotropy(self, plan: Plan) -> "Subject":
+        """With the dependence on direction that the fields show in the bins of the plan."""
+        grid = plan.settings.grid
+        count = np.clip(_SIMULATED_PIXELS // grid.size, 1, 8)
+        found = find_anisotropy(
+            grid,
+            on_host(plan.binning),
+            self.windows,
+            self.observed[0][1],
+            [np.asarray(response.unfolded(plan.instrument.lattice).native) for response in self.responses],
+            lambda: (self.simulate(np.random.default_rng(number))[0][1] for number in range(count)),
+        )
+        return self._replace(anisotropy=found)
+
+    def growth(self, pairs: Sequence[tuple[int, int]]) -> np.ndarray:
+        """The factors by which that raises the Gaussian covariance of the spectra of these pairs of fields."""
+        return np.ones(()) if self.anisotropy is None else self.anisotropy.growth(pairs)
+
 
 def find_excess(subject: Subject, plan: Plan, pairs: Sequence[tuple[int, int]], gaussian: Array) -> Finding:
-    """For the spectra of these pairs of fields, in the bins of the plan. `gaussian` is their covariance so far."""
+    """For the spectra of these pairs of fields, in the bins of the plan. `gaussian` is their isotropic covariance."""
+    if subject.anisotropy is not None:
+        gains, left = subject.anisotropy.tempered()
+        subject = subject._replace(observed=[(weight, gains * modes) for weight, modes in subject.observed])
+        gaussian = gaussian * left.growth(pairs)
     local = LocalPower(plan.settings.grid, on_host(plan.binning), subject.windows, pairs)
     evidence = examine(local, subject.observed, subject.simulate, subject.totals, np.asarray(gaussian))
     if not evidence.is_significant():

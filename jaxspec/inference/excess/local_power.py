@@ -13,6 +13,7 @@ from typing import TypeAlias
 
 import numpy as np
 import scipy.fft
+import scipy.ndimage
 
 from jaxspec.fields.bins import Binning, rings_of_modes, sum_by_index
 from jaxspec.fields.grid import Grid
@@ -31,6 +32,8 @@ _FAINTEST_PATTERN = 0.01  # a pattern with less than this fraction of the strong
 # The map is made white in rings that each hold this many modes, or this fraction of all those inside them.
 _RING_MODES = 60
 _RING_GROWTH = 0.1
+# A ring with less than this fraction of the power of the bins around it is not raised in full, as it may be leakage.
+_QUIETEST = 0.05
 
 
 def _cell_starts(size: int, ndim: int) -> np.ndarray:
@@ -108,8 +111,11 @@ class LocalPower:
         sky = terms[0][1]
         weights = self.binning.measured * multiplicity(self.grid.shape)
         length = self.rings.max() + 1
-        power = sum_by_index(real_product(sky, sky) * weights, self.rings, length)
-        gains = np.sqrt(ratio(sum_by_index(weights, self.rings, length), power))[:, self.rings] * self.binning.measured
+        power = real_product(sky, sky) * weights
+        by_ring = ratio(sum_by_index(power, self.rings, length), sum_by_index(weights, self.rings, length))
+        by_slot = ratio(self.binning.total(power), self.binning.total(weights))
+        floor = _QUIETEST * scipy.ndimage.maximum_filter1d(by_slot, 2 * self.binning.sectors + 1)
+        gains = np.sqrt(ratio(self.binning.measured, np.maximum(by_ring[:, self.rings], floor[:, self.binning.index])))
         return [(modes * gains).astype(np.complex64) for _, modes in terms]
 
     def amplitudes(self, terms: Terms) -> np.ndarray:

@@ -29,6 +29,7 @@ from jaxspec.inference.excess.errors import (
     check_errors,
     find_excess,
     growth_of,
+    measured_totals,
     modes_of_fields,
     note_growth,
 )
@@ -109,32 +110,24 @@ def _shape_covariance(plan: JointPlan, choices: Sequence[Choice], means: np.ndar
     return (by_bin[..., None] * np.eye(bins)[:, None]).reshape(means.size, -1)
 
 
-def _excess(
-    plan: JointPlan,
-    maps: Sequence[np.ndarray],
-    sky: Sequence[Sampled],
-    means: np.ndarray,
-    gaussian: np.ndarray,
-    errors: Errors,
-) -> np.ndarray | None:
-    """What the maps show beyond the Gaussian covariance, if that is to be added."""
+def _subject(
+    plan: JointPlan, maps: Sequence[np.ndarray], sky: Sequence[Sampled], rows: Sequence[np.ndarray]
+) -> Subject:
+    """`rows` [spectrum, bin] are the bin means of the `sky`, the bandpowers, and their errors."""
     fields = plan.fields
     modes = np.concatenate(
         [modes_of_fields(own.meter.method, pixels, 0) for own, pixels in zip(plan.plans, maps, strict=True)]
     )
     random_maps = functools.cache(lambda: RandomMaps(on_host(plan), on_host(plan.filtered(sky))))
-    subject = Subject(
+    owners = [plan.plans[owner] for owner in fields.owners]
+    means, power, errors, noise = (row[fields.positions.diagonal()] for row in (*rows, plan.noise_bias()))
+    return Subject(
         [(1.0, modes)],
         lambda generator: [(1.0, random_maps().draw(generator))],
-        [np.asarray(plan.plans[owner].meter.method.window) for owner in fields.owners],
-        np.abs(means + plan.noise_bias())[fields.positions.diagonal()],
-    )
-    finding = find_excess(subject, plan.plans[0], fields.pairs, gaussian)
-    excess = finding.excess(errors)
-    if excess is not None and finding.evidence.is_significant():
-        advice = finding.source.advice(fields.labels[finding.source.field]) if finding.source else ""
-        note_growth(growth_of(gaussian + excess, gaussian), advice)
-    return excess
+        [np.asarray(own.meter.method.window) for own in owners],
+        [own.instrument.response for own in owners],
+        np.array(list(map(measured_totals, means + noise, power + noise, errors, owners))),
+    ).with_anisotropy(plan.plans[0])
 
 
 def estimate_joint(
@@ -243,9 +236,22 @@ def _measured(
     )
     plan = make_joint_plan(fields, plans, named)
     spectra: JointSpectra = plan.fiducial
-    sky = plan.on_modes(spectra)
+    reliefs = [relief for own in plan.plans for relief in own.settings.reliefs()]
+    sky = [
+        spectrum * reliefs[a] * reliefs[b] if np.ndim(spectrum.native) else spectrum
+        for spectrum, (a, b) in zip(plan.on_modes(spectra), fields.pairs, strict=True)
+    ]
     means = _bin_means(plan, sky)
-    gaussian = joint_covariance(plan, spectra, sky, draws) + _shape_covariance(plan, choices, means)
-    excess = None if errors == "gaussian" else _excess(plan, maps, sky, means, gaussian, errors)
-    power = fields.by_pair(np.asarray(_host_bandpowers(plan.meter, *maps)))
-    return JointResult(power, gaussian if excess is None else gaussian + excess, gaussian, joint_estimator_for(plan))
+    power = np.asarray(_host_bandpowers(plan.meter, *maps))
+    isotropic = joint_covariance(plan, spectra, sky, draws)
+    of_shape = _shape_covariance(plan, choices, means)
+    subject = _subject(plan, maps, sky, [means, power, np.sqrt(isotropic.diagonal()).reshape(power.shape)])
+    covariance = gaussian = isotropic * subject.growth(fields.pairs) + of_shape
+    if errors != "gaussian":
+        finding = find_excess(subject, plan.plans[0], fields.pairs, isotropic + of_shape)
+        if (excess := finding.excess(errors)) is not None:
+            covariance = gaussian + excess
+        if finding.evidence.is_significant():
+            advice = finding.source.advice(fields.labels[finding.source.field]) if finding.source else ""
+            note_growth(growth_of(covariance, gaussian), advice)
+    return JointResult(fields.by_pair(power), covariance, gaussian, joint_estimator_for(plan))

@@ -14,7 +14,7 @@ import scipy.fft
 from jaxspec.estimators.core.plan import Plan
 from jaxspec.fields.bins import sum_by_index
 from jaxspec.fields.lattice import multiplicity, unfold
-from jaxspec.fields.spectrum import TABLE_LENGTH, Spectrum, call_spectrum, radial_profile
+from jaxspec.fields.spectrum import TABLE_LENGTH, Spectrum, call_spectrum, common_nodes, radial_profile
 from jaxspec.inference.excess.errors import weighted_maps
 from jaxspec.inference.excess.local_power import narrow_rings
 from jaxspec.runtime.numerics import ratio, real_product
@@ -109,6 +109,7 @@ def cross_pilots(plans: Sequence[Plan], maps: Sequence[np.ndarray]) -> dict[tupl
     rings = _Rings(plans[0])
     grid = rings.grid
     k = np.geomspace(grid.k[grid.k > 0].min() / 50, 1.01 * grid.k.max(), TABLE_LENGTH)
+    k = common_nodes(k, *(own for plan in plans for own in (plan.settings.fiducial or {}).values()))
     labels = _labels(plans, rings, k)
     weighted = [weighted_maps(plan.meter.method, pixels, 0) for plan, pixels in zip(plans, maps, strict=True)]
     windows = [np.asarray(plan.meter.method.window) for plan in plans]

@@ -1,14 +1,11 @@
 """A smooth curve of power against wavenumber: the first guess at it, and how it is corrected."""
 
-import math
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-import scipy.fft
 
 from jaxspec.estimators.core.settings import Settings
-from jaxspec.estimators.observation.observation import Observation
 from jaxspec.fields.grid import Grid
 from jaxspec.fields.spectrum import TABLE_LENGTH, Spectra, Spectrum, SpectrumLike, where_defined
 from jaxspec.inference.pilot.rings import Rings
@@ -17,8 +14,6 @@ from jaxspec.runtime import numerics
 from jaxspec.runtime.types import Scalar
 
 Trend = Callable[[np.ndarray], np.ndarray]  # log power against k
-
-_FIRST_NW = 2.5  # the half-bandwidth of the first guess's window, whose sidelobes are then 60 dB down
 
 
 class Pilot(NamedTuple):
@@ -112,27 +107,11 @@ def smoothed(pilot: Pilot, grid: Grid, modes: np.ndarray, trends: list[Trend]) -
     return _fit(grid, pilot.k, np.exp(pilot.curve.log_power), 0.0, modes, trends)
 
 
-def tapered_periodogram(plane: np.ndarray, grid: Grid, mask: np.ndarray) -> np.ndarray:
-    """Under a Kaiser window, which is close to the first Slepian taper. It runs on the host, and compiles nothing."""
-    factors = (np.kaiser(size + 2, np.pi * min(_FIRST_NW, size / 4))[1:-1] for size in grid.shape)
-    window = math.prod(np.ix_(*factors), start=mask)
-    modes = scipy.fft.rfftn(window * (plane - np.average(plane, weights=window)), workers=-1)
-    return np.abs(modes) ** 2 * grid.pixel_volume / np.sum(window**2)
-
-
-def first_guess(settings: Settings, rings: Rings, maps: np.ndarray) -> list[Pilot]:
-    """From a strongly tapered periodogram of maps [component, ...]. E and B both start as the mean of Q and U."""
-    grid = settings.grid
+def first_guess(settings: Settings, rings: Rings, periodograms: np.ndarray) -> list[Pilot]:
+    """From the `tapered_periodograms`. The mask mixes E and B, so both start as their mean."""
     unbeam = _trends(settings, None)[-1]
-    levels = np.array([rings.mean(tapered_periodogram(plane, grid, settings.mask)) for plane in maps])
-    if len(maps) > 1:
+    levels = np.array([rings.mean(plane) for plane in periodograms])
+    if len(levels) > 1:
         levels[-2:] = levels[-2:].mean(0)
     levels = np.maximum(levels, 1e-30 * levels.max()) * np.exp(unbeam(rings.k))
-    return [_fit(grid, rings.k, level, 0.0, rings.modes / 4, [unbeam]) for level in levels]
-
-
-def without_templates(observation: Observation, maps: np.ndarray) -> np.ndarray:
-    if observation.templates is None:
-        return maps
-    amplitudes = np.tensordot(maps, np.moveaxis(observation.templates, 0, -1), observation.grid.ndim)
-    return maps - np.tensordot(amplitudes, observation.templates, 1) / np.count_nonzero(observation.masks[0])
+    return [_fit(settings.grid, rings.k, level, 0.0, rings.modes / 4, [unbeam]) for level in levels]

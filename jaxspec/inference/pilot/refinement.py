@@ -1,13 +1,18 @@
 """Finding the pilots of a map: a first guess, corrected until the power that it predicts matches the map's."""
 
-from typing import NamedTuple
+import functools
+from typing import NamedTuple, cast
 
 import numpy as np
 import scipy.linalg
 
 from jaxspec.estimators.core.settings import Settings
-from jaxspec.fields.spectrum import Spectra
-from jaxspec.inference.pilot.curves import Pilot, corrected, trends_of
+from jaxspec.fields.lattice import Sampled
+from jaxspec.fields.spectrum import Spectra, SpectrumLike, Tabulated, tabulate
+from jaxspec.inference.pilot.curves import Pilot, corrected, first_guess, trends_of
+from jaxspec.inference.pilot.levelling import with_fiducial
+from jaxspec.inference.pilot.peaks import find_peaks
+from jaxspec.inference.pilot.periodogram import tapered_periodograms
 from jaxspec.inference.pilot.views import StencilView, View, WhitenedView
 from jaxspec.runtime.notes import warn_unconverged
 from jaxspec.runtime.progress import working
@@ -79,17 +84,55 @@ class Piloting:
         self.settings = settings
         self.maps = maps
         self.theory = theory
-        self._quick: dict[str, list[Pilot]] = {}  # the start of the thorough pilots, if those are asked for later
+        self._starts: dict[str, list[Pilot]] = {}  # of the thorough pilots, if those are asked for later
 
-    def _pilots(
-        self, name: str, settings: Settings, maps: np.ndarray, theory: Spectra | None, scale: float, thorough: bool
-    ) -> list[Pilot]:
-        if name not in self._quick:
-            view = StencilView(settings, maps, scale)
-            self._quick[name] = refine(view, view.first_pilots(), theory)
+    @functools.cached_property
+    def _mean(self) -> np.ndarray:
+        return self.maps.mean(0, keepdims=True)
+
+    @functools.cached_property
+    def _first_look(self) -> list[tuple[Sampled | None, np.ndarray]]:
+        observation = self.settings.observation()
+        periodograms = tapered_periodograms(observation, self._mean[0])
+        return [find_peaks(own, observation.grid, observation.lattice, self.settings.mask) for own in periodograms]
+
+    @property
+    def peaks(self) -> list[Sampled | None]:
+        """Those of each field, in the mean of the splits."""
+        return [peaks for peaks, _ in self._first_look]
+
+    def view(self, settings: Settings, thorough: bool) -> View:
+        """Of the mean of the splits. Its peaks count as noise, so that a pilot follows the rest."""
+        splits = len(self.maps)
+        noise = dict(settings.noise or {})
+        for field, own in zip(settings.stokes.fields, self.peaks, strict=True):
+            if own is not None:
+                total = own * Sampled.constant(splits)
+                if (known := noise.get(field * 2)) is not None:
+                    total += tabulate(
+                        cast(SpectrumLike, known), settings.grid, settings.periodic, "the noise", origin=False
+                    )
+                noise[field * 2] = Tabulated(total.native, total.fine, settings.grid, settings.periodic)
+        settings = settings.replace(noise=noise) if any(self.peaks) else settings
+        return (WhitenedView if thorough else StencilView)(settings, self._mean, 1 / splits)
+
+    def _noise_pilots(self, settings: Settings, differences: np.ndarray, thorough: bool) -> list[Pilot]:
+        if "noise" not in self._starts:
+            view = StencilView(settings, differences, 1.0)
+            periodograms = tapered_periodograms(view.observation, differences[0])
+            self._starts["noise"] = refine(view, first_guess(settings, view.rings, periodograms), None)
         if thorough:
-            return refine(WhitenedView(settings, maps, scale), self._quick[name], theory)
-        return self._quick[name]
+            return refine(WhitenedView(settings, differences, 1.0), self._starts["noise"], None)
+        return self._starts["noise"]
+
+    def _sky_pilots(self, settings: Settings, thorough: bool) -> list[Pilot]:
+        if not thorough or "sky" not in self._starts:
+            view = self.view(settings, False)
+            first = first_guess(settings, view.rings, np.array([rest for _, rest in self._first_look]))
+            quick = refine(view, first, self.theory)
+            # Through a stencil, what peaks leak can hide the rest, whose pilot then sinks beyond recall.
+            self._starts["sky"] = first if any(self.peaks) else quick
+        return refine(self.view(settings, True), self._starts["sky"], self.theory) if thorough else quick
 
     def with_noise(self, thorough: bool) -> Settings:
         """The settings with the noise that the differences of the splits show, unless it was given."""
@@ -100,7 +143,7 @@ class Piloting:
             if not differences.any():
                 raise ValueError("the splits are identical, so their noise is not independent; pass one of them alone.")
             without_beam = settings.replace(beam=None, transfer=None, pixel_window=False)
-            noise = self._pilots("noise", without_beam, differences, None, 1.0, thorough)
+            noise = self._noise_pilots(without_beam, differences, thorough)
             settings = settings.replace(noise=settings.stokes.by_name([pilot.spectrum for pilot in noise]))
         return settings
 
@@ -109,7 +152,9 @@ class Piloting:
         settings = self.with_noise(thorough)
         if settings.fiducial is not None:
             return Completed(settings, [])
-        mean = self.maps.mean(0, keepdims=True)
-        pilots = self._pilots("sky", settings, mean, self.theory, 1 / len(self.maps), thorough)
-        fiducial = settings.stokes.by_name([pilot.spectrum for pilot in pilots])
-        return Completed(settings.replace(fiducial=fiducial, fiducial_is_pilot=True), pilots)
+        pilots = self._sky_pilots(settings, thorough)
+        return self.completed(settings, pilots)
+
+    def completed(self, settings: Settings, pilots: list[Pilot]) -> Completed:
+        smooth = settings.stokes.by_name([pilot.spectrum for pilot in pilots])
+        return Completed(with_fiducial(settings, smooth, self.peaks), pilots)

@@ -31,7 +31,6 @@ from jaxspec.filters.aperture import Aperture, Prefilter
 from jaxspec.filters.prewhiteners import Stencil
 from jaxspec.filters.tapers import Apodized
 from jaxspec.inference.design.candidates import affordable_supports, flatness_target, flattening_stencil
-from jaxspec.inference.pilot.curves import Pilot, first_guess, without_templates
 from jaxspec.inference.pilot.rings import Rings
 from jaxspec.runtime.execution.portable import portable
 from jaxspec.runtime.numerics import add_all, real_product
@@ -106,9 +105,6 @@ class StencilView(View):
         self.support = affordable_supports(settings, _KEPT_BY_THE_STENCIL)[-1]
         self._last: tuple[Prefilter, MeanPeriodogram] | None = None
 
-    def first_pilots(self) -> list[Pilot]:
-        return first_guess(self.settings, self.rings, without_templates(self.observation, self.maps[0]))
-
     def _filters(self, stencil: Stencil) -> tuple[Prefilter, MeanPeriodogram]:
         """The aperture is the same in every round, unless it holds prewhitened templates."""
         window = Apodized(_APODISATION * max(self.settings.grid.spacing))
@@ -181,7 +177,7 @@ class WhitenedView(View):
         instrument = self.observation.instrument.with_noise_scaled(self.noise_scale)
         sky = settings.on_modes(stokes.by_name(spectra))
         autos = [sky[position] for position in stokes.autos]
-        model = Model.of(instrument, autos, valid, self.binning)
+        model = Model.of(instrument, autos, settings.mask, self.binning)
         weight = make_weight(self.observation, 0, model, most_neighbours=_NEIGHBOURS, found=self.neighbours).weight
 
         def ring_power(maps: Iterator[Array]) -> np.ndarray:

@@ -46,7 +46,10 @@ def combined(measured: list[Arrays], common: Arrays, stokes: Stokes, errors: Err
     stacks = {name: np.array([outcome[name] for outcome in measured]) for name in measured[0]}
     variance = np.diagonal(stacks["covariance"], 0, 1, 2)
     shape = stacks["power"].shape[1:]
-    weights = 1 / variance / np.sum(1 / variance, 0)
+    weights = 1 / stacks["variance"]
+    if stacks["has_peaks"].any():  # a patch's variance then follows its own power, so it counts by its area instead
+        weights = np.broadcast_to(stacks["area"][:, None], weights.shape)
+    weights = weights / weights.sum(0)
 
     def mean(name: str) -> np.ndarray:
         values = stacks[name].reshape(*weights.shape, -1)

@@ -10,7 +10,7 @@ from jaxspec.estimators.core.settings import Settings
 from jaxspec.fields.spectrum import Spectra, Spectrum
 from jaxspec.inference.pilot.curves import Pilot, smoothed, trends_of
 from jaxspec.inference.pilot.refinement import Piloting
-from jaxspec.inference.pilot.views import Comparison, StencilView, View, WhitenedView
+from jaxspec.inference.pilot.views import Comparison, View
 from jaxspec.inference.survey.distribution import Arrays, map_jobs
 
 # A patch's window blurs neighbouring rings, so corrections remove chance wiggles of one patch's pilot only slowly.
@@ -49,9 +49,8 @@ class PooledView(View):
         """A patch's part in the pooled comparison, on the common rings. A sliver that cannot be measured has none."""
         with contextlib.suppress(ValueError):
             maps, settings = self.load(number)
-            settings = Piloting(settings, maps, None).with_noise(self.thorough)
-            kind = WhitenedView if self.thorough else StencilView
-            view = kind(settings, maps.mean(0, keepdims=True), 1 / len(maps))
+            piloting = Piloting(settings, maps, None)
+            view = piloting.view(piloting.with_noise(self.thorough), self.thorough)
             ratio, share, modes, _ = next(view.comparisons(spectra))
             terms = modes * np.array([np.ones_like(share), share**2, share * (ratio - 1)])
             on_common_rings = np.apply_along_axis(lambda row: np.interp(self.rings.k, view.rings.k, row), -1, terms)

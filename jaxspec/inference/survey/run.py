@@ -22,12 +22,14 @@ from jaxspec.fields.spectrum import Spectra, Spectrum
 from jaxspec.fields.stokes import Stokes
 from jaxspec.filters.prewhiteners import Stencil
 from jaxspec.filters.tapers import Apodized, Boxcar
+from jaxspec.inference.design.scoring import area_score
 from jaxspec.inference.estimate.anisotropy import find_anisotropy, with_anisotropy
 from jaxspec.inference.estimate.correlations import with_correlations
 from jaxspec.inference.estimate.error_bars import bandpowers_of, measure
 from jaxspec.inference.estimate.inputs import free_choices, prepare
 from jaxspec.inference.estimate.method_choice import Choice, MethodChoice, choose_method
 from jaxspec.inference.excess.errors import Errors, Subject, find_excess
+from jaxspec.inference.pilot.levelling import with_fiducial
 from jaxspec.inference.pilot.refinement import Completed, Piloting, refine, warn_if_unsettled
 from jaxspec.inference.pilot.uncertainty import shape_covariance
 from jaxspec.inference.response import log_nodes, response_of_plan
@@ -124,8 +126,7 @@ class Survey:
                 return Completed(settings, pilots)
             view = PooledView(settings, load, np.flatnonzero(coverage).tolist(), mesh, thorough)
             pilots = refine(view, view.first_pilots(pilots, self.theory), self.theory)
-            fiducial = settings.stokes.by_name([pilot.spectrum for pilot in pilots])
-            return Completed(settings.replace(fiducial=fiducial), pilots)
+            return piloting.completed(settings, pilots)
 
         free = free_choices(typical.options)
         plan, pilots, reason = choose_method(complete, self.method, self.draws.key, free=free, splits=len(maps))
@@ -137,8 +138,8 @@ class Survey:
         }
         common |= {"method": settings.method, "reason": reason}
         common["shape_covariance"] = shape_covariance(plan, pilots)
-        if pilots and settings.fiducial is not None:
-            autos = {name: entry for name, entry in settings.fiducial.items() if isinstance(entry, Spectrum)}
+        if pilots:
+            autos = settings.stokes.by_name([pilot.spectrum for pilot in pilots])
             warn_if_unsettled(pilots)
             power = as_rows(bandpowers_of(plan, maps)[0])
             if settings.sectors > 1:
@@ -153,8 +154,8 @@ class Survey:
 
     def measure_patch(self, common: Arrays, number: int, precision: float) -> Arrays:
         options = SharedOptions()
-        if tables := {name[-2:]: table for name, table in common.items() if name.startswith("fiducial_")}:
-            options["fiducial"] = {name: Spectrum(*table, beyond="constant") for name, table in tables.items()}
+        tables = {name[-2:]: table for name, table in common.items() if name.startswith("fiducial_")}
+        smooth = {name: Spectrum(*table, beyond="constant") for name, table in tables.items()}
         if "stencil" in common:
             options["prewhitener"] = Stencil(common["stencil"], support=int(common["support"]))
         if "apodization_width" in common:
@@ -162,8 +163,10 @@ class Survey:
         method = common["method"].item()
         try:
             maps, settings = self._prepared(self._patch(number), common["edges"], options)
-            # The fiducial is given, so this finds only the patch's own noise, and only if there are splits.
-            settings, _ = Piloting(settings, maps, None)(thorough=not method_named(method).uses_tapers)
+            piloting = Piloting(settings, maps, None)
+            settings = piloting.with_noise(thorough=not method_named(method).uses_tapers)
+            if smooth:  # or else the user gave the fiducial
+                settings = with_fiducial(settings, smooth, piloting.peaks)
             plan = make_plan(settings.replace(method=method))
         except ValueError as error:  # a sliver of data may not resolve the bins
             return {"refused": np.array(str(error))}
@@ -173,14 +176,22 @@ class Survey:
         draws = Draws(jax.random.fold_in(self.draws.key, number), precision)
         measured = measure(Choice(plan, [], ""), maps, draws, sky)
         result = measured.result
-        arrays = {"mean_k": result.k, "covariance": result.covariance}
+        subject = Subject.of(plan, maps, measured.sky, result)
+        subject = subject.with_anisotropy(plan) if smooth else subject
+        arrays: dict[str, ArrayLike] = {
+            "mean_k": result.k,
+            "covariance": result.covariance * subject.growth(plan.stokes.pairs),
+            "variance": np.diagonal(result.covariance),
+            "area": 1 / area_score(settings.mask),
+            "has_peaks": bool(smooth) and any(piloting.peaks),
+        }
         for name, values in (("power", result.power), ("split_noise", result.noise)):
             if values is not None:
                 arrays[name] = np.array(list(by_name(values).values()))
         if self.errors != "gaussian":
             # A patch's errors follow its own power, although its weight does not.
             totals = np.abs(as_rows(result.power) + np.asarray(plan.noise_bias) / len(maps))[plan.stokes.autos]
-            subject = Subject.of(plan, maps, measured.sky)._replace(totals=totals)
+            subject = subject._replace(totals=totals * (subject.totals > 0))
             evidence, source = find_excess(subject, plan, plan.stokes.pairs, result.covariance)
             corner = [part.start for part in self.parts[number].box]
             arrays |= evidence._asdict()

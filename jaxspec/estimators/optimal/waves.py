@@ -1,0 +1,71 @@
+"""The coupling of the few modes that are far louder than W expects. Probes would need thousands of draws to find it."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.ndimage
+
+from jaxspec.estimators.optimal.traces import Prober
+from jaxspec.fields.bins import Binning
+from jaxspec.fields.grid import mode_numbers
+from jaxspec.fields.lattice import Lattice, Sampled, matched, multiplicity, unfold
+from jaxspec.runtime.progress import track
+from jaxspec.runtime.types import Array
+
+_LOUD = 10  # times the power that W expects
+_MARGIN = 2  # fine modes, by which a slot is widened
+_MOST_WAVES = 128  # for each spectrum; each costs as much as measuring two maps
+
+
+def around_peaks(fiducial: Sampled, relief: Sampled, binning: Binning, lattice: Lattice) -> Sampled:
+    """The spectrum for which W is built: the fiducial, with each slot that holds a peak widened.
+
+    W cannot follow a step. It is level across a slot, so that a peak counts the same anywhere in it, only if its steps
+    lie outside.
+    """
+    if not np.any(relief.fine**2 > _LOUD):
+        return fiducial
+    power, index, amplitude = matched(fiducial.fine, binning.fine_index, relief.fine, ndim=len(lattice.shape))
+    loud = power * np.isin(index, index[amplitude**2 > _LOUD])
+    modes = ["wrap"] * (power.ndim - 1) + ["mirror"]
+    widened = scipy.ndimage.maximum_filter(unfold(loud, lattice.fine_shape), 2 * _MARGIN + 1, mode=modes)
+    return Sampled(fiducial.native, np.maximum(unfold(power, lattice.fine_shape), widened))
+
+
+@jax.jit
+def _sums_of_wave(prober: Prober, cycles: Array, amplitudes: Array) -> Array:
+    """The mean sums [spectrum, slot] of a wave with a random phase and these amplitudes in the components."""
+    phase = 2 * jnp.pi * jnp.tensordot(cycles, jnp.indices(prober.lattice.shape), 1)
+
+    def sums(wave: Array) -> Array:
+        modes = [prober.bands.modes(weight(jnp.tensordot(amplitudes, wave, 0))) for weight in prober.weights]
+        return prober.bands.sums(*modes)
+
+    return jax.lax.map(sums, jnp.stack([jnp.cos(phase), jnp.sin(phase)])).sum(0)
+
+
+def loud_coupling(
+    prober: Prober, powers: np.ndarray, expected: np.ndarray, binning: Binning
+) -> tuple[np.ndarray, np.ndarray]:
+    """The exact coupling [spectrum, slot, spectrum, slot] of the loudest modes of the auto-spectra, and what is left.
+
+    `powers` are the profiles on the fine modes, and `expected` those for which W was built.
+    """
+    lattice = prober.lattice
+    stokes = prober.stokes
+    shape = lattice.fine_shape
+    cycles = np.stack(np.broadcast_arrays(*mode_numbers(shape)), -1) / shape
+    coupling = np.zeros((len(powers), binning.slots) * 2)
+    rest = powers.copy()
+    for field, auto in enumerate(stokes.autos):
+        loud = np.flatnonzero(powers[auto] > _LOUD * expected[auto])
+        for place in track(loud[np.argsort(-powers[auto].flat[loud])][:_MOST_WAVES], "waves"):
+            mode = np.unravel_index(place, powers[auto].shape)
+            amplitudes = np.eye(len(stokes.fields))[field]
+            if stokes.fields[field] != "T":
+                turn = 2 * np.arctan2(*cycles[mode] / lattice.spacing)
+                amplitudes[-2:] = amplitudes[-2:] @ [[np.cos(turn), -np.sin(turn)], [np.sin(turn), np.cos(turn)]]
+            variance = powers[auto][mode] * multiplicity(shape)[mode[-1]] / lattice.fine_size
+            coupling[..., auto, binning.fine_index[mode]] += variance * _sums_of_wave(prober, cycles[mode], amplitudes)
+            rest[auto][mode] = 0
+    return coupling, rest
