@@ -52,7 +52,7 @@ def tilted(shape, k, amplitude, slope):
 
 
 def fields():
-    print(f"{'':18}{'Gaussian errors':>16}{'with the excess':>16}{'slope':>9}{'found in':>10}")
+    print(f"{'':18}{'Gaussian errors':>16}{'with the excess':>16}{'plain power':>13}{'slope':>9}{'found in':>10}")
     warnings.simplefilter("ignore")
     for draw in (gaussian, modulated, broadly_modulated, with_sources, lognormal):
         results = [js.estimate(draw(np.random.default_rng(n)), 1.0, MASK, EDGES) for n in range(SKIES)]
@@ -61,12 +61,44 @@ def fields():
         variances = [[np.diag(r.gaussian_covariance) for r in results], [np.diag(r.covariance) for r in results]]
         widths = np.std(misses * power / np.sqrt(variances), (1, 2))
 
+        plain = np.std((power - power.mean(0)) / np.sqrt(variances[1]))
         with_own_shape = functools.partial(tilted, mean_shape(results))
         fits = [js.fit(result, with_own_shape, {"amplitude": 1.0, "slope": 0.0}) for result in results]
         slopes, errors = np.transpose([(fit.parameters["slope"], fit.errors["slope"]) for fit in fits])
         found = np.mean([result.gaussian_covariance is not result.covariance for result in results])
         of_slope = np.std((slopes - slopes.mean()) / errors)
-        print(f"{draw.__name__:18}{widths[0]:16.2f}{widths[1]:16.2f}{of_slope:9.2f}{found:10.0%}", flush=True)
+        print(
+            f"{draw.__name__:18}{widths[0]:16.2f}{widths[1]:16.2f}{plain:13.2f}{of_slope:9.2f}{found:10.0%}", flush=True
+        )
+
+
+def small_lognormal():
+    warnings.simplefilter("ignore")
+    results = [js.estimate(np.exp(0.8 * gaussian(np.random.default_rng(n), side=64)), 1.0) for n in range(SKIES)]
+    power, errors = np.array([(result.power, result.error) for result in results]).swapaxes(0, 1)
+    print(f"lognormal, 64^2, in plain power: pulls of width {np.std((power - power.mean(0)) / errors):.2f}")
+
+
+STATIONARY = {
+    "stretched threefold": lambda ky, kx: (0.01 + kx**2 / 3 + 3 * ky**2) ** -1.5,
+    "stretched sixfold, askew": lambda ky, kx: (0.01 + (kx + ky / 2) ** 2 / 6 + 6 * (ky - kx / 2) ** 2) ** -1.5,
+    "band-limited": lambda ky, kx: (0.01 + kx**2 + ky**2) ** -1.5 * (np.hypot(ky, kx) < 1.9),
+    "band-limited in a square": lambda ky, kx: 1.0 * (np.maximum(abs(ky), abs(kx)) < 1.6),
+    "smoothed": lambda ky, kx: np.exp(-2 * (kx**2 + ky**2)),
+}
+
+
+def stationary():
+    """Gaussian fields that are far from an isotropic power law. The pulls are those of the first three bins."""
+    warnings.simplefilter("ignore")
+    for name, spectrum in STATIONARY.items():
+        amplitude = np.sqrt(spectrum(*np.meshgrid(*[2 * np.pi * np.fft.fftfreq(384)] * 2, indexing="ij")))
+        whites = (np.random.default_rng(n).normal(size=amplitude.shape) for n in range(SKIES))
+        skies = (np.fft.ifft2(np.fft.fft2(white) * amplitude).real[:128, :128] for white in whites)
+        results = [js.estimate(sky, 1.0, MASK, EDGES, method="pseudo") for sky in skies]
+        power, errors = np.array([(result.power[:3], result.error[:3]) for result in results]).swapaxes(0, 1)
+        found = np.mean([result.gaussian_covariance is not result.covariance for result in results])
+        print(f"{name:28}width {np.std((power - power.mean(0)) / errors):.2f}; an excess in {found:.0%}", flush=True)
 
 
 def added_time():
@@ -80,4 +112,4 @@ def added_time():
 
 
 if __name__ == "__main__":
-    run_parts(__doc__, fields, added_time)
+    run_parts(__doc__, fields, small_lognormal, stationary, added_time)

@@ -8,7 +8,7 @@ import lazy_loader
 from jaxspec import released_paths as _released_paths
 from jaxspec import versions as _versions
 
-__version__ = "1.2.0"
+__version__ = "1.3.0"
 
 _versions.warn_of_faulty_jaxlib()
 _released_paths.install()

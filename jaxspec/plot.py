@@ -17,7 +17,7 @@ from jaxspec.filters.dpss import dpss
 from jaxspec.inference.fitting.call import Fit
 from jaxspec.inference.joint.estimator import joint_plan_of
 from jaxspec.inference.joint.result import JointResult, one_spectrum
-from jaxspec.inference.result import Result, Tuning, by_name
+from jaxspec.inference.result import BEAMS, Result, Tuning, by_name
 from jaxspec.intake.units import bracketed
 from jaxspec.runtime.arrays import check_choice, concrete
 from jaxspec.runtime.types import Array, ArrayLike
@@ -98,6 +98,7 @@ def _power_label(result: Result, dl: bool, name: str | None) -> str:
     elif result.spacing_unit and not dl:
         volume = f" {_unit_label(result.spacing_unit)}" + {2: "\u00b2", 3: "\u00b3"}.get(ndim, "")
     label = f"${symbol}^{{{name}}}$" if name else f"${symbol}$"
+    label += " \u00d7 beam\u00b2" * (BEAMS in result.settings)
     units = dict.fromkeys(_unit_label(entry.unit) for entry in result.autos or [result])
     if not all(units):
         return label
@@ -130,12 +131,18 @@ def _curve(theory: Spectra, name: str | None) -> tuple[SpectrumLike, float]:
 
 def _theory_bandpowers(result: Result, theory: Spectra, name: str | None) -> np.ndarray:
     """The plain means over the bins; NaN where a table that does not say what lies beyond it has ended."""
-    curve, end = _curve(theory, name)
+    sky, end = _curve(theory, name)
+
+    def curve(k: np.ndarray) -> np.ndarray:
+        return where_defined(sky, np.ravel(k)).reshape(np.shape(k)) * result.beam_power(k)
+
     if result.estimator is not None:
-        means = bin_average(curve, result.estimator.grid, result.edges)
+        means = bin_average(
+            np.nan_to_num(curve(result.estimator.grid.k), posinf=0), result.estimator.grid, result.edges
+        )
     else:
         k = np.linspace(result.edges[:-1], result.edges[1:], 201)[1:]
-        means = np.sum(k * where_defined(curve, k.ravel()).reshape(k.shape), 0) / np.sum(k, 0)
+        means = np.sum(k * curve(k), 0) / np.sum(k, 0)
     return np.where(result.edges[1:] > end + 1, np.nan, means)
 
 
@@ -174,7 +181,8 @@ def bandpowers(
         curve, end = _curve(theory, name)
         fine = np.linspace(edges[0], edges[-1], 2000)[1:]
         fine = fine[fine <= end]
-        ax.plot(fine, factor(fine) * where_defined(curve, fine), color="0.6", linewidth=1, label="theory")
+        seen = where_defined(curve, fine) * result.beam_power(fine)
+        ax.plot(fine, factor(fine) * seen, color="0.6", linewidth=1, label="theory")
         ax.hlines(
             factor(k) * _theory_bandpowers(result, theory, name),
             edges[:-1],
@@ -256,7 +264,7 @@ def fit(outcome: Fit, *, dl: bool = False, axes: Sequence[Axes] | None = None) -
     high = edges[1:][outcome.used]
     fine = np.linspace(max(low[0], k[0] / 2), high[-1], 2000)
     expected = outcome.expected.reshape(len(k), -1).mean(1)
-    above.plot(fine, _factor(fine, dl) * outcome(fine), color="C1", linewidth=1, label="fit")
+    above.plot(fine, _factor(fine, dl) * outcome(fine) * result.beam_power(fine), color="C1", linewidth=1, label="fit")
     above.hlines(_factor(k, dl) * expected, low, high, color="0.2", linewidth=1, label="fit, through the windows")
     bandpowers(result, dl=dl, name=outcome.name, ax=above)
     values = [

@@ -22,7 +22,7 @@ from jaxspec.filters.beams import GaussianBeam
 from jaxspec.inference.estimate.call import estimate, with_units
 from jaxspec.inference.estimate.method_choice import MethodChoice
 from jaxspec.inference.excess.errors import Errors
-from jaxspec.inference.result import Result, annotated
+from jaxspec.inference.result import Result, annotated, with_beams
 from jaxspec.intake.coordinates import SAME_PIXELS
 from jaxspec.io.export.archive import save
 from jaxspec.io.export.candl import check_folder, write_candl
@@ -94,6 +94,7 @@ class Options:
             hdu=self.cross_hdu,
             noise_hdu=None,
             theory=None,
+            unit=None,
         )
 
 
@@ -192,7 +193,11 @@ def run(**values: Any) -> None:
     if inputs.sky.conventions:
         notes["convention"] = inputs.sky.conventions[0]
     fit = None
-    results = [with_units(result, units, inputs.sky.spacing_unit, inputs.sky.is_on_earth) for result in results]
+    beams = [entry.declared_beam for entry in (inputs, other) if entry]
+    results = [
+        with_units(with_beams(result, beams), units, inputs.sky.spacing_unit, inputs.sky.is_on_earth)
+        for result in results
+    ]
     if options.fit:
         try:
             fit = fit_as_asked(results[0], options.fit, options.fit_range, options.fit_spectrum)

@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import math
 import re
 from collections.abc import Iterator
 from pathlib import Path
@@ -17,11 +18,11 @@ from jaxspec.estimators.observation.noise import Noise
 from jaxspec.fields.grid import ARCMIN, Grid
 from jaxspec.fields.stokes import Stokes
 from jaxspec.inference.survey.patches import Patch
+from jaxspec.intake.conventions import Frame, note_mirrored
+from jaxspec.intake.wcs import Box, whole
 from jaxspec.io.formats.image import Image
 from jaxspec.io.formats.kinds import kind_of
 from jaxspec.io.formats.opening import note_other_images
-from jaxspec.io.formats.wcs import Box, whole
-from jaxspec.io.maps.conventions import Frame
 from jaxspec.io.maps.noise import POWERS, NoiseMap, describe_noise
 from jaxspec.io.maps.read import aligned, check_flatness
 from jaxspec.io.maps.sky_files import Pixels, SkyFiles
@@ -29,7 +30,19 @@ from jaxspec.io.maps.stokes_planes import Opener
 from jaxspec.io.surveys.loading import Loader
 from jaxspec.runtime.notes import note
 
+_QUIETEST = 100  # in variance; units of temperature differ by a million
+_FEWEST_TO_JUDGE = 10  # pixels
 _LARGE_MAP = 2**23  # pixels; a larger map gets the advice to use patches
+
+
+def _check_noise_fits(variance: float, maps: np.ndarray, mask: np.ndarray) -> None:
+    """A level is taken to be in the unit of a map that states none. The map cannot be quieter than its noise."""
+    pixels = np.ma.masked_invalid(maps[..., mask > 0])
+    if pixels.count() > _FEWEST_TO_JUDGE and pixels.var(-1).max() < variance / _QUIETEST:
+        raise ValueError(
+            f"the map's pixels vary by {pixels.std(-1).max():.3g}, far less than --noise says, so it is in another "
+            "unit; name that with --unit, as in --unit K."
+        )
 
 
 class Inputs:
@@ -48,6 +61,7 @@ class Inputs:
             convention=options.convention,
             spacing=options.pixel,
             fill=arguments.parse_fill(options.fill),
+            unit=options.unit,
             like=like,
         )
         self.components = sky.components
@@ -62,9 +76,11 @@ class Inputs:
         self.loader = Loader(sky, dict(readers), self._complete)
         reach = 0 if self.edges is None else self.edges[-1]
         self.beam = arguments.parse_beam(options.beam, sky.spacing_unit, reach, options.beam_column, options.decimal)
-        if self.beam is None and sky.first.beam is not None:
-            width = f"{sky.first.beam / ARCMIN:.4g}arcmin"
-            say(f"{sky.first.label} has a beam (BMAJ), which is still in the result; --beam {width} divides it out.")
+        self.declared_beam = sky.located.beam if self.beam is None else None
+        if self.declared_beam:
+            width = math.sqrt(math.prod(self.declared_beam))
+            text = f"{width / ARCMIN:.4g}arcmin" if sky.spacing_unit == "rad" else f"{width:.4g}{sky.spacing_unit}"
+            say(f"{sky.first.label} has a beam (BMAJ), which is still in the result; --beam {text} divides it out.")
         names = Stokes(self.components).names
         self.theory = arguments.parse_theory(
             options.theory, options.theory_form, options.theory_unit, sky.unit, names, options.decimal
@@ -156,7 +172,7 @@ class Inputs:
             return np.array([1.0, 2.0, 2.0])
         return np.ones(len(self.components))
 
-    def _noise(self, grid: Grid, variances: np.ndarray | None) -> Noise | None:
+    def _noise(self, pixels: Pixels, mask: np.ndarray, variances: np.ndarray | None) -> Noise | None:
         text = self.options.noise
         sky = self.sky
         if text is None:
@@ -166,7 +182,10 @@ class Inputs:
                 raise ValueError("for polarisation, --noise is a level or a map; or pass splits, which need none.")
             return arguments.noise_spectrum(text, sky.unit, self.options.decimal)
         if variances is None:
-            variances = self._shared_noise() * arguments.white_noise(text, sky.unit, sky.spacing_unit, grid.spacing)
+            variance = arguments.white_noise(text, sky.unit, sky.spacing_unit, pixels.grid.spacing)
+            if not sky.unit:
+                _check_noise_fits(variance, pixels.maps, mask)
+            variances = self._shared_noise() * variance
         return variances[0] if len(variances) == 1 else dict(zip(self.components, variances, strict=True))
 
     def _templates(self, box: Box | None, grid: Grid, frame: Frame) -> np.ndarray:
@@ -175,7 +194,7 @@ class Inputs:
         for image in self.templates:
             planes = image.read(box=box).astype(float).reshape(-1, *grid.shape)
             if len(planes) == len(self.components):
-                templates.append(frame.stokes(planes))
+                templates.append(frame.turned(planes))
             else:
                 templates.extend(np.repeat(frame.flipped(planes)[:, None], len(self.components), 1))
         if self.options.detrend == "linear":
@@ -193,14 +212,15 @@ class Inputs:
             if not known.any() and box is None:
                 raise ValueError("the noise is nowhere positive and finite; check its file and --noise-kind.")
             mask = mask * frame.flipped(known)
-            variances = frame.variances(np.where(known, variances, 0))
+            turned = frame.noise(dict(zip(self.components, np.where(known, variances, 0), strict=True)))
+            variances = np.array(list(turned.values()))
         options = SharedOptions(
-            beam=self.beam, noise=self._noise(grid, variances), pixel_window=self.options.pixel_window
+            beam=self.beam, noise=self._noise(pixels, mask, variances), pixel_window=self.options.pixel_window
         )
         if self.templates or self.options.detrend == "linear":
             options["templates"] = self._templates(box, grid, frame)
         if frame.mirrored:
-            note("the map shows the sky mirrored, and is flipped; x in --hole and in notes counts from its right.")
+            note_mirrored()
         return Patch(maps, grid, mask, options)
 
     def read_whole(self, plane: int | None) -> Patch:

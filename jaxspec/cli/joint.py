@@ -19,13 +19,14 @@ from jaxspec.fields.maps import Map
 from jaxspec.inference.excess.errors import Errors
 from jaxspec.inference.joint.call import estimate_joint
 from jaxspec.inference.joint.field import Field
-from jaxspec.inference.joint.result import JointResult
+from jaxspec.inference.joint.result import JointResult, with_declared_beams
 from jaxspec.inference.survey.patches import Patch
+from jaxspec.intake.conventions import is_mirrored
+from jaxspec.intake.wcs import whole
 from jaxspec.io.export.archive import save as save_result
 from jaxspec.io.export.figures import new_figure
 from jaxspec.io.export.tables import table_format, write_table
 from jaxspec.io.formats.text.cells import Decimal
-from jaxspec.io.maps.conventions import Frame
 
 
 def _for_each(values: Sequence[str], count: int, flag: str) -> list[str | None]:
@@ -54,7 +55,11 @@ def _default_names(maps: Sequence[MapOptions]) -> list[str]:
 
 def _facing_alike(inputs: Sequence[Inputs], patches: Sequence[Patch]) -> list[Patch]:
     """Polarisation on a mirrored sky has been flipped, so that B keeps its sign. The scalar maps must follow it."""
-    mirrored = [Frame(own.sky.first, own.sky.conventions[0]).mirrored for own in inputs if own.sky.conventions]
+    mirrored = [
+        is_mirrored(own.sky.first.declared, own.sky.conventions[0], whole(own.grid.shape))
+        for own in inputs
+        if own.sky.conventions
+    ]
     if len(set(mirrored)) > 1:
         raise ValueError("some Q and U refer to the array's axes, and others to a mirrored sky; give one --convention.")
 
@@ -88,7 +93,8 @@ def _measure(names: Sequence[str], inputs: Sequence[Inputs], errors: Errors, pre
         )
         components = cast(Literal["T", "QU", "TQU"], own.components)
         fields[name] = Field(mask=patch.mask, components=components, **cast(Any, patch.options))
-    return estimate_joint(maps, None, fields, inputs[0].edges, errors=errors, precision=precision, fill=None)
+    result = estimate_joint(maps, None, fields, inputs[0].edges, errors=errors, precision=precision, fill=None)
+    return with_declared_beams(result, {name: own.declared_beam for name, own in zip(names, inputs, strict=True)})
 
 
 def run(
@@ -103,6 +109,7 @@ def run(
     dl: bool,
     overwrite: bool,
     pixel: str | None,
+    unit: str | None,
     bins: str | None,
     pixel_window: bool,
     detrend: str,
@@ -112,7 +119,9 @@ def run(
 ) -> None:
     """`by_map` holds the options that may be given once for each map."""
     each = {name: _for_each(values, len(maps), f"--{name.replace('_', '-')}") for name, values in by_map.items()}
-    shared = MapOptions(pixel=pixel, bins=bins, pixel_window=pixel_window, detrend=detrend, fill=fill, decimal=decimal)
+    shared = MapOptions(
+        pixel=pixel, unit=unit, bins=bins, pixel_window=pixel_window, detrend=detrend, fill=fill, decimal=decimal
+    )
     options = []
     for number, text in enumerate(maps):
         own = {name: values[number] for name, values in each.items()}

@@ -57,6 +57,7 @@ _errors = click.option(
     help="Add the excess covariance that the map itself shows: where it is significant, never, or always.",
 )
 _pixel = click.option("--pixel", metavar="SIZE", help="The pixel size, such as 2arcmin or 93m,74m (in array order).")
+_unit = click.option("--unit", metavar="UNIT", help="The unit of maps that state none, such as K or Jy/beam.")
 _bins = click.option(
     "--bins",
     metavar="LOW:HIGH:STEP",
@@ -101,6 +102,7 @@ _maps = _options(
         "--template", "templates", multiple=True, type=_FILE, help="Project out a map of a foreground or a systematic."
     ),
     _pixel,
+    _unit,
     _bins,
     click.option(
         "--beam",
@@ -113,13 +115,13 @@ _maps = _options(
         metavar="LEVEL|FILE",
         help=(
             "Subtract white noise, such as 50uK-arcmin; a plain number is the variance of a pixel. Or a map of "
-            "the noise, or a table of N_ell."
+            "the noise, or a table of N_ell. With T, Q and U it is that of T, and Q and U get twice the variance."
         ),
     ),
     click.option(
         "--noise-kind",
         type=click.Choice(["rms", "variance", "ivar"]),
-        help="What that map holds. By default its unit or its name says.",
+        help="What that map holds. It is needed unless its unit or its name says.",
     ),
     _pixel_window,
     click.option("--theory", type=_FILE, help="A CAMB, CLASS or Planck table, to guide the weights and to plot."),
@@ -208,7 +210,7 @@ def estimate(**options: Any) -> None:
 @click.option("--hdu", multiple=True, metavar="NAME|N", help="The map's FITS extension, variable or array.")
 @click.option("--mask-hdu", multiple=True, metavar="NAME|N", help="That of the mask.")
 @click.option("--noise-hdu", multiple=True, metavar="NAME|N", help="That of the noise.")
-@_options(_pixel, _bins, _pixel_window, _detrend, _reading, _errors, _precision, _table, _save, _dl, _running)
+@_options(_pixel, _unit, _bins, _pixel_window, _detrend, _reading, _errors, _precision, _table, _save, _dl, _running)
 def joint(**options: Any) -> None:
     """Measure every auto- and cross-spectrum of several maps, with their joint covariance.
 

@@ -15,6 +15,7 @@ class MapOptions:
     holes: tuple[str, ...] = ()
     templates: tuple[Path, ...] = ()
     pixel: str | None = None
+    unit: str | None = None
     bins: str | None = None
     beam: str | None = None
     beam_column: str | None = None

@@ -47,8 +47,9 @@ def _frequency_unit(series: Series, fs: float | None, asked: str | None) -> tupl
         say("the file has no column of times, so frequencies are in cycles per sample; --fs changes that.")
         return 1.0, "sample"
     if not series.unit:
-        assumed = "they are taken as seconds" if unit else "frequencies are in cycles per that unit, Hz for seconds"
-        say(f"the times do not give their unit, so {assumed}; --time-unit names it.")
+        if unit:
+            raise ValueError("the times do not give their unit, so --frequency-unit needs --time-unit.")
+        say("the times do not give their unit, so frequencies are in cycles per that unit; --time-unit names it.")
     unit = unit or series.unit
     return series.sampling_frequency(unit or "s"), unit
 

@@ -327,7 +327,7 @@ class Estimator(Pytree, Generic[Power]):
         Raises:
             ValueError: If there are fewer than two splits, or an unmasked pixel is not finite.
         """
-        maps = as_lazy_float(decoded(maps), "the splits")
+        maps = as_lazy_float(decoded(maps, self._plan.stokes.components), "the splits")
         leading = maps.shape[: -len(self._plan.map_shape)][-1:]
         if not leading or leading[0] < 2:
             raise ValueError(

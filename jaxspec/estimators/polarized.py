@@ -70,7 +70,7 @@ class PolarizedEstimator(Estimator[dict[str, Array]]):
         """
         if isinstance(maps, Iterator) or len(self.names) == 3 or np.shape(maps)[-3:] != (2, *self.grid.shape):
             return super().__call__(maps, masks=masks, mesh=mesh)
-        maps = as_float(decoded(maps), "the map")
+        maps = as_float(decoded(maps, "QU"), "the map")
         xp = namespace(maps)
         spectra = super().__call__(
             xp.concatenate([xp.zeros_like(maps[..., :1, :, :]), maps], -3), masks=masks, mesh=mesh

@@ -12,6 +12,8 @@ from jaxspec.fields.grid import Grid
 class Map:
     """What `read_map` returns. `estimate` and `survey` take it as it is, and NumPy takes it as its pixels.
 
+    A map from a FITS file keeps its WCS, its beam and its convention for Q and U. Its `data` are as they were stored.
+
     Attributes:
         data: The pixels `(..., *grid.shape)`, with NaN where they are missing. Leading axes are a cube's planes.
         grid: The grid of one plane.
@@ -27,8 +29,8 @@ class Map:
     is_on_earth: bool = dataclasses.field(default=False, kw_only=True)
     # The names and the coordinates of the axes, if the file lists them, by which other arrays are aligned with this.
     _axes: tuple[tuple[str, object], ...] = dataclasses.field(default=(), kw_only=True, repr=False)
-    # The WCS, if the file has one, with the shape of the plane that it describes.
-    _projection: tuple[object, tuple[int, ...]] = dataclasses.field(default=(None, ()), kw_only=True, repr=False)
+    # What the header declares, with the shape of the plane that its WCS describes.
+    _declared: tuple[object, tuple[int, ...]] = dataclasses.field(default=(None, ()), kw_only=True, repr=False)
 
     def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> np.ndarray:
         return np.array(self.data, dtype=dtype, copy=copy)
@@ -38,7 +40,5 @@ def axes_of(sky: Map) -> tuple[tuple[str, object], ...]:
     return sky._axes  # noqa: SLF001
 
 
-def projection_of(sky: Map) -> object:
-    """None if the file had no WCS, or if the pixels have since been cropped."""
-    projection, shape = sky._projection  # noqa: SLF001
-    return projection if np.shape(sky.data)[-2:] == shape else None
+def declared_by(sky: Map) -> tuple[object, tuple[int, ...]]:
+    return sky._declared  # noqa: SLF001

@@ -17,6 +17,7 @@ from jaxspec.runtime.notes import note
 
 # Linear interpolation between this many nodes, evenly spaced in log k, is good to about 1e-4 for a power law.
 _NODES = 2048
+_FAINTEST_BEAM = 1e-20  # the fiducial is divided by it, and must stay within the range of float32
 
 
 class Response(NamedTuple):
@@ -71,7 +72,13 @@ def _plain_means(result: Result) -> Response:
 
 
 def response_of(result: Result, k: np.ndarray | None = None) -> Response:
-    """At the nodes `k`, or at enough of them."""
+    """The response to the sky, through any declared beam that is still in the map. By default `k` is dense."""
+    own = _response_to_the_map(result, k)
+    beam = np.maximum(result.beam_power(own.k), _FAINTEST_BEAM)
+    return Response(own.k, own.windows * beam, own.fiducial / beam, own.noise, own.gain * beam)
+
+
+def _response_to_the_map(result: Result, k: np.ndarray | None) -> Response:
     if result.estimator is not None:
         with float64():
             nodes = log_nodes(result.estimator.grid) if k is None else k

@@ -3,16 +3,18 @@
 import dataclasses
 import html
 import json
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
+import scipy.special
 from equinox import field
 
 from jaxspec.estimators.core.settings import Summary
 from jaxspec.estimators.estimator import Estimator, plan_of
 from jaxspec.estimators.methods import PAPERS_METHOD, method_named
 from jaxspec.fields.stokes import in_order
+from jaxspec.filters.beams import FWHM_PER_SIGMA
 from jaxspec.intake.units import bracketed
 from jaxspec.runtime.pytree import Pytree
 from jaxspec.runtime.types import Array
@@ -21,6 +23,8 @@ if TYPE_CHECKING:
     import xarray
 
 Bandpowers: TypeAlias = Array | dict[str, Array]
+Widths: TypeAlias = tuple[float, float]  # of a Gaussian beam, in full at half maximum, along its two axes
+BEAMS = "beam_still_in"  # the entry of `settings` for declared beams that were not divided out
 
 
 def _cells(columns: dict[str, np.ndarray]) -> list[list[str]]:
@@ -130,6 +134,22 @@ class Result(Table, Pytree):
             **json.loads(self._notes),
         }
 
+    def beam_power(self, k: Array) -> np.ndarray:
+        """The factor by which a beam that the map declares, and that was not divided out, lowers these bandpowers.
+
+        Args:
+            k: Wavenumbers of any shape, in radians per unit of the spacing.
+
+        Returns:
+            B(k) squared, averaged over direction if the beam is elliptical. It is 1 if there is no such beam.
+        """
+        power = np.ones(np.shape(k))
+        beams = json.loads(self._notes).get(BEAMS, [])
+        for widths in filter(None, beams):
+            wide, narrow = ((np.asarray(k) * width / FWHM_PER_SIGMA) ** 2 for width in (max(widths), min(widths)))
+            power *= (np.exp(-narrow) * scipy.special.i0e((wide - narrow) / 2)) ** (1 / len(beams))
+        return power
+
     def columns(self) -> dict[str, np.ndarray]:
         """The result as a table.
 
@@ -195,6 +215,7 @@ class Result(Table, Pytree):
         uses_tapers = method_named(chosen.get("method", PAPERS_METHOD)).uses_tapers
         method = ("tapers", "prewhitener") if uses_tapers else ("method",)
         shown = [f"{name}: {chosen[name]}" for name in ("plane", *method, "patches") if name in chosen]
+        shown += ["the declared beam is still in them"] * (BEAMS in chosen)
         title = f"Bandpowers of a map in {self.unit}" if self.unit else "Bandpowers"
         return "; ".join(["Cross-spectrum of two maps" if self.autos else title, *shown])
 
@@ -272,6 +293,14 @@ def with_excess(result: Result, excess: np.ndarray | None) -> Result:
 def annotated(result: Result, notes: Summary) -> Result:
     """The result with more entries in its `settings`."""
     return dataclasses.replace(result, _notes=json.dumps(json.loads(result._notes) | notes))  # noqa: SLF001
+
+
+def with_beams(result: Result, beams: Sequence[Widths | None]) -> Result:
+    """The result with the declared beam that is still in its map, or those in the two maps of a cross-spectrum."""
+    if not any(beams):
+        return result
+    autos = result.autos and tuple(with_beams(auto, [own]) for auto, own in zip(result.autos, beams, strict=True))
+    return annotated(dataclasses.replace(result, autos=autos), {BEAMS: beams})
 
 
 @dataclasses.dataclass(frozen=True, repr=False)

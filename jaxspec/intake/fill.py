@@ -15,6 +15,8 @@ _SAMPLE = 2**16  # pixels; enough to find a value that is far too common
 _FEWEST_REPEATS = 6  # fewer equal pixels than this can be chance
 _LIMITS_OF_INTEGERS = (-(2**15), 1 - 2**15, 2**15 - 1, 2**16 - 1, -(2**31), 1 - 2**31, 2**31 - 1)
 _CLIFF = 5  # a step this many times the usual one between neighbours is the edge of padding, not a feature
+_FAR = 2  # a value this many times the range of the data away from them is none of theirs
+_MOST_TILES = 4  # a footprint is taken to have no more separate pieces than this
 _HUGE = 1e19  # fill values such as 1e20 and NetCDF's 9.97e36 lie above this
 
 
@@ -71,6 +73,17 @@ def _rim(pixels: np.ndarray, region: np.ndarray, data: np.ndarray) -> tuple[np.n
     return np.concatenate(values), np.concatenate(steps)
 
 
+def _may_be_a_threshold(heights: np.ndarray, data: np.ndarray, rim: np.ndarray, steps: np.ndarray) -> bool:
+    """Whether the data sink to their lowest at the rim, or lie in scattered islands. A footprint does neither.
+
+    `heights` and `rim` are the values of all the data and of those at the rim, counted from that lowest one.
+    """
+    labels = scipy.ndimage.label(_solid(data, outside=False))[0]
+    islands = np.bincount(labels.ravel())[1:]
+    is_scattered = len(islands) > _MOST_TILES and islands.max() < 0.9 * islands.sum()
+    return bool(is_scattered or np.median(rim) < min(1.5 * np.median(steps), 0.6 * np.median(heights)))
+
+
 def _commonest(values: np.ndarray) -> float:
     distinct, counts = np.unique(values, return_counts=True)
     return float(distinct[np.argmax(counts)])
@@ -117,6 +130,14 @@ def _padding(pixels: np.ndarray, usable: np.ndarray, value: float, sample: np.nd
     is_floor = not levels[0] < value < levels[-1] and not apart
     if is_floor and (jump < np.median(steps) or _solid(region, outside=True).sum() < 0.9 * region.sum()):
         return None
+    nearest = levels[0 if value < levels[0] else -1]
+    is_just_outside = 0 < max(levels[0] - value, value - levels[-1]) < _FAR * np.ptp(levels)
+    if is_just_outside and _may_be_a_threshold(np.abs(pixels[data] - nearest), data, np.abs(rim - nearest), steps):
+        given = option(f"fill={value:.7g}", f"--fill={value:.7g}")
+        raise ValueError(
+            f"{value:.7g} fills {share:.0%} of the map, and may be data, as where rain is below a threshold, or "
+            f"padding. Give {option('fill=None', '--fill none')} if it is data, and {given} if it is missing."
+        )
     return same if apart or np.abs(levels - value).min() > 20 * quantum else region
 
 

@@ -3,12 +3,13 @@
 import dataclasses
 import re
 from collections.abc import Sequence
-from typing import Literal, NamedTuple, Protocol, Self, TypeAlias
+from typing import Literal, NamedTuple, TypeAlias
 
 import numpy as np
 
 from jaxspec.fields.grid import Grid
 from jaxspec.intake.lazy import Sliceable, transposed
+from jaxspec.intake.wcs import Geometry
 from jaxspec.runtime.notes import option
 
 Direction: TypeAlias = Literal["latitude", "longitude", ""]
@@ -77,13 +78,17 @@ def strain_of_system(description: str) -> str:
     return ""
 
 
-class SkyProjection(Protocol):
-    """Where the pixels of a map lie on the sky, as a FITS header gives it."""
+class Declared(NamedTuple):
+    """What a header says of a map of the sky."""
 
-    def offset_from(self, other: Self, shape: tuple[int, ...]) -> float: ...
+    geometry: Geometry | None = None
+    convention: str = ""  # of Q and U: "iau" or "cosmo"
+    is_flat: bool = False  # whether Q and U refer to the array's vertical instead of north
+    beam: tuple[float, float] | None = None  # the full widths at half maximum along its two axes, in radians
+    usual: str = ""  # the convention of the library that holds the map, for where none is stated
 
 
-def check_same_sky(ours: SkyProjection | None, theirs: SkyProjection | None, shape: tuple[int, ...], name: str) -> None:
+def check_same_sky(ours: Geometry | None, theirs: Geometry | None, shape: tuple[int, ...], name: str) -> None:
     """Refuse a map of this `shape` that goes with the data, if both have a projection and those differ."""
     if ours is not None and theirs is not None and (offset := ours.offset_from(theirs, shape)) > _SAME_POINT:
         size = f"by up to {offset:.3g} pixels" if np.isfinite(offset) else "in its coordinate system"
@@ -99,7 +104,6 @@ class StatedGrid(NamedTuple):
     grid: Grid
     unit: str
     is_on_earth: bool
-    projection: SkyProjection | None
 
 
 class Swath(NamedTuple):
@@ -120,7 +124,9 @@ class Labelled:
     unit: str = ""
     swath: Swath | None = None
     assumption: str = ""  # about the coordinates; it becomes a note if they are used
+    doubt: str = ""  # likewise, but it becomes an error
     stated: StatedGrid | None = None
+    declared: Declared = Declared()  # noqa: RUF009
 
     def transposed(self, order: Sequence[int]) -> "Labelled":
         """The axes in this order, without those of length 1 that it leaves out."""

@@ -14,7 +14,8 @@ from jaxspec.intake.lazy import LazyArray, Sliceable, rearranged
 from jaxspec.intake.sources import label
 from jaxspec.intake.stokes_axis import in_stokes_order
 from jaxspec.intake.units import conversion, factor_to_first, wavenumbers_per
-from jaxspec.runtime.arrays import as_float, unit_of
+from jaxspec.intake.wcs import whole
+from jaxspec.runtime.arrays import as_float, in_radians, unit_of
 from jaxspec.runtime.notes import note, option
 from jaxspec.runtime.types import ArrayLike
 
@@ -29,7 +30,7 @@ def _declares(entry: object) -> bool:
     if not (isinstance(entry, Map) or len(getattr(entry, "shape", ()))):
         return False
     source = label(entry)
-    return bool(source.dims or source.unit or source.stated)
+    return bool(source.dims or source.unit or source.stated or any(source.declared))
 
 
 def _holds_labelled(data: object) -> TypeGuard[Sequence[object]]:
@@ -75,7 +76,10 @@ def _rows_of_companion(ours: Coordinate | None, theirs: Coordinate | None, size:
     if ours is None or theirs is None or (ours.is_count != theirs.is_count and len(ours.values) == size):
         return np.arange(size)
     if ours.system and theirs.system and ours.system != theirs.system:
-        note(f"{name} is in {theirs.system} and the data in {ours.system}, but their coordinates are taken as alike.")
+        raise ValueError(
+            f"{name} is in {theirs.system}, but the data are in {ours.system}; {_REPROJECT}. If its pixels do match, "
+            "give it as a plain array."
+        )
     is_in_another_unit = ours.unit and theirs.unit and ours.unit != theirs.unit and not ours.direction
     if is_in_another_unit and (factor := conversion(theirs.unit, ours.unit)):
         theirs = theirs._replace(values=theirs.values * factor)
@@ -105,10 +109,19 @@ class Located:
     def unit(self) -> str:
         return self.source.unit
 
+    @property
+    def beam(self) -> tuple[float, float] | None:
+        """The widths of the beam that a map declares, in the unit of the spacing."""
+        geometry, _, _, beam, _ = self.source.declared
+        steps = np.ravel(self.spacing.spacing if isinstance(self.spacing, Grid) else in_radians(self.spacing))
+        if beam is None or len(np.shape(self.values)) - self.leading != 2:
+            return None
+        if geometry is None or self.spacing_unit == "rad":
+            return beam if self.spacing_unit in ("", "rad") else None
+        scale = float(steps.mean() / geometry.spacing(whole(self.source.values.shape)).mean())
+        return beam[0] * scale, beam[1] * scale
+
     def _check_pixels(self, companion: StatedGrid, name: str) -> None:
-        own = self.source.stated
-        if own is not None and own.grid.shape == companion.grid.shape:
-            check_same_sky(own.projection, companion.projection, own.grid.shape[-2:], name)
         if isinstance(self.spacing, Grid) and companion.unit == self.spacing_unit:
             ours = self.spacing.spacing
             theirs = companion.grid.spacing
@@ -121,6 +134,8 @@ class Located:
             parts = [cast(Sliceable, self.aligned(entry, name, absent)) for entry in companion]
             return cast(ArrayLike, _stack(parts, name))
         other = label(companion).squeezed()
+        if other.declared.geometry and other.values.shape[-2:] == self.source.values.shape[-2:]:
+            check_same_sky(self.source.declared.geometry, other.declared.geometry, other.values.shape[-2:], name)
         if other.stated is not None:
             self._check_pixels(other.stated, name)
         if not self.source.dims:
@@ -169,10 +184,10 @@ class Located:
             return variances
         factor = conversion(stated, unit, 2)
         if factor is None:
-            note(
-                f"the noise is labelled {stated}, but is taken as a variance in ({unit})^2; if it is an rms, square it."
+            raise ValueError(
+                f"the noise is in {stated}, but a variance is needed, in ({unit})^2; square an rms, or invert an "
+                "inverse variance. If it is the variance and its label is wrong, give it as a plain array."
             )
-            return variances
         return _scaled(cast(Sliceable, variances), factor) if is_a_map else factor * float(as_float(noise))
 
     def options(self, options: Options, unit: str | None = None) -> Options:
@@ -199,7 +214,12 @@ def gathered(data: object) -> Labelled:
         values = cast(Sliceable, like_first.aligned(source, name))
         values = values if hasattr(values, "shape") else as_float(values, name)
         parts.append(_scaled(values, factor_to_first(source.unit, unit, name, "the first")))
-    stack = dataclasses.replace(first, values=_stack(parts, name), unit=unit)
+    conventions = [source.declared.convention for source in sources if source.declared.convention]
+    if len(set(conventions)) > 1 and len(parts[0].shape) > 2:
+        raise ValueError("the splits state different conventions for Q and U; give their files to js.survey instead.")
+    # U comes last, and it alone depends on the convention.
+    declared = first.declared._replace(convention=conventions[-1] if conventions else "")
+    stack = dataclasses.replace(first, values=_stack(parts, name), unit=unit, declared=declared)
     if not first.dims:
         return stack
     return dataclasses.replace(stack, dims=("", *first.dims), coordinates=(None, *first.coordinates))
@@ -207,13 +227,7 @@ def gathered(data: object) -> Labelled:
 
 def gathered_field(data: object, components: str, splits: bool = False) -> Labelled:
     """`gathered`, with the Stokes maps in the order of `components` if their axis is labelled."""
-    source = gathered(data)
-    if "Q" in components and source.stated is not None and source.stated.projection is not None:
-        note(
-            "Q and U are taken in the array's own axes, whatever the file's convention is. To convert them from the "
-            "sky's, give the files themselves to js.survey or to the command."
-        )
-    return in_stokes_order(source, components, int(splits))
+    return in_stokes_order(gathered(data), components, int(splits))
 
 
 def locate(data: object, spacing: Grid | ArrayLike | None, leading: int = 0) -> Located:
@@ -230,6 +244,8 @@ def locate(data: object, spacing: Grid | ArrayLike | None, leading: int = 0) -> 
         )
     dims = source.dims[leading:]
     coordinates = source.coordinates[leading:]
+    if source.doubt:
+        raise ValueError(source.doubt)
     if source.assumption:
         note(source.assumption)
     has_units = all(entry is not None and (entry.unit or entry.direction) for entry in coordinates)

@@ -101,9 +101,12 @@ def _without_fill(array: Array, fill: Fill) -> Array:
     return array if cleaned is samples else cleaned
 
 
-def take_series(given: Sequence[ArrayLike], fs: Scalar | None, axis: int, fill: Fill) -> Timed:
+def take_series(given: Sequence[ArrayLike], fs: Scalar | None, axis: int | None, fill: Fill) -> Timed:
     """One series or two, or batches of them. A given `fs` says that the rows are evenly spaced."""
     first, *others = (label(series) for series in given)
+    if axis is None:
+        dated = [n for n, time in enumerate(first.coordinates) if time is not None and time.values.dtype.kind == "M"]
+        axis = dated[-1] if dated else -1
     sources = [first, *(other.transposed_like(first) for other in others)]
     values = [as_lazy_float(cast(ArrayLike, source.values), "the series", allow_complex=True) for source in sources]
     values = [_without_fill(array, fill) for array in values]
@@ -122,9 +125,6 @@ def take_series(given: Sequence[ArrayLike], fs: Scalar | None, axis: int, fill: 
         time_unit = time.unit
     if len({array.shape for array in values}) > 1:
         raise unlike
-    dated = [n for n, time in enumerate(first.coordinates) if time is not None and time.values.dtype.kind == "M"]
-    if dated and axis not in dated:
-        note(f"the spectrum is taken along axis {axis}, but the dates run along axis {dated[0]}; axis= chooses.")
     if not is_traced(values) and (
         steps := filled_steps([np.moveaxis(np.asarray(array), axis, -1) for array in values])
     ):

@@ -5,11 +5,15 @@ from typing import TYPE_CHECKING, TypeVar, cast
 
 import numpy as np
 
-from jaxspec.fields.maps import Map, axes_of, projection_of
+from jaxspec.fields.grid import Grid
+from jaxspec.fields.maps import Map, axes_of, declared_by
 from jaxspec.intake.cf import label_data_array
-from jaxspec.intake.labelled import Coordinate, Labelled, SkyProjection, StatedGrid, direction_of
+from jaxspec.intake.conventions import Frame, choose_convention, has_convention
+from jaxspec.intake.headers import label_with_header
+from jaxspec.intake.labelled import Coordinate, Declared, Labelled, StatedGrid, direction_of
 from jaxspec.intake.lazy import LazyArray, Sliceable
-from jaxspec.runtime.arrays import unit_of
+from jaxspec.intake.wcs import whole
+from jaxspec.runtime.arrays import as_float, unit_of
 
 if TYPE_CHECKING:
     import pandas
@@ -44,25 +48,51 @@ def _label_pandas(data: "pandas.Series | pandas.DataFrame") -> Labelled:
 
 
 def _label_map(sky: Map) -> Labelled:
-    """Its coordinates are dropped if they no longer fit its pixels."""
-    stated = StatedGrid(sky.grid, sky.spacing_unit, sky.is_on_earth, cast(SkyProjection | None, projection_of(sky)))
+    """Its coordinates and its WCS are dropped if they no longer fit its pixels."""
+    stated = StatedGrid(sky.grid, sky.spacing_unit, sky.is_on_earth)
+    header, shape = declared_by(sky)
+    declared = cast(Declared, header or Declared())
+    if np.shape(sky.data)[-2:] != shape:
+        declared = declared._replace(geometry=None)
     axes = cast(tuple[tuple[str, Coordinate | None], ...], axes_of(sky)[-np.ndim(sky.data) :])
     sizes = [coordinate and len(coordinate.values) for _, coordinate in axes]
     if len(axes) != np.ndim(sky.data) or any(
         size not in (None, own) for size, own in zip(sizes, sky.data.shape, strict=True)
     ):
-        return Labelled(sky.data, unit=sky.unit, stated=stated)
+        return Labelled(sky.data, unit=sky.unit, stated=stated, declared=declared)
     dims, coordinates = zip(*axes, strict=True)
-    return Labelled(sky.data, dims, coordinates, sky.unit, stated=stated)
+    return Labelled(sky.data, dims, coordinates, sky.unit, stated=stated, declared=declared)
 
 
 def _is_data_array(data: object) -> bool:
     return hasattr(data, "dims") and hasattr(data, "coords") and not hasattr(data, "data_vars")
 
 
-def decoded(data: Given) -> Given | np.ndarray:
-    """A DataArray's values in their stored order, unpacked and with NaN where missing. Anything else is kept."""
-    return np.asarray(label(data).values) if _is_data_array(data) else data
+def _has_header(data: object) -> bool:
+    return hasattr(data, "is_image") or hasattr(getattr(data, "wcs", None), "to_header")
+
+
+def decoded(data: Given, components: str = "T") -> Given | np.ndarray:
+    """For what has its own grid: the values of a labelled array in their stored order. Anything else is kept.
+
+    They are unpacked, with NaN where missing. If the `components` hold Q and U, those are turned to the array's axes.
+    """
+    if not (_is_data_array(data) or _has_header(data) or isinstance(data, Map)):
+        return data
+    source = label(data)
+    values = np.asarray(as_float(source.values))
+    if "Q" not in components or not has_convention(source.declared) or values.ndim < 3:
+        return values
+    first = values.reshape(-1, *values.shape[-3:])[0]
+    grid = source.stated.grid if source.stated else Grid(values.shape[-2:], 1.0)
+    convention = choose_convention(source.declared, None, first, np.isfinite(first).all(0), grid)
+    frame = Frame(source.declared, convention, whole(values.shape))
+    if frame.mirrored:
+        raise ValueError(
+            "this map shows the sky mirrored, so its Q and U must be flipped together with its mask; give it to "
+            "js.estimate, or flip the map and its WCS first."
+        )
+    return frame.turned(values)
 
 
 def label(data: object) -> Labelled:
@@ -76,6 +106,8 @@ def label(data: object) -> Labelled:
         raise TypeError(f"a Dataset may hold many arrays ({', '.join(names)}); pass one, such as dataset[{names[0]}].")
     if _is_data_array(data):
         return label_data_array(cast("xarray.DataArray", data))
+    if _has_header(data):
+        return label_with_header(data)
     if hasattr(data, "to_numpy") and hasattr(data, "axes"):
         return _label_pandas(cast("pandas.Series", data))
     array = cast(Sliceable, data)

@@ -103,7 +103,7 @@ def test_flat_polarisation_is_not_turned_again():
         (1 / VARIANCE, "uK^-2", "n.fits"),
         (1e12 / VARIANCE, "1/(K_CMB)^2", "n.fits"),
         (1 / VARIANCE, "", "map_ivar.fits"),
-        (VARIANCE, "", "n.fits"),
+        (VARIANCE, "", "map_var.fits"),
     ],
 )
 def test_noise_maps_of_any_kind(values, unit, name):
@@ -117,7 +117,11 @@ def test_noise_in_extensions_unobserved_pixels_and_doubtful_units():
     np.testing.assert_allclose([noise[key] for key in "TQU"], np.multiply.outer([1, 4, 9], VARIANCE**2))
     weights = (VARIANCE > 1.2) / VARIANCE
     np.testing.assert_array_equal(read(name, "--noise", image("w.fits", weights, BUNIT="uK-2")).mask, weights > 0)
-    for doubtful in (image("w.fits", VARIANCE, BUNIT="Jy"), image("var.fits", VARIANCE)):
+    for doubtful in (
+        image("w.fits", VARIANCE, BUNIT="Jy"),
+        image("var.fits", VARIANCE),
+        image("n.fits", VARIANCE, BUNIT=""),
+    ):
         with pytest.raises(ValueError, match="--noise-kind"):
             read(name, "--noise", doubtful)
         np.testing.assert_allclose(
@@ -149,3 +153,20 @@ def test_the_noise_of_q_and_u_turns_with_them():
     name = image("n.fits", variances, **{**cards, "BUNIT": "uK2"})
     noise = read(*maps, "--components", "QU", "--noise", name).options["noise"]
     np.testing.assert_allclose([noise["Q"], noise["U"]], variances[::-1], rtol=1e-3)
+
+
+def test_a_noise_level_that_a_map_without_a_unit_cannot_hold_is_refused():
+    name = image("a.fits", 1e-6 * T, BUNIT="")
+    with pytest.raises(ValueError, match="--unit K"):
+        read(name, "--noise", "30uK-arcmin")
+    assert read(name, "--noise", "30uK-arcmin", "--unit", "K").options["noise"] == pytest.approx(1e-10)
+    with pytest.raises(ValueError, match="states its unit"):
+        read(image("a.fits", T), "--unit", "K")
+
+
+@pytest.mark.parametrize("cards", [{"CDELT1": 0.05, "CDELT2": 0.05}, {"PIXSCALE": 0.05}])
+def test_a_pixel_size_without_a_unit_is_a_question(cards):
+    fits.writeto("a.fits", T, fits.Header(cards))
+    with pytest.raises(ValueError, match=r"unit.*spacing='0\.05"):
+        read("a.fits")
+    assert read("a.fits", "--pixel", "0.05deg").grid.spacing == pytest.approx(GRID.spacing)

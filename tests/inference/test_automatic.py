@@ -50,14 +50,13 @@ def test_programs_written_for_the_paper_s_method_keep_working(results, tmp_path)
 
 
 def test_what_only_the_paper_s_method_can_honour_selects_it():
-    for options, reason in (
-        ({"tapers": js.Boxcar()}, "were given"),
-        ({"mask": MASK * np.linspace(1, 2, 48)}, "weights"),
-    ):
-        settings = js.estimate(
-            SKIES[0], 1.0, edges=EDGES, **{"mask": MASK, **options}, errors="gaussian", precision=0.1
-        ).settings
-        assert (settings["method"], reason in settings["method_note"]) == ("pseudo", True)
+    settings = js.estimate(SKIES[0], 1.0, MASK, EDGES, tapers=js.Boxcar(), errors="gaussian", precision=0.1).settings
+    assert (settings["method"], "were given" in settings["method_note"]) == ("pseudo", True)
+
+
+def test_a_slope_in_the_weights_costs_nothing(results):
+    sloped = js.estimate(SKIES[0], 1.0, MASK * np.linspace(1, 1.01, 48), EDGES)
+    np.testing.assert_allclose(sloped.error, results[0].error, rtol=0.05)
 
 
 def test_a_band_limited_map_without_gaps_is_spared_the_optimal_method():

@@ -139,8 +139,10 @@ def test_planes_that_cover_different_pixels_are_noted():
 
 def test_a_stack_of_maps_is_not_taken_for_a_cube_in_silence():
     stack = np.random.default_rng(0).normal(size=(4, 24, 24))
-    with pytest.warns(js.AssumptionWarning, match="Estimator"), pytest.raises(ValueError, match=r"empty.*Estimator"):
-        js.estimate(stack, 1.0, edges=[7, 8])
+    smooth = reference.skies(0, 12, js.Grid((24, 24), 1.0), lambda k: k**-3)
+    for maps in (stack, smooth):
+        with pytest.raises(ValueError, match=r"maps or one cube.*Estimator"):
+            js.estimate(maps, 1.0)
     with pytest.raises(ValueError, match=r"apart\.$"):
         js.estimate(stack, [1.0, 1.0, 1.0], edges=[7, 8])
 
@@ -160,3 +162,21 @@ def test_default_bins_end_where_the_beam_has_faded():
     sky = reference.skies(0, 1, js.Grid((64, 64), 1.0), lambda k: beam(k) ** 2)[0]
     edges = js.estimate(sky, 1.0, beam=beam, method="pseudo", errors="gaussian", precision=0.2).edges
     assert float(beam(edges[-1]) ** 2) == pytest.approx(1e-3, rel=0.05)
+
+
+def test_zeros_below_a_threshold_are_a_question_and_those_around_a_footprint_are_not():
+    field = reference.skies(0, 1, GRID, lambda k: k**-3.3)[0]
+    field = (field - np.median(field)) / field.std()
+    with pytest.raises(ValueError, match=r"fill=None if it is data, and fill=0"):
+        js.estimate(np.where(field > 0.1, field, 0), 1.0)
+    inside = np.hypot(*(np.indices(GRID.shape) - 48)) < 44
+    speckle = np.random.default_rng(0).exponential(size=GRID.shape)
+    for positive in (np.exp(field), speckle):
+        with pytest.warns(js.AssumptionWarning, match="0 fills 34%"):
+            result = js.estimate(positive * inside, 1.0, edges=EDGES, method="pseudo", errors="gaussian")
+        assert result.settings["unmasked_fraction"] == inside.mean()
+
+
+def test_noise_in_the_unit_of_an_rms_is_refused():
+    with pytest.raises(ValueError, match="square an rms"):
+        js.estimate(np.random.default_rng(0).normal(size=(24, 24)) * u.K, 1.0, noise=2 * u.K)

@@ -1,9 +1,11 @@
 """Errors from the map itself, against the scatter of fields that are not Gaussian."""
 
+import warnings
+
 import numpy as np
 import pytest
+import reference
 import scipy.ndimage
-import scipy.signal
 
 import jaxspec as js
 
@@ -112,9 +114,19 @@ def test_fits_and_files_carry_the_excess(tmp_path):
     np.testing.assert_array_equal(result.columns()["error"], np.sqrt(np.diag(result.covariance)))
 
 
-def test_a_line_in_a_wide_bin_is_named():
-    random = np.random.default_rng(0)
-    steps = np.arange(4096)
-    tide = scipy.signal.lfilter([0.02], [1, -0.97], random.normal(size=4096)) + 0.5 * np.sin(0.505 * steps)
-    with pytest.warns(js.AssumptionWarning, match=r"a line at k = 0\.50.* lies inside a wide bin"):
-        js.estimate(tide, 1.0, edges=[0.05, 0.3, 1.0, 3.0], errors="gaussian", method="pseudo")
+STATIONARY = {
+    "stretched": lambda ky, kx: (0.01 + kx**2 + 9 * ky**2) ** -1.5,
+    "band-limited": lambda ky, kx: 1.0 * (np.hypot(ky, kx) < 1.6),
+}
+
+
+@pytest.mark.parametrize("kind", STATIONARY)
+def test_stationary_gaussian_fields_get_true_errors_without_an_excess(kind):
+    power = STATIONARY[kind](*reference.wavevectors((3 * SIDE,) * 2, 1.0))
+    white = np.random.default_rng(0).normal(size=(40, *power.shape))
+    skies = np.fft.ifft2(np.fft.fft2(white) * np.sqrt(power)).real[:, :SIDE, :SIDE]
+    with warnings.catch_warnings(action="ignore"):
+        results = [js.estimate(sky, 1.0, edges=EDGES, method="pseudo") for sky in skies]
+    assert np.mean([growth(result).max() > 1 for result in results]) <= 0.05
+    misses = np.array([result.power[:2] for result in results])
+    assert 0.7 < np.std((misses - misses.mean(0)) / [result.error[:2] for result in results]) < 1.25

@@ -177,7 +177,7 @@ def test_rasters_in_mercator_or_in_two_systems_get_a_note(tmp_path):
         raster(3857)
     with warnings.catch_warnings(action="error"):  # UTM is a transverse Mercator, and true to 0.1%
         first, second = raster(32632), raster(32633)
-    with pytest.warns(js.AssumptionWarning, match="EPSG:32633 and the data in EPSG:32632"):
+    with pytest.raises(ValueError, match="EPSG:32633, but the data are in EPSG:32632"):
         js.estimate(first, mask=second, method="pseudo")
 
 

@@ -5,7 +5,6 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-import jaxspec as js
 from jaxspec.io.formats.text import read_table
 
 quick = settings(max_examples=40, deadline=None, derandomize=True, database=None)
@@ -60,10 +59,11 @@ def test_thousands_separators_and_signs(tmp_path_factory, cents, marks, negative
     np.testing.assert_allclose(read_table(path).values[:, 1], np.array(cents) / 100)
 
 
-def test_a_mark_that_could_be_either_is_announced_and_can_be_named(tmp_path):
+def test_a_mark_that_could_be_either_must_be_named(tmp_path):
     (path := tmp_path / "a.tsv").write_text("1\t1,250\n2\t2,500\n3\t1,125\n")
-    with pytest.warns(js.AssumptionWarning, match="1,250 is read as 1.25; give decimal='point'"):
-        assert read_table(path).values[0, 1] == 1.25
+    with pytest.raises(ValueError, match=r"decimal='comma' to read it as 1\.25"):
+        _ = read_table(path).values
+    assert read_table(path, "comma").values[0, 1] == 1.25
     assert read_table(path, "point").values[0, 1] == 1250
     path.write_text("1;1.250\n2;987\n3;1.125\n")
     assert read_table(path).values[:, 1].tolist() == [1250, 987, 1125]

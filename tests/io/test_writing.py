@@ -203,3 +203,14 @@ def test_the_labels_of_the_wavenumber_axis_stand_apart(width, span):
     assert len(shown) > 1
     assert np.all(np.diff(ends) > 0)
     plt.close(figure)
+
+
+def test_weights_that_the_optimal_method_ignored_in_version_3_stay_ignored():
+    result = js.load(Path(__file__).parent / "saved/weights_v3.jaxspec")
+    np.testing.assert_allclose(result.estimator(np.sin(np.arange(576.0) ** 2).reshape(24, 24)), result.power, rtol=1e-6)
+
+
+def test_version_4_opens():
+    result = js.load(Path(__file__).parent / "saved/wave_v4.jaxspec")
+    pixels = np.sin(np.arange(1024.0) ** 2).reshape(32, 32) + 9 * np.cos(1.6 * np.arange(32))
+    np.testing.assert_allclose(result.estimator(pixels), result.power, rtol=1e-6)

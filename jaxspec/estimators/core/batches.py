@@ -40,7 +40,7 @@ def apply_plan(
     streams = [entry for entry in maps if isinstance(entry, Iterator)]
     if len(streams) == len(maps):
         return _apply_to_streams(function, plan, streams, item, mesh)
-    arrays = [as_lazy_float(decoded(entry), "the map") for entry in maps]  # type: ignore[arg-type]
+    arrays = [as_lazy_float(decoded(entry, plan.stokes.components), "the map") for entry in maps]  # type: ignore[arg-type]
     for array in arrays:
         check_shape(array.shape, item, "the map")
     if len({array.shape for array in arrays}) > 1:

@@ -46,7 +46,7 @@ def _explain_failure(power: Array, maps: Array, masks: Array, common_mask: np.nd
 def measure_under_own_masks(plan: Plan, maps: ArrayLike, masks: ArrayLike, mesh: Mesh | None) -> Array:
     """Bandpowers [..., spectrum, bin] in float64. Each of the `masks` multiplies the plan's own."""
     settings = plan.settings
-    maps = as_lazy_float(decoded(maps), "the map")
+    maps = as_lazy_float(decoded(maps, settings.components), "the map")
     masks = as_lazy_float(decoded(masks), "masks")
     check_shape(maps.shape, plan.map_shape, "the map")
     wanted = (*maps.shape[: -len(plan.map_shape)], *settings.grid.shape)

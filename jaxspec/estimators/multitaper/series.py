@@ -85,7 +85,7 @@ def psd(
     *,
     nw: Scalar = 4.0,
     count: int | None = None,
-    axis: int = -1,
+    axis: int | None = None,
     detrend: str | bool = "constant",
     nfft: int | None = None,
     weighting: str = "adaptive",
@@ -105,7 +105,7 @@ def psd(
         fs: The sampling frequency. By default it comes from the index or the coordinate, in Hz for times, or is 1.
         nw: The time-bandwidth product.
         count: The number of tapers; by default `2 * nw - 1`, rounded down.
-        axis: The axis of time.
+        axis: The axis of time. By default it is the one that has dates, or else the last.
         detrend: `"constant"`, `"linear"` or `False`.
         nfft: Pad with zeros to this length.
         weighting: `"adaptive"` or `"eigenvalue"`.
@@ -144,7 +144,7 @@ def csd(
     *,
     nw: Scalar = 4.0,
     count: int | None = None,
-    axis: int = -1,
+    axis: int | None = None,
     detrend: str | bool = "constant",
     nfft: int | None = None,
     weighting: str = "adaptive",
@@ -159,7 +159,7 @@ def csd(
         fs: The sampling frequency, as for `psd`.
         nw: The time-bandwidth product.
         count: The number of tapers; by default `2 * nw - 1`, rounded down.
-        axis: The axis of time.
+        axis: The axis of time. By default it is the one that has dates, or else the last.
         detrend: `"constant"`, `"linear"` or `False`.
         nfft: Pad with zeros to this length.
         weighting: `"adaptive"` or `"eigenvalue"`.
@@ -190,7 +190,7 @@ def line_test(
     *,
     nw: Scalar = 4.0,
     count: int | None = None,
-    axis: int = -1,
+    axis: int | None = None,
     detrend: str | bool = "constant",
     nfft: int | None = None,
     fill: Fill = "auto",
@@ -204,7 +204,7 @@ def line_test(
         fs: The sampling frequency, as for `psd`.
         nw: The time-bandwidth product.
         count: The number of tapers; by default `2 * nw - 1`, rounded down.
-        axis: The axis of time.
+        axis: The axis of time. By default it is the one that has dates, or else the last.
         detrend: `"constant"`, `"linear"` or `False`.
         nfft: Pad with zeros to this length.
         fill: The value that marks missing samples, as for `psd`.
@@ -239,7 +239,7 @@ def spectrogram(
     *,
     nperseg: int = 256,
     noverlap: int | None = None,
-    axis: int = -1,
+    axis: int | None = None,
     fill: Fill = "auto",
     **options: Unpack[_DensityOptions],
 ) -> Spectrogram:
@@ -250,7 +250,7 @@ def spectrogram(
         fs: The sampling frequency, as for `psd`.
         nperseg: The number of samples in a segment.
         noverlap: The number that it shares with the next; by default half.
-        axis: The axis of time.
+        axis: The axis of time. By default it is the one that has dates, or else the last.
         fill: The value that marks missing samples, as for `psd`.
         **options: Further arguments of `psd`.
 
@@ -264,6 +264,7 @@ def spectrogram(
     series = take_series([x], fs, axis, fill)
     x = series.values[0]
     fs = series.fs
+    axis = series.axis
     nperseg = whole_number(nperseg, "nperseg", minimum=3)
     step = nperseg - (nperseg // 2 if noverlap is None else whole_number(noverlap, "noverlap", minimum=0))
     if step < 1 or nperseg > x.shape[axis]:

@@ -38,8 +38,8 @@ def _sums_of_wave(prober: Prober, cycles: Array, amplitudes: Array) -> Array:
     phase = 2 * jnp.pi * jnp.tensordot(cycles, jnp.indices(prober.lattice.shape), 1)
 
     def sums(wave: Array) -> Array:
-        modes = [prober.bands.modes(weight(jnp.tensordot(amplitudes, wave, 0))) for weight in prober.weights]
-        return prober.bands.sums(*modes)
+        first, *second = (prober.bands.modes(weight(jnp.tensordot(amplitudes, wave, 0))) for weight in prober.weights)
+        return prober.bands.sums(first, second[0] if second else None)
 
     return jax.lax.map(sums, jnp.stack([jnp.cos(phase), jnp.sin(phase)])).sum(0)
 

@@ -19,12 +19,13 @@ from jaxspec.filters.prewhiteners import DiscDifference
 from jaxspec.filters.tapers import Slepian
 from jaxspec.inference.estimate.bins import common_edges
 from jaxspec.inference.estimate.error_bars import measure, with_errors
-from jaxspec.inference.estimate.inputs import free_choices, prepare, stack_noted
+from jaxspec.inference.estimate.inputs import OnSky, check_is_cube, free_choices, prepare
 from jaxspec.inference.estimate.method_choice import MethodChoice, choose_method
 from jaxspec.inference.estimate.two_fields import measure_cross
 from jaxspec.inference.excess.errors import Errors, check_errors, growth_of, note_growth
 from jaxspec.inference.pilot.refinement import Piloting
-from jaxspec.inference.result import Result, annotated
+from jaxspec.inference.result import Result, annotated, with_beams
+from jaxspec.intake.conventions import Convention
 from jaxspec.intake.fill import Fill
 from jaxspec.intake.located import gathered, gathered_field, locate
 from jaxspec.runtime.arrays import parameter
@@ -43,6 +44,7 @@ def estimate(
     errors: Errors = "auto",
     theory: Spectra | None = None,
     components: Literal["T", "TQU", "QU"] = "T",
+    convention: Convention | None = None,
     splits: bool = False,
     second: ArrayLike | None = None,
     second_mask: ArrayLike | None = None,
@@ -60,9 +62,9 @@ def estimate(
     same result.
 
     Args:
-        data: A series, a map or a cube: an array, a `Map` from `read_map`, a DataArray or a pandas Series.
-            NaN pixels count as masked, and so do those that a DataArray declares missing. Where the mask, the noise,
-            the templates and a second field have labels, they are aligned with the data by those.
+        data: A series, a map or a cube: an array, a `Map` from `read_map`, an HDU, a pixell map, a DataArray or a
+            pandas Series. NaN pixels count as masked, and so do those that a DataArray declares missing. Where the
+            mask, the noise, the templates and a second field have labels, they are aligned with the data by those.
         spacing: The pixel size, as for `Grid`, or a `Grid`. By default it comes from the data.
         mask: 0 for unusable pixels; other values are weights.
         edges: Bin edges, in radians per unit of the spacing or as astropy quantities. By default up to 16 bins reach
@@ -75,6 +77,8 @@ def estimate(
         theory: A guess at the spectrum. The pilot takes on its features if the data bear them out.
         components: `"TQU"` or `"QU"` if an axis before the map's runs over Stokes parameters. If it is
             labelled with their letters, it may be any axis, and in any order.
+        convention: That of Q and U: `"iau"`, `"cosmo"` or `"array"`. By default a map with a header or a WCS has its
+            own, as in the command, and a bare array has the array's.
         splits: Whether the first axis runs over maps of one sky with independent noise.
         second: Another scalar field on the same grid, whose noise is independent. The result is then the
             cross-spectrum, with both auto-spectra in its `autos`.
@@ -110,10 +114,15 @@ def estimate(
     leading = int(splits) + len(Stokes(components).axis)
     located = locate(gathered_field(data, components, splits), spacing, leading)
     edges = located.edges(edges)
-    with float64() as deliver, stack_noted(np.shape(located.values)[leading:], located.spacing):
+    if not leading:
+        check_is_cube(located.values, located.spacing)
+    with float64() as deliver:
         draws = Draws(key_or_default(key), parameter(precision, "precision"))
         shared = located.options(options)
-        first = prepare(located.values, located.spacing, located.mask(mask), edges, components, splits, shared, fill)
+        sky = OnSky(located.source.declared, convention)
+        weights = located.mask(mask)
+        first = prepare(located.values, located.spacing, weights, edges, components, splits, shared, fill, sky)
+        beam = located.beam if options.get("beam") is None else None
         free = free_choices(options)
         if second is None:
             maps, settings = first
@@ -122,9 +131,12 @@ def estimate(
             if finding is not None and finding.evidence.is_significant():
                 advice = finding.source.advice() if finding.source else ""
                 note_growth(growth_of(result.covariance, result.gaussian_covariance), advice)
-            return with_units(deliver(result), (located.unit,), located.spacing_unit, located.is_on_earth)
+            return with_units(
+                with_beams(deliver(result), [beam]), (located.unit,), located.spacing_unit, located.is_on_earth
+            )
 
-        second_unit = gathered(second).unit
+        other = dataclasses.replace(located, source=gathered(second), axes=())
+        second_unit = other.unit
         own: SharedOptions = {**options, "noise": second_noise, "beam": second_beam or options.get("beam")}
         other_mask = located.mask(mask if second_mask is None else second_mask)
         own = located.options(own, second_unit)
@@ -139,6 +151,7 @@ def estimate(
             )
         guide = None if theory is None else SCALAR.as_dict(theory, "the theory")["TT"]
         result = measure_cross(fields, method, errors, draws, free=free, theory=guide)
+        result = with_beams(result, [beam, other.beam if own["beam"] is None else None])
         return with_units(deliver(result), (located.unit, second_unit), located.spacing_unit, located.is_on_earth)
 
 

@@ -1,7 +1,7 @@
 """From the arguments of `estimate` to finite maps and checked settings."""
 
-import contextlib
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -9,19 +9,26 @@ import scipy.ndimage
 
 from jaxspec.estimators.core.build import check_bins, check_size
 from jaxspec.estimators.core.settings import Settings, SharedOptions
+from jaxspec.estimators.observation.noise import noise_parts
+from jaxspec.estimators.observation.templates import as_templates
 from jaxspec.fields.grid import Grid
 from jaxspec.fields.masks import check_mask, is_missing
 from jaxspec.fields.stokes import Stokes
 from jaxspec.filters.tapers import Boxcar
 from jaxspec.inference.estimate.bins import default_edges
+from jaxspec.intake.conventions import Convention, Frame, choose_convention, has_convention, note_mirrored
 from jaxspec.intake.fill import Fill, filled_pixels
+from jaxspec.intake.labelled import Declared
 from jaxspec.intake.lazy import LazyArray
+from jaxspec.intake.wcs import whole
 from jaxspec.runtime.arrays import check_choice, concrete, in_radians
 from jaxspec.runtime.notes import note
 from jaxspec.runtime.types import ArrayLike
 
 # A note is given if the pixels that all planes share are fewer than this fraction of one plane's own.
 _LEAST_SHARED = 0.9
+_FEWEST_PLANES = 7  # fewer are more often Stokes maps, splits or bands than a cube
+_UNRELATED = 0.5  # neighbouring planes whose correlation is below this may be unrelated
 _FAINT = 0.02  # of the weight of the next pixel
 
 
@@ -65,25 +72,22 @@ def _without_faint_pixels(weights: np.ndarray) -> np.ndarray:
     return np.where(weights < _FAINT * scipy.ndimage.maximum_filter(weights, 3), 0, weights)
 
 
-def _is_compact(shape: tuple[int, ...]) -> bool:
-    return min(shape[1:]) <= shape[0] <= max(shape[1:])
-
-
-@contextlib.contextmanager
-def stack_noted(shape: tuple[int, ...], spacing: Grid | ArrayLike) -> Iterator[None]:
-    """Three axes with one spacing and an outsized or undersized first axis are more often many maps than a cube."""
-    if len(shape) != 3 or _is_compact(shape) or isinstance(spacing, Grid) or np.size(in_radians(spacing)) != 1:
-        yield
+def check_is_cube(values: ArrayLike, spacing: Grid | ArrayLike) -> None:
+    """Refuse separate maps that would be measured as one cube. A spacing for each axis says that they are one."""
+    shape = np.shape(values)
+    if len(shape) != 3 or isinstance(spacing, Grid) or np.size(in_radians(spacing)) != 1 or len(set(shape)) == 1:
         return
-    message = (
-        f"an array of shape {shape} is measured as one cube; give a spacing for each axis to confirm that. For "
-        f"{shape[0]} separate maps, call a js.Estimator on them; for maps of one sky, give splits= or components=."
+    if shape[0] >= _FEWEST_PLANES:
+        check_size(shape)
+        corner = concrete(values, "the data")[:32, :32, :32]
+        corner = np.ma.masked_invalid(corner)
+        across, along = (np.ma.mean(np.diff(corner, axis=axis) ** 2) / (2 * corner.var()) for axis in (0, 2))
+        if not across > max(_UNRELATED, 3 * along):  # or else neighbours resemble each other within a plane alone
+            return
+    raise ValueError(
+        f"an array of shape {shape} may be {shape[0]} maps or one cube. For a cube, give a spacing for each axis; for "
+        "separate maps, call a js.Estimator on them; for maps of one sky, give splits= or components=."
     )
-    note(message)
-    try:
-        yield
-    except ValueError as error:
-        raise ValueError(f"{error} Note that {message}") from error
 
 
 def _loaded(options: SharedOptions) -> SharedOptions:
@@ -95,6 +99,34 @@ def _loaded(options: SharedOptions) -> SharedOptions:
     )
 
 
+class OnSky(NamedTuple):
+    """What decides how maps must be turned into the array's axes."""
+
+    declared: Declared = Declared()
+    convention: Convention | None = None  # if the user gave it
+    is_mirrored: bool = False  # whether the maps go with others that are flipped
+
+    def frame(self, maps: np.ndarray, usable: np.ndarray, grid: Grid) -> Frame | None:
+        """For maps [component, ...]; None if they stay as they are."""
+        box = whole(grid.shape)
+        if len(maps) > 1 and grid.ndim == 2 and (self.convention or has_convention(self.declared)):
+            frame = Frame(self.declared, choose_convention(self.declared, self.convention, maps, usable, grid), box)
+            if frame.mirrored:
+                note_mirrored()
+            return frame
+        return Frame(self.declared, "array", box, mirrored=True) if self.is_mirrored else None
+
+
+def turned_options(options: SharedOptions, frame: Frame, components: str, grid: Grid) -> SharedOptions:
+    """The options with their noise and templates in the frame of the turned maps."""
+    turned = options.copy()
+    if (noise := options.get("noise")) is not None:
+        turned["noise"] = frame.noise(noise_parts(noise, Stokes(components), grid.ndim))
+    if (templates := options.get("templates")) is not None:
+        turned["templates"] = frame.templates(as_templates(templates, grid.shape, len(components)))
+    return turned
+
+
 def prepare(
     data: ArrayLike,
     spacing: Grid | ArrayLike,
@@ -104,8 +136,9 @@ def prepare(
     splits: bool,
     options: SharedOptions,
     fill: Fill = None,
+    sky: OnSky = OnSky(),  # noqa: B008
 ) -> tuple[np.ndarray, Settings]:
-    """Finite maps [split, component, ...], and settings whose mask leaves out the missing pixels."""
+    """Finite maps [split, component, ...] in the array's axes, and settings whose mask leaves out missing pixels."""
     grid = grid_for(np.shape(data), spacing, components, splits)
     if unknown := set(options) - SharedOptions.__optional_keys__:
         raise TypeError(f"estimate has no option {sorted(unknown)[0]!r}.")
@@ -119,6 +152,11 @@ def prepare(
         raise ValueError(
             "the map is constant where it is not masked, so it has no spectrum; check the file and the mask."
         )
+    maps = np.where(weights > 0, maps, 0)
+    if (frame := sky.frame(maps.mean(0), weights > 0, grid)) is not None:
+        maps = frame.turned(maps)
+        weights = frame.flipped(weights)
+        options = turned_options(options, frame, components, grid)
     if "prewhitener" in free_choices(options):
         weights = _without_faint_pixels(weights)
     options = {**options, "tapers": options.get("tapers") or Boxcar()}
@@ -126,7 +164,7 @@ def prepare(
     if edges is None:
         settings = settings.replace(edges=default_edges(settings))
     check_bins(settings)
-    return np.where(weights > 0, maps, 0), settings
+    return maps, settings
 
 
 def free_choices(options: Mapping[str, object]) -> set[str]:

@@ -14,6 +14,7 @@ from jaxspec.fields.bins import Binning, sum_by_index
 from jaxspec.fields.grid import Grid, wavenumbers
 from jaxspec.fields.lattice import multiplicity
 from jaxspec.runtime.numerics import ratio, real_product
+from jaxspec.runtime.types import Array
 
 _DIRECTIONS = {2: 16, 3: 24}  # by the number of axes
 _FALSE_ALARMS = 1e-3  # the chance that one test finds a pattern in an isotropic bin
@@ -104,10 +105,10 @@ def find_anisotropy(
     if grid.ndim == 1:
         return None
     count = _DIRECTIONS[grid.ndim]
-    cells = binning.index * count + _direction_of_modes(grid)
+    cells = np.asarray(binning.index) * count + _direction_of_modes(grid)
     weights = binning.measured * multiplicity(grid.shape)
 
-    def sums(planes: np.ndarray) -> np.ndarray:
+    def sums(planes: Array) -> np.ndarray:
         return np.reshape(sum_by_index(planes * weights, cells, binning.slots * count), (-1, binning.slots, count))
 
     def patterns(expected: np.ndarray, modes: np.ndarray) -> np.ndarray:

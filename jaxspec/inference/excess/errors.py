@@ -99,7 +99,8 @@ class Subject(NamedTuple):
 
         noise = np.asarray(plan.noise_bias) / splits
         rows = plan.bin_means(sky) + noise, as_rows(result.power) + noise, as_rows(result.error)
-        totals = measured_totals(*(row[plan.stokes.autos] for row in rows), plan)
+        expected, measured, errors = (row[plan.stokes.autos] for row in rows)
+        totals = measured_totals(expected, measured, errors, plan)
         count = len(plan.stokes.fields)
         return cls(observed, simulate, [np.asarray(method.window)] * count, [plan.instrument.response] * count, totals)
 

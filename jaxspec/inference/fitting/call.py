@@ -194,6 +194,7 @@ def fit(
 ) -> Fit:
     """Fit a model to bandpowers, through their windows and with their full covariance.
 
+    The model is the sky's: a beam that the map declares, and that is still in the bandpowers, is applied to it.
     A fit that does not converge gets a `ConvergenceWarning`, and a bad one an `AssumptionWarning`.
 
     Args:

@@ -21,7 +21,7 @@ from jaxspec.fields.lattice import Sampled
 from jaxspec.fields.spectrum import SpectrumLike
 from jaxspec.fields.stokes import Stokes
 from jaxspec.inference.estimate.bins import common_edges
-from jaxspec.inference.estimate.inputs import free_choices, grid_for, prepare
+from jaxspec.inference.estimate.inputs import OnSky, free_choices, grid_for, prepare
 from jaxspec.inference.estimate.method_choice import Choice, choose_method
 from jaxspec.inference.excess.errors import (
     Errors,
@@ -41,13 +41,15 @@ from jaxspec.inference.joint.estimator import (
     joint_estimator_for,
 )
 from jaxspec.inference.joint.field import Field, about_field, check_names, field_set_of, options_of
-from jaxspec.inference.joint.result import JointResult
+from jaxspec.inference.joint.result import JointResult, with_declared_beams
 from jaxspec.inference.pilot.correlations import cross_pilots
 from jaxspec.inference.pilot.refinement import Piloting, warn_if_unsettled
 from jaxspec.inference.pilot.uncertainty import shape_covariance
+from jaxspec.intake.conventions import is_mirrored
 from jaxspec.intake.fill import Fill
 from jaxspec.intake.labelled import Labelled
 from jaxspec.intake.located import Located, gathered_field, locate
+from jaxspec.intake.wcs import whole
 from jaxspec.runtime.arrays import parameter
 from jaxspec.runtime.execution.portable import on_host, portable
 from jaxspec.runtime.execution.precision import float64
@@ -67,11 +69,22 @@ def _prepared(
     edges: ArrayLike | None,
     options: SharedOptions,
     fill: Fill,
+    is_mirrored: bool,
 ) -> tuple[np.ndarray, Settings]:
     """One field's finite maps [1, component, ...] and its settings, on the pixels of the first."""
     options = located.options(options_of(field), source.unit) | options
     values = located.second(source, "the map")
-    return prepare(values, grid, located.mask(field.mask), edges, field.components, False, options, fill)
+    sky = OnSky(source.declared, field.convention, is_mirrored)
+    return prepare(values, grid, located.mask(field.mask), edges, field.components, False, options, fill, sky)
+
+
+def _are_mirrored(sources: Mapping[str, Labelled], fields: Mapping[str, Field], grid: Grid) -> bool:
+    """Polarisation on a mirrored sky is flipped, so that B keeps its sign. The scalar maps must follow it."""
+    polarised = [name for name, field in fields.items() if "Q" in field.components]
+    mirrored = {is_mirrored(sources[name].declared, fields[name].convention, whole(grid.shape)) for name in polarised}
+    if len(mirrored) > 1:
+        raise ValueError("some Q and U refer to the array's axes, and others to a mirrored sky; give one convention.")
+    return any(mirrored)
 
 
 def _check_distinct(fields: FieldSet, prepared: Sequence[tuple[np.ndarray, Settings]]) -> None:
@@ -199,12 +212,12 @@ def estimate_joint(
     designs = {name: design_of(name, field_set, tapers, prewhitener) for name in fields}
     with float64() as deliver:
         draws = Draws(key_or_default(key), parameter(precision, "precision"))
+        mirrored = _are_mirrored(sources, fields, grid)
         prepared = []
         for name, field in fields.items():
             with about_field(name):
-                prepared.append(
-                    _prepared(located, grid, sources[name], field, edges, designs[name] | {"periodic": periodic}, fill)
-                )
+                options = designs[name] | {"periodic": periodic}
+                prepared.append(_prepared(located, grid, sources[name], field, edges, options, fill, mirrored))
         _check_distinct(field_set, prepared)
         settings = [own for _, own in prepared]
         overlap = narrowest_overlap(field_set.names, settings).mask
@@ -218,11 +231,15 @@ def estimate_joint(
                 choices.append(choose_method(Piloting(own, pixels, None), "pseudo", draws.key, free=free, splits=1))
         warn_if_unsettled([pilot for choice in choices for pilot in choice.pilots])
         result = _measured(field_set, [pixels[0] for pixels, _ in prepared], choices, draws, errors)
-        notes = {"errors": errors} | ({"geographic": True} if located.is_on_earth else {})
+        notes: dict[str, object] = {"errors": errors} | ({"geographic": True} if located.is_on_earth else {})
+        declared = {
+            name: Located(source, grid, located.spacing_unit, len(np.shape(source.values)) - grid.ndim).beam
+            for name, source in sources.items()
+            if fields[name].beam is None
+        }
         units = tuple(source.unit for source in sources.values())
-        return deliver(
-            dataclasses.replace(result, spacing_unit=located.spacing_unit, _units=units, _notes=json.dumps(notes))
-        )
+        result = dataclasses.replace(result, spacing_unit=located.spacing_unit, _units=units, _notes=json.dumps(notes))
+        return deliver(with_declared_beams(result, declared))
 
 
 def _measured(

@@ -196,7 +196,7 @@ class JointEstimator(Pytree):
         ndim = self.grid.ndim
         arrays = []
         for name, own in zip(plan.fields.names, plan.plans, strict=True):
-            array = as_lazy_float(decoded(maps[name]), f"the map {name!r}")
+            array = as_lazy_float(decoded(maps[name], own.stokes.components), f"the map {name!r}")
             check_shape(array.shape, own.map_shape, f"the map {name!r}")
             arrays.append(array if own.stokes.axis else array[(..., None, *[slice(None)] * ndim)])
         if len(batches := {array.shape[: -ndim - 1] for array in arrays}) > 1:

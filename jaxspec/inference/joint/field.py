@@ -9,6 +9,7 @@ from jaxspec.estimators.core.settings import OnModes, SharedOptions
 from jaxspec.estimators.observation.noise import Noise
 from jaxspec.fields.field_sets import FieldSet
 from jaxspec.fields.spectrum import SpectrumLike
+from jaxspec.intake.conventions import Convention
 from jaxspec.runtime.arrays import check_choice
 from jaxspec.runtime.pytree import brief
 from jaxspec.runtime.types import ArrayLike
@@ -21,6 +22,7 @@ class Field:
     Args:
         mask: 0 for unusable pixels; other values are weights.
         components: `"T"` for a scalar map. `"QU"` or `"TQU"` if an axis before the map's runs over Stokes parameters.
+        convention: That of Q and U, as for `estimate`. A `JointEstimator` takes each map in the one that it declares.
         beam: The beam's amplitude as a function of |k|. It is divided out.
         noise: A pixel variance or a spectrum, as for `Estimator`. Its bias is subtracted from this map's own spectra.
         transfer: A filter's factor on the signal's power. A cross-spectrum has the geometric mean of two.
@@ -33,6 +35,7 @@ class Field:
 
     mask: ArrayLike | None = None
     components: Literal["T", "QU", "TQU"] = "T"
+    convention: Convention | None = None
     beam: SpectrumLike | None = None
     noise: Noise | None = None
     transfer: OnModes | None = None

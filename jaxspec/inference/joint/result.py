@@ -2,6 +2,7 @@
 
 import dataclasses
 import json
+from collections.abc import Mapping
 
 import numpy as np
 from equinox import field
@@ -10,7 +11,7 @@ from jaxspec.estimators.core.settings import Summary
 from jaxspec.fields.field_sets import ByPair, Pair
 from jaxspec.fields.grid import DEGREE
 from jaxspec.inference.joint.estimator import JointEstimator, joint_plan_of
-from jaxspec.inference.result import Result, Table, format_columns
+from jaxspec.inference.result import BEAMS, Result, Table, Widths, format_columns, with_beams
 from jaxspec.runtime.pytree import Pytree
 from jaxspec.runtime.types import Array
 
@@ -85,7 +86,10 @@ class JointResult(Table, Pytree):
     def caption(self) -> str:
         """The line above the printed table, which names the fields."""
         named = [f"{name} in {unit}" if unit else name for name, unit in self.units.items()]
-        return f"{len(self.power)} spectra of {', '.join(named)}"
+        beams = ", ".join(self.settings.get(BEAMS, ()))
+        return f"{len(self.power)} spectra of {', '.join(named)}" + f"; the beam of {beams} is still in them" * bool(
+            beams
+        )
 
     def __repr__(self) -> str:
         columns = list(self.columns().items())[3:]
@@ -96,12 +100,19 @@ class JointResult(Table, Pytree):
         return self.caption() + "\n" + "\n\n".join(parts)
 
 
+def with_declared_beams(result: JointResult, beams: Mapping[str, Widths | None]) -> JointResult:
+    """The result with the declared beams that are still in its maps, by their names."""
+    if not (kept := {name: widths for name, widths in beams.items() if widths}):
+        return result
+    return dataclasses.replace(result, _notes=json.dumps(json.loads(result._notes) | {BEAMS: kept}))  # noqa: SLF001
+
+
 def one_spectrum(result: JointResult, pair: Pair) -> Result:
     """One spectrum with its own covariance and units, as plots and tables take it. It has no estimator."""
     bins = len(result.k)
     start = list(result.power).index(pair) * bins
     covariance = np.asarray(result.covariance)[start : start + bins, start : start + bins]
-    notes = json.dumps({name: value for name, value in result.settings.items() if name != "fields"})
+    notes = json.dumps({name: value for name, value in result.settings.items() if name not in ("fields", BEAMS)})
     grid = result.estimator.grid
     is_on_the_sky = grid.ndim == 2 and max(grid.spacing) < DEGREE  # as a plot judges a result with an estimator
     spacing_unit = result.spacing_unit or "rad" * is_on_the_sky
@@ -111,4 +122,5 @@ def one_spectrum(result: JointResult, pair: Pair) -> Result:
         return Result(result.k, result.edges, result.power[pair], covariance, None, None, unit, spacing_unit, notes)
 
     first, second = map(in_unit, pair)
-    return dataclasses.replace(first, autos=(first, second))
+    beams = [result.settings.get(BEAMS, {}).get(label.partition(".")[0]) for label in pair]
+    return with_beams(dataclasses.replace(first, autos=(first, second)), beams)

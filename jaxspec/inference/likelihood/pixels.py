@@ -102,7 +102,7 @@ class PixelLikelihood(Pytree):
         neighbours: int = 30,
         pixel_window: bool = False,
     ) -> None:
-        maps = concrete(decoded(data), "the map")
+        maps = concrete(decoded(data, components), "the map")
         shape = (*Stokes(components).axis, *grid.shape)
         if maps.shape != shape:
             raise ValueError(f"the map has shape {maps.shape}, but {shape} is needed.")

@@ -16,6 +16,7 @@ from jaxspec.fields.grid import magnitude, wavenumbers
 from jaxspec.fields.lattice import Lattice, Sampled, multiplicity
 from jaxspec.fields.spectrum import Spectrum, common_nodes
 from jaxspec.runtime.numerics import ratio
+from jaxspec.runtime.types import Array
 
 _SAMPLES = 64  # of each bin, at which the pilot is compared with a power law
 # A shape is not trusted if a power law would put this fraction of the bin's power in other places.
@@ -36,7 +37,7 @@ def is_sharp(spectrum: Spectrum, settings: Settings) -> np.ndarray:
     return np.abs(own - of_law).sum(1) / 2 > _MOST_MISPLACED
 
 
-def _bin_sums(values: np.ndarray, shape: tuple[int, ...], k: np.ndarray, edges: np.ndarray) -> np.ndarray:
+def _bin_sums(values: Array, shape: tuple[int, ...], k: np.ndarray, edges: np.ndarray) -> np.ndarray:
     return np.bincount(ring_of(k, edges).ravel() + 1, np.ravel(values * multiplicity(shape)), len(edges) + 1)[1:-1]
 
 
@@ -74,7 +75,8 @@ def with_fiducial(settings: Settings, smooth: Mapping[str, Spectrum], peaks: Seq
     if any(peaks):
         instrument = settings.observation().instrument
         gain = instrument.gain().unfolded(instrument.lattice).fine
-        on_the_sky = [own and np.asarray(ratio(own.fine, np.where(gain > _FAINTEST_GAIN, gain, 0))) for own in peaks]
+        undoing = ratio(1.0, np.where(gain > _FAINTEST_GAIN, gain, 0))
+        on_the_sky = [None if own is None else np.asarray(own.fine * undoing) for own in peaks]
     fiducial = dict(smooth)
     relief = []
     for field, own in zip(settings.stokes.fields, on_the_sky, strict=True):

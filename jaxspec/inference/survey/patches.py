@@ -8,7 +8,6 @@ import numpy as np
 from jaxspec.estimators.core.settings import SharedOptions
 from jaxspec.fields.grid import Grid
 from jaxspec.inference.estimate.inputs import usable_weights
-from jaxspec.intake.fill import Fill
 
 LEAST_COVERAGE = 0.05  # a patch with data in a smaller fraction of its pixels is mostly edge, and is left out
 
@@ -32,9 +31,9 @@ class Patch(NamedTuple):
     mask: np.ndarray
     options: SharedOptions
 
-    def usable(self, fill: Fill) -> "Patch | None":
+    def usable(self) -> "Patch | None":
         """The patch with its missing pixels masked, or None if it is nearly empty."""
-        mask = usable_weights(self.data, self.mask, fill, "a patch")
+        mask = usable_weights(self.data, self.mask, None, "a patch")
         if np.mean(mask > 0) < LEAST_COVERAGE or np.ptp(self.data[..., mask > 0]) == 0:
             return None
         return self._replace(mask=mask)

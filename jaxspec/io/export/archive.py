@@ -30,7 +30,7 @@ from jaxspec.io.files import PathLike, check_input, reading, writing
 from jaxspec.runtime.execution.precision import float64, is_traced
 from jaxspec.runtime.limits import check_memory
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 # Each is stored as its fields, which are also its constructor's arguments. Renaming either changes the format.
 _CLASSES = (
     Grid,
@@ -89,16 +89,20 @@ def _migrated_settings(estimator: dict[str, Any]) -> dict[str, Any]:
     return {"type": "Settings", "fields": fields}
 
 
-def _decode(node: Any, arrays: dict[str, np.ndarray]) -> Any:
+def _decode(node: Any, arrays: dict[str, np.ndarray], version: int) -> Any:
     if isinstance(node, list):
-        return tuple(_decode(entry, arrays) for entry in node)
+        return tuple(_decode(entry, arrays, version) for entry in node)
     if not isinstance(node, dict):
         return node
     if node["type"] == "array":
         return arrays[node["name"]]
     if node["type"] == "Estimator":
-        return estimator_for(make_plan(_decode(_migrated_settings(node["fields"]), arrays)))
-    fields = {name: _decode(entry, arrays) for name, entry in node["fields"].items()}
+        settings = _decode(_migrated_settings(node["fields"]), arrays, version)
+        if version < 4 and not settings.kind.uses_tapers:  # the optimal method then used only the zeros of a mask
+            masks = dict(zip(("mask", "second_mask"), (mask > 0 for mask in settings.masks), strict=False))
+            settings = settings.replace(**masks)
+        return estimator_for(make_plan(settings))
+    fields = {name: _decode(entry, arrays, version) for name, entry in node["fields"].items()}
     if node["type"] == "ByPair":
         return ByPair(fields["items"])
     if node["type"] == "JointEstimator":
@@ -158,7 +162,7 @@ def load(path: PathLike) -> Any:
             f"{path} has format version {version}, newer than this release's {FORMAT_VERSION}; upgrade jaxspec."
         )
     with reading(path), float64() as deliver:
-        content = _decode(description["content"], arrays)
+        content = _decode(description["content"], arrays, version)
         if isinstance(content, Tuning):
             return dataclasses.replace(content, estimator=deliver(content.estimator))
         return dataclasses.replace(deliver(content)) if isinstance(content, Result) else deliver(content)

@@ -4,12 +4,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxspec.fields.spectrum import cmb_spectrum
 from jaxspec.inference.response import response_of
 from jaxspec.inference.result import Result, by_name
 from jaxspec.intake.units import kelvin_per
-from jaxspec.runtime.notes import note
+from jaxspec.runtime.notes import note, option
 
 _MICROKELVIN = 1e-6
+_FAINTEST_CMB = 1e-3  # a map in uK has at least this fraction of the CMB's power in some bin, and one in mK has not
 _LARGEST_MULTIPOLE = 1e5  # windows are written at every multipole, so files would be huge beyond this
 
 
@@ -31,8 +33,13 @@ def highest_wavenumber(result: Result, what: str) -> float:
     return float(np.ceil(response_of(result).k[-1] if result.estimator is None else result.estimator.grid.k.max()) + 1)
 
 
-def _to_microkelvin(unit: str) -> float:
-    if not unit:
+def _to_microkelvin(result: Result) -> float:
+    if not (unit := result.unit):
+        name, power = next(iter(by_name(result.power).items()))
+        cmb = cmb_spectrum(name or "TT")(np.asarray(result.k))
+        if np.max(np.abs(power) / cmb) < _FAINTEST_CMB:
+            remedy = option("js.Map(pixels, grid, 'K', 'rad')", "--unit K")
+            raise ValueError(f"the map does not give its unit, and is too faint to be in uK; name it, as in {remedy}.")
         note("the map does not give its unit, and is taken to be in uK.")
     elif (size := kelvin_per(unit)) is None:
         raise ValueError(f"CMB likelihoods need a temperature, but the map is in {unit}; convert it to uK first.")
@@ -57,8 +64,8 @@ def in_multipoles(result: Result, lmax: int | None, what: str) -> Multipoles:
     ell = response.k[: last + 1]
     windows[..., last] = np.sum(response.windows[..., last:] * tail, -1)
 
-    units = [auto.unit for auto in result.autos] if result.autos else [result.unit]
-    scale = np.prod([_to_microkelvin(unit) for unit in units]) ** (2 / len(units))
+    maps = result.autos or [result]
+    scale = np.prod([_to_microkelvin(own) for own in maps]) ** (2 / len(maps))
     spectra = by_name(result.power)
     centres = np.asarray(result.k)
     factor = centres * (centres + 1) / (2 * np.pi)

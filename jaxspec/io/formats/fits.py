@@ -9,26 +9,20 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from jaxspec.intake.headers import STOKES_CODES, describe, is_true, stokes_axis
 from jaxspec.io.files import reading
 from jaxspec.io.formats.image import Extension, Image, Index, Part, check_size, choose_extension, quiet
 from jaxspec.io.formats.kinds import unpacked
 from jaxspec.io.formats.roles import Role, role_of, stokes_in
-from jaxspec.io.formats.wcs import Geometry, linear_spacing, parse_wcs, stated_spacing
 
 if TYPE_CHECKING:
     from astropy.io.fits import HDUList, Header, ImageHDU
 
-_STOKES_CODES = {1: "T", 2: "Q", 3: "U", 4: "V"}
-_CONVENTION_CARDS = ("POLCCONV", "POL_CONV", "POLCONV")
 # These describe one array's storage or role, and are never inherited.
 _OWN_CARDS = re.compile(r"SIMPLE|BITPIX|NAXIS\d*|EXTEND|EXTNAME|BSCALE|BZERO|BLANK|BTYPE|POLTYPE|COMMENT|HISTORY|")
 _SCALE_CARDS = re.compile(r"CDELT\d|CROTA\d|(CD|PC)\d_\d")
 # A primary header without an image speaks for the whole file in these, whatever INHERIT says.
 _FILE_CARDS = ("BUNIT", "UNITS", "BMAJ", "BMIN", "WEIGHTED")
-
-
-def _is_true(value: object) -> bool:
-    return str(value).strip().upper() in ("T", "TRUE", "1")
 
 
 def _full_header(hdus: "HDUList", number: int) -> "Header":
@@ -37,7 +31,7 @@ def _full_header(hdus: "HDUList", number: int) -> "Header":
     primary = hdus[0].header
     has_scale = any(map(_SCALE_CARDS.fullmatch, header))
     for keyword in primary:
-        if _is_true(header.get("INHERIT")):
+        if is_true(header.get("INHERIT")):
             inherited = not _OWN_CARDS.fullmatch(keyword) and not (has_scale and _SCALE_CARDS.fullmatch(keyword))
         else:
             inherited = keyword in _FILE_CARDS and not primary["NAXIS"]
@@ -46,30 +40,13 @@ def _full_header(hdus: "HDUList", number: int) -> "Header":
     return header
 
 
-def _stated_anywhere(headers: Sequence["Header"], keywords: Sequence[str]) -> str:
-    """The first of these cards in any of the headers. Writers put the convention in only one of them."""
-    return next((text for header in headers for key in keywords if (text := str(header.get(key) or "").strip())), "")
-
-
-def _stokes_axis(header: "Header", shape: tuple[int, ...]) -> str:
-    """The letters along a STOKES axis. It may have length 1, or lie beyond the array's axes."""
-    for axis in range(1, 6):
-        if str(header.get(f"CTYPE{axis}", "")).strip().upper().startswith("STOKES"):
-            length = shape[-axis] if axis <= len(shape) else 1
-            step = header.get(f"CD{axis}_{axis}") or header.get(f"CDELT{axis}") or 1
-            codes = header.get(f"CRVAL{axis}", 1) + (np.arange(1, length + 1) - header.get(f"CRPIX{axis}", 1)) * step
-            # CRVAL = 0 with CRPIX = 1 is a careless way to count from I.
-            return "".join(_STOKES_CODES.get(round(code + (codes[0] == 0)), "?") for code in codes)
-    return ""
-
-
-def _describe(hdu: "ImageHDU", number: int) -> Extension:
+def _extension(hdu: "ImageHDU", number: int) -> Extension:
     header = hdu.header
     name = "" if hdu.name == "PRIMARY" else hdu.name
-    role: Role = "ivar" if _is_true(header.get("ISWEIGHT")) else role_of(name)
-    along_axis = _stokes_axis(header, hdu.shape)
+    role: Role = "ivar" if is_true(header.get("ISWEIGHT")) else role_of(name)
+    along_axis = stokes_axis(header, hdu.shape)
     stokes = stokes_in(name) or stokes_in(str(header.get("WTYPE") or header.get("POLTYPE") or header.get("STOKES", "")))
-    return Extension(number, name, role, stokes or (along_axis if along_axis in _STOKES_CODES.values() else ""))
+    return Extension(number, name, role, stokes or (along_axis if along_axis in STOKES_CODES.values() else ""))
 
 
 class _Reader:
@@ -113,7 +90,7 @@ def _open_file(path: Path, stack: contextlib.ExitStack) -> tuple["HDUList", list
         check_size(claimed, path)
     with reading(path), quiet():
         hdus = stack.enter_context(fits.open(path, memmap=False, do_not_scale_image_data=True))
-        extensions = [_describe(hdu, n) for n, hdu in enumerate(hdus) if hdu.is_image and math.prod(hdu.shape or [0])]
+        extensions = [_extension(hdu, n) for n, hdu in enumerate(hdus) if hdu.is_image and math.prod(hdu.shape or [0])]
         is_healpix = any("NSIDE" in hdu.header or "HEALPIX" in str(hdu.header.get("PIXTYPE")).upper() for hdu in hdus)
     if not extensions and is_healpix:
         raise ValueError(
@@ -125,13 +102,6 @@ def _open_file(path: Path, stack: contextlib.ExitStack) -> tuple["HDUList", list
     return hdus, extensions
 
 
-def _beam(header: "Header") -> float | None:
-    major = header.get("BMAJ")
-    minor = header.get("BMIN") or header.get("BMAJ")
-    is_given = isinstance(major, int | float) and isinstance(minor, int | float) and min(major, minor) > 0
-    return math.radians(math.sqrt(major * minor)) if is_given else None
-
-
 def open_fits(path: Path, part: Part, roles: Sequence[Role], stack: contextlib.ExitStack) -> Image:
     hdus, extensions = _open_file(path, stack)
     extension = choose_extension(extensions, part, roles, path)
@@ -139,45 +109,21 @@ def open_fits(path: Path, part: Part, roles: Sequence[Role], stack: contextlib.E
     check_size(hdu.shape, path)
     with reading(path), quiet():
         header = _full_header(hdus, int(extension.part))
-        headers = [header, *(other.header for other in hdus)]
-        stokes = _stokes_axis(header, hdu.shape)
-    if extension.role == "data" and _is_true(header.get("WEIGHTED")):
+        others = [other.header for other in hdus]
+    if extension.role == "data" and is_true(header.get("WEIGHTED")):
         raise ValueError(
             f"{path} is still multiplied by its weights (WEIGHTED = T). Divide them out, for example with "
             "spt3g.maps.remove_weights, and save it again."
         )
-    wcs = parse_wcs(header, hdu.shape, path.name)
-    ndim = len(hdu.shape)
-    # FITS numbers its axes from the array's last.
-    kept = [axis for axis in range(ndim) if hdu.shape[axis] > 1]
-    sky = []
-    if wcs is not None and wcs.has_celestial:
-        sky = sorted(ndim - 1 - axis for axis in (wcs.wcs.lng, wcs.wcs.lat))
-    sky = sky if set(sky) <= set(kept) else []
-    order = [axis for axis in kept if axis not in sky] + sky
-    shape = tuple(hdu.shape[axis] for axis in order)
-    geometry = None
-    if sky and wcs is not None:
-        with quiet():
-            geometry = Geometry(wcs.sub([ndim - axis for axis in reversed(sky)]))
-
-    def linear() -> tuple[list[float], str] | None:
-        by_wcs = wcs and linear_spacing(wcs, [ndim - 1 - axis for axis in order[-2:]], path.name)
-        return by_wcs or stated_spacing(header, shape, path.name)
-
-    if len(stokes) != math.prod(shape[:-2]) or len(shape) == 2:
-        stokes = extension.stokes if len(shape) == 2 else ""
+    image = describe(header, hdu.shape, path.name, others)
     return Image(
         path=path,
-        shape=shape,
-        fetch=_Reader(hdu, order),
-        unit=_stated_anywhere([header], ("BUNIT", "UNITS")),
-        geometry=geometry,
-        linear=linear,
-        stokes=stokes,
-        convention=_stated_anywhere(headers, _CONVENTION_CARDS).lower(),
-        flat_polarization=_is_true(_stated_anywhere(headers, ("FLATPOL",))),
-        beam=_beam(header),
+        shape=image.shape,
+        fetch=_Reader(hdu, image.order),
+        unit=image.unit,
+        declared=image.declared,
+        linear=image.linear,
+        stokes=extension.stokes if len(image.shape) == 2 else image.stokes,
         extension=extension,
         extensions=tuple(extensions),
     )

@@ -11,12 +11,12 @@ from typing import NamedTuple, TypeAlias, TypeVar
 import numpy as np
 
 from jaxspec.fields.masks import is_missing
-from jaxspec.intake.labelled import Labelled
+from jaxspec.intake.labelled import Declared, Labelled
 from jaxspec.intake.lazy import LazyArray
 from jaxspec.intake.located import Located
+from jaxspec.intake.wcs import Box, Geometry
 from jaxspec.io.files import reading
 from jaxspec.io.formats.roles import Role
-from jaxspec.io.formats.wcs import Box, Geometry
 from jaxspec.runtime.arrays import as_float
 from jaxspec.runtime.limits import MAX_PIXELS, check_limit, check_memory
 from jaxspec.runtime.notes import option
@@ -43,16 +43,17 @@ class Image:
     shape: tuple[int, ...]
     fetch: Callable[[Index], np.ndarray]
     unit: str = ""
-    geometry: Geometry | None = None
+    declared: Declared = Declared()  # noqa: RUF009
     linear: Callable[[], tuple[list[float], str] | None] = lambda: None  # the pixel size and unit, without a sky
     stokes: str = ""  # the Stokes parameter of each plane, if the file names them
-    convention: str = ""  # of polarisation, if the file states it
-    flat_polarization: bool = False  # whether Q and U refer to the array's vertical instead of north
-    beam: float | None = None  # the full width at half maximum that the header gives, in radians
     extension: Extension = Extension(0, "", "data", "")  # noqa: RUF009
     extensions: tuple[Extension, ...] = ()  # all of the file's images
     labelled: Labelled | None = None  # the same pixels, if the file lists their coordinates
     placement: Located | None = None  # those on their grid, once `io.maps.read.on_grid` has put them there
+
+    @property
+    def geometry(self) -> Geometry | None:
+        return self.declared.geometry
 
     @property
     def label(self) -> str:

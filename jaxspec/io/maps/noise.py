@@ -5,9 +5,9 @@ from typing import NamedTuple, cast
 import numpy as np
 
 from jaxspec.intake.units import conversion, parse_unit, power_of_unit
+from jaxspec.intake.wcs import Box
 from jaxspec.io.formats.image import Image
 from jaxspec.io.formats.roles import Role, role_of_file
-from jaxspec.io.formats.wcs import Box
 from jaxspec.runtime.notes import note
 
 # The power of the map's unit in which each kind is given.
@@ -58,9 +58,8 @@ def describe_noise(image: Image, map_unit: str, kind: str | None) -> NoiseMap:
             f"--noise-kind {by_name} or --noise-kind rms."
         )
     if kind is None:
-        kind = by_unit or by_name or "variance"
-        reason = "as it does not say"
-        if by_unit or by_name:
-            reason = f"by its unit {image.unit}" if by_unit else "by its name"
+        if not (kind := by_unit or by_name):
+            raise ValueError(f"neither the unit nor the name of {image.label} says what it holds; give {options}.")
+        reason = f"by its unit {image.unit}" if by_unit else "by its name"
         note(f"{image.label} is taken as {_DESCRIPTIONS[kind]}, {reason}; {options} changes that.")
     return NoiseMap(image, POWERS[cast(Role, kind)], 1.0 if np.isnan(factor) else factor)

@@ -7,15 +7,16 @@ import numpy as np
 
 from jaxspec.fields.grid import Grid
 from jaxspec.fields.maps import Map
+from jaxspec.intake.headers import stokes_axes
 from jaxspec.intake.labelled import Coordinate, check_same_sky
 from jaxspec.intake.lazy import LazyArray, Sliceable
 from jaxspec.intake.located import locate
 from jaxspec.intake.units import parse_lengths
+from jaxspec.intake.wcs import Box, warn_of_strain, whole
 from jaxspec.io.files import PathLike
 from jaxspec.io.formats.image import Image, Part
 from jaxspec.io.formats.opening import note_other_images, open_image
 from jaxspec.io.formats.text.cells import Decimal
-from jaxspec.io.formats.wcs import Box, warn_of_strain, whole
 from jaxspec.runtime.arrays import in_radians, unit_of
 from jaxspec.runtime.notes import option
 from jaxspec.runtime.types import ArrayLike
@@ -67,7 +68,7 @@ def check_flatness(image: Image) -> None:
 def _listed_axes(image: Image) -> tuple[tuple[str, Coordinate | None], ...]:
     """The names and the coordinates of the axes of an image that `on_grid` has placed."""
     if image.placement is None:
-        return ()
+        return stokes_axes(image.stokes, len(image.shape))
     source = image.placement.source
     placed = [axis.on_grid() for axis in image.placement.axes]
     return tuple(zip(source.dims, [*source.coordinates[: len(source.dims) - len(placed)], *placed], strict=True))
@@ -100,7 +101,7 @@ def read_map(
     spacing: ArrayLike | None = None,
     decimal: Decimal | None = None,
 ) -> Map:
-    """Read a map from FITS, NetCDF, HDF5, a GeoTIFF or its kin, NumPy, a workbook or text. Q and U are not rotated.
+    """Read a map from FITS, NetCDF, HDF5, a GeoTIFF or its kin, NumPy, a workbook or text.
 
     The pixel size is the true angular step at the centre. An `AssumptionWarning` gives the size of any
     shear or change of scale that strains the flat-sky approximation.
@@ -134,5 +135,5 @@ def read_map(
             spacing_unit,
             is_on_earth=is_on_earth(image),
             _axes=_listed_axes(image),
-            _projection=(image.geometry, image.shape[-2:]),
+            _declared=(image.declared, image.shape[-2:]),
         )

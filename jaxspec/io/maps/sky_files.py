@@ -8,14 +8,14 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxspec.fields.grid import Grid
+from jaxspec.intake.conventions import Frame, choose_convention
 from jaxspec.intake.fill import Fill, filled_pixels
 from jaxspec.intake.labelled import Labelled, StatedGrid
 from jaxspec.intake.lazy import LazyArray
 from jaxspec.intake.located import Located
-from jaxspec.intake.units import factor_to_first
+from jaxspec.intake.units import conversion, factor_to_first
+from jaxspec.intake.wcs import Box, whole
 from jaxspec.io.formats.image import Image, Part
-from jaxspec.io.formats.wcs import Box, warn_of_strain
-from jaxspec.io.maps.conventions import Frame, choose_convention, stated_convention
 from jaxspec.io.maps.read import aligned, grid_of, is_on_earth, on_grid
 from jaxspec.io.maps.stokes_planes import Layer, Opener, find_components, find_layers
 from jaxspec.runtime.types import ArrayLike
@@ -40,9 +40,12 @@ class SkyFiles:
         convention: str | None = None,
         spacing: ArrayLike | None = None,
         fill: Fill = "auto",
+        unit: str | None = None,
         like: Image | None = None,
     ) -> None:
-        """`like` is the image of another field, onto whose pixels these maps are brought."""
+        """`like` is the image of another field, onto whose pixels these maps are brought. `unit` is for files
+        that state none.
+        """
         images = [opener(path, hdu) for path in paths]
         if len({path.resolve() for path in paths}) < len(images):
             raise ValueError("a map is given twice, but splits must have independent noise; give each once.")
@@ -50,7 +53,9 @@ class SkyFiles:
         layers = find_layers(images, self.components, opener if hdu is None else None)
         stored = layers[0][0].image
         self.first = on_grid(stored, spacing) if like is None else aligned(like, stored, 2, "the map")
-        self.unit = next((layer.image.unit for split in layers for layer in split if layer.image.unit), "")
+        self.unit = next((layer.image.unit for split in layers for layer in split if layer.image.unit), unit or "")
+        if unit and conversion(self.unit, unit) != 1:
+            raise ValueError(f"{stored.label} states its unit, {self.unit}; leave out --unit, or mend its header.")
         self.grid, self.spacing_unit = grid_of(self.first, spacing)
         self.is_on_earth = is_on_earth(self.first)
         self.layers = [
@@ -65,9 +70,10 @@ class SkyFiles:
     @property
     def located(self) -> Located:
         """What arrays that go with these files are aligned with."""
-        stated = StatedGrid(self.grid, self.spacing_unit, self.is_on_earth, self.first.geometry)
-        pixels = Labelled(LazyArray(self.first.shape, self.first.fetch), unit=self.unit, stated=stated)
-        return self.first.placement or Located(pixels, self.grid, self.spacing_unit, 0)
+        stated = StatedGrid(self.grid, self.spacing_unit, self.is_on_earth)
+        values = LazyArray(self.first.shape, self.first.fetch)
+        pixels = Labelled(values, unit=self.unit, stated=stated, declared=self.first.declared)
+        return self.first.placement or Located(pixels, self.grid, self.spacing_unit, values.ndim - self.grid.ndim)
 
     @property
     def is_split(self) -> bool:
@@ -87,12 +93,17 @@ class SkyFiles:
 
     def _settle_conventions(self, maps: np.ndarray, usable: np.ndarray, grid: Grid, box: Box | None) -> None:
         """Decide the sign convention of U in each split. One that states none takes that of the others."""
-        stated = [stated_convention([layer.image for layer in split]) for split in self.layers]
-        stated = [own or next(filter(None, stated), None) for own in stated]
+        # U comes last, and it alone depends on the convention.
+        stated = [
+            next(filter(None, (own.image.declared.convention for own in split[::-1])), "") for split in self.layers
+        ]
+        stated = [own or next(filter(None, stated), "") for own in stated]
         mean = maps.mean(0)
-        given = self.given_convention
         chosen = {
-            own: choose_convention(self.first, given, own, mean, usable, grid, box) for own in dict.fromkeys(stated)
+            own: choose_convention(
+                self.first.declared._replace(convention=own), self.given_convention, mean, usable, grid, box
+            )
+            for own in dict.fromkeys(stated)
         }
         self.conventions = [chosen[own] for own in stated]
 
@@ -100,24 +111,16 @@ class SkyFiles:
         """The whole map, or a box of it. The convention of Q and U is settled on the first part that is read."""
         grid = self.grid if box is None else grid_of(self.first, self.spacing, box)[0]
         maps = np.array([[self._pixels(layer, plane, box, mask) for layer in split] for split in self.layers])
-        frames = [Frame(self.first, "array", box)]
+        part = box or whole(grid.shape)
+        frames = [Frame(self.first.declared, "array", part)]
         if "Q" in self.components:
             usable = (mask > 0) & np.isfinite(maps).all((0, 1))
             if not self.conventions and (usable.mean() > 0.05 or box is None):
                 self._settle_conventions(maps, usable, grid, box)
             if self.conventions:
                 frames = [
-                    Frame(split[-1].image, own, box) for split, own in zip(self.layers, self.conventions, strict=True)
+                    Frame(split[-1].image.declared, own, part)
+                    for split, own in zip(self.layers, self.conventions, strict=True)
                 ]
-                maps = np.array([frame.stokes(split) for frame, split in zip(frames, maps, strict=True)])
+                maps = np.array([frame.turned(split) for frame, split in zip(frames, maps, strict=True)])
         return Pixels(maps.reshape(*(size for size in maps.shape[:2] if size > 1), *grid.shape), grid, frames[0])
-
-    def check_patches(self, boxes: Sequence[Box]) -> None:
-        """Give a note if any of the patches strains the flat-sky approximation."""
-        if (geometry := self.first.geometry) is not None:
-            centres = [[(part.start + part.stop) / 2 for part in box] for box in boxes]
-            on_sky = [
-                box for box, centre in zip(boxes, centres, strict=True) if np.isfinite(geometry.steps(*centre)).all()
-            ]
-            shear, change = np.max([geometry.strain(box) for box in on_sky], 0)
-            warn_of_strain(shear, change, "some patches")

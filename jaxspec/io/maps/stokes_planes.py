@@ -9,11 +9,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxspec.intake.wcs import Box
 from jaxspec.io.formats.image import Image, Part
 from jaxspec.io.formats.opening import note_other_images, open_image
 from jaxspec.io.formats.roles import Role, role_of_file, stokes_in_file_names
 from jaxspec.io.formats.text.cells import Decimal
-from jaxspec.io.formats.wcs import Box
 from jaxspec.runtime.notes import note, option
 
 
@@ -102,9 +102,11 @@ def _layers_of_file(image: Image, letters: str, components: str, opener: Opener 
         named[0] = "T"
     parts = [(opener(image.path, entry.part), letter) for entry, letter in zip(data, named, strict=True) if letter]
     geometry = next((part.geometry for part, _ in parts if part.geometry), None)
-    return [
-        Layer(dataclasses.replace(part, geometry=part.geometry or geometry), None, letter) for part, letter in parts
-    ]
+    layers = []
+    for part, letter in parts:
+        declared = part.declared._replace(geometry=part.geometry or geometry)
+        layers.append(Layer(dataclasses.replace(part, declared=declared), None, letter))
+    return layers
 
 
 def find_layers(images: Sequence[Image], components: str, opener: Opener | None) -> list[list[Layer]]:

@@ -2,9 +2,9 @@
 
 import contextlib
 import os
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Literal, TypeAlias, Unpack, cast
+from typing import Literal, Unpack, cast
 
 import jax
 import numpy as np
@@ -16,15 +16,16 @@ from jaxspec.fields.grid import Grid
 from jaxspec.fields.spectrum import Spectra
 from jaxspec.fields.stokes import Stokes
 from jaxspec.inference.estimate.call import with_units
-from jaxspec.inference.estimate.inputs import grid_for
+from jaxspec.inference.estimate.inputs import turned_options
 from jaxspec.inference.estimate.method_choice import MethodChoice
 from jaxspec.inference.excess.errors import Errors, check_errors
-from jaxspec.inference.result import Result, annotated
+from jaxspec.inference.result import Result, annotated, with_beams
 from jaxspec.inference.survey.patches import Patch
+from jaxspec.intake.conventions import Convention
 from jaxspec.intake.fill import Fill
 from jaxspec.intake.located import gathered_field, locate
+from jaxspec.intake.wcs import Box
 from jaxspec.io.files import PathLike
-from jaxspec.io.formats.wcs import Box
 from jaxspec.io.maps.read import aligned
 from jaxspec.io.maps.sky_files import Pixels, SkyFiles
 from jaxspec.io.maps.stokes_planes import Opener
@@ -35,11 +36,10 @@ from jaxspec.runtime.pytree import brief
 from jaxspec.runtime.randomness import key_or_default
 from jaxspec.runtime.types import Array, ArrayLike
 
-Flip: TypeAlias = Callable[[np.ndarray], np.ndarray]
 _SMALLEST_PATCH = 16  # pixels a side; a smaller patch has no room for a stencil and two bins
 
 
-def _options_in(options: SharedOptions, box: Box | None, shape: tuple[int, ...], flip: Flip) -> SharedOptions:
+def _options_in(options: SharedOptions, box: Box | None, shape: tuple[int, ...]) -> SharedOptions:
     """Maps of the noise and templates are cut as the data are."""
 
     def cut(value: object, name: str) -> object:
@@ -49,7 +49,7 @@ def _options_in(options: SharedOptions, box: Box | None, shape: tuple[int, ...],
             return value
         if np.shape(cast(ArrayLike, value))[-2:] != shape:
             raise ValueError(f"{name} has shape {np.shape(cast(ArrayLike, value))}, but must end in the map's {shape}.")
-        return flip(cut_out(cast(ArrayLike, value), box, name))
+        return cut_out(cast(ArrayLike, value), box, name)
 
     return cast(
         SharedOptions,
@@ -86,6 +86,7 @@ def survey(
     errors: Errors = "auto",
     theory: Spectra | None = None,
     components: Literal["T", "TQU", "QU"] | None = None,
+    convention: Convention | None = None,
     splits: bool = False,
     key: Array | None = None,
     precision: float = 0.02,
@@ -109,6 +110,7 @@ def survey(
         errors: As for `estimate`. The scatter between the patches counts too.
         theory: As for `estimate`.
         components: As for `estimate`. By default files say for themselves, and an array is `"T"`.
+        convention: As for `estimate`.
         splits: Whether the first axis of an array runs over maps of one sky with independent noise.
         key: The random key of the covariance, in the bins where its formula does not hold.
         precision: The relative precision of the error bars. Below 0.02, the formula is not used at all.
@@ -139,17 +141,14 @@ def survey(
         sky: SkyFiles | SkyArray
         if paths:
             steps = spacing.spacing if isinstance(spacing, Grid) else spacing
-            sky = SkyFiles(opener, paths, components=components, spacing=steps, fill=fill)
+            sky = SkyFiles(opener, paths, components=components, convention=convention, spacing=steps, fill=fill)
             located = sky.located
             if sky.planes > 1:
                 raise ValueError(f"{paths[0]} holds {sky.planes} planes; give components=, or pass one as an array.")
         else:
             stokes = components or "T"
             located = locate(gathered_field(data, stokes, splits), spacing, int(splits) + len(Stokes(stokes).axis))
-            grid = grid_for(np.shape(located.values), located.spacing, stokes, splits)
-            sky = SkyArray(
-                located.values, grid, stokes, splits, located.unit, located.spacing_unit, located.is_on_earth
-            )
+            sky = SkyArray(located, stokes, splits, convention, fill)
         edges = located.edges(edges)
         options = located.options(options)
         mask = mask if _paths(mask) else located.mask(mask)
@@ -157,7 +156,7 @@ def survey(
             raise ValueError(f"a survey is a map with 2 axes, not {sky.grid.ndim}; use js.estimate.")
 
         def complete(pixels: Pixels, weights: np.ndarray, plane: int | None, box: Box | None) -> Patch:
-            own = _options_in(options, box, sky.grid.shape, pixels.frame.flipped)
+            own = turned_options(_options_in(options, box, sky.grid.shape), pixels.frame, sky.components, pixels.grid)
             return Patch(pixels.maps, pixels.grid, weights, own)
 
         masks = {} if mask is None else {"the mask": _mask_reader(mask, sky, opener)}
@@ -169,6 +168,7 @@ def survey(
                 method,
                 errors,
                 theory,
+                convention,
                 splits,
                 jax.random.key_data(draws.key),
                 precision,
@@ -179,10 +179,12 @@ def survey(
                 (paths or located.values, sky.grid, sky.components, mask, choices), sky.grid
             )
         checkpoints = Checkpoints(Path(resume) if resume else None, paths + _paths(mask), description)
-        loader = Loader(sky, masks, complete, None if paths else fill)
+        loader = Loader(sky, masks, complete)
         result = loader.survey(
             patch, checkpoints, edges=edges, theory=theory, method=method, errors=errors, draws=draws, mesh=mesh
         )
     checkpoints.clear()
     given = {name: brief(options.get(name)) for name in ("beam", "noise") if options.get(name) is not None}
-    return annotated(with_units(result, (sky.unit,), sky.spacing_unit, sky.is_on_earth), given)
+    result = with_beams(result, [None if "beam" in given else located.beam])
+    unit = sky.unit if isinstance(sky, SkyFiles) else located.unit
+    return annotated(with_units(result, (unit,), located.spacing_unit, located.is_on_earth), given)

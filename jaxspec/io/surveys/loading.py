@@ -2,8 +2,8 @@
 
 import dataclasses
 import itertools
-from collections.abc import Callable, Sequence
-from typing import NamedTuple, TypeAlias
+from collections.abc import Callable
+from typing import TypeAlias
 
 import numpy as np
 from jax.sharding import Mesh
@@ -12,14 +12,16 @@ from jaxspec.estimators.core.covariance.draws import Draws
 from jaxspec.fields.grid import Grid
 from jaxspec.fields.masks import check_mask
 from jaxspec.fields.spectrum import Spectra
+from jaxspec.inference.estimate.inputs import grid_for, usable_weights
 from jaxspec.inference.estimate.method_choice import MethodChoice
 from jaxspec.inference.excess.errors import Errors
 from jaxspec.inference.result import Result
 from jaxspec.inference.survey.patches import LEAST_COVERAGE, Patch, Tile, tiles
 from jaxspec.inference.survey.run import Store, Survey
+from jaxspec.intake.conventions import Frame, choose_convention, has_convention
 from jaxspec.intake.fill import Fill
-from jaxspec.io.formats.wcs import Box
-from jaxspec.io.maps.conventions import Frame
+from jaxspec.intake.located import Located
+from jaxspec.intake.wcs import Box, whole
 from jaxspec.io.maps.sky_files import Pixels, SkyFiles
 from jaxspec.runtime.arrays import concrete
 from jaxspec.runtime.types import ArrayLike
@@ -35,22 +37,34 @@ def cut_out(values: ArrayLike, box: Box | None, name: str) -> np.ndarray:
     return concrete(array if box is None else array[(..., *box)], name)  # type: ignore[index]
 
 
-class SkyArray(NamedTuple):
+class SkyArray:
     """Maps in memory, which are read as `SkyFiles` are."""
 
-    values: ArrayLike
-    grid: Grid
-    components: str
-    is_split: bool
-    unit: str
-    spacing_unit: str
-    is_on_earth: bool
+    def __init__(self, located: Located, components: str, splits: bool, convention: str | None, fill: Fill) -> None:
+        self.located = located
+        self.grid = grid_for(np.shape(located.values), located.spacing, components, splits)
+        self.components = components
+        self.is_split = splits
+        self.declared = located.source.declared
+        self.fill = fill
+        self.given_convention = convention
+        is_turned = "Q" in components and (convention or has_convention(self.declared))
+        self.conventions = [] if is_turned else ["array"]
 
     def read(self, plane: int | None, box: Box | None, mask: np.ndarray) -> Pixels:
-        return Pixels(cut_out(self.values, box, "the data"), Grid(mask.shape, self.grid.spacing), Frame(None, "array"))
-
-    def check_patches(self, boxes: Sequence[Box]) -> None:
-        """An array has no projection that could strain the flat-sky approximation."""
+        box = box or whole(self.grid.shape)
+        geometry = self.declared.geometry
+        stated = self.located.source.stated
+        has_own_pixels = stated is not None and self.located.spacing is stated.grid
+        grid = Grid(mask.shape, geometry.spacing(box) if geometry and has_own_pixels else self.grid.spacing)
+        maps = cut_out(self.located.values, box, "the data")
+        usable = usable_weights(maps, mask, self.fill, "a patch") > 0
+        maps = np.where(usable, maps, np.nan)
+        if not self.conventions and usable.mean() >= LEAST_COVERAGE:
+            mean = maps.reshape(-1, len(self.components), *grid.shape).mean(0)
+            self.conventions = [choose_convention(self.declared, self.given_convention, mean, usable, grid, box)]
+        frame = Frame(self.declared, (self.conventions or ["array"])[0], box)
+        return Pixels(frame.turned(maps), grid, frame)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -60,7 +74,6 @@ class Loader:
     sky: SkyFiles | SkyArray
     masks: dict[str, MaskReader]
     complete: Completion
-    fill: Fill = None  # for an array; files find their own fill values as they are read
 
     def mask(self, shape: tuple[int, ...], plane: int | None, box: Box | None) -> np.ndarray:
         """The product of the masks. A box may lie wholly under one, but the whole map may not."""
@@ -83,7 +96,7 @@ class Loader:
         mask[:, : tile.shared[1]] = 0
         if np.mean(mask > 0) < LEAST_COVERAGE:
             return None
-        return self.read(plane, tile.box, mask).usable(self.fill)
+        return self.read(plane, tile.box, mask).usable()
 
     def survey(
         self,
@@ -101,7 +114,7 @@ class Loader:
         """Measure the map in patches of at most `size` pixels a side, and combine them."""
         sky = self.sky
         parts = tiles(sky.grid.shape, size)
-        if isinstance(sky, SkyFiles) and "Q" in sky.components:
+        if "Q" in sky.components:
             # The sign of U is settled on the first patch that is read, which must not depend on where a run resumes.
             for tile in itertools.takewhile(lambda _: not sky.conventions, parts):
                 self.patch(tile, plane)
@@ -117,5 +130,6 @@ class Loader:
             draws,
         )
         result = survey.run(store, mesh)
-        sky.check_patches([part.box for part in parts])
+        if (geometry := sky.located.source.declared.geometry) is not None:
+            geometry.check_patches([part.box for part in parts])
         return result

@@ -33,15 +33,18 @@ _LEAST_LISTED = 0.2  # a list that has a smaller fraction of its grid's points i
 
 
 def _grid_system(path: Path, y: np.ndarray, x: np.ndarray) -> tuple[str, str]:
-    """The unit of an ASCII grid's coordinates, which only a .prj file declares, and what was assumed without one."""
+    """The unit of an ASCII grid's coordinates, and what was assumed for it. It is empty if that is in doubt."""
     if path.with_suffix(".prj").is_file() and (unit := unit_of_system(" ".join(read_lines(path.with_suffix(".prj"))))):
         return unit, ""
-    # Local grids in metres begin at 0 too, but their cells are larger than this.
-    is_in_degrees = np.abs(y).max() <= 90 and np.abs(x).max() <= 360 and (x[1] - x[0] < 0.1 or min(x[0], y[-1]) < 0)
-    assumed = "degrees of latitude and longitude" if is_in_degrees else "metres"
+    step = x[1] - x[0]
     override = option("spacing=", "--pixel")
-    remark = f"no .prj file gives the unit of {path.name}, so {assumed} are assumed; {override} changes that."
-    return "deg" if is_in_degrees else "m", remark
+    remark = f"no .prj file gives the unit of {path.name}, "
+    is_local = max(abs(x[0]), abs(y[-1])) <= step and step >= 0.1  # it begins at 0, and has cells that suit metres
+    if np.abs(y).max() > 90 or np.abs(x).max() > 360 or is_local:
+        return "m", f"{remark}so metres are assumed; {override} changes that."
+    if step < 0.1:
+        return "deg", f"{remark}so degrees of latitude and longitude are assumed; {override} changes that."
+    return "", f"{remark}and it may be metres or degrees; add that file, or give the pixel size with {override}."
 
 
 def _ascii_grid(lines: Sequence[str], path: Path) -> Labelled | None:
@@ -73,7 +76,7 @@ def _ascii_grid(lines: Sequence[str], path: Path) -> Labelled | None:
     unit, assumption = _grid_system(path, y, x)
     down = Coordinate("y", y, unit, "latitude" if unit == "deg" else "")
     across = Coordinate("x", x, unit, "longitude" if unit == "deg" else "")
-    return Labelled(pixels, ("y", "x"), (down, across), assumption=assumption)
+    return Labelled(pixels, ("y", "x"), (down, across), assumption=assumption, doubt="" if unit else assumption)
 
 
 def _listed_grid(table: Table) -> Labelled | None:

@@ -29,9 +29,12 @@ def _separator(
     separator = find_separator(lines, list(filter(str.strip, content)))
     if separator != "," or decimal == "point" or not is_one_column_of_decimals(lines, [lines[n] for n in places]):
         return separator
-    if decimal is None:
-        remedy = option("decimal='point'", "--decimal point")
-        note(f"{path} is read as one column of numbers with commas; give {remedy} if it has two.")
+    # Only the digits of a fraction begin with 0.
+    if decimal is None and not any(re.search(r",0\d", line) for line in content):
+        comma, point = (option(f"decimal='{mark}'", f"--decimal {mark}") for mark in ("comma", "point"))
+        raise ValueError(
+            f"{path} holds one column with decimal commas, or two of whole numbers; give {comma} or {point}."
+        )
     return ";"
 
 

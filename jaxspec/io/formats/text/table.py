@@ -31,6 +31,11 @@ def _decimal(cells: Sequence[str], others: Iterable[Sequence[str]], separator: s
     value = spelling.to_number(example, decimal, spelling.unit_in(example))
     if value is not None:
         remedy = option(f"decimal={other!r}", f"--decimal {other}")
+        if "." in example or separator not in (",", ";"):  # or else the separator shows the writer's custom
+            raise ValueError(
+                f"in {path}, {example} has a decimal mark or a separator of thousands, and no cell shows which; give "
+                f"{option(f'decimal={decimal!r}', f'--decimal {decimal}')} to read it as {value:g}, or else {remedy}."
+            )
         note(f"in {path}, {example} is read as {value:g}; give {remedy} for the other reading.")
     return decimal
 

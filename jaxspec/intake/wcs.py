@@ -2,6 +2,7 @@
 
 import re
 import warnings
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -14,15 +15,24 @@ if TYPE_CHECKING:
     from astropy.wcs import WCS
 
 Box = tuple[slice, slice]
+_CYLINDRICAL = 2  # wcslib's number for that family of projections
 _TOLERATED_STRAIN = 0.01  # a projection that misplaces wavenumbers by less than this fraction gets no note
-# The usual unit of each, and whether it gives the side of the whole map. Simulated lensing maps have only ANGLE.
-_SIZE_CARDS = {"PIXSCALE": ("arcsec", False), "SECPIX": ("arcsec", False), "ANGLE": ("deg", True)}
+# The unit that each has by definition, and whether it gives the side of the whole map, as in simulated lensing maps.
+_SIZE_CARDS = {"PIXSCALE": ("", False), "SECPIX": ("arcsec", False), "ANGLE": ("deg", True)}
 
 
 class Geometry(NamedTuple):
     """Two celestial axes. Positions are (row, column), counted from 0."""
 
     wcs: "WCS"
+
+    @classmethod
+    def of(cls, wcs: "WCS") -> "Geometry":
+        """Cylindrical maps may run on past 180 degrees from their reference point, as pixell's cut-outs do."""
+        wcs.wcs.set()
+        if wcs.wcs.cel.prj.category == _CYLINDRICAL:
+            wcs.wcs.bounds_check(False, False)
+        return cls(wcs)
 
     def directions(self, rows: np.ndarray | float, columns: np.ndarray | float) -> np.ndarray:
         """Unit vectors, along a last axis."""
@@ -58,6 +68,12 @@ class Geometry(NamedTuple):
         scales = np.linalg.norm(self.steps(*points), axis=-1) / spacing[:, None, None]
         return float(shear), float(np.nanmax(np.abs(scales - 1)))
 
+    def check_patches(self, boxes: Sequence[Box]) -> None:
+        """Give a note if any of the patches strains the flat-sky approximation."""
+        on_sky = [box for box in boxes if np.isfinite(self.steps(*_centre(box))).all()]
+        shear, change = np.max([self.strain(box) for box in on_sky], 0)
+        warn_of_strain(shear, change, "some patches")
+
     def is_mirrored(self, box: Box) -> bool:
         """Whether the array shows the sky from outside: with north up, east to the right."""
         down, across = self.steps(*_centre(box))
@@ -79,7 +95,7 @@ class Geometry(NamedTuple):
 
 
 def whole(shape: tuple[int, ...]) -> Box:
-    return slice(0, shape[-2]), slice(0, shape[-1])
+    return slice(0, shape[-2:][0]), slice(0, shape[-1])
 
 
 def _centre(box: Box) -> list[float]:
@@ -158,11 +174,8 @@ def linear_spacing(wcs: "WCS", axes: list[int], name: str) -> tuple[list[float],
     if not any(map(str, units)):
         if np.all(steps == 1) or len(axes) != 2:
             return None
-        note(
-            f"the header of {name} gives no unit for its pixel size; degrees are assumed. "
-            f"Give {option('spacing=', '--pixel')} to change that."
-        )
-        return np.radians(steps).tolist(), "rad"
+        example = option(f"spacing='{steps[-1]:.10g}deg'", f"--pixel {steps[-1]:.10g}deg")
+        raise ValueError(f"the header of {name} gives no unit for its pixel size; if that is degrees, give {example}.")
     if not all(unit.is_equivalent(units[0]) for unit in units):
         return None
     common = "rad" if units[0].is_equivalent("rad") else str(units[0])
@@ -177,6 +190,9 @@ def stated_spacing(header: "Header", shape: tuple[int, ...], name: str) -> tuple
             continue
         stated = re.search(r"arcsec|arcmin|deg|\brad", header.comments[keyword].lower())
         unit = stated[0] if stated else usual_unit
+        if not unit:
+            example = option(f"spacing='{value:.10g}arcsec'", f"--pixel {value:.10g}arcsec")
+            raise ValueError(f"{keyword} in {name} has no unit; if that is arcseconds, give {example}.")
         note(
             f"{keyword} in {name} is taken as the side of {'the map' if is_side else 'a pixel'}, in {unit}; "
             f"{option('spacing=', '--pixel')} changes that."
