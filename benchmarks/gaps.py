@@ -82,7 +82,7 @@ def command():
             Path(folder, name).write_text("time,level\n" + "".join(f"{times[n]},{level[n]:.3f}\n" for n in rows))
 
         def run(name):
-            words = [sys.executable, "-m", "jaxspec", "psd", Path(folder, name), "--no-cache"]
+            words = [sys.executable, "-m", "jaxspec", "psd", Path(folder, name)]
             return seconds(lambda: subprocess.run(words, check=True, capture_output=True).returncode)
 
         ratio = np.median([run("10%") / run("none") for _ in range(3)])

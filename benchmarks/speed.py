@@ -226,16 +226,13 @@ def command():
             lupus, others = [Path(folder, "sky.npy"), "--pixel", "1.25arcmin"], {}
             np.save(lupus[0], SKIES[0, :256, :256])
 
-        def run(*words, cache="off"):
-            environment = {**os.environ, "JAXSPEC_CACHE": cache}
-            return subprocess.run([sys.executable, *words], env=environment, check=True, capture_output=True).returncode
+        def run(*words):
+            return subprocess.run([sys.executable, *words], check=True, capture_output=True).returncode
 
-        cases = [("Lupus, cold", lupus, "off", 3.5), ("Lupus, cached", lupus, f"{folder}/cache", 2.2)]
-        cases += [(f"{name}, cold", arguments, "off", 8) for name, arguments in others.items()]
-        for name, arguments, cache, target in cases:
+        for name, arguments, target in [("Lupus", lupus, 3.5), *((name, own, 8) for name, own in others.items())]:
             row(
                 f"the command: {name}",
-                lambda cache=cache, arguments=arguments: run("-m", "jaxspec", "estimate", *arguments, cache=cache),
+                lambda arguments=arguments: run("-m", "jaxspec", "estimate", *arguments),
                 lambda: min(seconds(lambda: run("-c", floor)) for _ in range(2)),
                 unit="x the floor",
                 target=f"<= {target}",

@@ -51,7 +51,7 @@ def _axes(ax: Axes | None) -> Axes:
     return plt.subplots(layout="constrained")[1]
 
 
-def _literal(text: str) -> str:
+def literal(text: str) -> str:
     """Text from a file, safe from being read as mathematics."""
     return text.replace("\\", "\u2216").replace("$", r"\$")
 
@@ -107,7 +107,7 @@ def _power_label(result: Result, dl: bool, name: str | None) -> str:
 
 
 def _unit_label(unit: str) -> str:
-    return bracketed(_literal(unit.replace("uK", "\u00b5K").removesuffix("_CMB")))
+    return bracketed(literal(unit.replace("uK", "\u00b5K").removesuffix("_CMB")))
 
 
 def _factor(k: np.ndarray, dl: bool) -> np.ndarray:
@@ -196,7 +196,7 @@ def bandpowers(
         zip(power.reshape(len(k), -1).T, error.reshape(len(k), -1).T, strict=True)
     ):
         text = label if sectors == 1 else f"{sector * 180 / sectors:.0f}\u00b0"
-        ax.errorbar(k, factor(k) * values, factor(k) * errors, fmt="o", markersize=4, capsize=2, label=_literal(text))
+        ax.errorbar(k, factor(k) * values, factor(k) * errors, fmt="o", markersize=4, capsize=2, label=literal(text))
     scaled, floor = (np.abs(factor(k) * values.T).T for values in (power, error))
     if (power > 0).all() and scaled.max() > 10 * scaled.min():
         ax.set_yscale("log")
@@ -268,8 +268,7 @@ def fit(outcome: Fit, *, dl: bool = False, axes: Sequence[Axes] | None = None) -
     above.hlines(_factor(k, dl) * expected, low, high, color="0.2", linewidth=1, label="fit, through the windows")
     bandpowers(result, dl=dl, name=outcome.name, ax=above)
     values = [
-        f"{_literal(name)} = {value:.4g} \u00b1 {outcome.errors[name]:.2g}"
-        for name, value in outcome.parameters.items()
+        f"{literal(name)} = {value:.4g} \u00b1 {outcome.errors[name]:.2g}" for name, value in outcome.parameters.items()
     ]
     state = rf"$\chi^2$ = {outcome.chi2:.3g} for {outcome.dof} dof" + ("" if outcome.converged else ", not converged")
     lines = [", ".join(values[start : start + 2]) for start in range(0, len(values), 2)]
@@ -307,7 +306,7 @@ def triangle(
     for (column, row), pair, curve in zip(fields.pairs, fields.keys, curves, strict=True):
         ax = axes[row, column] = figure.add_subplot(count, count, row * count + column + 1, sharex=axes[0, 0])
         bandpowers(one_spectrum(result, pair), theory=curve, dl=dl, ax=ax)
-        ax.set_title(_literal(" \u00d7 ".join(pair)), fontsize="medium")
+        ax.set_title(literal(" \u00d7 ".join(pair)), fontsize="medium")
         if (legend := ax.get_legend()) is not None and row:
             legend.remove()
         if row < count - 1:

@@ -16,7 +16,6 @@ if "PYTEST_XDIST_WORKER" in os.environ and hasattr(os, "sched_setaffinity"):
 os.environ["XLA_FLAGS"] = f"--xla_backend_optimization_level=0 {os.environ.get('XLA_FLAGS', '')}"
 jax.config.update("jax_enable_x64", True)
 matplotlib.use("Agg")
-os.environ["JAXSPEC_CACHE"] = "off"  # commands started by tests leave the user's cache alone
 
 
 @pytest.fixture(scope="session")

@@ -11,7 +11,7 @@ import jaxspec as js
 from jaxspec import plot as plots
 from jaxspec.cli.outputs import Outputs
 from jaxspec.inference.result import format_columns
-from jaxspec.io.export.figures import new_figure
+from jaxspec.io.export.figures import new_figure, save_figure
 
 
 def run(*, plot: Path | None, overwrite: bool) -> None:
@@ -38,7 +38,7 @@ def run(*, plot: Path | None, overwrite: bool) -> None:
         factor = result.k * (result.k + 1) / (2 * np.pi)
         right.plot(result.k, factor * periodogram, "x", color="C3", label="periodogram")
         plots.bandpowers(result, theory=theory, dl=True, label="prewhitened multitaper", ax=right)
-        figure.savefig(path)
+        save_figure(figure, path)
 
     truth = js.bin_average(theory, grid, edges)
     ratios = {

@@ -2,6 +2,8 @@
 
 import contextlib
 import dataclasses
+import math
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, cast
 
@@ -26,7 +28,9 @@ from jaxspec.inference.result import Result, annotated, with_beams
 from jaxspec.intake.coordinates import SAME_PIXELS
 from jaxspec.io.export.archive import save
 from jaxspec.io.export.candl import check_folder, write_candl
+from jaxspec.io.export.multipoles import check_is_cmb, check_is_map
 from jaxspec.io.export.tables import table_format, write_table
+from jaxspec.io.maps.sky_files import SkyFiles
 from jaxspec.io.surveys.checkpoints import Checkpoints
 from jaxspec.runtime.progress import track
 from jaxspec.runtime.randomness import key_or_default
@@ -78,6 +82,16 @@ class Options:
         parse_range(self.fit_range)
         if self.candl is not None:
             check_folder(self.candl, self.overwrite)
+
+    def check_exports(self, skies: Sequence[SkyFiles]) -> None:
+        """Refuse, before the work, a format that cannot hold the spectra of these maps."""
+        sky = skies[0]
+        is_sacc = self.output is not None and table_format(self.output) == "sacc"
+        if is_sacc or self.candl:
+            check_is_map(sky.grid.ndim, "SACC" if is_sacc else "candl")
+        if self.tracers or self.candl:
+            top = math.pi * math.hypot(*(1 / step for step in sky.grid.spacing))
+            check_is_cmb(top, sky.spacing_unit, sky.is_on_earth, [own.unit for own in skies], "a CMB likelihood")
 
     def second_map(self, maps: MapOptions) -> MapOptions | None:
         """The second map has the first one's mask and beam, unless it is given its own."""
@@ -183,6 +197,7 @@ def run(**values: Any) -> None:
         open_inputs(maps) as inputs,
         open_inputs(second, inputs.sky.first) if second else contextlib.nullcontext() as other,
     ):
+        options.check_exports([entry.sky for entry in (inputs, other) if entry])
         if options.fit and len(inputs.components) > 1 and options.fit_spectrum is None:
             raise ValueError("choose the spectrum to fit with --fit-spectrum, such as EE.")
         results = [_survey(inputs, options, checkpoints)] if options.patch else _measure_planes(inputs, other, options)

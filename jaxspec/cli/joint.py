@@ -24,7 +24,8 @@ from jaxspec.inference.survey.patches import Patch
 from jaxspec.intake.conventions import is_mirrored
 from jaxspec.intake.wcs import whole
 from jaxspec.io.export.archive import save as save_result
-from jaxspec.io.export.figures import new_figure
+from jaxspec.io.export.figures import new_figure, save_figure
+from jaxspec.io.export.multipoles import check_is_map
 from jaxspec.io.export.tables import table_format, write_table
 from jaxspec.io.formats.text.cells import Decimal
 
@@ -137,13 +138,15 @@ def run(
     with contextlib.ExitStack() as stack:
         inputs = [stack.enter_context(open_inputs(options[0]))]
         inputs += [stack.enter_context(open_inputs(own, inputs[0].sky.first)) for own in options[1:]]
+        if output is not None and table_format(output) == "sacc":
+            check_is_map(inputs[0].grid.ndim, "SACC")
         result = _measure(labels, inputs, errors, precision)
 
     def draw(path: Path) -> None:
         count = sum(len(own.components) for own in inputs)
         figure = new_figure(1 + 2.8 * count, 1 + 2.1 * count)
         plots.triangle(result, dl=dl, figure=figure)
-        figure.savefig(path)
+        save_figure(figure, path)
 
     outputs.write(table=lambda path: write_table(result, path), plot=draw, save=lambda path: save_result(result, path))
     if any(own.beam and own.noise is None for own in options):

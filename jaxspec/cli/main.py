@@ -31,7 +31,7 @@ def _or_none(*choices: str) -> click.Choice[str]:
 _running = _options(
     click.option("--plot", type=_FILE, help="Draw the result in this .png, .pdf or .svg file."),
     click.option("--overwrite", is_flag=True, help="Replace existing outputs."),
-    click.option("--no-cache", is_flag=True, help="Keep no compiled code on disk (or set JAXSPEC_CACHE=off)."),
+    click.option("--no-cache", is_flag=True, help="Ignore a cache that JAX_COMPILATION_CACHE_DIR names."),
 )
 _reading = _options(
     click.option(

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from jaxspec.cli.session import say
-from jaxspec.io.files import check_output, writing
+from jaxspec.io.files import check_output, drafting, naming
 
 _PLOT_FORMATS = (".png", ".pdf", ".svg", ".jpg", ".eps")
 
@@ -24,8 +24,11 @@ class Outputs:
             )
 
     def write(self, **writers: Callable[[Path], Any]) -> None:
+        """Each writer takes the path of its draft."""
         with contextlib.ExitStack() as stack:
             for role, path in self.paths.items():
-                writers[role](stack.enter_context(writing(path, self.overwrite)))
+                draft = stack.enter_context(drafting(path, self.overwrite))
+                with naming(path):
+                    writers[role](draft)
         if self.paths:
             say(f"wrote {', '.join(map(str, self.paths.values()))}")

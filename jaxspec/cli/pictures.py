@@ -6,13 +6,13 @@ from jaxspec import plot
 from jaxspec.fields.spectrum import Spectra
 from jaxspec.inference.fitting.call import Fit
 from jaxspec.inference.result import Result
-from jaxspec.io.export.figures import new_figure
+from jaxspec.io.export.figures import new_figure, save_figure
 
 
 def draw_fit(fit: Fit, dl: bool, path: Path) -> None:
     figure = new_figure(6.4, 5.6)
     plot.fit(fit, dl=dl, axes=figure.subplots(2, sharex=True, height_ratios=[3, 1]))
-    figure.savefig(path)
+    save_figure(figure, path)
 
 
 def draw_results(results: list[Result], theory: Spectra | None, dl: bool, path: Path) -> None:
@@ -45,4 +45,4 @@ def draw_results(results: list[Result], theory: Spectra | None, dl: bool, path: 
             if theory is not None:
                 plot.residuals(result, theory, ax=axes[1])
         axes[0].label_outer()
-    figure.savefig(path)
+    save_figure(figure, path)

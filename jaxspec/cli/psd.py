@@ -14,10 +14,12 @@ from jaxspec.filters.tapers import Slepian
 from jaxspec.inference.estimate.gaps import density_with_gaps
 from jaxspec.inference.estimate.method_choice import MethodChoice
 from jaxspec.inference.result import format_columns
-from jaxspec.io.export.figures import new_figure
+from jaxspec.intake.units import density_unit
+from jaxspec.io.export.figures import new_figure, save_figure
 from jaxspec.io.export.tables import table_format, write_columns
 from jaxspec.io.formats.text.cells import Decimal
 from jaxspec.io.series import Series, read_series
+from jaxspec.plot import literal
 from jaxspec.runtime.arrays import parameter
 
 _SHOWN_ROWS = 16  # of the table, in the terminal
@@ -25,15 +27,18 @@ _TABLE_UNITS = {"s": "Hz", "min": "1 / min", "hour": "1 / h", "day": "1 / d", "m
 _TABLE_UNITS |= {unit: f"1 / {unit}" for unit in ("kyr", "Myr", "Gyr")}
 
 
-def _draw(columns: dict[str, np.ndarray], unit: str, is_binned: bool, path: Path) -> None:
+def _draw(columns: dict[str, np.ndarray], unit: str, power_unit: str, is_binned: bool, path: Path) -> None:
     figure = new_figure(6.4, 4.2)
     ax = figure.subplots()
     frequency = columns["frequency"]
     ax.fill_between(frequency, columns["low"], columns["high"], alpha=0.25, linewidth=0, label="95% interval")
     ax.semilogy(frequency, columns["power"], linewidth=0.9, label="bandpowers" if is_binned else "adaptive multitaper")
-    ax.set(xlabel=f"frequency [{unit}]", ylabel="power per unit frequency")
+    ax.set(
+        xlabel=f"frequency [{unit}]",
+        ylabel=f"power [{literal(power_unit)}]" if power_unit else "power per unit frequency",
+    )
     ax.legend(frameon=False)
-    figure.savefig(path)
+    save_figure(figure, path)
 
 
 def _frequency_unit(series: Series, fs: float | None, asked: str | None) -> tuple[float, str]:
@@ -130,11 +135,11 @@ def run(
             settings["method"] = "multitaper"
             _say_missing(found, settings, "The intervals and the degrees of freedom count them.")
     settings |= {"frequency_unit": label, "file": series.name}
+    units = dict.fromkeys(("power", "low", "high", "error"), density_unit(found.value_unit, _TABLE_UNITS.get(unit, "")))
+    units = {name: own for name, own in units.items() if name in columns} | {"frequency": _TABLE_UNITS.get(unit, "")}
     outputs.write(
-        table=lambda path: write_columns(
-            path, columns, {"frequency": _TABLE_UNITS.get(unit, "")}, settings, {}, overwrite=False
-        ),
-        plot=lambda path: _draw(columns, label, is_binned, path),
+        table=lambda path: write_columns(path, columns, units, settings, {}, overwrite=False),
+        plot=lambda path: _draw(columns, label, units["power"], is_binned, path),
     )
     step = -(-len(columns["power"]) // _SHOWN_ROWS)
     peak = columns["frequency"][np.argmax(columns["power"])]

@@ -1,4 +1,4 @@
-"""What surrounds every command: the compilation cache, notes, and errors without tracebacks."""
+"""What surrounds every command: notes, and errors without tracebacks."""
 
 import atexit
 import contextlib
@@ -9,15 +9,12 @@ import signal
 import sys
 import warnings
 from collections.abc import Iterator
-from pathlib import Path
 from typing import Any
 
 import click
-import platformdirs
 
 from jaxspec.runtime.notes import naming_flags
 
-_CACHE_BYTES = 2**29  # the most that compiled programs may take on disk
 # Importing and tracing make many small objects and little garbage, so collecting as often as usual wastes time.
 _OBJECTS_BETWEEN_COLLECTIONS = 200_000
 
@@ -29,24 +26,6 @@ def plain(text: Any) -> str:
 
 def say(message: Any) -> None:
     click.echo(f"note: {plain(message)}", err=True)
-
-
-def _set_cache(wanted: bool) -> None:
-    import jax
-
-    setting = os.environ.get("JAXSPEC_CACHE", "")
-    wanted = wanted and setting.lower() not in ("off", "0")
-    jax.config.update("jax_enable_compilation_cache", wanted)  # JAX's own variables may have named a folder
-    if not wanted:
-        return
-    # An XDG_CACHE_HOME or a home folder that cannot be written only costs time.
-    with contextlib.suppress(OSError):
-        folder = Path(setting or platformdirs.user_cache_dir("jaxspec"))
-        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-        if os.access(folder, os.W_OK):
-            jax.config.update("jax_compilation_cache_dir", str(folder))
-            jax.config.update("jax_compilation_cache_max_size", _CACHE_BYTES)
-            jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 
 
 def _interrupt(*_: Any) -> None:
@@ -75,10 +54,10 @@ def session(*, cache: bool) -> Iterator[None]:
         with warnings.catch_warnings(), naming_flags():
             warnings.showwarning = show
             warnings.filterwarnings("always", module=r"jaxspec\.")
-            warnings.filterwarnings("ignore", message=".*compilation cache")
             import jax
 
-            _set_cache(cache)
+            if not cache:
+                jax.config.update("jax_enable_compilation_cache", False)
             try:
                 with jax.enable_x64(True):
                     yield

@@ -15,7 +15,7 @@ from jaxspec.inference.estimate.inputs import prepare
 from jaxspec.inference.result import Tuning
 from jaxspec.inference.tune import tune
 from jaxspec.io.export import archive
-from jaxspec.io.export.figures import new_figure
+from jaxspec.io.export.figures import new_figure, save_figure
 
 
 def _draw(tuning: Tuning, path: Path) -> None:
@@ -27,7 +27,7 @@ def _draw(tuning: Tuning, path: Path) -> None:
     left.set(xlabel="$k$", ylabel="error / mode counting")
     left.legend(frameon=False)
     plots.history(tuning, ax=right)
-    figure.savefig(path)
+    save_figure(figure, path)
 
 
 def run(*, steps: int | None, save: Path | None, plot: Path | None, overwrite: bool, **values: Any) -> None:

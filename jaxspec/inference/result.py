@@ -56,7 +56,7 @@ class Table:
         return f"{self.caption()}\n{format_columns(self.columns())}"
 
     def _repr_html_(self) -> str:
-        header, *rows = _cells(self.columns())
+        header, *rows = ([html.escape(cell) for cell in row] for row in _cells(self.columns()))
         body = "".join(f"<tr><td>{'</td><td>'.join(row)}</td></tr>" for row in rows)
         caption = html.escape(self.caption())
         return f"<table><caption>{caption}</caption><tr><th>{'</th><th>'.join(header)}</th></tr>{body}</table>"

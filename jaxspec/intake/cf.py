@@ -2,27 +2,24 @@
 
 import re
 import warnings
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxspec.intake.labelled import (
-    Coordinate,
-    Direction,
-    Labelled,
-    Swath,
-    code_of_system,
-    direction_of,
-    strain_of_system,
-    unit_of_system,
-)
+from jaxspec.intake.labelled import Coordinate, Direction, Labelled, Swath, direction_of
 from jaxspec.intake.lazy import LazyArray, Slices
+from jaxspec.intake.projections import Placement, system_of, unit_of_system, unknown_system
+from jaxspec.intake.units import size_of
 from jaxspec.runtime.notes import note
 
 if TYPE_CHECKING:
     from xarray import DataArray
 
 _ENCODING = {"_FillValue", "missing_value", "scale_factor", "add_offset", "_Unsigned"}
+_MAPPING_MARKS = {"grid_mapping_name", "crs_wkt", "spatial_ref"}
+# Bytes have no default, since all their values are in use.
+_DEFAULT_FILLS = {"i2": 1 - 2**15, "u2": 2**16 - 1, "i4": 1 - 2**31, "u4": 2**32 - 1, "i8": 2 - 2**63, "u8": 2**64 - 2}
+_DEFAULT_FILLS |= dict.fromkeys(("f4", "f8"), 15 * 2**119)
 # Flags take a few values. An array that was computed from a stored one, and has more than this many outside its
 # valid range, has only inherited that attribute.
 _MOST_FLAGS = 16
@@ -66,13 +63,31 @@ def _valid_range(array: "DataArray") -> tuple[float, float]:
     return ends.min(), ends.max()
 
 
+def _default_fill(array: "DataArray") -> tuple[float, float]:
+    """What NetCDF stores for missing data where no _FillValue is declared: unpacked, and with its tolerance."""
+    stored = np.dtype(array.encoding.get("dtype", "i1"))
+    is_of_netcdf = "rasterio_dtype" not in array.encoding and "_Unsigned" not in array.encoding
+    if array.encoding.get("_FillValue") is not None or not is_of_netcdf or stored.str[1:] not in _DEFAULT_FILLS:
+        return np.nan, 0.0
+    scale = float(array.encoding.get("scale_factor", 1))
+    fill = _DEFAULT_FILLS[stored.str[1:]] * scale + float(array.encoding.get("add_offset", 0))
+    return fill, max(abs(scale) / 2, 2e-7 * abs(fill))
+
+
 def _values(array: "DataArray") -> LazyArray:
     low, high = _valid_range(array)
+    fill, tolerance = _default_fill(array)
     is_as_stored = "dtype" in array.encoding or array.dtype.kind in "iu"
     name = "the array" if array.name in (None, "stored values") else array.name
 
     def fetch(slices: Slices) -> np.ndarray:
         values = np.asarray(array.variable[slices])
+        if (
+            values.dtype.kind in "iuf"
+            and tolerance
+            and (is_fill := np.abs(values - np.float64(fill)) < tolerance).any()
+        ):
+            values = np.where(is_fill, np.nan, values)
         if values.dtype.kind not in "iuf" or not np.isfinite([low, high]).any():
             return values
         outside = (values < low) | (values > high)
@@ -98,12 +113,11 @@ def _direction(array: "DataArray") -> Direction:
     return direction_of(str(array.name), _stated_unit(array), str(array.attrs.get("standard_name", "")))
 
 
-def _grid_mapping(array: "DataArray") -> tuple[str, str]:
-    """The name of the array's grid mapping, and its WKT. Either may be empty."""
-    marks = {"grid_mapping_name", "crs_wkt", "spatial_ref"}
-    mappings = [entry.attrs for entry in array.coords.values() if not entry.ndim and marks & set(entry.attrs)]
-    mapping = mappings[0] if mappings else {}
-    return str(mapping.get("grid_mapping_name", "")), str(mapping.get("crs_wkt", mapping.get("spatial_ref", "")))
+def _grid_mapping(array: "DataArray") -> dict[str, Any]:
+    return next(
+        (dict(entry.attrs) for entry in array.coords.values() if not entry.ndim and _MAPPING_MARKS & set(entry.attrs)),
+        {},
+    )
 
 
 def is_time(array: "DataArray") -> bool:
@@ -130,15 +144,23 @@ def coordinate_of(array: "DataArray", dimension: str) -> Coordinate | None:
         return None
     unit = re.sub(r"\s+since\s.*", "", _stated_unit(entry))
     direction = _direction(entry)
-    mapping, well_known_text = _grid_mapping(array)
-    system = ""
+    placement = None
     letter = str(entry.attrs.get("axis", entry.name)).lower()
-    if letter in ("x", "y") and not direction:
-        if "latitude_longitude" in mapping or well_known_text.startswith("GEOG"):
-            direction = "latitude" if letter == "y" else "longitude"
-        unit = unit or unit_of_system(well_known_text)
-        system = mapping if mapping == "geostationary" else code_of_system(well_known_text)
-    return Coordinate(str(entry.name), np.asarray(_unpacked(entry)), unit, direction, system)
+    letter = {"projection_x_coordinate": "x", "projection_y_coordinate": "y"}.get(
+        entry.attrs.get("standard_name", ""), letter
+    )
+    mapping = _grid_mapping(array)
+    if mapping and (direction or letter in ("x", "y")) and (system := system_of(mapping)):
+        own_unit, size = unit_of_system(system)
+        if system.is_geographic:
+            direction = direction or ("latitude" if letter == "y" else "longitude")
+        unit = unit or (own_unit if np.isclose(size, 1) else f"{size!r} {own_unit}")
+        # A geostationary satellite gives the angles at which it looks, and pyproj takes those times its height.
+        metres = size_of(unit, "m") or (size_of(unit, "rad") or 0) * float(mapping.get("perspective_point_height", 0))
+        scale = metres / size or 1.0
+        if system.is_geographic or not direction:
+            placement = Placement(system, (0.0, scale) if letter == "y" else (scale, 0.0))
+    return Coordinate(str(entry.name), np.asarray(_unpacked(entry)), unit, direction, placement)
 
 
 def _swath(array: "DataArray") -> Swath | None:
@@ -153,5 +175,10 @@ def _swath(array: "DataArray") -> Swath | None:
 def label_data_array(array: "DataArray") -> Labelled:
     coordinates = tuple(coordinate_of(array, name) for name in array.dims)  # type: ignore[arg-type]
     dims = tuple(map(str, array.dims))
-    strain = strain_of_system(" ".join(_grid_mapping(array)))
-    return Labelled(_values(_unpacked(array)), dims, coordinates, _stated_unit(array), _swath(array), strain)
+    doubt = ""
+    mapping = _grid_mapping(array)
+    if any(map(mapping.get, _MAPPING_MARKS)) and not any(
+        own and (own.placement or own.direction) for own in coordinates
+    ):
+        doubt = unknown_system("the grid mapping") if system_of(mapping) is None else ""
+    return Labelled(_values(_unpacked(array)), dims, coordinates, _stated_unit(array), _swath(array), doubt=doubt)

@@ -7,15 +7,15 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxspec.intake.labelled import Coordinate, Swath
+from jaxspec.intake.projections import Placement, ground_steps
 from jaxspec.intake.sampling import Dates, Sampling, UnevenTimesError, find_sampling, sampling_of_dates
+from jaxspec.intake.units import size_of
+from jaxspec.intake.wcs import check_shear
 from jaxspec.runtime.notes import note, option
 
-_RADIANS = {"deg": math.pi / 180, "degree": math.pi / 180, "arcmin": math.pi / 10_800, "arcsec": math.pi / 648_000}
-_RADIANS |= {"rad": 1.0, "radian": 1.0}
-_METRES = {"m": 1.0, "metre": 1.0, "meter": 1.0, "km": 1e3, "kilometre": 1e3, "kilometer": 1e3, "cm": 1e-2, "mm": 1e-3}
-_METRES |= {"um": 1e-6, "nm": 1e-9, "ft": 0.3048}
 SAME_PIXELS = 1e-3  # headers round their pixel sizes, so sizes within this fraction count as equal
-_EARTH_RADIUS = 6371.0  # km
+_EARTH_RADIUS = 6371.0  # km; for where no file names the planet
+_TRUE_ENOUGH = 0.005  # coordinates that are distances to within this fraction, as in UTM, are taken as they are
 _TOLERATED_STRETCH = 0.02  # a note says by how much the pixels change across a map, if it is more than this fraction
 _SWATH_SAMPLES = 5  # along each axis, at which the pixels of a swath are measured
 
@@ -63,8 +63,11 @@ def read_axis(coordinate: Coordinate, instead: str = "") -> Axis:
         values = np.array([value - values[0] for value in values], "timedelta64[us]")
     if not np.isfinite(values).all():
         raise ValueError(f"the coordinate {name} has missing values; drop those rows, or give {instead}.")
-    if coordinate.direction == "longitude":
-        values = np.unwrap(values.astype(float), period=360)
+    unit = coordinate.unit
+    if coordinate.direction and values.dtype.kind in "fiu":
+        values = values.astype(float) * _degrees_per(coordinate)
+        values = np.unwrap(values, period=360) if coordinate.direction == "longitude" else values
+        unit = "deg"
     try:
         sampling = _sampling(values)
     except UnevenTimesError as error:
@@ -76,23 +79,34 @@ def read_axis(coordinate: Coordinate, instead: str = "") -> Axis:
         return Axis(coordinate, sampling, "s")
     if np.all(np.diff(sampling.positions) < 0):  # a map is left as it is stored
         sampling = sampling._replace(positions=sampling.positions.max() - sampling.positions)
-    return Axis(coordinate, sampling, coordinate.unit, (float(values.min()), float(values.max())))
+    return Axis(coordinate, sampling, unit, (float(values.min()), float(values.max())))
 
 
-def _size(unit: str, table: dict[str, float]) -> float | None:
-    """Words may be in the plural, or in capitals. Symbols may not: ms and Mm are not metres and millimetres."""
-    is_word = len(unit) > 2 or unit.isupper()
-    return table.get(unit.lower().removesuffix("s") if is_word else unit)
+def _degrees_per(coordinate: Coordinate) -> float:
+    """The size of the unit of a latitude or a longitude. Hours of right ascension are angles."""
+    if not coordinate.unit or coordinate.unit.lower().startswith("deg"):  # CF appends the direction
+        return 1.0
+    hours = size_of(coordinate.unit, "hour") if coordinate.direction == "longitude" else None
+    if not (size := size_of(coordinate.unit, "deg") or (hours and 15 * hours)):
+        raise ValueError(
+            f"the coordinate {coordinate.name} is in {coordinate.unit}, which is no angle; mend its unit, or give "
+            f"{option('spacing=', '--pixel')}."
+        )
+    return size
 
 
-def _note_arcs(steps: Sequence[float], is_on_earth: bool, remark: str, stretch: float) -> None:
-    strain = f" The pixels change by up to {stretch:.0%} across the map." if stretch > _TOLERATED_STRETCH else ""
+def _stretch_remark(stretch: float) -> str:
+    return f" The pixels change by up to {stretch:.0%} across the map." if stretch > _TOLERATED_STRETCH else ""
+
+
+def _note_arcs(steps: Sequence[float], radius: float | None, remark: str, stretch: float) -> None:
+    """`radius` is that of the planet in km, if the map is of one."""
     remedy = f"give {option('spacing=', '--pixel')} for lengths"
-    if is_on_earth:
-        first, second = (f"{step * _EARTH_RADIUS:.4g}" for step in steps)
+    if radius:
+        first, second = (f"{step * radius:.4g}" for step in steps)
         example = option(f"spacing=[{first}, {second}] * astropy.units.km", f"--pixel {first}km,{second}km")
-        remedy = f"to measure against distance on the Earth, give {example}"
-    note(f"{remark}, and k is per radian of arc; {remedy}.{strain}")
+        remedy = f"to measure against distance on the ground, give {example}"
+    note(f"{remark}, and k is per radian of arc; {remedy}.{_stretch_remark(stretch)}")
 
 
 def _on_the_sphere(axes: Sequence[Axis]) -> list[float]:
@@ -103,25 +117,48 @@ def _on_the_sphere(axes: Sequence[Axis]) -> list[float]:
             "their steps cannot be compared; select one of the others, or give the spacing in one unit of length."
         )
     latitude = next(axis for axis in axes if axis.coordinate.direction == "latitude")
-    radians = _size(latitude.unit, _RADIANS) or _RADIANS["deg"]
-    shrinking = np.cos(np.mean(latitude.ends) * radians)
-    steps = [axis.sampling.step * radians * (1 if axis is latitude else shrinking) for axis in axes]
+    shrinking = np.cos(np.radians(np.mean(latitude.ends)))
+    steps = [math.radians(axis.sampling.step) * (1 if axis is latitude else shrinking) for axis in axes]
     remark = f"a degree of longitude is taken as {shrinking:.3f} of a degree of latitude, as at the centre"
-    stretch = np.abs(np.cos(np.array(latitude.ends) * radians) / shrinking - 1).max()
-    _note_arcs(steps, latitude.coordinate.is_on_earth, remark, stretch)
+    stretch = np.abs(np.cos(np.radians(latitude.ends)) / shrinking - 1).max()
+    radius = _EARTH_RADIUS if latitude.coordinate.is_on_earth else None
+    if (placement := latitude.coordinate.placement) is not None and (body := placement.system.ellipsoid):
+        radius = (2 * body.semi_major_metre + body.semi_minor_metre) / 3e3
+    _note_arcs(steps, radius, remark, stretch)
     return steps
+
+
+def _on_the_ground(axes: Sequence[Axis], placements: Sequence[Placement]) -> tuple[list[float], str]:
+    """The true steps at the centre of a projected map, in the unit of its coordinates if that is a length."""
+    steps = [axis.sampling.step for axis in axes]
+    down, across = np.meshgrid(*([np.mean(axis.ends), *axis.ends] for axis in axes))
+    vectors = ground_steps(placements, [down.ravel(), across.ravel()], steps)
+    sizes = np.linalg.norm(vectors, axis=-1)
+    if not np.all(sizes[0] > 0):
+        raise ValueError(
+            f"the centre of the map lies outside its projection; mend that, or give {option('spacing=', '--pixel')}."
+        )
+    check_shear(np.dot(*vectors[0]) / sizes[0].prod())
+    if remark := _stretch_remark(np.nanmax(np.abs(sizes / sizes[0] - 1))):
+        note(f"the pixel size is the true one at the centre.{remark} Smaller parts of it would change less.")
+    unit = axes[0].unit if size_of(axes[0].unit, "m") else "m"
+    true = sizes[0] / (size_of(unit, "m") or 1)
+    return (steps if np.allclose(true, steps, rtol=_TRUE_ENOUGH, atol=0) else true.tolist()), unit
 
 
 def spacing_of(axes: Sequence[Axis]) -> tuple[list[float], str]:
     """The steps in one unit, and that unit."""
     if len(axes) > 1 and any(axis.coordinate.direction for axis in axes):
         return _on_the_sphere(axes), "rad"
+    placements = [own for axis in axes if (own := axis.coordinate.placement) and own.system.is_projected]
+    if len(placements) == len(axes) == 2:
+        return _on_the_ground(axes, placements)
     steps = [axis.sampling.step for axis in axes]
     units = [axis.unit for axis in axes]
-    for table, common in ((_RADIANS, "rad"), (_METRES, units[0])):
-        sizes = [size for unit in units if (size := _size(unit, table))]
+    for base, common in (("rad", "rad"), ("m", units[0])):
+        sizes = [size for unit in units if (size := size_of(unit, base))]
         if len(sizes) == len(axes):
-            return [step * size / (_size(common, table) or 1) for step, size in zip(steps, sizes, strict=True)], common
+            return [step * size / (size_of(common, base) or 1) for step, size in zip(steps, sizes, strict=True)], common
     if len(set(units)) > 1:
         listing = ", ".join(f"{axis.coordinate.name} in {axis.unit or 'no unit'}" for axis in axes)
         raise ValueError(f"the coordinates are in units that cannot be compared ({listing}); give the spacing.")
@@ -153,8 +190,9 @@ def spacing_of_swath(swath: Swath, dims: Sequence[str]) -> list[float]:
     if np.ptp(typical) < SAME_PIXELS * typical[0]:
         typical[:] = typical.mean()
     steps = [float(typical[swath.dims.index(name)]) for name in dims]
+    check_shear(shear)
     remark = "the pixel size is the median of those that the latitudes and longitudes give"
     if shear > _TOLERATED_STRETCH:
         remark += f"; a shear of {np.degrees(np.arcsin(min(shear, 1))):.1f} deg is ignored"
-    _note_arcs(steps, True, remark, np.abs(sizes / typical - 1).max())
+    _note_arcs(steps, _EARTH_RADIUS, remark, np.abs(sizes / typical - 1).max())
     return steps

@@ -9,8 +9,8 @@ import numpy as np
 
 from jaxspec.fields.grid import Grid
 from jaxspec.intake.lazy import Sliceable, transposed
+from jaxspec.intake.projections import Placement
 from jaxspec.intake.wcs import Geometry
-from jaxspec.runtime.notes import option
 
 Direction: TypeAlias = Literal["latitude", "longitude", ""]
 
@@ -27,7 +27,7 @@ class Coordinate(NamedTuple):
     values: np.ndarray  # numbers, datetime64, timedelta64, or the dates of a climate model's calendar
     unit: str = ""
     direction: Direction = ""
-    system: str = ""  # the map projection of the Earth that it belongs to, such as "EPSG:32632"
+    placement: Placement | None = None  # in the reference system of a planet, if one is declared
 
     @property
     def is_count(self) -> bool:
@@ -37,9 +37,7 @@ class Coordinate(NamedTuple):
 
     @property
     def is_on_earth(self) -> bool:
-        """Whether it is an angle on the Earth, or one at which a satellite sees it."""
-        if self.system == "geostationary":
-            return self.unit.startswith("rad")
+        """Whether it is an angle on the Earth or another planet, and not on the sky."""
         return bool(self.direction) and not _CELESTIAL.fullmatch(self.name)
 
 
@@ -48,33 +46,6 @@ def direction_of(*words: str) -> Direction:
     for direction, pattern in _DIRECTIONS.items():
         if any(re.fullmatch(pattern, word.lower()) for word in words):
             return direction
-    return ""
-
-
-def unit_of_system(well_known_text: str) -> str:
-    """The unit of a map's coordinate system, which its WKT names last."""
-    units = re.findall(r'UNIT\["([^"]+)"', well_known_text)
-    unit = units[-1].lower() if units else ""
-    if "foot" in unit:
-        return "ft"
-    return {"metre": "m", "meter": "m", "degree": "deg"}.get(unit, unit)
-
-
-def code_of_system(well_known_text: str) -> str:
-    """The EPSG code of a projected coordinate system, with which its WKT ends; empty for any other."""
-    code = re.search(r'(?:AUTHORITY|ID)\["EPSG", *"?(\d+)"?\]\s*\]\s*$', well_known_text)
-    return f"EPSG:{code[1]}" if code and well_known_text.startswith("PROJ") else ""
-
-
-def strain_of_system(description: str) -> str:
-    """A warning for the projections whose unit is far from a distance. It takes a WKT, or a CF grid mapping's name."""
-    if re.search(r'^mercator|(PROJECTION|METHOD)\["(Popular[^"]*)?Mercator', description):
-        return "the map is in Mercator's projection, whose metres are true at one latitude only; reproject it."
-    if re.search(r'^geostationary|(PROJECTION|METHOD)\["Geostationary', description):
-        return (
-            "the map is in a geostationary satellite's view, whose pixels grow away from the point below it. To "
-            f"measure against distance, reproject it, or give their local size as {option('spacing=', '--pixel')}."
-        )
     return ""
 
 

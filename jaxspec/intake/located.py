@@ -11,6 +11,7 @@ from jaxspec.fields.maps import Map
 from jaxspec.intake.coordinates import SAME_PIXELS, Axis, read_axis, spacing_of, spacing_of_swath
 from jaxspec.intake.labelled import Coordinate, Labelled, StatedGrid, check_same_sky
 from jaxspec.intake.lazy import LazyArray, Sliceable, rearranged
+from jaxspec.intake.projections import Placement, displacement
 from jaxspec.intake.sources import label
 from jaxspec.intake.stokes_axis import in_stokes_order
 from jaxspec.intake.units import conversion, factor_to_first, wavenumbers_per
@@ -71,15 +72,25 @@ def _matching_rows(ours: Coordinate, theirs: Coordinate) -> np.ndarray | None:
     return rows if np.array_equal(theirs.values[rows], ours.values) else None
 
 
+def _check_same_system(ours: Sequence[Coordinate | None], theirs: Sequence[Coordinate | None], name: str) -> None:
+    """Equal coordinates in two projections are different places."""
+    own, other = ([axis for axis in axes if axis and axis.placement] for axes in (ours, theirs))
+    if len(own) != 2 or not other:
+        return
+    placements = [cast(Placement, axis.placement) for axis in (*own, other[0])]
+    step = np.hypot(*placements[0].direction) * abs(float(own[0].values[1] - own[0].values[0]))
+    if not displacement(placements[:2], placements[2], [float(axis.values[0]) for axis in own]) < _SAME_PLACE * step:
+        first, _, second = (placement.system.name for placement in placements)
+        raise ValueError(
+            f"{name} is in {second}, but the data are in {first}; {_REPROJECT}. If its pixels do match, give it as a "
+            "plain array."
+        )
+
+
 def _rows_of_companion(ours: Coordinate | None, theirs: Coordinate | None, size: int, name: str) -> np.ndarray:
     """For each stored row of the data, that of the companion, which has `size` rows."""
     if ours is None or theirs is None or (ours.is_count != theirs.is_count and len(ours.values) == size):
         return np.arange(size)
-    if ours.system and theirs.system and ours.system != theirs.system:
-        raise ValueError(
-            f"{name} is in {theirs.system}, but the data are in {ours.system}; {_REPROJECT}. If its pixels do match, "
-            "give it as a plain array."
-        )
     is_in_another_unit = ours.unit and theirs.unit and ours.unit != theirs.unit and not ours.direction
     if is_in_another_unit and (factor := conversion(theirs.unit, ours.unit)):
         theirs = theirs._replace(values=theirs.values * factor)
@@ -144,6 +155,7 @@ class Located:
         values = other.values if hasattr(other.values, "shape") else as_float(other.values, name)
         if len(other.dims) >= len(stored):
             other = other.transposed_like(self.source)
+            _check_same_system(self.source.coordinates, other.coordinates, name)
             trailing = slice(-len(stored), None)
             pairs = zip(
                 self.source.coordinates[trailing],

@@ -81,6 +81,15 @@ def conversion(given: str, wanted: str, power: int = 1) -> float | None:
     return 1.0 if re.fullmatch(spellings[power], given.lower()) else None
 
 
+def size_of(unit: str, common: str) -> float | None:
+    """`conversion` for a coordinate. Words may be in the plural, or in capitals; symbols may not, as ms shows."""
+    if not (unit and common):
+        return None
+    is_word = len(unit) > 2 or unit.isupper()
+    spelling = unit.lower().removesuffix("s").replace("metre", "meter") if is_word else unit
+    return conversion(unit, common) or conversion(spelling, common)
+
+
 def factor_to_first(unit: str, first_unit: str, name: str, first_name: str) -> float:
     """The factor that brings one of several splits or Stokes maps to the unit of the first."""
     factor = 1.0 if unit in ("", first_unit) else conversion(unit, first_unit)
@@ -150,6 +159,16 @@ def power_unit(units: tuple[str, str], spacing_unit: str, ndim: int) -> str:
     if "/" in str(first * second) + volume and (extent := parse_unit(volume)) is not None:
         return str(first * second * extent)
     return f"{first * second} {volume}".strip()
+
+
+def density_unit(value_unit: str, frequency_unit: str) -> str:
+    """The unit of a series' power, in astropy's notation where it can be written so; empty if the series has none."""
+    value, frequency = map(parse_unit, (value_unit, frequency_unit))
+    if not value_unit or value is None or frequency is None:
+        return f"({value_unit})^2" * bool(value_unit) + f" / {bracketed(frequency_unit)}" * bool(
+            value_unit and frequency_unit
+        )
+    return str(value**2 / frequency)
 
 
 def bracketed(unit: str) -> str:

@@ -16,6 +16,7 @@ if TYPE_CHECKING:
 
 Box = tuple[slice, slice]
 _CYLINDRICAL = 2  # wcslib's number for that family of projections
+_MOST_SHEAR = 8  # degrees; this much changes a pixel's area, and so the power, by 1%
 _TOLERATED_STRAIN = 0.01  # a projection that misplaces wavenumbers by less than this fraction gets no note
 # The unit that each has by definition, and whether it gives the side of the whole map, as in simulated lensing maps.
 _SIZE_CARDS = {"PIXSCALE": ("", False), "SECPIX": ("arcsec", False), "ANGLE": ("deg", True)}
@@ -52,12 +53,14 @@ class Geometry(NamedTuple):
 
     def spacing(self, box: Box) -> np.ndarray:
         """The true angular steps at the centre of a patch, in radians."""
-        spacing = np.linalg.norm(self.steps(*_centre(box)), axis=-1)
+        steps = self.steps(*_centre(box))
+        spacing = np.linalg.norm(steps, axis=-1)
         if not np.all(spacing > 0):
             raise ValueError(
                 "the centre of the map is not on the sky in its WCS; mend the header, or give "
                 f"{option('spacing=', '--pixel')}."
             )
+        check_shear(np.dot(*steps) / spacing.prod())
         return spacing
 
     def strain(self, box: Box) -> tuple[float, float]:
@@ -100,6 +103,15 @@ def whole(shape: tuple[int, ...]) -> Box:
 
 def _centre(box: Box) -> list[float]:
     return [(part.start + part.stop - 1) / 2 for part in box]
+
+
+def check_shear(cosine: float) -> None:
+    """Refuse pixels whose axes meet at an angle with this cosine, if they cannot be taken as rectangles."""
+    if (shear := np.degrees(np.arcsin(min(abs(cosine), 1)))) > _MOST_SHEAR:
+        raise ValueError(
+            f"the pixels are sheared by {shear:.0f} deg, so they cannot be taken as rectangles. Reproject the map onto "
+            "a local grid, for example with reproject or gdalwarp."
+        )
 
 
 def warn_of_strain(shear: float, change: float, name: str) -> None:

@@ -1,6 +1,7 @@
 """Opening inputs with clear errors, and writing outputs whole or not at all."""
 
 import contextlib
+import errno
 import os
 import secrets
 import zipfile
@@ -13,6 +14,24 @@ from jaxspec.runtime.notes import option
 
 PathLike = str | os.PathLike[str]
 DRAFTS: set[Path] = set()  # files being written, for whoever ends the process abruptly to remove
+_KEPT_OF_A_NAME = 16  # characters in the name of a draft, which must still tell the format
+
+
+class WriteError(OSError):
+    """Its cause is the error of the system."""
+
+
+@contextlib.contextmanager
+def naming(path: Path) -> Iterator[None]:
+    """Say which output failed. A library knows only the draft's name, or none."""
+    try:
+        yield
+    except OSError as error:
+        cause = error.__cause__ if isinstance(error, WriteError) else error
+        reason = getattr(cause, "strerror", None) or cause
+        raise WriteError(
+            f"{path} could not be written ({reason}); free some space, or choose another place."
+        ) from cause
 
 
 def check_input(path: PathLike) -> Path:
@@ -47,6 +66,10 @@ def reading(path: Path) -> Iterator[None]:
         zlib.error,
         zipfile.BadZipFile,
     ) as error:
+        if getattr(error, "errno", None) == errno.ENOMEM:
+            raise MemoryError(
+                f"{path} does not fit in the memory that is allowed; raise the limit, or split it."
+            ) from error
         reason = (str(error).strip().splitlines() or [type(error).__name__])[0][:120]
         raise ValueError(f"{path} is truncated or damaged ({reason}); fetch or write it again.") from error
 
@@ -71,16 +94,23 @@ def check_output(path: PathLike, overwrite: bool, inputs: Iterable[PathLike] = (
 
 
 @contextlib.contextmanager
-def writing(path: PathLike, overwrite: bool) -> Iterator[Path]:
+def drafting(path: PathLike, overwrite: bool) -> Iterator[Path]:
     """Yield a new name with the same ending beside `path`, and move that file into place if all goes well."""
     path = check_output(path, overwrite)
-    draft = path.resolve().with_name(f".{secrets.token_hex(4)}.{path.name[-200:]}")
+    draft = path.resolve().with_name(f".{secrets.token_hex(4)}.{path.name[-_KEPT_OF_A_NAME:]}")
     DRAFTS.add(draft)
     try:
         yield draft
-        with draft.open("rb+") as file:
+        with naming(path), draft.open("rb+") as file:
             os.fsync(file.fileno())
         os.replace(draft, check_output(path, overwrite).resolve())
     finally:
         draft.unlink(missing_ok=True)
         DRAFTS.discard(draft)
+
+
+@contextlib.contextmanager
+def writing(path: PathLike, overwrite: bool) -> Iterator[Path]:
+    """`drafting` for one file alone, which an error then names."""
+    with drafting(path, overwrite) as draft, naming(Path(path)):
+        yield draft

@@ -264,15 +264,17 @@ def test_bad_input_ends_in_one_line_and_no_file(arguments, message):
     assert message in error
 
 
-def test_no_cache_holds_against_the_variables_of_jax(tmp_path):
+def test_the_cache_of_jax_is_respected_unless_it_is_turned_off(tmp_path):
     np.savetxt("series.txt", np.random.default_rng(0).normal(size=50))
     variables = {
         "JAX_COMPILATION_CACHE_DIR": str(tmp_path / "cache"),
         "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
     }
-    environment = {**os.environ, **variables, "JAXSPEC_CACHE": ""}
+    environment = {**os.environ, **variables}
     subprocess.run([*COMMAND, "psd", "series.txt", "--no-cache"], env=environment, check=True, capture_output=True)
     assert not list(tmp_path.glob("cache/*"))
+    subprocess.run([*COMMAND, "psd", "series.txt"], env=environment, check=True, capture_output=True)
+    assert list(tmp_path.glob("cache/*"))
 
 
 def test_psd_states_its_unit_of_frequency():
@@ -298,9 +300,10 @@ def test_help_does_not_import_jax():
     assert not {"jax", "numpy"} & {line.split("|")[-1].strip() for line in result.stderr.splitlines()}
 
 
-def test_ctrl_c_ends_cleanly_and_the_cache_fills(tmp_path):
+def test_ctrl_c_ends_cleanly(tmp_path):
     write("a.fits", np.random.default_rng(0).normal(size=(48, 48)))
-    environment = {**os.environ, "JAXSPEC_CACHE": str(tmp_path / "cache")}
+    environment = {**os.environ, "JAX_COMPILATION_CACHE_DIR": str(tmp_path / "cache")}
+    environment["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0"  # a first entry shows that the work has begun
     with subprocess.Popen(
         [*COMMAND, "estimate", "a.fits", "--method", "optimal", "-o", "out.ecsv"],
         stderr=subprocess.PIPE,

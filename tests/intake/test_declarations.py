@@ -104,7 +104,7 @@ def test_a_map_of_the_earth_is_no_sky():
     array = xarray.DataArray(
         PIXELS, {"y": 60.115 - 0.01 * np.arange(24), "x": 0.01 * np.arange(32), "crs": crs}, ("y", "x")
     )
-    with pytest.warns(js.AssumptionWarning, match=r"distance on the Earth, give spacing=\[1.112, 0.556\]"):
+    with pytest.warns(js.AssumptionWarning, match=r"distance on the ground, give spacing=\[1.112, 0.556\]"):
         result = js.estimate(array, method="pseudo")
     ax = js.plot.bandpowers(result)
     assert (ax.get_xlabel(), ax.get_ylabel()) == ("wavenumber $k$ [1 / rad]", "$P(k)$")

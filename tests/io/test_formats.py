@@ -8,6 +8,7 @@ import zipfile
 import astropy.units as u
 import netCDF4
 import numpy as np
+import pyproj
 import pytest
 import rasterio
 import xarray
@@ -56,7 +57,9 @@ def test_ascii_grid(tmp_path):
 
     assert_read(write(5e6, 25), (25, 25), "m")
     assert_read(write(59.9, 0.01), tuple(np.radians([0.01, 0.005])), "rad")
-    (tmp_path / "a.prj").write_text('PROJCS["local",GEOGCS["WGS",UNIT["Degree",0.01745]],UNIT["Meter",1.0]]')
+    with pytest.raises(ValueError, match="metres or degrees"):
+        js.read_map(write(40, 0.25))
+    (tmp_path / "a.prj").write_text(pyproj.CRS(32632).to_wkt("WKT1_ESRI"))
     assert_read(write(59.9, 0.01), (0.01, 0.01), "m")
     with pytest.raises(ValueError, match="21 by 24 numbers"):
         js.read_map(write(5e6, 25, rows=21))
@@ -156,28 +159,23 @@ def test_times_are_planes_wherever_they_are_stored(tmp_path, planes):
     assert_read(tmp_path / "a.nc", (1, 1), "km", plane=1)
 
 
-@pytest.mark.parametrize("mapping", ["mercator", "geostationary"])
-def test_a_grid_mapping_that_distorts_distances_gets_a_note(mapping):
-    system = xarray.DataArray(0, attrs={"grid_mapping_name": mapping})
-    unit = {"mercator": "m", "geostationary": "rad"}[mapping]
-    axes = {name: (name, 1e-4 * steps, {"units": unit}) for name, steps, _ in KILOMETRES.values()}
-    with pytest.warns(js.AssumptionWarning, match="reproject"):
-        result = js.estimate(xarray.DataArray(HEIGHTS, {**axes, "crs": system}, ("y", "x")), method="pseudo")
-    assert "ell" not in js.plot.bandpowers(result).get_xlabel()
+def test_an_incomplete_grid_mapping_is_refused():
+    system = xarray.DataArray(0, attrs={"grid_mapping_name": "geostationary"})
+    axes = {name: (name, 1e-4 * steps, {"units": "rad"}) for name, steps, _ in KILOMETRES.values()}
+    with pytest.raises(ValueError, match=r"grid mapping is incomplete.*spacing="):
+        js.estimate(xarray.DataArray(HEIGHTS, {**axes, "crs": system}, ("y", "x")))
 
 
-def test_rasters_in_mercator_or_in_two_systems_get_a_note(tmp_path):
+def test_rasters_in_two_systems_are_refused(tmp_path):
     def raster(code):
         layout = {"height": 20, "width": 24, "count": 1, "dtype": "float64", "crs": f"EPSG:{code}"}
         with rasterio.open(tmp_path / "a.tif", "w", transform=rasterio.Affine(30, 0, 0, 0, -30, 0), **layout) as file:
             file.write(np.abs(HEIGHTS), 1)
         return js.read_map(tmp_path / "a.tif")
 
-    with pytest.warns(js.AssumptionWarning, match="Mercator"):
-        raster(3857)
     with warnings.catch_warnings(action="error"):  # UTM is a transverse Mercator, and true to 0.1%
         first, second = raster(32632), raster(32633)
-    with pytest.raises(ValueError, match="EPSG:32633, but the data are in EPSG:32632"):
+    with pytest.raises(ValueError, match=r"33N, but the data are in .* 32N"):
         js.estimate(first, mask=second, method="pseudo")
 
 

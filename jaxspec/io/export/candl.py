@@ -13,7 +13,7 @@ import numpy as np
 
 from jaxspec.inference.result import Result
 from jaxspec.io.export.multipoles import in_multipoles
-from jaxspec.io.files import PathLike
+from jaxspec.io.files import PathLike, naming
 from jaxspec.runtime.notes import option
 from jaxspec.runtime.types import Array
 
@@ -112,7 +112,7 @@ def write_candl(result: Result, folder: PathLike, *, lmax: int | None = None, ov
     if not isinstance(result, Result):
         raise TypeError(f"write_candl takes what estimate returns, not {type(result).__name__}; write SACC instead.")
     folder = check_folder(folder, overwrite)
-    with tempfile.TemporaryDirectory(dir=folder.parent, prefix=".") as scratch:
+    with naming(folder), tempfile.TemporaryDirectory(dir=folder.parent, prefix=".") as scratch:
         (draft := Path(scratch, "new")).mkdir()
         _write_files(result, draft, folder.name, lmax)
         if folder.exists() and any(folder.iterdir()):

@@ -1,5 +1,7 @@
 """Figures for the command to save."""
 
+import io
+from pathlib import Path
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
@@ -11,3 +13,10 @@ def new_figure(width: float, height: float) -> "Figure":
     from matplotlib.figure import Figure
 
     return Figure(figsize=(width, height), dpi=140, layout="constrained")
+
+
+def save_figure(figure: "Figure", path: Path) -> None:
+    """It is drawn in memory first, since Matplotlib's PDF back end hides a failed write behind an error of its own."""
+    picture = io.BytesIO()
+    figure.savefig(picture, format=path.suffix[1:].lower())
+    path.write_bytes(picture.getvalue())

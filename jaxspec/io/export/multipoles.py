@@ -1,5 +1,6 @@
 """A result as CMB likelihoods want it: D_ell in uK^2, with windows at whole multipoles from 2."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -25,11 +26,25 @@ class Multipoles(NamedTuple):
     fiducial: np.ndarray  # [spectrum, ell], in the form that `windows` takes
 
 
+def check_is_map(ndim: int, what: str) -> None:
+    if ndim != 2:
+        raise ValueError(f"{what} holds the spectra of 2-D maps; write this result as .ecsv or .fits.")
+
+
+def check_is_cmb(top: float, spacing_unit: str, is_on_earth: bool, units: Sequence[str], what: str) -> None:
+    """Refuse maps in these `units`, whose wavenumbers reach the `top`, if they cannot be those of the CMB."""
+    if spacing_unit not in ("", "rad") or is_on_earth or not 10 < top < _LARGEST_MULTIPOLE:
+        raise ValueError(f"{what} needs multipoles up to {_LARGEST_MULTIPOLE:g}; give the pixel size as an angle.")
+    for unit in units:
+        if unit and kelvin_per(unit) is None:
+            raise ValueError(f"CMB likelihoods need a temperature, but the map is in {unit}; convert it to uK first.")
+
+
 def highest_wavenumber(result: Result, what: str) -> float:
     """The highest that a result responds to, if it is one that `what` can hold."""
-    is_split_by_direction = np.ndim(next(iter(by_name(result.power).values()))) > 1
-    if len(result.settings.get("shape", ())) != 2 or is_split_by_direction:
-        raise ValueError(f"{what} holds the isotropic spectra of a 2-D map; write this result as .ecsv or .fits.")
+    check_is_map(len(result.settings.get("shape", ())), what)
+    if np.ndim(next(iter(by_name(result.power).values()))) > 1:
+        raise ValueError(f"{what} holds isotropic spectra, without sectors; write this result as .ecsv or .fits.")
     return float(np.ceil(response_of(result).k[-1] if result.estimator is None else result.estimator.grid.k.max()) + 1)
 
 
@@ -41,19 +56,14 @@ def _to_microkelvin(result: Result) -> float:
             remedy = option("js.Map(pixels, grid, 'K', 'rad')", "--unit K")
             raise ValueError(f"the map does not give its unit, and is too faint to be in uK; name it, as in {remedy}.")
         note("the map does not give its unit, and is taken to be in uK.")
-    elif (size := kelvin_per(unit)) is None:
-        raise ValueError(f"CMB likelihoods need a temperature, but the map is in {unit}; convert it to uK first.")
-    else:
-        return size / _MICROKELVIN
-    return 1.0
+    return (kelvin_per(unit) or _MICROKELVIN) / _MICROKELVIN
 
 
 def in_multipoles(result: Result, lmax: int | None, what: str) -> Multipoles:
     """Above `lmax`, the spectrum is taken to go on from its last value with the shape of the fiducial."""
     top = highest_wavenumber(result, what)
-    is_on_sky = result.spacing_unit in ("", "rad") and not result.settings.get("geographic")
-    if not is_on_sky or not 10 < top < _LARGEST_MULTIPOLE:
-        raise ValueError(f"{what} needs multipoles up to {_LARGEST_MULTIPOLE:g}; give the pixel size as an angle.")
+    maps = result.autos or [result]
+    check_is_cmb(top, result.spacing_unit, "geographic" in result.settings, [own.unit for own in maps], what)
     if lmax is not None and lmax < result.edges[-1]:
         raise ValueError(f"lmax = {lmax} lies below the last bin edge, {result.edges[-1]:g}; raise it.")
     response = response_of(result, np.arange(2.0, top))
@@ -64,7 +74,6 @@ def in_multipoles(result: Result, lmax: int | None, what: str) -> Multipoles:
     ell = response.k[: last + 1]
     windows[..., last] = np.sum(response.windows[..., last:] * tail, -1)
 
-    maps = result.autos or [result]
     scale = np.prod([_to_microkelvin(own) for own in maps]) ** (2 / len(maps))
     spectra = by_name(result.power)
     centres = np.asarray(result.k)

@@ -6,6 +6,7 @@ another spectrum, such as that of BB to EE, is one more column of the same matri
 """
 
 import json
+import re
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -13,10 +14,11 @@ import numpy as np
 from jaxspec import __version__
 from jaxspec.fields.stokes import Stokes
 from jaxspec.inference.joint.estimator import joint_plan_of, sparse_windows
-from jaxspec.inference.joint.result import JointResult
+from jaxspec.inference.joint.result import JointResult, one_spectrum
 from jaxspec.inference.response import response_of
 from jaxspec.inference.result import Result, by_name
-from jaxspec.io.export.multipoles import Multipoles, highest_wavenumber, in_multipoles
+from jaxspec.io.export.multipoles import Multipoles, check_is_map, highest_wavenumber, in_multipoles
+from jaxspec.io.export.names import for_fits
 from jaxspec.io.files import PathLike, writing
 from jaxspec.runtime.notes import option
 from jaxspec.runtime.types import Array
@@ -27,11 +29,20 @@ if TYPE_CHECKING:
 _FIELDS = {"T": "0", "E": "e", "B": "b"}
 _QUANTITIES = {0: "cmb_temperature", 2: "cmb_polarization"}
 _SO_LMAX = 9000  # as far as MFLike asks for a theory by default
+_FEWEST_MULTIPOLES = 30
 _NODES = 20_000  # of the windows, if whole multipoles would be too few or too many
 
 
 def _nodes(top: float) -> np.ndarray:
-    return np.arange(top) if 100 < top < 1e5 else np.linspace(0, top, _NODES)
+    """Every multipole, or evenly spaced ones if they are too many. Only wavenumbers far below them are not whole."""
+    if top < _FEWEST_MULTIPOLES:
+        return np.linspace(0, top, _NODES)
+    step = 1 if top < 5 * _NODES else int(top) // _NODES
+    return np.arange(0, int(top) + step - 1, step)
+
+
+def _unit(unit: str) -> str:
+    return for_fits(re.sub("[\u00b5\u03bc]", "u", unit)) or "none"
 
 
 def _add_spectrum(
@@ -78,7 +89,7 @@ def write_sacc(
     import sacc
 
     maps = 2 if result.autos else 1
-    channels = np.atleast_1d(tracer or []).tolist()
+    channels = [for_fits(name) for name in np.atleast_1d(tracer or []).tolist()]
     frequencies = np.atleast_1d(frequency or []).tolist()
     if (channels or frequencies) and not len(channels) == len(frequencies) == maps:
         raise ValueError(
@@ -87,6 +98,7 @@ def write_sacc(
     content = (
         in_multipoles(result, max(_SO_LMAX, int(result.edges[-1]) + 1), "SACC") if channels else _as_measured(result)
     )
+    units = [own.unit for own in result.autos or [result]]
     data = sacc.Sacc()
 
     def tracer_of(field: str, side: int) -> str:
@@ -99,7 +111,7 @@ def write_sacc(
             band = {"nu": np.array([frequencies[which]], float), "bandpass": np.ones(1)}
             data.add_tracer("NuMap", name, ell=ell, beam=np.ones(len(ell)), map_unit="uK_CMB", **common, **band)
         elif name not in data.tracers:
-            data.add_tracer("Map", name, ell=ell, beam=np.ones(len(ell)), **common)
+            data.add_tracer("Map", name, ell=ell, beam=np.ones(len(ell)), map_unit=_unit(units[which]), **common)
         return name
 
     for position, name in enumerate(content.names):
@@ -117,18 +129,22 @@ def write_joint_sacc(result: JointResult, path: PathLike, overwrite: bool) -> No
     import sacc
 
     grid = result.estimator.grid
-    if grid.ndim != 2:
-        raise ValueError("SACC holds the spectra of 2-D maps; write this result as .ecsv or .fits.")
+    check_is_map(grid.ndim, "SACC")
     fields = joint_plan_of(result.estimator).fields
-    (ell, windows), sources = sparse_windows(result.estimator, _nodes(np.ceil(grid.k.max()) + 1))
+    ell = _nodes(np.ceil(grid.k.max()) + 1)
+    (_, windows), sources = sparse_windows(result.estimator, ell)
     letters = "".join(Stokes(components).fields for components in fields.components)
     data = sacc.Sacc()
+    units = list(result.units.values())
+    # The windows are those of the stored maps, so a declared beam that is still in one is its tracer's.
+    own_labels = [fields.labels[fields.span(number).start] for number in range(len(units))]
+    beams = [np.sqrt(one_spectrum(result, (label, label)).beam_power(ell)) for label in own_labels]
     tracers = []
     for letter, owner in zip(letters, fields.owners, strict=True):
         spin = 0 if letter == "T" else 2
-        tracers.append(fields.names[owner] + f"_s{spin}" * (fields.components[owner] == "TQU"))
+        tracers.append(for_fits(fields.names[owner]) + f"_s{spin}" * (fields.components[owner] == "TQU"))
         if tracers[-1] not in data.tracers:
-            data.add_tracer("Map", tracers[-1], spin=spin, ell=ell, beam=np.ones(len(ell)))
+            data.add_tracer("Map", tracers[-1], spin=spin, ell=ell, beam=beams[owner], map_unit=_unit(units[owner]))
 
     def ordered(position: int) -> list[int]:
         """SACC's types put the scalar first."""

@@ -3,7 +3,6 @@
 import csv
 import importlib.util
 import json
-import re
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
@@ -15,10 +14,13 @@ from jaxspec import __version__
 from jaxspec.inference.joint.result import JointResult, column_name, one_spectrum
 from jaxspec.inference.result import Result, column_units
 from jaxspec.intake.units import parse_unit, power_unit
+from jaxspec.io.export.names import for_fits, for_spreadsheets, printable
 from jaxspec.io.export.sacc import write_joint_sacc, write_sacc
 from jaxspec.io.files import PathLike, writing
 from jaxspec.runtime.notes import option
 from jaxspec.runtime.types import Array
+
+_FITS_CARD = 68  # characters of text
 
 
 def table_format(path: PathLike, formats: Sequence[str] = ("sacc", "ecsv", "csv", "fits")) -> str:
@@ -31,10 +33,6 @@ def table_format(path: PathLike, formats: Sequence[str] = ("sacc", "ecsv", "csv"
     return kind
 
 
-def _printable(text: str) -> str:
-    return re.sub(r"[\x00-\x1f\x7f]", " ", text)
-
-
 def _write_csv(path: Path, columns: dict[str, np.ndarray], units: dict[str, str], settings: dict[str, Any]) -> None:
     """Readers of CSV agree on no comment syntax, so the units and settings are two more cells of the first row."""
     rows = [[*row, "", ""] for row in zip(*(values.tolist() for values in columns.values()), strict=True)]
@@ -43,7 +41,7 @@ def _write_csv(path: Path, columns: dict[str, np.ndarray], units: dict[str, str]
         json.dumps(settings),
     )  # JSON begins with a brace, so it is never a formula
     with path.open("w", newline="", encoding="utf-8") as file:
-        csv.writer(file).writerows([[*columns, "units", "settings"], *rows])
+        csv.writer(file).writerows([[*map(for_spreadsheets, columns), "units", "settings"], *rows])
 
 
 def write_columns(
@@ -60,8 +58,13 @@ def write_columns(
 
     kind = table_format(path, ("ecsv", "csv", "fits"))
     settings = {"jaxspec": __version__, **settings}
-    units = {name: _printable(unit) for name, unit in units.items() if unit}
-    table = Table(columns, units={name: parse_unit(unit) for name, unit in units.items()})
+    units = {name: printable(unit) for name, unit in units.items() if unit}
+    spelled = {name: for_fits(name, _FITS_CARD) if kind == "fits" else printable(name) for name in columns}
+    if renamed := {spelling: name for name, spelling in spelled.items() if spelling != name}:
+        settings["column_names"] = renamed
+    table = Table(list(columns.values()), names=list(spelled.values()))
+    for name, unit in units.items():
+        table[spelled[name]].unit = parse_unit(unit)
     with writing(path, overwrite) as draft, warnings.catch_warnings():
         warnings.simplefilter("ignore")  # units that FITS cannot express are kept as text
         if kind == "csv":
@@ -69,7 +72,8 @@ def write_columns(
         elif kind == "ecsv":
             table.meta.update(settings, units=units)
             table.meta.update({name: np.asarray(matrix).tolist() for name, matrix in matrices.items()})
-            table.write(draft, format="ascii.ecsv")
+            with draft.open("w", encoding="utf-8", newline="") as file:
+                table.write(file, format="ascii.ecsv")
         else:
             hdus = [fits.PrimaryHDU(), fits.table_to_hdu(table)]
             hdus[1].name = "SPECTRUM"
@@ -96,7 +100,7 @@ def _write_joint(result: JointResult, path: PathLike, overwrite: bool) -> None:
     matrices = {"covariance": result.covariance}
     if not np.array_equal(result.gaussian_covariance, result.covariance):
         matrices["gaussian_covariance"] = result.gaussian_covariance
-    settings = {**result.settings, "map_units": {name: _printable(unit) for name, unit in result.units.items()}}
+    settings = {**result.settings, "map_units": {name: printable(unit) for name, unit in result.units.items()}}
     return write_columns(path, result.columns(), units, settings, matrices, overwrite=overwrite)
 
 
@@ -140,7 +144,7 @@ def write_table(
             )
         return write_sacc(first, path, overwrite, tracer, frequency)
     parts = [entry.columns() for entry in results]
-    settings = {**first.settings, "map_unit": _printable(first.unit)}
+    settings = {**first.settings, "map_unit": printable(first.unit)}
     columns = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
     units = column_units(first, power_unit)
     if len(results) > 1:

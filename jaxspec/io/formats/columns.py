@@ -7,34 +7,13 @@ from pathlib import Path
 import numpy as np
 
 from jaxspec.io.files import PathLike, check_input, reading
+from jaxspec.io.formats.fits_tables import fits_columns
 from jaxspec.io.formats.kinds import kind_of, plain_copy
 from jaxspec.io.formats.netcdf import netcdf_columns
 from jaxspec.io.formats.opening import open_image
 from jaxspec.io.formats.text import Table, read_table
 from jaxspec.io.formats.text.cells import Decimal
 from jaxspec.io.formats.text.workbooks import read_workbook
-
-
-def _fits_table(path: Path) -> Table | None:
-    """The first table's columns of numbers. healpy packs many values into each row, and they are unpacked."""
-    from astropy.io import fits
-
-    columns = {}
-    with reading(path), warnings.catch_warnings(action="ignore"), fits.open(path, memmap=False) as hdus:
-        hdu = next((hdu for hdu in hdus if not hdu.is_image and hdu.data is not None and len(hdu.data)), None)
-        if hdu is None or "NSIDE" in hdu.header:
-            return None
-        for column in hdu.columns:
-            if hdu.data[column.name].dtype.kind not in "iuf":
-                continue
-            values = np.array(hdu.data[column.name], float).ravel()
-            if isinstance(column.null, int):
-                values[values == column.null * (column.bscale or 1) + (column.bzero or 0)] = np.nan
-            unit = column.unit or (column.name.upper() == "TIME" and hdu.header.get("TIMEUNIT"))
-            columns[f"{column.name} ({unit})" if unit else column.name] = values
-    length = len(next(iter(columns.values()), ()))
-    names = [name for name, values in columns.items() if len(values) == length]
-    return Table([columns[name] for name in names], names, path) if names else None
 
 
 def _sound(path: Path) -> Table:
@@ -69,7 +48,7 @@ def read_columns(path: PathLike, decimal: Decimal | None = None, sheet: str | No
         return netcdf_columns(path)
     if kind == "wav":
         return _sound(path)
-    if kind == "fits" and (found := _fits_table(path)) is not None:
+    if kind == "fits" and (found := fits_columns(path)) is not None:
         return found
     with open_image(path) as image:
         if len(image.shape) > 2:

@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from jaxspec.intake.cf import coordinate_of, is_time, label_data_array
+from jaxspec.intake.labelled import Coordinate
 from jaxspec.intake.sampling import DAY
 from jaxspec.intake.stokes_axis import stokes_letters
 from jaxspec.io.files import reading
@@ -25,6 +26,7 @@ if TYPE_CHECKING:
     import xarray
 
 _NOT_SPACE = ("time", "t", "valid_time", "level", "lev", "plev", "band", "channel", "stokes", "member")
+_STEP_ATTRIBUTES = {"dx": 1, "xspacing": 1, "delta_t": 1, "dt": 1, "sample_rate": -1, "sampling_rate": -1}
 _DAYS_IN_A_YEAR = {"360_day": 360, "noleap": 365, "365_day": 365, "all_leap": 366, "366_day": 366}
 
 
@@ -170,6 +172,16 @@ def _with_dates(array: "xarray.DataArray") -> "xarray.DataArray":
     return array
 
 
+def _stated_times(array: "xarray.DataArray") -> Coordinate | None:
+    """From a step or a rate among a series' attributes, as gwpy, GWOSC and PyCBC write them."""
+    attributes = {str(name).lower(): value for name, value in array.attrs.items()}
+    for name, exponent in _STEP_ATTRIBUTES.items():
+        if isinstance(value := attributes.get(name), np.number | float | int) and value > 0:
+            unit = attributes.get("xunit", attributes.get("xunits", "" if name in ("dx", "dt") else "s"))
+            return Coordinate("time", np.arange(len(array)) * float(value) ** exponent, str(unit))
+    return None
+
+
 def netcdf_columns(path: Path) -> Table:
     """The variables along the longest dimension, after its coordinate."""
     with contextlib.ExitStack() as stack:
@@ -185,14 +197,18 @@ def netcdf_columns(path: Path) -> Table:
             columns: list[np.ndarray | Sequence[str]] = [
                 np.asarray(label_data_array(array).values, float) for array in arrays.values()
             ]
+        units = [array.attrs.get("units", array.attrs.get("unit")) for array in arrays.values()]
+    names = [f"{name} ({unit})" if unit else name for name, unit in zip(arrays, units, strict=True)]
+    if time is None or time.is_count:
+        time = _stated_times(longest) or time
     if time is None:
-        return Table([np.arange(len(longest), dtype=float), *columns], ["index", *arrays], path)
+        return Table([np.arange(len(longest), dtype=float), *columns], ["index", *names], path)
     if time.values.dtype.kind == "M":
-        return Table([np.datetime_as_string(time.values, "us").tolist(), *columns], ["time", *arrays], path)
+        return Table([np.datetime_as_string(time.values, "us").tolist(), *columns], ["time", *names], path)
     if time.values.dtype.kind == "O" and hasattr(time.values[0], "calendar"):
         seconds = np.array([(date - time.values[0]).total_seconds() for date in time.values])
         year = DAY * _DAYS_IN_A_YEAR.get(time.values[0].calendar, 365.25)
-        return Table([seconds, *columns], ["time (s)", *arrays], path, year=year)
+        return Table([seconds, *columns], ["time (s)", *names], path, year=year)
     if time.values.dtype.kind not in "iuf":
-        return Table(columns, list(arrays), path)
-    return Table([time.values.astype(float), *columns], [f"time ({time.unit})", *arrays], path)
+        return Table(columns, names, path)
+    return Table([time.values.astype(float), *columns], [f"time ({time.unit})", *names], path)

@@ -9,8 +9,10 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from jaxspec.intake.labelled import Coordinate, Labelled, code_of_system, strain_of_system
+from jaxspec.intake.labelled import Coordinate, Labelled, direction_of
 from jaxspec.intake.lazy import LazyArray, Slices
+from jaxspec.intake.projections import Placement, system_of, unit_of_system
+from jaxspec.intake.wcs import check_shear
 from jaxspec.io.files import reading
 from jaxspec.io.formats.image import Image, from_labelled, quiet
 from jaxspec.io.formats.kinds import plain_copy, require
@@ -42,20 +44,27 @@ def _coordinates(raster: "DatasetReader") -> tuple[Coordinate | None, Coordinate
     transform = raster.transform
     if transform.is_identity:
         return None, None
+    system = system_of(raster.crs.to_wkt()) if raster.crs else None
+    unit, size = unit_of_system(system) if system else ("", 1.0)
     is_rotated = bool(transform.b or transform.d)
-    is_geographic = bool(raster.crs and raster.crs.is_geographic)
-    if is_rotated and is_geographic:
+    if is_rotated and unit == "deg":
         return None, None
-    down = np.hypot(transform.b, transform.e) if is_rotated else transform.e
-    across = np.hypot(transform.a, transform.d) if is_rotated else transform.a
-    y = transform.f + down * (np.arange(raster.height) + 0.5)
-    x = transform.c + across * (np.arange(raster.width) + 0.5)
-    if is_geographic:
-        return Coordinate("y", y, "deg", "latitude"), Coordinate("x", x, "deg", "longitude")
-    metres = raster.crs.linear_units_factor[1] if raster.crs and raster.crs.is_projected else None
-    unit = "m" if metres else ""
-    system = code_of_system(raster.crs.to_wkt()) if raster.crs else ""
-    return Coordinate("y", y * (metres or 1), unit, "", system), Coordinate("x", x * (metres or 1), unit, "", system)
+    down, across = np.array([[transform.b, transform.e], [transform.a, transform.d]])
+    if not (system and system.is_projected):
+        check_shear(down @ across / np.hypot(*down) / np.hypot(*across))
+    coordinates = []
+    for name, along, start, count in (
+        ("y", down, transform.f, raster.height),
+        ("x", across, transform.c, raster.width),
+    ):
+        step = np.hypot(*along) if is_rotated else along.sum()
+        origin = start * (np.array([name == "x", name == "y"]) - along / step)
+        placement = Placement(system, tuple(along / step / size), tuple(origin)) if system else None
+        direction = direction_of({"y": "lat", "x": "lon"}[name] * (unit == "deg"))
+        coordinates.append(
+            Coordinate(name, size * (start + step * (np.arange(count) + 0.5)), unit, direction, placement)
+        )
+    return coordinates[0], coordinates[1]
 
 
 def open_raster(path: Path, stack: contextlib.ExitStack) -> Image:
@@ -68,7 +77,6 @@ def open_raster(path: Path, stack: contextlib.ExitStack) -> Image:
     with reading(path), quiet(), _strictly():
         stack.enter_context(rasterio.Env())
         raster = stack.enter_context(rasterio.DatasetReader(copy.resolve(), driver=_DRIVERS))
-        coordinates = _coordinates(raster)
         bands = np.array([n for n, meaning in enumerate(raster.colorinterp) if meaning.name != "alpha"])
         scales = np.array(raster.scales)[:, None, None]
         offsets = np.array(raster.offsets)[:, None, None]
@@ -82,7 +90,7 @@ def open_raster(path: Path, stack: contextlib.ExitStack) -> Image:
 
     if raster.colorinterp[0].name == "palette":
         note(f"{path.name} has a palette. Its stored numbers are measured, and not the colours that they stand for.")
-    assumption = strain_of_system(raster.crs.to_wkt()) if raster.crs else ""
+    coordinates = _coordinates(raster)
     values = LazyArray((len(bands), raster.height, raster.width), fetch)
-    array = Labelled(values, ("band", "y", "x"), (None, *coordinates), raster.units[0] or "", assumption=assumption)
+    array = Labelled(values, ("band", "y", "x"), (None, *coordinates), raster.units[0] or "")
     return from_labelled(path, array)

@@ -12,7 +12,16 @@ from jaxspec.runtime.notes import note
 
 # The power of the map's unit in which each kind is given.
 POWERS: dict[Role, int] = {"rms": 1, "variance": 2, "ivar": -2}
+_ROUNDING = 1e-6  # of weights that are stored in single precision
 _DESCRIPTIONS = {"rms": "an rms", "variance": "a variance", "ivar": "an inverse variance"}
+
+
+def _diagonal_of_inverse(weights: np.ndarray) -> np.ndarray:
+    """[component, y, x] from matrices [component, component, y, x]. It is infinite for a component that is not seen."""
+    values, vectors = np.linalg.eigh(np.nan_to_num(weights, posinf=0, neginf=0).transpose(2, 3, 0, 1))
+    is_seen = values > _ROUNDING * values[..., -1:]
+    variances = np.sum(vectors**2 / np.where(is_seen, values, np.inf)[..., None, :], -1)
+    return np.moveaxis(np.where(np.sum(vectors**2 * ~is_seen[..., None, :], -1) > _ROUNDING, np.inf, variances), -1, 0)
 
 
 class NoiseMap(NamedTuple):
@@ -24,6 +33,8 @@ class NoiseMap(NamedTuple):
         """In the square of the map's unit. It is NaN or infinite where a pixel was not observed."""
         values = self.image.read(plane, box).astype(float)
         if values.ndim == 4 and values.shape[0] == values.shape[1]:  # a matrix over the Stokes maps, as in pixell
+            if self.power < 0:
+                return _diagonal_of_inverse(values) * self.factor**2
             values = np.einsum("iiyx->iyx", values)
         with np.errstate(divide="ignore"):
             return np.where(values < 0, np.nan, np.abs(values) ** (2 / self.power) * self.factor**2)

@@ -33,6 +33,7 @@ class Series(NamedTuple):
     first_gap: str = ""  # where in the file it begins
     year: float = YEAR  # in seconds
     stride: int = 1  # the steps between two of the `values`, if the column is not filled at each
+    value_unit: str = ""
 
     def sampling_frequency(self, unit: str) -> float:
         """Rows per `unit` of time. A step in an unknown unit is taken to be in seconds."""
@@ -141,7 +142,7 @@ def read_series(
         kept = _filled_part(values, path)
         gaps = np.arange(len(values))[kept][np.isnan(values[kept])]
         first_gap = f"at {table.place(gaps[0])}" if len(gaps) else ""
-        return Series(values[kept], first_gap=first_gap, stride=kept.step)
+        return Series(values[kept], first_gap=first_gap, stride=kept.step, value_unit=table.unit(chosen))
 
     rows, sampling = sampling_of(times, table, date_order, path)
     timing_names = ", ".join(names[n] for n in times.columns)
@@ -157,11 +158,12 @@ def read_series(
     first_gap = f"after {table.place(source[kept][gaps[0] - 1])}" if len(gaps) else ""
     unit = "s" if times.dates else time_unit or times.unit
     step = sampling.step
+    series = Series(gridded[kept], first_gap=first_gap, stride=kept.step, value_unit=table.unit(chosen))
     if unit == "sample":
-        return Series(gridded[kept], None if step == 1 else step, first_gap=first_gap, stride=kept.step)
+        return series._replace(step=None if step == 1 else step)
     if unit and (times.is_calendar or SECONDS[unit] < 1):
         if times.is_calendar and time_unit is None:
             note(f"column {timing_names} of {path} is taken to count in the unit {unit}; --time-unit changes that.")
         step *= SECONDS[unit]
         unit = "s"
-    return Series(gridded[kept], step, unit, sampling.months, first_gap, table.year, kept.step)
+    return series._replace(step=step, unit=unit, months=sampling.months, year=table.year)

@@ -226,7 +226,7 @@ class TimeFinder:
             (n for n in others if _TIME.match(self.names[n]) and _is_monotonic(peek(n))),
             (n for n in others if _TIME_OR_NOT.match(self.names[n]) and _is_monotonic(peek(n))),
             (n for n in others if _TIME.match(self.names[n])),
-            (n for n in others[:2] if len(others) > 1 and _is_on_grid(peek(n))),
+            (n for n in others[:2] if len(self.table.numeric_columns) - len(index) > 1 and _is_on_grid(peek(n))),
             index,
             (n for n in self.numeric[:1] if self._is_nearly_ordered(n)),
         )
@@ -251,8 +251,7 @@ class TimeFinder:
         """The unit of a column of numbers, and whether they stand for dates."""
         name = self.names[column]
         values = self.table.peek(column)
-        declared = re.search(rf"name: '?{re.escape(name)}'?, unit: '?([^,'}}]+)", self.table.preamble.lower())  # ECSV
-        if (unit := unit_named(declared[1] if declared else name)) is not None:
+        if (unit := unit_named(f"{name} {self.table.unit(column).lower()}")) is not None:
             return unit, False
         low = np.nanmin(values)
         high = np.nanmax(values)

@@ -11,7 +11,8 @@ from jaxspec.io.formats.text.cells import Decimal
 from jaxspec.io.theory.table import as_spectrum, read_multipole_table
 from jaxspec.runtime.notes import note, option
 
-_BEAM = re.compile(r"b(_?\{?(l|ell)|eam|\b|_)|temperature|w_?(l|ell)\b")
+_HIGHEST_PEAK = 1.2
+_BEAM = re.compile(r"t$|b(_?\{?(l|ell)|eam|\b|_)|temperature|w_?(l|ell)\b")
 _ERROR = re.compile(r"err|sig|unc|std|^d_?b")
 # A channel's number, as in B_ell_217 or bl_2, is not a power.
 _SQUARED = re.compile(r"(\^|\*\*)\s*\{?2(?!\d)|\u00b2|^b(_?l|_?ell)?2$|squared?|(\b|_)sq(\b|_)|^w_?(l|ell)\b")
@@ -46,7 +47,7 @@ def read_beam(
         FileNotFoundError: If the file does not exist.
         ValueError: If it has no such column, or the beam does not peak near 1.
     """
-    table, k, others = read_multipole_table(path, decimal)
+    table, k, others = read_multipole_table(path, decimal, _HIGHEST_PEAK)
     names = table.names or [f"column {n}" for n in range(table.width)]
     wanted = [n for n in others if column is None or str(column).lower() in (names[n].lower(), str(n))]
     if not wanted:
@@ -63,6 +64,6 @@ def read_beam(
         )
     elif not table.names:
         note(f"{label} of {path} is taken as the beam's amplitude; if it is squared, add the header '# ell B_ell^2'.")
-    if not 0.8 < np.nanmax(values) < 1.2:
+    if not 0.8 < np.nanmax(values) < _HIGHEST_PEAK:
         raise ValueError(f"the beam in {path} peaks at {values.max():.3g}; normalise it to 1 at low multipoles.")
     return as_spectrum(k, values, beyond, path)

@@ -11,6 +11,7 @@ from jaxspec.intake.units import kelvin_per
 from jaxspec.io.files import PathLike
 from jaxspec.io.formats.text import Table
 from jaxspec.io.formats.text.cells import Decimal
+from jaxspec.io.theory.other_columns import convention_of, is_of_class, to_cl
 from jaxspec.io.theory.table import HEALPY_NAMES, as_spectrum, read_multipole_table
 from jaxspec.runtime.arrays import check_choice
 from jaxspec.runtime.notes import note, option
@@ -30,9 +31,7 @@ _HINTS = {
 
 
 def _to_cl(k: np.ndarray, values: np.ndarray, form: str) -> np.ndarray:
-    return (
-        values if form == "cl" else np.divide(2 * np.pi * values, k * (k + 1), out=np.zeros_like(values), where=k > 0)
-    )
+    return values if form == "cl" else to_cl(k, values, 1)
 
 
 def _resembles(k: np.ndarray, cl: np.ndarray, name: str) -> bool:
@@ -46,7 +45,10 @@ def _resembles(k: np.ndarray, cl: np.ndarray, name: str) -> bool:
 
 
 def _named_column(table: Table, name: str) -> int | None:
-    labels = [HEALPY_NAMES.get(label.lower().split(" (")[0], label) for label in table.names or []]
+    titles = [label.lower().split(" (")[0] for label in table.names or []]
+    if name.lower() in titles:
+        return titles.index(name.lower())
+    labels = [HEALPY_NAMES.get(title, label) for title, label in zip(titles, table.names or [], strict=True)]
     name = re.escape(name)
     for pattern in (rf"{name}$", rf"([cd]_?(l|ell)?[_^ {{]*)?{name}\b", rf"(.*[_ ]|[cd](l|ell)?)?{name}([_ (\[]|$)"):
         found = [n for n, label in enumerate(labels) if re.match(pattern, label, re.IGNORECASE)]
@@ -83,6 +85,22 @@ def _stated(table: Table, column: int, options: Collection[str]) -> str | None:
     return "cl" if "cl" in options and table.names and table.names[column].lower() in ("p", "power") else None
 
 
+def _is_cmb(label: str) -> bool:
+    return label.lower().split(" (")[0] in HEALPY_NAMES or bool(
+        re.search(r"(?<![A-Za-z])([cdCD]l)?(?i:[TEB]x?[TEB])(?![A-Za-z])", label)
+    )
+
+
+def _in_map_unit(size: float, unit: str | None, map_unit: str, path: PathLike) -> float:
+    if (target := kelvin_per(map_unit)) is None:
+        raise ValueError(
+            f"{path} is in {unit}, which cannot be converted to the map's unit {map_unit!r}; give "
+            + option("unit='map'", "--theory-unit map")
+            + " if they agree."
+        )
+    return size / target
+
+
 def read_spectrum(
     path: PathLike,
     name: str | None = None,
@@ -100,7 +118,8 @@ def read_spectrum(
 
     Args:
         path: A text or FITS table with a column of multipoles.
-        name: The spectrum's column, such as `"TT"` or `"EE"`. By default TT, or the only one.
+        name: The spectrum's column, such as `"TT"` or `"EE"`. By default TT, or the only one. The lensing and
+            number counts of CAMB and CLASS have their own factors; a column whose factor is not known is refused.
         form: Whether the table holds `"cl"` or `"dl"`, which is ell (ell + 1) C_ell / 2 pi.
         unit: The table's unit: `"uK2"`, `"mK2"`, `"K2"`, `"dimensionless"` (as in CLASS), or `"map"` for the
             square of the map's own.
@@ -118,7 +137,7 @@ def read_spectrum(
     check_choice(form, "form", (None, *FORMS))
     check_choice(unit, "unit", (None, "map", *UNITS))
     table, k, others = read_multipole_table(path, decimal)
-    labelled = any(_named_column(table, known) is not None for known in (*_CMB, "TB", "EB", "PP"))
+    labelled = any(_named_column(table, known) is not None for known in (*_CMB, "TB", "EB", "PP", "TxT"))
     column = _named_column(table, name or "TT")
     if column is None and len(others) == 1 and not labelled:
         column = others[0]
@@ -127,6 +146,16 @@ def read_spectrum(
     name = name or "TT"
     if column is None and labelled:
         raise ValueError(f"{path} has no column {name}; its columns are {', '.join(table.names or [])}.")
+    if table.creator == "healpy" and name in ("TB", "EB"):
+        raise ValueError(
+            f"healpy wrote {path}, and calls its last two columns C-T and C-G, for TB and EB, although anafast gives "
+            "it EB and then TB. Ask for the column C-T or C-G by that name."
+        )
+    label = table.names[column] if table.names and column is not None else ""
+    is_foreign = column is not None and not _is_cmb(label) and (labelled or is_of_class(label))
+    if is_foreign and form:  # the user has said what it is
+        is_foreign = False
+        unit = unit or "map"
     given = (form, unit)
     form = form or _stated(table, others[0] if column is None else column, FORMS)
     unit = unit or _stated(table, others[0] if column is None else column, UNITS)
@@ -142,13 +171,24 @@ def read_spectrum(
         and (guide == "TT" or n == column)
         if _resembles(k, _to_cl(k, table.peek(n), trial_form) * (UNITS[trial_unit] * 1e6) ** 2, guide)
     ]
-    if matches and (form, unit or "") != matches[0] and not all(given):
+    if matches and is_foreign:
+        unit = unit or matches[0][1]
+    if matches and (form, unit or "") != matches[0] and not all(given) and not is_foreign:
         form = matches[0][0]
         unit = unit or matches[0][1]
         note(
             f"{path} is read as {'D_ell' if form == 'dl' else 'C_ell'} in {unit}, since its values then match the "
             "CMB's."
         )
+    if is_foreign:
+        assert column is not None
+        exponent, temperatures = convention_of(table, column, path)
+        values = to_cl(k, table.numbers(column), exponent)
+        if temperatures and unit != "map":
+            if unit is None:
+                raise ValueError(f"{path} does not give its unit; give {option('unit=', '--theory-unit')}.")
+            values *= _in_map_unit(UNITS[unit], unit, map_unit, path)
+        return as_spectrum(k, values, beyond, path)
     if form is None:
         remedy = option("form='cl' or form='dl'", "--theory-form cl or dl")
         raise ValueError(f"{path} does not say whether it holds C_ell or D_ell; give {remedy}.")
@@ -170,11 +210,5 @@ def read_spectrum(
         note(f"{path} has no header; column {column + 1} is taken as {name}, since it matches the CMB's.")
     values = _to_cl(k, table.numbers(column), form)
     if size is not None:
-        if (target := kelvin_per(map_unit)) is None:
-            raise ValueError(
-                f"{path} is in {unit}, which cannot be converted to the map's unit {map_unit!r}; give "
-                + option("unit='map'", "--theory-unit map")
-                + " if they agree."
-            )
-        values = values * (size / target) ** 2
+        values = values * _in_map_unit(size, unit, map_unit, path) ** 2
     return as_spectrum(k, values, beyond, path)

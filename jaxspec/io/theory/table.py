@@ -16,13 +16,20 @@ HEALPY_NAMES = {"temperature": "TT", "gradient": "EE", "curl": "BB", "g-t": "TE"
 _WAVENUMBER = re.compile(r"(l|ell?s?|k|multipoles?|\u2113)(\b|_?(eff|cent))")
 
 
-def read_multipole_table(path: PathLike, decimal: Decimal | None) -> tuple[Table, np.ndarray, list[int]]:
-    """The table, its multipoles, and its other columns of numbers."""
+def read_multipole_table(
+    path: PathLike, decimal: Decimal | None, largest_value: float = -np.inf
+) -> tuple[Table, np.ndarray, list[int]]:
+    """The table, its multipoles, and its other columns of numbers. Multipoles reach beyond the `largest_value`."""
     table = read_columns(path, decimal)
     names = [name.lower() for name in table.names or []]
     columns = table.numeric_columns
     named = [n for n in columns if names and _WAVENUMBER.match(names[n])]
-    if not named and (len(columns) == 1 or (names and names[0].split(" (")[0] in HEALPY_NAMES)):
+    are_all_values = all(np.nanmax(table.peek(n)) <= largest_value for n in columns)
+    if (
+        not named
+        and columns
+        and (len(columns) == 1 or are_all_values or (names and names[0].split(" (")[0] in HEALPY_NAMES))
+    ):
         note(f"{path} has no column of multipoles, so its rows are taken to count from ell = 0.")
         return table, np.arange(table.length, dtype=float), columns
     counting = [n for n in columns if np.all(np.diff(table.peek(n)) == 1)]

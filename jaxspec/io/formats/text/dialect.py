@@ -1,12 +1,15 @@
 """From the bytes of a text file to rows of cells: its encoding, its comments and its separator."""
 
-import codecs
 import collections
 import csv
+import io
+import math
 import re
 from collections.abc import Sequence
 from pathlib import Path
 from typing import TypeVar
+
+import charset_normalizer
 
 from jaxspec.io.files import reading
 from jaxspec.io.formats.kinds import unpacked
@@ -15,12 +18,7 @@ from jaxspec.runtime.limits import check_memory
 
 Item = TypeVar("Item")
 
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
+_ENCODINGS = ["ascii", "utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "cp1252", "latin_1"]
 # Full-width letters and digits, the typeset minus, and byte-order marks left by joining files.
 _PLAIN: dict[int, int | None] = {code + 0xFEE0: code for code in range(0x21, 0x7F)} | {0x2212: ord("-"), 0xFEFF: None}
 # A spreadsheet's error values begin with # too, but stand in a row of data.
@@ -37,17 +35,10 @@ def plain_text(text: str) -> str:
 def read_lines(path: Path) -> list[str]:
     check_memory(f"Reading {path}", 30.0 * path.stat().st_size, "store the data as .npy or FITS")
     with reading(path), unpacked(path) as file:
-        raw = file.read()
-        encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), None)
-        if encoding is None and raw[:200].count(0) > len(raw[:200]) / 3:
-            encoding = "utf-16-le" if raw[1:200:2].count(0) > raw[:200:2].count(0) else "utf-16-be"
-        try:
-            text = raw.decode(encoding or "utf-8")
-        except UnicodeDecodeError:
-            text = raw.decode(encoding or "latin-1")
+        text = str(charset_normalizer.from_bytes(file.read(), cp_isolation=_ENCODINGS, threshold=math.inf).best())
     if "\0" in text:
         raise ValueError(f"{path} is neither a text table nor a known binary format; use FITS, NetCDF, .npy or text.")
-    return plain_text(text).rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n").split("\n")
+    return io.StringIO(plain_text(text).rstrip("\x1a"), newline=None).read().split("\n")
 
 
 def join_quoted_lines(lines: Sequence[str]) -> Sequence[str]:

@@ -8,7 +8,8 @@ from pathlib import Path
 import numpy as np
 
 from jaxspec.intake.fill import equals_fill
-from jaxspec.intake.labelled import Coordinate, Labelled, direction_of, unit_of_system
+from jaxspec.intake.labelled import Coordinate, Labelled, direction_of
+from jaxspec.intake.projections import Placement, system_of, unit_of_system, unknown_system
 from jaxspec.io.formats.image import Image, from_labelled, in_memory
 from jaxspec.io.formats.text.cells import Decimal
 from jaxspec.io.formats.text.dialect import read_lines
@@ -32,10 +33,8 @@ _GRID_CARDS = {
 _LEAST_LISTED = 0.2  # a list that has a smaller fraction of its grid's points is one of scattered points
 
 
-def _grid_system(path: Path, y: np.ndarray, x: np.ndarray) -> tuple[str, str]:
-    """The unit of an ASCII grid's coordinates, and what was assumed for it. It is empty if that is in doubt."""
-    if path.with_suffix(".prj").is_file() and (unit := unit_of_system(" ".join(read_lines(path.with_suffix(".prj"))))):
-        return unit, ""
+def _assumed_unit(path: Path, y: np.ndarray, x: np.ndarray) -> tuple[str, str]:
+    """The unit of an ASCII grid without a .prj file, and what to say of that. It is empty if it is in doubt."""
     step = x[1] - x[0]
     override = option("spacing=", "--pixel")
     remark = f"no .prj file gives the unit of {path.name}, "
@@ -73,9 +72,22 @@ def _ascii_grid(lines: Sequence[str], path: Path) -> Labelled | None:
     x = coordinates[1]
     if min(shape) < 2 or np.isnan([y[0], x[0]]).any():
         return Labelled(pixels, ("y", "x"), (None, None))
-    unit, assumption = _grid_system(path, y, x)
-    down = Coordinate("y", y, unit, "latitude" if unit == "deg" else "")
-    across = Coordinate("x", x, unit, "longitude" if unit == "deg" else "")
+    declaration = path.with_suffix(".prj")
+    system = system_of(" ".join(read_lines(declaration))) if declaration.is_file() else None
+    if system:
+        unit, factor = unit_of_system(system)
+        assumption = ""
+        down = Coordinate("y", factor * y, unit, placement=Placement(system, (0, 1 / factor)))
+        across = Coordinate("x", factor * x, unit, placement=Placement(system, (1 / factor, 0)))
+    else:
+        unit, assumption = (
+            ("", unknown_system(declaration.name)) if declaration.is_file() else _assumed_unit(path, y, x)
+        )
+        down = Coordinate("y", y, unit)
+        across = Coordinate("x", x, unit)
+    if unit == "deg":
+        down = down._replace(direction="latitude")
+        across = across._replace(direction="longitude")
     return Labelled(pixels, ("y", "x"), (down, across), assumption=assumption, doubt="" if unit else assumption)
 
 

@@ -3,6 +3,7 @@
 import collections
 import dataclasses
 import functools
+import re
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 
@@ -70,6 +71,7 @@ class Table:
     headers: Sequence[Sequence[str]] = ()  # every row of the header, by any of which a column may be chosen
     lines: Sequence[int] = ()  # where each row stands in the file, counted from 1
     blank_lines: Sequence[int] = ()  # between the rows
+    creator: str = ""  # the program that wrote it, if the file says
     separator: str | None = None
     decimal: Decimal | None = None
     year: float = YEAR  # in seconds; a climate model's calendar has its own
@@ -80,6 +82,13 @@ class Table:
         self._spelled = {n: cells for n, cells in enumerate(self.columns) if not isinstance(cells, np.ndarray)}
         self.labels = {n: cells for n, cells in self._spelled.items() if self.textual is None or n in self.textual}
         self._converted: dict[int, tuple[np.ndarray, list[int]]] = {}
+
+    def unit(self, column: int) -> str:
+        """What the brackets after a column's name hold, or what an ECSV header declares for it."""
+        name = self.names[column] if self.names else ""
+        declared = re.search(rf"name: '?{re.escape(name)}'?, unit: '?([^,'}}]+)", self.preamble)
+        stated = declared or re.search(r"\((.*)\)$", name) or re.search(r"\[(\D.*)\]$", name)
+        return stated[1].strip() if stated else ""
 
     def place(self, row: int) -> str:
         return f"line {self.lines[row]}" if len(self.lines) else f"row {row + 1}"
