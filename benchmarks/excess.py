@@ -68,7 +68,7 @@ def fields():
         found = np.mean([result.gaussian_covariance is not result.covariance for result in results])
         of_slope = np.std((slopes - slopes.mean()) / errors)
         print(
-            f"{draw.__name__:18}{widths[0]:16.2f}{widths[1]:16.2f}{plain:13.2f}{of_slope:9.2f}{found:10.0%}", flush=True
+            f"{draw.__name__:18}{widths[0]:16.2f}{widths[1]:16.3f}{plain:13.2f}{of_slope:9.2f}{found:10.0%}", flush=True
         )
 
 

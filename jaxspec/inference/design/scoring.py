@@ -1,10 +1,13 @@
 """How good a plan is: the mean square of its errors, in units of those from mode counting."""
 
+from typing import cast
+
 import numpy as np
 
 from jaxspec.estimators.core.covariance.gradients import summed_variance
 from jaxspec.estimators.core.plan import Plan
 from jaxspec.estimators.core.settings import Settings
+from jaxspec.fields.spectrum import SpectrumLike
 from jaxspec.inference.design.candidates import observed_power
 from jaxspec.runtime.types import Array
 
@@ -20,7 +23,8 @@ def _has_band_limit(settings: Settings) -> bool:
     k = np.geomspace(max(settings.edges[0], settings.grid.fundamental), settings.edges[-1], 256)
     if settings.fiducial is None:
         return False
-    before, after = (observed_power(settings, settings.fiducial, "TEB", at) for at in (k / _CLIFF_WIDTH, k))
+    sky = cast(dict[str, SpectrumLike], settings.in_relief(settings.fiducial))
+    before, after = observed_power(settings, sky, "TEB", np.r_[k / _CLIFF_WIDTH, k]).reshape(2, -1)
     return bool(np.any(after < _CLIFF * before))
 
 

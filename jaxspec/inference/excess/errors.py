@@ -23,7 +23,9 @@ from jaxspec.runtime.notes import note, option
 from jaxspec.runtime.types import Array
 
 Errors: TypeAlias = Literal["auto", "gaussian", "empirical"]
-_SWAMPED = 4  # a bin whose error is this many times that from counting its modes is not examined
+# A bin is not examined if its error is over this many times that from counting its modes, and this fraction of itself.
+_SWAMPED = 4
+_WELL_MEASURED = 0.2
 _SIMULATED_PIXELS = 2**17  # the pattern that an isotropic field shows is taken from so many, in 1 to 8 maps
 
 
@@ -69,7 +71,7 @@ def measured_totals(expected: np.ndarray, measured: np.ndarray, errors: np.ndarr
     """
     squares = np.asarray(plan.meter.method.window) ** 2
     counting = np.sqrt(2 / plan.modes * np.mean(squares**2)) / np.mean(squares)
-    return np.abs(expected) * (errors < _SWAMPED * counting * measured)
+    return np.abs(expected) * (errors < np.maximum(_SWAMPED * counting, _WELL_MEASURED) * measured)
 
 
 class Subject(NamedTuple):
@@ -140,12 +142,15 @@ class Subject(NamedTuple):
 
 def find_excess(subject: Subject, plan: Plan, pairs: Sequence[tuple[int, int]], gaussian: Array) -> Finding:
     """For the spectra of these pairs of fields, in the bins of the plan. `gaussian` is their isotropic covariance."""
-    if subject.anisotropy is not None:
-        gains, left = subject.anisotropy.tempered()
-        subject = subject._replace(observed=[(weight, gains * modes) for weight, modes in subject.observed])
-        gaussian = gaussian * left.growth(pairs)
     local = LocalPower(plan.settings.grid, on_host(plan.binning), subject.windows, pairs)
-    evidence = examine(local, subject.observed, subject.simulate, subject.totals, np.asarray(gaussian))
+    gaussian = np.asarray(gaussian)
+    evidence = examine(local, subject.observed, subject.simulate, subject.totals, gaussian * subject.growth(pairs))
+    if subject.anisotropy is not None and evidence.is_significant():
+        # The pattern is known only roughly, so an excess is believed only if it is still there without it.
+        gains, left = subject.anisotropy.tempered()
+        tempered = [(weight, gains * modes) for weight, modes in subject.observed]
+        check = examine(local, tempered, subject.simulate, subject.totals, gaussian * left.growth(pairs))
+        evidence = evidence if check.is_significant() else check
     if not evidence.is_significant():
         return Finding(evidence, None)
     return Finding(evidence, dominant_source(local, subject.observed, subject.windows, plan.settings.edges[-1]))

@@ -23,6 +23,7 @@ from jaxspec.runtime.execution.precision import float64
 from jaxspec.runtime.notes import note, option, warn_unconverged
 from jaxspec.runtime.types import Array
 
+_FADED = 0.05  # of the power
 _BAD_FIT = 1e-3  # the chance of a larger chi-square
 
 
@@ -130,6 +131,15 @@ def _problem(result: Result, response: Response, name: str, used: np.ndarray) ->
         covariance,
         cross_scale if is_cross else auto_scale,
     )
+
+
+def _points_on_the_sky(result: Result, problem: Problem, used: np.ndarray, least: int) -> list[np.ndarray]:
+    """The wavenumbers, powers and errors for a first guess. Where a declared beam has faded, they are mostly noise."""
+    k = np.asarray(result.k)[used]
+    beam = result.beam_power(k)
+    kept = max(np.count_nonzero(beam > _FADED), least)
+    rows = (row.reshape(len(k), -1).mean(1) for row in (problem.data, np.sqrt(np.diag(problem.covariance))))
+    return [k[:kept], *(row[:kept] / beam[:kept] for row in rows)]
 
 
 def _expected(
@@ -243,10 +253,7 @@ def fit(
     function = model if callable(model) else MODELS[model].function
     starts: list[Parameters] = [{}]
     if not callable(model):
-        points = problem.data, np.sqrt(np.diag(problem.covariance))
-        starts = MODELS[model].starts(
-            np.asarray(result.k)[used], *(row.reshape(used.sum(), -1).mean(1) for row in points)
-        )
+        starts = MODELS[model].starts(*_points_on_the_sky(result, problem, used, count))
         for parameter in start or ():
             check_choice(parameter, "each key of start", tuple(starts[0]))
     starts = [guess | {parameter: float(value) for parameter, value in (start or {}).items()} for guess in starts]
