@@ -52,7 +52,7 @@ def tilted(shape, k, amplitude, slope):
 
 
 def fields():
-    print(f"{'':18}{'Gaussian errors':>16}{'with the excess':>16}{'plain power':>13}{'slope':>9}{'found in':>10}")
+    print(f"{'':19}Gaussian errors with the excess  plain power    slope  amplitude  found in")
     warnings.simplefilter("ignore")
     for draw in (gaussian, modulated, broadly_modulated, with_sources, lognormal):
         results = [js.estimate(draw(np.random.default_rng(n)), 1.0, MASK, EDGES) for n in range(SKIES)]
@@ -64,12 +64,11 @@ def fields():
         plain = np.std((power - power.mean(0)) / np.sqrt(variances[1]))
         with_own_shape = functools.partial(tilted, mean_shape(results))
         fits = [js.fit(result, with_own_shape, {"amplitude": 1.0, "slope": 0.0}) for result in results]
-        slopes, errors = np.transpose([(fit.parameters["slope"], fit.errors["slope"]) for fit in fits])
+        values, errors = np.array([[fit.columns()[name] for name in ("value", "error")] for fit in fits]).swapaxes(0, 1)
         found = np.mean([result.gaussian_covariance is not result.covariance for result in results])
-        of_slope = np.std((slopes - slopes.mean()) / errors)
-        print(
-            f"{draw.__name__:18}{widths[0]:16.2f}{widths[1]:16.3f}{plain:13.2f}{of_slope:9.2f}{found:10.0%}", flush=True
-        )
+        amplitude, slope = np.std((values - values.mean(0)) / errors, 0)
+        of_bins = f"{widths[0]:16.2f}{widths[1]:16.3f}{plain:13.2f}"
+        print(f"{draw.__name__:18}{of_bins}{slope:9.2f}{amplitude:11.2f}{found:10.0%}", flush=True)
 
 
 def small_lognormal():

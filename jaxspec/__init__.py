@@ -5,13 +5,11 @@
 
 import lazy_loader
 
-from jaxspec import released_paths as _released_paths
 from jaxspec import versions as _versions
 
 __version__ = "1.3.0"
 
 _versions.warn_of_faulty_jaxlib()
-_released_paths.install()
 
 __getattr__, __dir__, _names = lazy_loader.attach_stub(__name__, __file__)
 __all__ = [name for name in _names if name != "plot"]

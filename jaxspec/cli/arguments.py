@@ -13,7 +13,8 @@ from jaxspec.filters.beams import GaussianBeam
 from jaxspec.intake.fill import Fill
 from jaxspec.intake.units import conversion, parse_lengths, parse_unit
 from jaxspec.io.formats.text.cells import Decimal
-from jaxspec.io.theory import read_beam, read_spectrum
+from jaxspec.io.theory.beams import read_beam
+from jaxspec.io.theory.spectra import read_spectrum
 from jaxspec.runtime.limits import MAX_BINS, check_limit
 from jaxspec.runtime.notes import note
 

@@ -160,9 +160,7 @@ class Estimator(Pytree, Generic[Power]):
         settings = plan_of(self).settings
         if ("Q" in changes.get("components", settings.components)) != ("Q" in settings.components):
             raise ValueError("components cannot turn a scalar estimator into a polarised one, or back; build anew.")
-        if changes.get("method") == "auto":  # earlier releases took this for the optimal method
-            changes |= Changes(method="optimal", method_is_automatic=True)
-        elif "method" in changes:
+        if "method" in changes:
             changes["method_is_automatic"] = False
         may_go_back = settings.method_is_automatic and "method" not in changes
         if may_go_back and (_ONLY_FOR_THE_PAPERS_METHOD & set(changes) or changes.get("fiducial", True) is None):

@@ -141,9 +141,12 @@ class Binning(Internal):
         counted = ~is_origin(grid.shape) if remove_mean else np.ones(index.shape, bool)
         measured = counted if cut is None else counted & ~cut
         ring = np.repeat(np.arange(len(all_edges) - 1), sectors)
+        is_reported = (ring >= GUARDS_BELOW) & (ring <= ring[-1] - GUARDS_ABOVE)
         if not guard_bins:
-            measured = measured & ((ring >= GUARDS_BELOW) & (ring <= ring[-1] - GUARDS_ABOVE))[index]
+            measured = measured & is_reported[index]
         live = np.bincount(index[measured], minlength=len(ring)) > 0
+        # A guard that holds only the Nyquist mode has no profile if the fine grid is odd, and so lacks that mode.
+        live &= is_reported | (np.bincount(fine_slots.ravel(), minlength=len(ring)) > 0)
         # Power in a guard without modes of its own is attributed to its neighbour nearer the user's bins.
         target = np.arange(len(ring), dtype=np.int32).reshape(-1, sectors)
         if guard_bins:

@@ -9,7 +9,6 @@ import zlib
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 
-from jaxspec.runtime.notes import AssumptionWarning as AssumptionWarning  # a released path
 from jaxspec.runtime.notes import option
 
 PathLike = str | os.PathLike[str]

@@ -43,3 +43,10 @@ def test_the_wavenumber_of_a_bin_is_the_mean_over_its_modes(options):
     k = 2 * np.pi * np.hypot(np.fft.fftfreq(15, 1.0)[:, None], np.fft.fftfreq(18, 1.2))
     expected = [k[(k > 0) & (k >= low) & (k < high)].mean() for low, high in itertools.pairwise(edges)]
     np.testing.assert_allclose(js.Estimator(grid, edges, tapers=js.Boxcar(), **options).k, expected)
+
+
+@pytest.mark.parametrize("method", ["pseudo", "optimal"])
+@pytest.mark.parametrize("size", [202, 246, 2354])  # the quickest transforms of twice these lengths are odd
+def test_default_bins_suit_a_series_whose_nyquist_mode_is_not_a_fine_mode(size, method):
+    result = js.estimate(np.random.default_rng(size).normal(size=size), 1.0, method=method)
+    assert np.all(np.abs(result.power - 1) < 4 * np.sqrt(2 / result.estimator.modes))

@@ -114,6 +114,20 @@ def test_fits_and_files_carry_the_excess(tmp_path):
     np.testing.assert_array_equal(result.columns()["error"], np.sqrt(np.diag(result.covariance)))
 
 
+@growth_allowed
+@pytest.mark.filterwarnings("ignore:the model fits badly")
+def test_a_fit_stays_among_the_bandpowers_however_large_their_common_error():
+    def white(k, level):
+        return level + 0 * k
+
+    for seed in range(12):
+        random = np.random.default_rng(seed)
+        result = js.estimate(random.normal(size=(SIDE, SIDE)) * np.exp(2 * envelope(random)), 1.0, method="pseudo")
+        fit = js.fit(result, white, {"level": 1.0})
+        assert fit.converged
+        assert result.power.min() < fit.parameters["level"] < result.power.max()
+
+
 STATIONARY = {
     "stretched": lambda ky, kx: (0.01 + kx**2 + 9 * ky**2) ** -1.5,
     "band-limited": lambda ky, kx: 1.0 * (np.hypot(ky, kx) < 1.6),

@@ -12,7 +12,6 @@ import numpy as np
 
 from jaxspec.runtime.convergence import report_convergence
 from jaxspec.runtime.execution.portable import portable
-from jaxspec.runtime.notes import ConvergenceWarning as ConvergenceWarning  # a released path
 from jaxspec.runtime.numerics import add_all, ratio
 from jaxspec.runtime.types import Array, Scalar
 

@@ -92,6 +92,17 @@ class Fit(Table):
         )
 
 
+def _with_level_apart(covariance: np.ndarray, excess: np.ndarray, level: np.ndarray) -> np.ndarray:
+    """Without the part of the `excess` that ties a common factor on the `level` to the shape of the spectrum.
+
+    One map shows that part only roughly. A fit that believed it would read the amplitude from small misses in shape.
+    """
+    weights = level / np.diag(covariance)
+    common = np.outer(level, weights) / (weights @ level)
+    ties = common @ excess @ (np.eye(len(level)) - common).T
+    return np.asarray(covariance - ties - ties.T)
+
+
 def _problem(result: Result, response: Response, name: str, used: np.ndarray) -> Problem:
     """Outside the fitted bins the spectrum is taken as the fiducial, since the model need not hold there."""
     spectra = by_name(result.power)
@@ -122,6 +133,9 @@ def _problem(result: Result, response: Response, name: str, used: np.ndarray) ->
         return np.sqrt((product + np.minimum(expected**2, product)) / (product + np.minimum(data**2, product)))
 
     is_cross = result.autos is not None or len(set(name)) > 1
+    excess = np.asarray(result.covariance - result.gaussian_covariance)[np.ix_(places, places)]
+    if excess.any() and not is_cross:
+        covariance = _with_level_apart(covariance, excess, reference + noise)
     offset = np.tensordot(windows, fiducial, 2)
     return Problem(
         response.k[inside],

@@ -17,7 +17,6 @@ from jaxspec.fields.spectrum import Spectra
 from jaxspec.fields.stokes import Stokes, could_be_spectra
 from jaxspec.inference.joint.estimator import JointEstimator
 from jaxspec.inference.likelihood.measurements import entries_of, of_one_map, of_several_maps, positions_of
-from jaxspec.inference.likelihood.whittle import WhittleLikelihood as WhittleLikelihood  # a released path
 from jaxspec.runtime.arrays import as_float, check_choice
 from jaxspec.runtime.execution.precision import float64, is_traced
 from jaxspec.runtime.frozen import Frozen

@@ -4,50 +4,17 @@ import json
 import os
 import shutil
 import tempfile
-from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import cast
 
-import jax.numpy as jnp
 import numpy as np
 
 from jaxspec.inference.result import Result
+from jaxspec.io.candl import MIXING_FILE
 from jaxspec.io.export.multipoles import in_multipoles
 from jaxspec.io.files import PathLike, naming
 from jaxspec.runtime.notes import option
-from jaxspec.runtime.types import Array
 
 _INDEX = "data_set.yaml"
-_MIXING = "mixing.npz"
-
-
-class Mixing:
-    """A transformation for candl's data model, which adds what each spectrum takes from the others, as B from E.
-
-    candl bins each spectrum with its own windows alone. So each is changed by the least that, once binned, gives
-    that share. Data sets name this class as `jaxspec.io.candl.Mixing`, which `released_paths` keeps alive.
-    """
-
-    descriptor = "Mixing between spectra"
-    operation_hint = "additive"
-
-    def __init__(self, data_set_dict: Mapping[str, object], spec_types: Sequence[str]) -> None:
-        """candl passes both arguments by their names. `spec_types` are the spectra that `data_selection` has left."""
-        self.param_names: list[str] = []
-        self.names = [next(iter(entry))[:2] for entry in cast(list[dict[str, int]], data_set_dict["spectra_info"])]
-        self.selected = list(spec_types)
-        rows = [self.names.index(name) for name in self.selected]
-        with np.load(Path(str(data_set_dict["data_set_path"]), _MIXING)) as arrays:
-            self.between = jnp.asarray(arrays["between"][rows])
-            self.unbinning = jnp.asarray(arrays["unbinning"][rows])
-            self.fiducial = dict(zip(self.names, arrays.get("fiducial", ()), strict=False))
-
-    def transform(self, spectra: Array, parameters: Mapping[str, Mapping[str, Array]]) -> Array:
-        """A spectrum that was not selected still mixes in. It is the theory's if that has it, or else the fiducial."""
-        selected = dict(zip(self.selected, spectra.reshape(len(self.selected), -1), strict=True))
-        known = {**self.fiducial, **parameters["Dl"], **selected}
-        shares = jnp.tensordot(self.between, jnp.stack([known[name] for name in self.names]), 2)
-        return spectra + jnp.einsum("slb,sb->sl", self.unbinning, shares).ravel()
 
 
 def _write_files(result: Result, folder: Path, name: str, lmax: int | None) -> None:
@@ -61,7 +28,9 @@ def _write_files(result: Result, folder: Path, name: str, lmax: int | None) -> N
         np.savetxt(folder / f"windows/{spectrum}_{channels}_window_functions.txt", np.c_[content.ell, windows.T])
     between = content.windows * (1 - np.eye(len(own)))[:, None, :, None]
     if between.any():
-        np.savez_compressed(folder / _MIXING, between=between, unbinning=np.linalg.pinv(own), fiducial=content.fiducial)
+        np.savez_compressed(
+            folder / MIXING_FILE, between=between, unbinning=np.linalg.pinv(own), fiducial=content.fiducial
+        )
     description = {
         "name": name,
         "band_power_file": "bandpowers.txt",

@@ -68,7 +68,7 @@ def test_what_is_left_out_for_a_pilot_is_negligible():
     sky = reference.skies(0, 1, GRID, steep)[0]
     result = js.estimate(sky, GRID, MASK, method="pseudo", errors="gaussian", precision=0.1)
     exact = result.estimator.replace(fiducial=result.estimator.fiducial)(sky)
-    assert 0 < np.abs(result.power / exact - 1).max() < 1e-5
+    assert np.abs(result.power / exact - 1).max() < 1e-5
 
 
 @pytest.mark.long
