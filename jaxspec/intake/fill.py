@@ -16,6 +16,7 @@ _FEWEST_REPEATS = 6  # fewer equal pixels than this can be chance
 _LIMITS_OF_INTEGERS = (-(2**15), 1 - 2**15, 2**15 - 1, 2**16 - 1, -(2**31), 1 - 2**31, 2**31 - 1)
 _CLIFF = 5  # a step this many times the usual one between neighbours is the edge of padding, not a feature
 _FAR = 2  # a value this many times the range of the data away from them is none of theirs
+_LOW_RIM = 0.6  # data sink towards a region if they are below this fraction of their usual height at its rim
 _MOST_TILES = 4  # a footprint is taken to have no more separate pieces than this
 _HUGE = 1e19  # fill values such as 1e20 and NetCDF's 9.97e36 lie above this
 
@@ -81,7 +82,7 @@ def _may_be_a_threshold(heights: np.ndarray, data: np.ndarray, rim: np.ndarray, 
     labels = scipy.ndimage.label(_solid(data, outside=False))[0]
     islands = np.bincount(labels.ravel())[1:]
     is_scattered = len(islands) > _MOST_TILES and islands.max() < 0.9 * islands.sum()
-    return bool(is_scattered or np.median(rim) < min(1.5 * np.median(steps), 0.6 * np.median(heights)))
+    return bool(is_scattered or np.median(rim) < min(1.5 * np.median(steps), _LOW_RIM * np.median(heights)))
 
 
 def _commonest(values: np.ndarray) -> float:
@@ -128,7 +129,8 @@ def _padding(pixels: np.ndarray, usable: np.ndarray, value: float, sample: np.nd
     if quantised and value != 0 and not apart and jump < _CLIFF * np.median(steps):  # such as a lake
         return None
     is_floor = not levels[0] < value < levels[-1] and not apart
-    if is_floor and (jump < np.median(steps) or _solid(region, outside=True).sum() < 0.9 * region.sum()):
+    sinks = jump < min(np.median(steps), _LOW_RIM * np.median(np.abs(sample[sample != value] - value)))
+    if is_floor and (sinks or _solid(region, outside=True).sum() < 0.9 * region.sum()):
         return None
     nearest = levels[0 if value < levels[0] else -1]
     is_just_outside = 0 < max(levels[0] - value, value - levels[-1]) < _FAR * np.ptp(levels)

@@ -171,7 +171,7 @@ def test_zeros_below_a_threshold_are_a_question_and_those_around_a_footprint_are
         js.estimate(np.where(field > 0.1, field, 0), 1.0)
     inside = np.hypot(*(np.indices(GRID.shape) - 48)) < 44
     speckle = np.random.default_rng(0).exponential(size=GRID.shape)
-    for positive in (np.exp(field), speckle):
+    for positive in (np.exp(field), speckle, speckle**2):
         with pytest.warns(js.AssumptionWarning, match="0 fills 34%"):
             result = js.estimate(positive * inside, 1.0, edges=EDGES, method="pseudo", errors="gaussian")
         assert result.settings["unmasked_fraction"] == inside.mean()

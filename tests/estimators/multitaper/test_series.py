@@ -30,6 +30,15 @@ def test_against_the_paper_and_the_peers(data, name):
         assert np.median(np.abs(power / peer[1:-1] - 1)) < 0.04
 
 
+@pytest.mark.parametrize("nw", [2.4, 2.7, 3.45, 4.0])
+@pytest.mark.filterwarnings("ignore:::mne")
+def test_the_manuals_count_of_tapers_is_that_of_mne(nw):
+    weights = mne.time_frequency.psd_array_multitaper(
+        NOISE[0], 256, bandwidth=2 * nw, output="complex", verbose="error"
+    )[2]
+    assert (js.dpss(256, nw, int(2 * nw))[1] > 0.9).sum() == weights.size
+
+
 @pytest.mark.parametrize(
     ("n", "nfft", "detrend", "imaginary"),
     [(255, None, "linear", 0), (256, None, "constant", 0), (100, 301, False, 0), (256, None, "constant", 1j)],
