@@ -47,6 +47,29 @@ def spectra():
     print(f"{alarms} of these {SKIES * len(SPECTRA)} Gaussian skies were given an excess.")
 
 
+def sharp():
+    """Narrow peaks inside the bins, and a wave that holds 50 times the variance of the rest."""
+
+    def peaks(k):
+        return 1 + 8 * np.cos(9 * np.asarray(k)) ** 16
+
+    fine = js.Grid((256, 256), 1.0)
+    phase = np.tensordot([0.53, 0.71], np.indices(GRID.shape), 1)
+    modes = np.histogram(np.hypot(*np.meshgrid(*[2 * np.pi * np.fft.fftfreq(64)] * 2)), EDGES)[0]
+    of_wave = np.histogram(np.hypot(0.53, 0.71), EDGES)[0] * 50 * GRID.size / modes
+    cases = {
+        "narrow peaks": (lambda n: sky(n, peaks), js.bin_average(peaks, fine, EDGES)),
+        "a wave": (lambda n: sky(n, SPECTRA["white"]) + 10 * np.cos(phase + n), 1 + of_wave),
+    }
+    warnings.simplefilter("ignore", js.AssumptionWarning)
+    for name, (draw, truth) in cases.items():
+        results = [js.estimate(draw(n), 1.0, holes(0), EDGES) for n in range(SKIES)]
+        ratios = np.mean([result.power / truth for result in results], 0)
+        report(
+            name, [(result.power - truth) / result.error for result in results], f"; over the truth {ratios.round(2)}"
+        )
+
+
 def gaps():
     grid = js.Grid((100, 100), 1.0)
     mask = np.random.default_rng(0).random(grid.shape) > 0.3
@@ -90,4 +113,4 @@ def large_surveys():
     report("survey of 72 CMB patches", pulls, f"; means by bin {pulls.mean(0).round(2)}")
 
 
-run_parts(__doc__, spectra, gaps, cross, fits, surveys, large_surveys)
+run_parts(__doc__, spectra, sharp, gaps, cross, fits, surveys, large_surveys)

@@ -10,7 +10,7 @@ import numpy as np
 import jaxspec as js
 from jaxspec import plot as plots
 from jaxspec.cli.outputs import Outputs
-from jaxspec.inference.result import format_columns
+from jaxspec.inference.printing import format_columns
 from jaxspec.io.export.figures import new_figure, save_figure
 
 

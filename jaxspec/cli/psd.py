@@ -13,7 +13,7 @@ from jaxspec.estimators.multitaper.series import psd
 from jaxspec.filters.tapers import Slepian
 from jaxspec.inference.estimate.gaps import density_with_gaps
 from jaxspec.inference.estimate.method_choice import MethodChoice
-from jaxspec.inference.result import format_columns
+from jaxspec.inference.printing import format_columns
 from jaxspec.intake.units import density_unit
 from jaxspec.io.export.figures import new_figure, save_figure
 from jaxspec.io.export.tables import table_format, write_columns

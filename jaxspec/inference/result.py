@@ -1,7 +1,6 @@
 """What `estimate` and `tune` return."""
 
 import dataclasses
-import html
 import json
 from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any, TypeAlias
@@ -15,6 +14,7 @@ from jaxspec.estimators.estimator import Estimator, plan_of
 from jaxspec.estimators.methods import PAPERS_METHOD, method_named
 from jaxspec.fields.stokes import in_order
 from jaxspec.filters.beams import FWHM_PER_SIGMA
+from jaxspec.inference.printing import Table
 from jaxspec.intake.units import bracketed
 from jaxspec.runtime.pytree import Pytree
 from jaxspec.runtime.types import Array
@@ -25,41 +25,6 @@ if TYPE_CHECKING:
 Bandpowers: TypeAlias = Array | dict[str, Array]
 Widths: TypeAlias = tuple[float, float]  # of a Gaussian beam, in full at half maximum, along its two axes
 BEAMS = "beam_still_in"  # the entry of `settings` for declared beams that were not divided out
-
-
-def _cells(columns: dict[str, np.ndarray]) -> list[list[str]]:
-    return [
-        list(columns),
-        *(
-            [value if isinstance(value, str) else f"{value:.5g}" for value in row]
-            for row in zip(*columns.values(), strict=True)
-        ),
-    ]
-
-
-def format_columns(columns: dict[str, np.ndarray]) -> str:
-    cells = _cells(columns)
-    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
-    return "\n".join("  ".join(cell.rjust(width) for cell, width in zip(row, widths, strict=True)) for row in cells)
-
-
-class Table:
-    """Prints `columns()` in a terminal and in a notebook."""
-
-    def columns(self) -> dict[str, np.ndarray]:
-        raise NotImplementedError
-
-    def caption(self) -> str:
-        raise NotImplementedError
-
-    def __repr__(self) -> str:
-        return f"{self.caption()}\n{format_columns(self.columns())}"
-
-    def _repr_html_(self) -> str:
-        header, *rows = ([html.escape(cell) for cell in row] for row in _cells(self.columns()))
-        body = "".join(f"<tr><td>{'</td><td>'.join(row)}</td></tr>" for row in rows)
-        caption = html.escape(self.caption())
-        return f"<table><caption>{caption}</caption><tr><th>{'</th><th>'.join(header)}</th></tr>{body}</table>"
 
 
 class Result(Table, Pytree):

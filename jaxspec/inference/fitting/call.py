@@ -15,8 +15,9 @@ from jaxspec.fields.bins import in_range
 from jaxspec.fields.spectrum import is_directional
 from jaxspec.inference.fitting.models import MODELS, Parameters, power_law_and_noise
 from jaxspec.inference.fitting.solver import Problem, solve
+from jaxspec.inference.printing import Table
 from jaxspec.inference.response import Response, response_of
-from jaxspec.inference.result import Result, Table, by_name, covariance_through_windows
+from jaxspec.inference.result import Result, by_name, covariance_through_windows
 from jaxspec.intake.units import wavenumbers_per
 from jaxspec.runtime.arrays import check_choice
 from jaxspec.runtime.execution.precision import float64

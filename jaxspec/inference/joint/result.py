@@ -11,7 +11,8 @@ from jaxspec.estimators.core.settings import Summary
 from jaxspec.fields.field_sets import ByPair, Pair
 from jaxspec.fields.grid import DEGREE
 from jaxspec.inference.joint.estimator import JointEstimator, joint_plan_of
-from jaxspec.inference.result import BEAMS, Result, Table, Widths, format_columns, with_beams
+from jaxspec.inference.printing import Table, format_columns
+from jaxspec.inference.result import BEAMS, Result, Widths, with_beams
 from jaxspec.runtime.pytree import Pytree
 from jaxspec.runtime.types import Array
 
