@@ -136,26 +136,27 @@ def test_ranges_bad_fits_and_plots():
         js.fit(result, k_range=(2, 3))
 
 
-def test_a_power_law_through_a_valley_is_called_bad_whether_or_not_it_settles():
-    def fit_through(valley):
-        sky = reference.skies(0, 1, GRID, valley)[0]
-        return js.fit(js.estimate(sky, 1.0, MASKS[0], EDGES, method="pseudo", fiducial=valley, precision=0.05))
-
-    with pytest.warns(js.AssumptionWarning, match="fits badly"):
-        assert fit_through(lambda k: k**-3.0 + 0.02 * k**3.0).converged
-    with pytest.warns(js.AssumptionWarning, match="fits badly"), pytest.warns(js.ConvergenceWarning):
-        assert not fit_through(lambda k: k**-4.0 + 0.01 * k**5.0).converged
-
-
-def test_a_fit_that_runs_away_is_stopped_and_says_so():
+@pytest.mark.parametrize(("fall", "rise"), [(-3.0, 3.0), (-4.0, 5.0)])
+def test_a_power_law_through_a_valley_settles_and_is_called_bad(fall, rise):
     def valley(k):
-        return k**-4.0 + 0.01 * k**7.0
+        return k**fall + 0.02 * k**rise
 
-    (result,) = results_for(valley, 1, fiducial=valley)
-    with pytest.warns(js.ConvergenceWarning):
-        fit = js.fit(result)
-    assert not fit.converged
-    assert -4 < fit.parameters["slope"] < 7
+    sky = reference.skies(0, 1, GRID, valley)[0]
+    with pytest.warns(js.AssumptionWarning, match="fits badly"):
+        fit = js.fit(js.estimate(sky, 1.0, MASKS[0], EDGES, method="pseudo", fiducial=valley, precision=0.05))
+    assert fit.converged
+    assert fall < fit.parameters["slope"] < rise
+
+
+@pytest.mark.filterwarnings("ignore::jaxspec.AssumptionWarning")
+def test_a_fit_of_real_dust_passes_through_its_strongly_correlated_bandpowers(data):
+    result = js.estimate(js.read_map(data / "fields/gc_bolocam_gps.fits"))
+    fit = js.fit(result, k_range=(1000, 15000))
+    k, power = result.k[fit.used], result.power[fit.used]
+    assert fit.converged
+    local_slopes = np.diff(np.log(power / result.beam_power(k))) / np.diff(np.log(k))
+    assert local_slopes.min() < fit.parameters["slope"] < local_slopes.max()
+    assert np.median(power / fit.expected) == pytest.approx(1, abs=0.5)
 
 
 def test_a_model_in_plain_numpy_gets_a_remedy():

@@ -2,8 +2,9 @@ import numpy as np
 import scipy.interpolate
 import scipy.linalg
 
-from jaxspec.inference.pilot.curves import monotone_cubic
-from jaxspec.inference.pilot.smoothing import bands_of_inverse
+import jaxspec as js
+from jaxspec.inference.pilot.curves import Pilot, corrected, monotone_cubic
+from jaxspec.inference.pilot.smoothing import Curve, bands_of_inverse
 
 
 def test_monotone_cubic_is_scipy_s_away_from_the_ends():
@@ -23,3 +24,13 @@ def test_the_bands_of_an_inverse_are_those_of_the_dense_one():
 
     factor = scipy.linalg.cholesky_banded(bands(precision), lower=True)
     np.testing.assert_allclose(bands_of_inverse(factor), bands(np.linalg.inv(precision)), rtol=1e-10)
+
+
+def test_a_first_ring_that_stays_faint_cannot_sink_the_pilot():
+    grid = js.Grid(256, 1.0)
+    k = grid.fundamental * np.arange(1, 129)
+    ratio = np.r_[1e-20, np.ones(127)]
+    pilot = Pilot(js.Spectrum(k, np.ones(128)), k, Curve(np.zeros(128), np.eye(128), 0.0))
+    for _ in range(8):
+        pilot = corrected(pilot, grid, ratio, np.ones(128), np.full(128, 2.0), [np.zeros_like])
+    assert pilot.spectrum(k[0]) > 1e-2 * pilot.spectrum(k[1])

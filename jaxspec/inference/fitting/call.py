@@ -122,30 +122,18 @@ def _problem(result: Result, response: Response, name: str, used: np.ndarray) ->
     reference = np.tensordot(windows, fiducial, 2) if has_fiducial else data
     fiducial[position, inside] = 0
     covariance = covariance_through_windows(result)[np.ix_(places, places)]
-
-    def auto_scale(expected: np.ndarray) -> np.ndarray:
-        floor = np.sqrt(np.diag(covariance)) / 10
-        return np.maximum(np.abs(expected + noise), floor) / np.maximum(np.abs(reference + noise), floor)
-
-    def cross_scale(expected: np.ndarray) -> np.ndarray:
-        """The variance goes as C_aa C_bb + C_ab^2, and only the last term is modelled."""
-        autos = [auto.power for auto in result.autos] if result.autos else [spectra[field * 2] for field in name]
-        product = np.abs(np.ravel(np.asarray(autos[0])) * np.ravel(np.asarray(autos[1])))[rows]
-        return np.sqrt((product + np.minimum(expected**2, product)) / (product + np.minimum(data**2, product)))
-
-    is_cross = result.autos is not None or len(set(name)) > 1
+    floor = np.sqrt(np.diag(covariance)) / 10
     excess = np.asarray(result.covariance - result.gaussian_covariance)[np.ix_(places, places)]
-    if excess.any() and not is_cross:
+    if result.autos is not None or len(set(name)) > 1:
+        # The variance of a cross-spectrum goes as C_aa C_bb + C_ab^2, and only the last term is modelled.
+        autos = [auto.power for auto in result.autos] if result.autos else [spectra[field * 2] for field in name]
+        floor = np.maximum(floor, np.prod([np.sqrt(np.abs(np.ravel(np.asarray(auto))[rows])) for auto in autos], 0))
+        reference = data
+        noise = np.zeros(len(data))
+    elif excess.any():
         covariance = _with_level_apart(covariance, excess, reference + noise)
     offset = np.tensordot(windows, fiducial, 2)
-    return Problem(
-        response.k[inside],
-        windows[:, position, inside],
-        offset,
-        data,
-        covariance,
-        cross_scale if is_cross else auto_scale,
-    )
+    return Problem(response.k[inside], windows[:, position, inside], offset, data, covariance, reference, noise, floor)
 
 
 def _points_on_the_sky(result: Result, problem: Problem, used: np.ndarray, least: int) -> list[np.ndarray]:

@@ -1,8 +1,11 @@
 """Least squares with a covariance that follows the model.
 
 With m(theta) the model's expected bandpowers, the fit solves J' C(theta)^-1 (data - m) = 0, where J = dm / dtheta.
-The covariance is held fixed within each step, so the equation is unbiased, and for bins with few modes it is that
-of their chi-square likelihood. A covariance taken from the data would favour the points that came out low.
+That equation is unbiased, and for bins with few modes it is that of their chi-square likelihood. A covariance taken
+from the data would favour the points that came out low.
+
+Each round is a least-squares fit on a scale where the errors are constant, which for power is nearly logarithmic. On
+a linear scale, a model that misses the shape of strongly correlated bandpowers does best by shrinking to zero.
 """
 
 from collections.abc import Callable
@@ -14,22 +17,31 @@ import scipy  # which loads `scipy.optimize` on first use, so that commands with
 from jaxspec.inference.likelihood.bandpowers import whitening_of
 
 _MOST_ROUNDS = 100  # of rescaling the covariance; a model that fits needs fewer than ten
-_SETTLED = 1e-3  # the parameters and the errors must move by less than this fraction of the errors
-_LONGEST_MOVE = 1.0  # of the log of a bandpower's error, in one round
+_SETTLED = 1e-3  # the parameters must move by less than this fraction of their errors
+_LONGEST_MOVE = 1.0  # of the log of a bandpower, in one round
 _HUGE = 1e100  # a misfit that stands for infinity, and whose square is still finite
 # The data do not determine the parameters if the scaled Jacobian's singular values span more than this.
 _DEGENERATE = 1e-9
 
 
 class Problem(NamedTuple):
-    """The fitted bandpowers. Their expectation is `windows @ model(k) + offset`."""
+    """The fitted bandpowers. Their expectation is `windows @ model(k) + offset`, and their errors follow its `size`."""
 
     k: np.ndarray
     windows: np.ndarray
     offset: np.ndarray
     data: np.ndarray
     covariance: np.ndarray
-    error_scale: Callable[[np.ndarray], np.ndarray]  # from expected bandpowers to their errors over those given
+    reference: np.ndarray  # the expectation for which that covariance holds
+    noise: np.ndarray
+    floor: np.ndarray
+
+    def size(self, expected: np.ndarray) -> np.ndarray:
+        return np.hypot(expected + self.noise, self.floor)
+
+    def stabilised(self, expected: np.ndarray) -> np.ndarray:
+        """The integral of 1 / size."""
+        return np.arcsinh((expected + self.noise) / self.floor)
 
 
 class Solution(NamedTuple):
@@ -50,62 +62,72 @@ Evaluate: TypeAlias = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]  # t
 
 
 def _least_squares(
-    data: np.ndarray, covariance: np.ndarray, evaluate: Evaluate, start: np.ndarray
+    problem: Problem, whitening: np.ndarray, evaluate: Evaluate, start: np.ndarray, target: np.ndarray
 ) -> "scipy.optimize.OptimizeResult":
-    whitening = np.asarray(whitening_of(covariance, len(covariance))[0])
-    with np.errstate(over="ignore", invalid="ignore"):
-        return scipy.optimize.least_squares(
-            lambda x: _misfit(whitening, evaluate(x)[0] - data),
-            start,
-            lambda x: whitening @ evaluate(x)[1],
-            x_scale="jac",
-            method="lm",  # its tolerances do not depend on the units of the parameters
-            xtol=1e-12,
-            ftol=1e-12,
-            gtol=1e-12,
-            max_nfev=2000,
-        )
+    """The parameters whose stabilised bandpowers are nearest to the `target`."""
+
+    def jacobian(values: np.ndarray) -> np.ndarray:
+        expected, slopes = evaluate(values)
+        return whitening @ (slopes / problem.size(expected)[:, None])
+
+    return scipy.optimize.least_squares(
+        lambda values: _misfit(whitening, problem.stabilised(evaluate(values)[0]) - target),
+        start,
+        jacobian,
+        x_scale="jac",
+        method="lm",  # its tolerances do not depend on the units of the parameters
+        xtol=1e-12,
+        ftol=1e-12,
+        gtol=1e-12,
+        max_nfev=2000,
+    )
 
 
 def _follow_the_model(
-    problem: Problem, evaluate: Evaluate, values: np.ndarray
-) -> tuple["scipy.optimize.OptimizeResult", np.ndarray] | None:
-    """Rescale the covariance to the model, and fit again, until the two agree. None if they never do."""
-    scale = np.ones(len(problem.data))
+    problem: Problem, whitening: np.ndarray, evaluate: Evaluate, step: "scipy.optimize.OptimizeResult"
+) -> "scipy.optimize.OptimizeResult | None":
+    """Fit the misses of the last fit, until they no longer move the model. None if they always do."""
     share = 1.0
     last_move = np.zeros(len(problem.data))
     for _ in range(_MOST_ROUNDS):
-        move = np.log(np.maximum(problem.error_scale(evaluate(values)[0]), 1e-300) / scale)
+        if not step.success or not np.isfinite(step.jac).all():
+            break
+        expected = evaluate(step.x)[0]
+        misses = (problem.data - expected) / problem.size(expected)
+        within_reach = scipy.linalg.orth(_with_unit_columns(step.jac)[0], _DEGENERATE)
+        pull = within_reach @ (within_reach.T @ whitening @ misses)
+        if np.linalg.norm(pull) < _SETTLED:
+            return step
+        move = np.linalg.lstsq(whitening, pull)[0]
         # A model that fits badly can swing between two sides of the data. Shorter moves settle it.
         if move @ last_move < -0.5 * last_move @ last_move:
             share /= 2
-        scale = scale * np.exp(share * np.clip(move, -_LONGEST_MOVE, _LONGEST_MOVE))
         last_move = move
-        covariance = problem.covariance * np.outer(scale, scale)
-        step = _least_squares(problem.data, covariance, evaluate, values)
-        if not step.success:
-            break
-        if np.linalg.norm(step.jac @ (step.x - values)) < _SETTLED and np.abs(move).max() < _SETTLED:
-            return step, covariance
-        values = step.x
+        target = problem.stabilised(expected) + move * min(share, _LONGEST_MOVE / np.abs(move).max())
+        step = _least_squares(problem, whitening, evaluate, step.x, target)
     return None
 
 
+def _with_unit_columns(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    norms = np.maximum(np.linalg.norm(matrix, axis=0), 1e-300)
+    return matrix / norms, norms
+
+
+@np.errstate(over="ignore", invalid="ignore")
 def solve(problem: Problem, evaluate: Evaluate, start: np.ndarray) -> Solution:
-    """If the covariance cannot follow the model, the fit under the result's own is given, as not converged."""
-    first = _least_squares(problem.data, problem.covariance, evaluate, start)
-    settled = _follow_the_model(problem, evaluate, first.x)
-    step, covariance = settled or (first, problem.covariance)
-    norms = np.maximum(np.linalg.norm(step.jac, axis=0), 1e-300)
-    _, strengths, directions = np.linalg.svd(step.jac / norms, full_matrices=False)
+    """If the covariance cannot follow the model, the fit to the stabilised data is given, as not converged."""
+    sizes = problem.size(problem.reference)
+    relative = problem.covariance / np.outer(sizes, sizes)
+    whitening = np.asarray(whitening_of(relative, len(relative))[0])
+    first = _least_squares(problem, whitening, evaluate, start, problem.stabilised(problem.data))
+    settled = _follow_the_model(problem, whitening, evaluate, first)
+    step = settled or first
+    jacobian, norms = _with_unit_columns(step.jac)
+    _, strengths, directions = np.linalg.svd(jacobian, full_matrices=False)
     is_determined = bool(strengths[-1] > _DEGENERATE * strengths[0])
     root = directions / norms / np.maximum(strengths, _DEGENERATE)[:, None]
-    with np.errstate(over="ignore", invalid="ignore"):
-        return Solution(
-            step.x,
-            root.T @ root,
-            2 * float(step.cost),
-            settled is not None and is_determined,
-            evaluate(step.x)[0],
-            np.sqrt(np.diag(covariance)),
-        )
+    expected = evaluate(step.x)[0]
+    sizes = problem.size(expected)
+    chi2 = float(np.sum((whitening @ ((problem.data - expected) / sizes)) ** 2))
+    errors = np.sqrt(np.diag(relative)) * sizes
+    return Solution(step.x, root.T @ root, chi2, settled is not None and is_determined, expected, errors)

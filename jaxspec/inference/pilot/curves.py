@@ -14,6 +14,7 @@ from jaxspec.runtime import numerics
 from jaxspec.runtime.types import Scalar
 
 Trend = Callable[[np.ndarray], np.ndarray]  # log power against k
+_STEEPEST_START = 6  # the slope of the curve at the longest waves
 
 
 class Pilot(NamedTuple):
@@ -48,8 +49,10 @@ def _table(grid: Grid, k: np.ndarray, log_power: np.ndarray, trend: Trend) -> Sp
     y = log_power - trend(k)
     if len(k) == 1:
         return Spectrum(nodes, np.exp(y + trend(nodes)), beyond="constant")
+    # The first ring may hold one mode. If that is faint by chance, every correction lowers it further.
+    y[0] = max(y[0], y[1] - _STEEPEST_START * (x[1] - x[0]))
     inside = monotone_cubic(np.log(nodes), x, y)
-    below = np.clip((y[1] - y[0]) / (x[1] - x[0]), -6, 6) * np.minimum(np.log(nodes) - x[0], 0)
+    below = max((y[1] - y[0]) / (x[1] - x[0]), -_STEEPEST_START) * np.minimum(np.log(nodes) - x[0], 0)
     return Spectrum(nodes, np.exp(np.minimum(inside + below + trend(nodes), 650)), beyond="constant")
 
 
