@@ -13,7 +13,7 @@ from jaxspec.cli import arguments
 from jaxspec.cli.options import MapOptions
 from jaxspec.cli.session import say
 from jaxspec.estimators.core.build import check_size
-from jaxspec.estimators.core.settings import SharedOptions
+from jaxspec.estimators.core.options import SharedOptions
 from jaxspec.estimators.observation.noise import Noise
 from jaxspec.fields.grid import ARCMIN, Grid
 from jaxspec.fields.stokes import Stokes

@@ -21,7 +21,7 @@ from jaxspec.inference.joint.call import estimate_joint
 from jaxspec.inference.joint.field import Field
 from jaxspec.inference.joint.result import JointResult, with_declared_beams
 from jaxspec.inference.survey.patches import Patch
-from jaxspec.intake.conventions import is_mirrored
+from jaxspec.intake.conventions import are_mirrored, is_mirrored
 from jaxspec.intake.wcs import whole
 from jaxspec.io.export.archive import save as save_result
 from jaxspec.io.export.figures import new_figure, save_figure
@@ -56,13 +56,11 @@ def _default_names(maps: Sequence[MapOptions]) -> list[str]:
 
 def _facing_alike(inputs: Sequence[Inputs], patches: Sequence[Patch]) -> list[Patch]:
     """Polarisation on a mirrored sky has been flipped, so that B keeps its sign. The scalar maps must follow it."""
-    mirrored = [
+    mirrored = are_mirrored(
         is_mirrored(own.sky.first.declared, own.sky.conventions[0], whole(own.grid.shape))
         for own in inputs
         if own.sky.conventions
-    ]
-    if len(set(mirrored)) > 1:
-        raise ValueError("some Q and U refer to the array's axes, and others to a mirrored sky; give one --convention.")
+    )
 
     def flipped(values: object) -> object:
         return values[..., ::-1] if isinstance(values, np.ndarray) and values.ndim > 1 else values
@@ -72,7 +70,7 @@ def _facing_alike(inputs: Sequence[Inputs], patches: Sequence[Patch]) -> list[Pa
         return Patch(patch.data[..., ::-1], patch.grid, patch.mask[..., ::-1], cast(Any, options))
 
     return [
-        followed(patch) if any(mirrored) and own.components == "T" else patch
+        followed(patch) if mirrored and own.components == "T" else patch
         for own, patch in zip(inputs, patches, strict=True)
     ]
 

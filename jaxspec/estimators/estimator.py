@@ -13,9 +13,9 @@ from jaxspec.estimators.core import meter
 from jaxspec.estimators.core.batches import Maps, Measurement, apply_plan
 from jaxspec.estimators.core.build import check_arguments_fit, plan_arguments, plan_in_float64
 from jaxspec.estimators.core.covariance.draws import checked_draws
+from jaxspec.estimators.core.options import Changes, OnModes, Options, Weighting
 from jaxspec.estimators.core.own_masks import measure_under_own_masks
 from jaxspec.estimators.core.plan import Plan
-from jaxspec.estimators.core.settings import Changes, OnModes, Options, Weighting
 from jaxspec.estimators.core.windows import Windows, spectra_at
 from jaxspec.estimators.methods import PAPERS_METHOD, MethodName
 from jaxspec.estimators.observation.noise import Noise

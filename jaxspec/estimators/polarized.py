@@ -8,8 +8,8 @@ from jax.sharding import Mesh
 
 from jaxspec.estimators.core.batches import Maps
 from jaxspec.estimators.core.build import plan_arguments
+from jaxspec.estimators.core.options import Options
 from jaxspec.estimators.core.plan import Plan
-from jaxspec.estimators.core.settings import Options
 from jaxspec.estimators.estimator import Estimator, with_plan
 from jaxspec.fields.grid import Grid
 from jaxspec.intake.sources import decoded

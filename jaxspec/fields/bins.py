@@ -146,7 +146,8 @@ class Binning(Internal):
             measured = measured & is_reported[index]
         live = np.bincount(index[measured], minlength=len(ring)) > 0
         # A guard that holds only the Nyquist mode has no profile if the fine grid is odd, and so lacks that mode.
-        live &= is_reported | (np.bincount(fine_slots.ravel(), minlength=len(ring)) > 0)
+        if not lattice.is_doubled:
+            live &= is_reported | (np.bincount(fine_slots.ravel(), minlength=len(ring)) > 0)
         # Power in a guard without modes of its own is attributed to its neighbour nearer the user's bins.
         target = np.arange(len(ring), dtype=np.int32).reshape(-1, sectors)
         if guard_bins:

@@ -93,6 +93,11 @@ class Lattice(Internal):
         return self.shape == self.fine_shape
 
     @property
+    def is_doubled(self) -> bool:
+        """Whether every other fine mode is a native one."""
+        return self.fine_shape == tuple(2 * size for size in self.shape)
+
+    @property
     def axes(self) -> tuple[int, ...]:
         return tuple(range(-len(self.shape), 0))
 
@@ -113,9 +118,9 @@ class Lattice(Internal):
         fine = on_shape(self.fine_shape)
         if self.periodic:
             return fine, fine
-        if self.fine_shape != tuple(2 * size for size in self.shape):
+        if not self.is_doubled:
             return on_shape(self.shape), fine
-        return fine[(slice(None, None, 2),) * len(self.shape)].copy(), fine  # every other fine mode is a native one
+        return fine[(slice(None, None, 2),) * len(self.shape)].copy(), fine
 
     def to_fine(self, pixels: Array) -> Array:
         """The zero-padded transform."""

@@ -106,6 +106,12 @@ def _distance_by_shifts(usable: Array, grid: Grid, periodic: bool, reach: Scalar
     return xp.maximum(xp.sqrt(squares[inner].astype(float)) - 0.5, 0) * pixel
 
 
+def independent_fraction(window: np.ndarray) -> float:
+    """The fraction of a grid's modes that are independent under a window. For a sharp mask it is the area."""
+    squares = (window / window.max()) ** 2
+    return float(np.sum(squares) ** 2 / np.sum(squares**2) / squares.size)
+
+
 def extent(weights: np.ndarray, grid: Grid) -> float:
     """The effective size of a mask: the shortest side of a full box that has the same spread along each axis."""
     sides = []

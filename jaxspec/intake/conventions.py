@@ -1,6 +1,6 @@
 """From the sky's conventions for Q and U to those of the estimator, which are in the array's axes."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, Literal, TypeAlias
 
 import numpy as np
@@ -8,6 +8,7 @@ import scipy.fft
 import scipy.ndimage
 
 from jaxspec.fields.grid import Grid
+from jaxspec.fields.masks import independent_fraction
 from jaxspec.fields.stokes import Stokes
 from jaxspec.intake.labelled import Declared
 from jaxspec.intake.wcs import Box, whole
@@ -32,6 +33,15 @@ def has_convention(declared: Declared) -> bool:
 
 def is_mirrored(declared: Declared, convention: str | None, box: Box) -> bool:
     return convention != "array" and declared.geometry is not None and declared.geometry.is_mirrored(box)
+
+
+def are_mirrored(flags: Iterable[bool]) -> bool:
+    """From `is_mirrored` of each polarised map among several. They are flipped, and the scalar ones must follow."""
+    distinct = set(flags)
+    if len(distinct) > 1:
+        remedy = option("convention", "--convention")
+        raise ValueError(f"some Q and U refer to the array's axes, and others to a mirrored sky; give one {remedy}.")
+    return any(distinct)
 
 
 def note_mirrored() -> None:
@@ -100,7 +110,7 @@ def isotropy_score(maps: np.ndarray, usable: np.ndarray, spacing: Sequence[float
         ((own * e.conj()).real + 1j * (own * b.conj()).real) / np.maximum(abs(own) * size, 1e-300) for own in t
     ]
     edges = np.linspace(min(2 * grid.fundamental, grid.nyquist / 2), grid.nyquist, _RINGS + 1)
-    independent = np.sum(window**2) ** 2 / np.sum(window**4) / window.size
+    independent = independent_fraction(window)
     index = np.digitize(grid.k, edges)
     rings = [z[index == ring + 1] for z in patterns for ring in range(_RINGS)]
     return float(sum(2 * independent * abs(ring.sum()) ** 2 / np.sum(abs(ring) ** 2) for ring in rings if ring.any()))

@@ -163,11 +163,11 @@ def power_unit(units: tuple[str, str], spacing_unit: str, ndim: int) -> str:
 
 def density_unit(value_unit: str, frequency_unit: str) -> str:
     """The unit of a series' power, in astropy's notation where it can be written so; empty if the series has none."""
+    if not value_unit:
+        return ""
     value, frequency = map(parse_unit, (value_unit, frequency_unit))
-    if not value_unit or value is None or frequency is None:
-        return f"({value_unit})^2" * bool(value_unit) + f" / {bracketed(frequency_unit)}" * bool(
-            value_unit and frequency_unit
-        )
+    if value is None or frequency is None:
+        return f"({value_unit})^2 / {bracketed(frequency_unit)}" if frequency_unit else f"({value_unit})^2"
     return str(value**2 / frequency)
 
 

@@ -159,6 +159,14 @@ def test_a_fit_of_real_dust_passes_through_its_strongly_correlated_bandpowers(da
     assert np.median(power / fit.expected) == pytest.approx(1, abs=0.5)
 
 
+@pytest.mark.filterwarnings("ignore:the model fits badly")
+def test_a_fit_that_runs_away_is_stopped_and_says_so():
+    (result,) = results_for(steep, 1, fiducial=steep)
+    with pytest.warns(js.ConvergenceWarning):
+        fit = js.fit(result, lambda k, a: steep(k) * (3 + 1 / (1 + a**2) ** 0.01), {"a": 1.0})  # best at a = infinity
+    assert not fit.converged
+
+
 def test_a_model_in_plain_numpy_gets_a_remedy():
     result = js.estimate(reference.skies(0, 1, GRID, steep)[0], 1.0, edges=EDGES)
     with pytest.raises(TypeError, match=r"write it with jax\.numpy"):

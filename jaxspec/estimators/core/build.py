@@ -7,8 +7,9 @@ import numpy as np
 
 from jaxspec.estimators.core.decoupling import check_decoupling, make_decoupler
 from jaxspec.estimators.core.meter import Meter
+from jaxspec.estimators.core.options import Changes, Options
 from jaxspec.estimators.core.plan import Plan
-from jaxspec.estimators.core.settings import Changes, Options, Settings
+from jaxspec.estimators.core.settings import Settings
 from jaxspec.estimators.methods import PAPERS_METHOD, method_named
 from jaxspec.fields.bins import Binning, bin_average, check_filled, rings_of_modes
 from jaxspec.fields.grid import Grid

@@ -2,16 +2,17 @@
 
 import dataclasses
 import weakref
-from collections.abc import Callable, Mapping
-from typing import TYPE_CHECKING, Any, Literal, TypeAlias, TypedDict, Unpack
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any, TypeAlias, Unpack
 
 import jax
 import numpy as np
 from equinox import field
 
+from jaxspec.estimators.core.options import Changes, OnModes, Options, Weighting
 from jaxspec.estimators.methods import PAPERS_METHOD, MethodName, method_named
 from jaxspec.estimators.observation.instrument import Instrument
-from jaxspec.estimators.observation.noise import Noise, noise_parts
+from jaxspec.estimators.observation.noise import noise_parts
 from jaxspec.estimators.observation.observation import Observation
 from jaxspec.estimators.observation.templates import as_templates, template_basis
 from jaxspec.fields.bins import check_edges
@@ -33,8 +34,6 @@ from jaxspec.runtime.types import ArrayLike, Scalar
 if TYPE_CHECKING:
     from jaxspec.estimators.core.method import Method
 
-Weighting: TypeAlias = Literal["fiducial", "eigenvalue", "adaptive"]
-OnModes: TypeAlias = Callable[..., ArrayLike] | ArrayLike  # function(ky, kx), or an array in FFT layout
 Summary: TypeAlias = dict[str, Any]  # whatever JSON can hold
 
 _STEEPEST_SLOPE = 30  # beyond it, k^slope leaves the range of float64 on a large grid
@@ -44,47 +43,6 @@ _GRID_BOUND = ("mask", "prewhitener", "fiducial", "noise", "beam", "second_beam"
 _GRID_DEFINING = {"grid", "periodic", "remove_mean", "components"}
 # Planning, scoring and the covariance all need the fiducial on the modes, so that is kept while its settings live.
 _FIDUCIAL_TABLES: "weakref.WeakKeyDictionary[Settings, list[Sampled]]" = weakref.WeakKeyDictionary()
-
-
-class SharedOptions(TypedDict, total=False):
-    """The arguments of `Estimator` that `estimate` takes too."""
-
-    tapers: Tapers | None
-    prewhitener: Prewhitener | None
-    fiducial: Spectra | None
-    weighting: Weighting
-    slope: Scalar | None
-    noise: Noise | None
-    beam: SpectrumLike | None
-    pixel_window: bool
-    transfer: OnModes | None
-    cut: OnModes | None
-    templates: ArrayLike | None
-    sectors: int
-    periodic: bool
-    remove_mean: bool
-    guard_bins: bool
-
-
-class Options(SharedOptions, total=False):
-    """The keyword arguments of `Estimator`."""
-
-    method: MethodName
-    mask: ArrayLike | None
-    second_mask: ArrayLike | None
-    second_beam: SpectrumLike | None
-    autos: tuple[SpectrumLike, SpectrumLike] | None
-
-
-class Changes(Options, total=False):
-    """Any argument of `Estimator` or `PolarizedEstimator`."""
-
-    grid: Grid
-    edges: ArrayLike
-    components: str
-    method_is_automatic: bool
-    fiducial_is_pilot: bool
-    relief: tuple[np.ndarray, ...] | None
 
 
 class Settings(Internal):

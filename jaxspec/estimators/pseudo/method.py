@@ -17,8 +17,9 @@ from jaxspec.estimators.core.method import (
     MethodWithFormula,
     Product,
 )
+from jaxspec.estimators.core.options import Weighting
 from jaxspec.estimators.core.profiles import profiles
-from jaxspec.estimators.core.settings import Settings, Weighting
+from jaxspec.estimators.core.settings import Settings
 from jaxspec.estimators.observation.instrument import Instrument
 from jaxspec.estimators.observation.noise import PixelNoise
 from jaxspec.estimators.observation.observation import Observation

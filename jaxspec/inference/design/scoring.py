@@ -7,6 +7,7 @@ import numpy as np
 from jaxspec.estimators.core.covariance.gradients import summed_variance
 from jaxspec.estimators.core.plan import Plan
 from jaxspec.estimators.core.settings import Settings
+from jaxspec.fields.masks import independent_fraction
 from jaxspec.fields.spectrum import SpectrumLike
 from jaxspec.inference.design.candidates import observed_power
 from jaxspec.runtime.types import Array
@@ -59,5 +60,4 @@ def scoring_draws(settings: Settings, most: int) -> int:
 
 def area_score(mask: np.ndarray) -> float:
     """The score of a method that loses nothing but the masked area."""
-    squares = (mask / mask.max()) ** 2
-    return float(squares.size * np.sum(squares**2) / np.sum(squares) ** 2)
+    return 1 / independent_fraction(mask)

@@ -7,7 +7,8 @@ import numpy as np
 
 from jaxspec.estimators.core.build import make_plan
 from jaxspec.estimators.core.covariance.draws import Draws
-from jaxspec.estimators.core.settings import Settings, SharedOptions
+from jaxspec.estimators.core.options import SharedOptions
+from jaxspec.estimators.core.settings import Settings
 from jaxspec.estimators.estimator import Estimator
 from jaxspec.estimators.joint.plan import narrowest_overlap
 from jaxspec.estimators.observation.noise import Noise

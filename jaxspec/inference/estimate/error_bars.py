@@ -66,6 +66,8 @@ def measure(choice: Choice, maps: np.ndarray, draws: Draws, sky: Spectra | None 
 def with_errors(measured: Measured, plan: Plan, maps: np.ndarray, errors: Errors) -> tuple[Result, Finding | None]:
     """The result with the errors that were asked for, and what its maps showed, if they were examined."""
     result = annotated(measured.result, {"errors": errors})
+    if errors == "gaussian" and not plan.settings.fiducial_is_pilot:
+        return result, None
     subject = Subject.of(plan, maps, measured.sky, result)
     if plan.settings.fiducial_is_pilot:  # a given fiducial is used as it is
         subject = subject.with_anisotropy(plan)

@@ -8,7 +8,8 @@ import numpy as np
 import scipy.ndimage
 
 from jaxspec.estimators.core.build import check_bins, check_size
-from jaxspec.estimators.core.settings import Settings, SharedOptions
+from jaxspec.estimators.core.options import SharedOptions
+from jaxspec.estimators.core.settings import Settings
 from jaxspec.estimators.observation.noise import noise_parts
 from jaxspec.estimators.observation.templates import as_templates
 from jaxspec.fields.grid import Grid
@@ -107,10 +108,11 @@ class OnSky(NamedTuple):
     is_mirrored: bool = False  # whether the maps go with others that are flipped
 
     def frame(self, maps: np.ndarray, usable: np.ndarray, grid: Grid) -> Frame | None:
-        """For maps [component, ...]; None if they stay as they are."""
+        """For maps [split, component, ...]; None if they stay as they are."""
         box = whole(grid.shape)
-        if len(maps) > 1 and grid.ndim == 2 and (self.convention or has_convention(self.declared)):
-            frame = Frame(self.declared, choose_convention(self.declared, self.convention, maps, usable, grid), box)
+        if maps.shape[1] > 1 and grid.ndim == 2 and (self.convention or has_convention(self.declared)):
+            convention = choose_convention(self.declared, self.convention, maps.mean(0), usable, grid)
+            frame = Frame(self.declared, convention, box)
             if frame.mirrored:
                 note_mirrored()
             return frame
@@ -153,7 +155,7 @@ def prepare(
             "the map is constant where it is not masked, so it has no spectrum; check the file and the mask."
         )
     maps = np.where(weights > 0, maps, 0)
-    if (frame := sky.frame(maps.mean(0), weights > 0, grid)) is not None:
+    if (frame := sky.frame(maps, weights > 0, grid)) is not None:
         maps = frame.turned(maps)
         weights = frame.flipped(weights)
         options = turned_options(options, frame, components, grid)

@@ -13,6 +13,7 @@ import scipy.special
 from jaxspec.fields.bins import Binning, sum_by_index
 from jaxspec.fields.grid import Grid, wavenumbers
 from jaxspec.fields.lattice import multiplicity
+from jaxspec.fields.masks import independent_fraction
 from jaxspec.runtime.numerics import ratio, real_product
 from jaxspec.runtime.types import Array
 
@@ -116,7 +117,7 @@ def find_anisotropy(
 
     scales = np.abs(observed).reshape(len(observed), -1).max(1).reshape(-1, *(1,) * grid.ndim)
     seen = sums(real_product(observed, observed))
-    coverage = np.reshape([np.mean(window**2) ** 2 / np.mean(window**4) for window in windows], (-1, 1, 1))
+    coverage = np.reshape([independent_fraction(window) for window in windows], (-1, 1, 1))
     modes = coverage * sums(np.ones(weights.shape))
     if np.all(patterns(sums(np.square(responses)), modes)[0] == 1):
         return None

@@ -11,6 +11,7 @@ import scipy.linalg
 from jaxspec.estimators.core.method import Method
 from jaxspec.estimators.core.plan import Plan
 from jaxspec.fields.lattice import Sampled
+from jaxspec.fields.masks import independent_fraction
 from jaxspec.fields.spectrum import Spectra
 from jaxspec.inference.excess.directions import Anisotropy, find_anisotropy
 from jaxspec.inference.excess.evidence import Evidence, examine
@@ -69,8 +70,7 @@ def measured_totals(expected: np.ndarray, measured: np.ndarray, errors: np.ndarr
 
     Leakage comes from the edges and the holes, so it varies from place to place in any field.
     """
-    squares = np.asarray(plan.meter.method.window) ** 2
-    counting = np.sqrt(2 / plan.modes * np.mean(squares**2)) / np.mean(squares)
+    counting = np.sqrt(2 / plan.modes / independent_fraction(np.asarray(plan.meter.method.window)))
     return np.abs(expected) * (errors < np.maximum(_SWAMPED * counting, _WELL_MEASURED) * measured)
 
 

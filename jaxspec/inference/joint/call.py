@@ -10,7 +10,8 @@ from typing import Literal
 import numpy as np
 
 from jaxspec.estimators.core.covariance.draws import Draws
-from jaxspec.estimators.core.settings import Settings, SharedOptions
+from jaxspec.estimators.core.options import SharedOptions
+from jaxspec.estimators.core.settings import Settings
 from jaxspec.estimators.joint.covariance import joint_covariance
 from jaxspec.estimators.joint.draws import RandomMaps
 from jaxspec.estimators.joint.meter import joint_bandpowers
@@ -45,7 +46,7 @@ from jaxspec.inference.joint.result import JointResult, with_declared_beams
 from jaxspec.inference.pilot.correlations import cross_pilots
 from jaxspec.inference.pilot.refinement import Piloting, warn_if_unsettled
 from jaxspec.inference.pilot.uncertainty import shape_covariance
-from jaxspec.intake.conventions import is_mirrored
+from jaxspec.intake.conventions import are_mirrored, is_mirrored
 from jaxspec.intake.fill import Fill
 from jaxspec.intake.labelled import Labelled
 from jaxspec.intake.located import Located, gathered_field, locate
@@ -76,15 +77,6 @@ def _prepared(
     values = located.second(source, "the map")
     sky = OnSky(source.declared, field.convention, is_mirrored)
     return prepare(values, grid, located.mask(field.mask), edges, field.components, False, options, fill, sky)
-
-
-def _are_mirrored(sources: Mapping[str, Labelled], fields: Mapping[str, Field], grid: Grid) -> bool:
-    """Polarisation on a mirrored sky is flipped, so that B keeps its sign. The scalar maps must follow it."""
-    polarised = [name for name, field in fields.items() if "Q" in field.components]
-    mirrored = {is_mirrored(sources[name].declared, fields[name].convention, whole(grid.shape)) for name in polarised}
-    if len(mirrored) > 1:
-        raise ValueError("some Q and U refer to the array's axes, and others to a mirrored sky; give one convention.")
-    return any(mirrored)
 
 
 def _check_distinct(fields: FieldSet, prepared: Sequence[tuple[np.ndarray, Settings]]) -> None:
@@ -212,7 +204,11 @@ def estimate_joint(
     designs = {name: design_of(name, field_set, tapers, prewhitener) for name in fields}
     with float64() as deliver:
         draws = Draws(key_or_default(key), parameter(precision, "precision"))
-        mirrored = _are_mirrored(sources, fields, grid)
+        mirrored = are_mirrored(
+            is_mirrored(sources[name].declared, field.convention, whole(grid.shape))
+            for name, field in fields.items()
+            if "Q" in field.components
+        )
         prepared = []
         for name, field in fields.items():
             with about_field(name):

@@ -10,8 +10,9 @@ import numpy as np
 from jax.sharding import Mesh
 
 from jaxspec.estimators.core.covariance.draws import Draws
+from jaxspec.estimators.core.options import SharedOptions
 from jaxspec.estimators.core.plan import Plan
-from jaxspec.estimators.core.settings import Settings, SharedOptions
+from jaxspec.estimators.core.settings import Settings
 from jaxspec.estimators.core.windows import Windows, values_at
 from jaxspec.estimators.joint.covariance import joint_covariance
 from jaxspec.estimators.joint.meter import joint_bandpowers

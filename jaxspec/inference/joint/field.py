@@ -5,7 +5,7 @@ import dataclasses
 from collections.abc import Iterator, Mapping
 from typing import Literal
 
-from jaxspec.estimators.core.settings import OnModes, SharedOptions
+from jaxspec.estimators.core.options import OnModes, SharedOptions
 from jaxspec.estimators.observation.noise import Noise
 from jaxspec.fields.field_sets import FieldSet
 from jaxspec.fields.spectrum import SpectrumLike

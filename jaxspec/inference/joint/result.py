@@ -88,9 +88,8 @@ class JointResult(Table, Pytree):
         """The line above the printed table, which names the fields."""
         named = [f"{name} in {unit}" if unit else name for name, unit in self.units.items()]
         beams = ", ".join(self.settings.get(BEAMS, ()))
-        return f"{len(self.power)} spectra of {', '.join(named)}" + f"; the beam of {beams} is still in them" * bool(
-            beams
-        )
+        title = f"{len(self.power)} spectra of {', '.join(named)}"
+        return f"{title}; the beam of {beams} is still in them" if beams else title
 
     def __repr__(self) -> str:
         columns = list(self.columns().items())[3:]

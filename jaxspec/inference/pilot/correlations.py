@@ -14,6 +14,7 @@ import scipy.fft
 from jaxspec.estimators.core.plan import Plan
 from jaxspec.fields.bins import sum_by_index
 from jaxspec.fields.lattice import multiplicity, unfold
+from jaxspec.fields.masks import independent_fraction
 from jaxspec.fields.spectrum import TABLE_LENGTH, Spectrum, call_spectrum, common_nodes, radial_profile
 from jaxspec.inference.excess.errors import weighted_maps
 from jaxspec.inference.excess.local_power import narrow_rings
@@ -127,8 +128,7 @@ def cross_pilots(plans: Sequence[Plan], maps: Sequence[np.ndarray]) -> dict[tupl
         if not between:
             continue
         sides = modes_under(first, second), modes_under(second, first)
-        squares = (windows[first] * windows[second]) ** 2
-        coverage = squares.sum() ** 2 / np.sum(squares**2) / grid.size
+        coverage = independent_fraction(windows[first] * windows[second])
         for a, b in between:
             left = sides[0][labels[a].field]
             right = sides[1][labels[b].field]

@@ -11,7 +11,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from jaxspec.estimators.core.settings import Settings
-from jaxspec.fields.bins import ring_of
+from jaxspec.fields.bins import ring_of, sum_by_index
 from jaxspec.fields.grid import magnitude, wavenumbers
 from jaxspec.fields.lattice import Lattice, Sampled, multiplicity
 from jaxspec.fields.spectrum import Spectrum, common_nodes
@@ -38,7 +38,7 @@ def is_sharp(spectrum: Spectrum, settings: Settings) -> np.ndarray:
 
 
 def _bin_sums(values: Array, shape: tuple[int, ...], k: np.ndarray, edges: np.ndarray) -> np.ndarray:
-    return np.bincount(ring_of(k, edges).ravel() + 1, np.ravel(values * multiplicity(shape)), len(edges) + 1)[1:-1]
+    return np.asarray(sum_by_index(values * multiplicity(shape), ring_of(k, edges) + 1, len(edges) + 1))[1:-1]
 
 
 def _with_steps(spectrum: Spectrum, edges: np.ndarray, levels: np.ndarray, is_level: np.ndarray) -> Spectrum:

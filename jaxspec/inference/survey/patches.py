@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxspec.estimators.core.settings import SharedOptions
+from jaxspec.estimators.core.options import SharedOptions
 from jaxspec.fields.grid import Grid
 from jaxspec.inference.estimate.inputs import usable_weights
 

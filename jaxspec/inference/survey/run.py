@@ -16,13 +16,14 @@ from jax.sharding import Mesh
 
 from jaxspec.estimators.core.build import check_size, make_plan
 from jaxspec.estimators.core.covariance.draws import Draws
-from jaxspec.estimators.core.settings import Settings, SharedOptions
+from jaxspec.estimators.core.options import SharedOptions
+from jaxspec.estimators.core.settings import Settings
 from jaxspec.estimators.methods import method_named
+from jaxspec.fields.masks import independent_fraction
 from jaxspec.fields.spectrum import Spectra, Spectrum
 from jaxspec.fields.stokes import Stokes
 from jaxspec.filters.prewhiteners import Stencil
 from jaxspec.filters.tapers import Apodized, Boxcar
-from jaxspec.inference.design.scoring import area_score
 from jaxspec.inference.estimate.anisotropy import find_anisotropy, with_anisotropy
 from jaxspec.inference.estimate.correlations import with_correlations
 from jaxspec.inference.estimate.error_bars import bandpowers_of, measure
@@ -182,7 +183,7 @@ class Survey:
             "mean_k": result.k,
             "covariance": result.covariance * subject.growth(plan.stokes.pairs),
             "variance": np.diagonal(result.covariance),
-            "area": 1 / area_score(settings.mask),
+            "area": independent_fraction(settings.mask),
             "has_peaks": bool(smooth) and any(piloting.peaks),
         }
         for name, values in (("power", result.power), ("split_noise", result.noise)):

@@ -11,7 +11,7 @@ import numpy as np
 from jax.sharding import Mesh
 
 from jaxspec.estimators.core.covariance.draws import Draws
-from jaxspec.estimators.core.settings import SharedOptions
+from jaxspec.estimators.core.options import SharedOptions
 from jaxspec.fields.grid import Grid
 from jaxspec.fields.spectrum import Spectra
 from jaxspec.fields.stokes import Stokes
