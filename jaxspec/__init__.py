@@ -7,7 +7,7 @@ import lazy_loader
 
 from jaxspec import versions as _versions
 
-__version__ = "1.3.0"
+__version__ = "1.4.0"
 
 _versions.warn_of_faulty_jaxlib()
 

@@ -4,21 +4,24 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 
 from jaxspec.estimators.estimator import Estimator
-from jaxspec.fields.bins import bin_average
-from jaxspec.fields.field_sets import JointSpectra
-from jaxspec.fields.grid import DEGREE, Grid
-from jaxspec.fields.spectrum import Spectra, Spectrum, SpectrumLike, where_defined
+from jaxspec.fields.field_sets import FieldSet, JointSpectra
+from jaxspec.fields.labels import Key, Pair
+from jaxspec.fields.spectrum import Spectra, Spectrum, SpectrumLike
 from jaxspec.filters.dpss import dpss
+from jaxspec.geometry.averages import bin_average
+from jaxspec.geometry.flat.grid import DEGREE, Grid
+from jaxspec.geometry.tables import where_defined
 from jaxspec.inference.fitting.call import Fit
-from jaxspec.inference.joint.estimator import joint_plan_of
-from jaxspec.inference.joint.result import JointResult, one_spectrum
-from jaxspec.inference.result import BEAMS, Result, Tuning, by_name
 from jaxspec.intake.units import bracketed
+from jaxspec.results.joint import JointResult, one_spectrum
+from jaxspec.results.record import BEAMS, measured_grid
+from jaxspec.results.result import Result, by_name
+from jaxspec.results.tuning import Tuning
 from jaxspec.runtime.arrays import check_choice, concrete
 from jaxspec.runtime.types import Array, ArrayLike
 
@@ -60,7 +63,7 @@ def _on_sky(result: Result) -> bool:
     """Radians are assumed for a 2-D grid of unknown unit whose pixels are below a degree."""
     if result.settings.get("geographic"):
         return False
-    grid = result.estimator and result.estimator.grid
+    grid = measured_grid(result.settings)
     return result.spacing_unit == "rad" or bool(
         not result.spacing_unit and grid and grid.ndim == 2 and max(grid.spacing) < DEGREE
     )
@@ -136,10 +139,8 @@ def _theory_bandpowers(result: Result, theory: Spectra, name: str | None) -> np.
     def curve(k: np.ndarray) -> np.ndarray:
         return where_defined(sky, np.ravel(k)).reshape(np.shape(k)) * result.beam_power(k)
 
-    if result.estimator is not None:
-        means = bin_average(
-            np.nan_to_num(curve(result.estimator.grid.k), posinf=0), result.estimator.grid, result.edges
-        )
+    if (grid := measured_grid(result.settings)) is not None:
+        means = bin_average(np.nan_to_num(curve(grid.k), posinf=0), grid, result.edges)
     else:
         k = np.linspace(result.edges[:-1], result.edges[1:], 201)[1:]
         means = np.sum(k * curve(k), 0) / np.sum(k, 0)
@@ -241,12 +242,15 @@ def _draw_residuals(ax: Axes, result: Result, k: np.ndarray, pulls: np.ndarray) 
     return ax
 
 
-def fit(outcome: Fit, *, dl: bool = False, axes: Sequence[Axes] | None = None) -> Sequence[Axes]:
+def fit(
+    outcome: Fit, *, dl: bool = False, name: Key | None = None, axes: Sequence[Axes] | None = None
+) -> Sequence[Axes]:
     """Draw a fitted model over its bandpowers, and the residuals below.
 
     Args:
         outcome: What `js.fit` returned.
         dl: Whether to draw ell (ell + 1) C_ell / 2 pi in place of C_ell.
+        name: If several spectra were fitted, the one to draw; by default the first.
         axes: Two axes, for the bandpowers and for the residuals; by default those of a new figure.
 
     Returns:
@@ -257,24 +261,35 @@ def fit(outcome: Fit, *, dl: bool = False, axes: Sequence[Axes] | None = None) -
 
         axes = plt.subplots(2, sharex=True, height_ratios=[3, 1], layout="constrained")[1]
     above, below = axes
+    name = outcome.name if name is None else name
+    if isinstance(outcome.expected, dict):
+        name = next(iter(outcome.expected)) if name is None else name
+
+    def chosen(values: Any) -> np.ndarray:
+        return values[name] if isinstance(values, dict) else values
+
     result = outcome.result
+    if isinstance(result, JointResult):
+        result = one_spectrum(result, cast(Pair, name))
     edges = np.asarray(result.edges)
     k = np.asarray(result.k)[outcome.used]
     low = edges[:-1][outcome.used]
     high = edges[1:][outcome.used]
     fine = np.linspace(max(low[0], k[0] / 2), high[-1], 2000)
-    expected = outcome.expected.reshape(len(k), -1).mean(1)
-    above.plot(fine, _factor(fine, dl) * outcome(fine) * result.beam_power(fine), color="C1", linewidth=1, label="fit")
+    expected = chosen(outcome.expected).reshape(len(k), -1).mean(1)
+    above.plot(
+        fine, _factor(fine, dl) * chosen(outcome(fine)) * result.beam_power(fine), color="C1", linewidth=1, label="fit"
+    )
     above.hlines(_factor(k, dl) * expected, low, high, color="0.2", linewidth=1, label="fit, through the windows")
-    bandpowers(result, dl=dl, name=outcome.name, ax=above)
+    bandpowers(result, dl=dl, name=name if isinstance(name, str) else None, ax=above)
     values = [
-        f"{literal(name)} = {value:.4g} \u00b1 {outcome.errors[name]:.2g}" for name, value in outcome.parameters.items()
+        f"{literal(key)} = {value:.4g} \u00b1 {outcome.errors[key]:.2g}" for key, value in outcome.parameters.items()
     ]
     state = rf"$\chi^2$ = {outcome.chi2:.3g} for {outcome.dof} dof" + ("" if outcome.converged else ", not converged")
     lines = [", ".join(values[start : start + 2]) for start in range(0, len(values), 2)]
     above.set_title("\n".join([*lines, state]), fontsize="small")
     above.set_xlabel("")
-    _draw_residuals(below, result, k, outcome.residuals.reshape(len(k), -1))
+    _draw_residuals(below, result, k, chosen(outcome.residuals).reshape(len(k), -1))
     return axes
 
 
@@ -295,7 +310,7 @@ def triangle(
     Raises:
         ValueError: If the theory names a label that the result does not have.
     """
-    fields = joint_plan_of(result.estimator).fields
+    fields = FieldSet.naming(result.power)
     count = len(fields.labels)
     if figure is None:
         import matplotlib.pyplot as plt

@@ -26,6 +26,15 @@ def data():
     return Path(folder).resolve()
 
 
+@pytest.fixture(scope="module", autouse=True)
+def precision(request):
+    """What users call on data is tested in JAX's default mode, float32, unless its module is marked `float64`."""
+    is_default = request.path.parent.name in ("cli", "inference", "intake", "io")
+    jax.config.update("jax_enable_x64", not is_default or bool(request.node.get_closest_marker("float64")))
+    yield
+    jax.config.update("jax_enable_x64", True)
+
+
 @pytest.fixture
 def float32_mode():
     with jax.enable_x64(False):

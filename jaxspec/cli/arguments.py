@@ -7,9 +7,9 @@ from pathlib import Path
 import numpy as np
 
 from jaxspec.cli.session import say
-from jaxspec.fields.bins import check_edges
 from jaxspec.fields.spectrum import Spectrum
 from jaxspec.filters.beams import GaussianBeam
+from jaxspec.geometry.bins import check_edges
 from jaxspec.intake.fill import Fill
 from jaxspec.intake.units import conversion, parse_lengths, parse_unit
 from jaxspec.io.formats.text.cells import Decimal

@@ -10,8 +10,8 @@ import numpy as np
 import jaxspec as js
 from jaxspec import plot as plots
 from jaxspec.cli.outputs import Outputs
-from jaxspec.inference.printing import format_columns
 from jaxspec.io.export.figures import new_figure, save_figure
+from jaxspec.results.printing import format_columns
 
 
 def run(*, plot: Path | None, overwrite: bool) -> None:

@@ -12,6 +12,8 @@ import jax
 import numpy as np
 from jax.sharding import Mesh
 
+from jaxspec.choices.excess.errors import Errors
+from jaxspec.choices.method import MethodChoice
 from jaxspec.cli.arguments import parse_range
 from jaxspec.cli.fit import fit_as_asked
 from jaxspec.cli.inputs import Inputs, open_inputs
@@ -19,12 +21,9 @@ from jaxspec.cli.options import MapOptions
 from jaxspec.cli.outputs import Outputs
 from jaxspec.cli.pictures import draw_fit, draw_results
 from jaxspec.cli.session import plain, say
-from jaxspec.estimators.core.covariance.draws import Draws
+from jaxspec.estimators.covariance.draws import Draws
 from jaxspec.filters.beams import GaussianBeam
 from jaxspec.inference.estimate.call import estimate, with_units
-from jaxspec.inference.estimate.method_choice import MethodChoice
-from jaxspec.inference.excess.errors import Errors
-from jaxspec.inference.result import Result, annotated, with_beams
 from jaxspec.intake.coordinates import SAME_PIXELS
 from jaxspec.io.export.archive import save
 from jaxspec.io.export.candl import check_folder, write_candl
@@ -32,6 +31,8 @@ from jaxspec.io.export.multipoles import check_is_cmb, check_is_map
 from jaxspec.io.export.tables import table_format, write_table
 from jaxspec.io.maps.sky_files import SkyFiles
 from jaxspec.io.surveys.checkpoints import Checkpoints
+from jaxspec.results.base import annotated
+from jaxspec.results.result import Result, with_beams
 from jaxspec.runtime.progress import track
 from jaxspec.runtime.randomness import key_or_default
 

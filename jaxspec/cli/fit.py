@@ -9,8 +9,8 @@ from jaxspec.cli.arguments import parse_range
 from jaxspec.cli.outputs import Outputs
 from jaxspec.cli.pictures import draw_fit
 from jaxspec.inference.fitting.call import Fit, fit
-from jaxspec.inference.result import Result
 from jaxspec.io.export.archive import load
+from jaxspec.results.result import Result
 
 
 def fit_as_asked(result: Result, model: Any, fit_range: str | None, fit_spectrum: str | None) -> Fit:

@@ -12,11 +12,11 @@ import numpy as np
 from jaxspec.cli import arguments
 from jaxspec.cli.options import MapOptions
 from jaxspec.cli.session import say
-from jaxspec.estimators.core.build import check_size
+from jaxspec.estimators.core.checks import check_size
 from jaxspec.estimators.core.options import SharedOptions
 from jaxspec.estimators.observation.noise import Noise
-from jaxspec.fields.grid import ARCMIN, Grid
 from jaxspec.fields.stokes import Stokes
+from jaxspec.geometry.flat.grid import ARCMIN, Grid
 from jaxspec.inference.survey.patches import Patch
 from jaxspec.intake.conventions import Frame, note_mirrored
 from jaxspec.intake.wcs import Box, whole
@@ -81,7 +81,7 @@ class Inputs:
             width = math.sqrt(math.prod(self.declared_beam))
             text = f"{width / ARCMIN:.4g}arcmin" if sky.spacing_unit == "rad" else f"{width:.4g}{sky.spacing_unit}"
             say(f"{sky.first.label} has a beam (BMAJ), which is still in the result; --beam {text} divides it out.")
-        names = Stokes(self.components).names
+        names = Stokes(self.components).keys
         self.theory = arguments.parse_theory(
             options.theory, options.theory_form, options.theory_unit, sky.unit, names, options.decimal
         )

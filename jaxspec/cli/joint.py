@@ -10,24 +10,24 @@ import click
 import numpy as np
 
 from jaxspec import plot as plots
+from jaxspec.choices.excess.errors import Errors
 from jaxspec.cli.inputs import Inputs, open_inputs
 from jaxspec.cli.options import MapOptions
 from jaxspec.cli.outputs import Outputs
 from jaxspec.cli.session import plain, say
 from jaxspec.fields.field_sets import FieldSet
-from jaxspec.fields.maps import Map
-from jaxspec.inference.excess.errors import Errors
 from jaxspec.inference.joint.call import estimate_joint
 from jaxspec.inference.joint.field import Field
-from jaxspec.inference.joint.result import JointResult, with_declared_beams
 from jaxspec.inference.survey.patches import Patch
 from jaxspec.intake.conventions import are_mirrored, is_mirrored
+from jaxspec.intake.maps import Map
 from jaxspec.intake.wcs import whole
 from jaxspec.io.export.archive import save as save_result
 from jaxspec.io.export.figures import new_figure, save_figure
 from jaxspec.io.export.multipoles import check_is_map
 from jaxspec.io.export.tables import table_format, write_table
 from jaxspec.io.formats.text.cells import Decimal
+from jaxspec.results.joint import JointResult, with_declared_beams
 
 
 def _for_each(values: Sequence[str], count: int, flag: str) -> list[str | None]:

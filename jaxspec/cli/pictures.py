@@ -5,8 +5,8 @@ from pathlib import Path
 from jaxspec import plot
 from jaxspec.fields.spectrum import Spectra
 from jaxspec.inference.fitting.call import Fit
-from jaxspec.inference.result import Result
 from jaxspec.io.export.figures import new_figure, save_figure
+from jaxspec.results.result import Result
 
 
 def draw_fit(fit: Fit, dl: bool, path: Path) -> None:

@@ -5,6 +5,7 @@ from pathlib import Path
 import click
 import numpy as np
 
+from jaxspec.choices.method import MethodChoice
 from jaxspec.cli.arguments import parse_fill
 from jaxspec.cli.outputs import Outputs
 from jaxspec.cli.session import say
@@ -12,14 +13,13 @@ from jaxspec.estimators.core.settings import Summary
 from jaxspec.estimators.multitaper.series import psd
 from jaxspec.filters.tapers import Slepian
 from jaxspec.inference.estimate.gaps import density_with_gaps
-from jaxspec.inference.estimate.method_choice import MethodChoice
-from jaxspec.inference.printing import format_columns
 from jaxspec.intake.units import density_unit
 from jaxspec.io.export.figures import new_figure, save_figure
 from jaxspec.io.export.tables import table_format, write_columns
 from jaxspec.io.formats.text.cells import Decimal
 from jaxspec.io.series import Series, read_series
 from jaxspec.plot import literal
+from jaxspec.results.printing import format_columns
 from jaxspec.runtime.arrays import parameter
 
 _SHOWN_ROWS = 16  # of the table, in the terminal

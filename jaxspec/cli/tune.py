@@ -12,10 +12,10 @@ from jaxspec.cli.options import MapOptions
 from jaxspec.cli.outputs import Outputs
 from jaxspec.inference.estimate.call import paper_estimator
 from jaxspec.inference.estimate.inputs import prepare
-from jaxspec.inference.result import Tuning
 from jaxspec.inference.tune import tune
 from jaxspec.io.export import archive
 from jaxspec.io.export.figures import new_figure, save_figure
+from jaxspec.results.tuning import Tuning
 
 
 def _draw(tuning: Tuning, path: Path) -> None:

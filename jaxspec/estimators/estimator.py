@@ -1,44 +1,49 @@
 """The estimator that users plan once and apply many times."""
 
-import weakref
+from collections.abc import Mapping
 from typing import Any, Generic, Self, Unpack, cast
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
 from typing_extensions import TypeVar
 
-from jaxspec.estimators.core import meter
-from jaxspec.estimators.core.batches import Maps, Measurement, apply_plan
-from jaxspec.estimators.core.build import check_arguments_fit, plan_arguments, plan_in_float64
-from jaxspec.estimators.core.covariance.draws import checked_draws
-from jaxspec.estimators.core.options import Changes, OnModes, Options, Weighting
-from jaxspec.estimators.core.own_masks import measure_under_own_masks
+from jaxspec.estimators.core.batches import Batch, Measurement, apply_plan, map_shape
+from jaxspec.estimators.core.checks import check_arguments_fit
+from jaxspec.estimators.core.measuring import bandpowers, coherence_and_phase, pseudo_spectrum, split_bandpowers
+from jaxspec.estimators.core.options import Changes, MethodName, OnModes, Weighting, named_arguments
 from jaxspec.estimators.core.plan import Plan
-from jaxspec.estimators.core.windows import Windows, spectra_at
-from jaxspec.estimators.methods import PAPERS_METHOD, MethodName
+from jaxspec.estimators.core.settings import method_of
+from jaxspec.estimators.core.windows import Windows
+from jaxspec.estimators.covariance.assembly import Using
 from jaxspec.estimators.observation.noise import Noise
+from jaxspec.estimators.own_masks import measure_under_own_masks
 from jaxspec.estimators.pairs import Coherence, Power, Splits
-from jaxspec.fields.bins import check_edges
-from jaxspec.fields.grid import Grid
-from jaxspec.fields.spectrum import Anisotropic, Spectra, SpectrumLike, Tabulated
+from jaxspec.estimators.planned import Planned, gaussian_covariance, plan_of, with_plan
+from jaxspec.estimators.planning import plan_in_float64
+from jaxspec.estimators.second_field import changed, cross_fiducial, recipe_for
+from jaxspec.fields.spectrum import Spectra, SpectrumLike
 from jaxspec.filters.prewhiteners import Prewhitener
 from jaxspec.filters.tapers import Tapers
+from jaxspec.geometry.flat.grid import Grid
+from jaxspec.geometry.tables import check_possible
 from jaxspec.intake.sources import decoded
-from jaxspec.runtime.arrays import as_lazy_float, whole_number
-from jaxspec.runtime.execution.precision import float64, for_the_user, is_traced, is_transforming, x64_enabled
+from jaxspec.runtime.arrays import as_lazy_float, namespace, whole_number
+from jaxspec.runtime.execution.precision import for_the_user, is_traced
 from jaxspec.runtime.frozen import Frozen
-from jaxspec.runtime.pytree import Pytree, copied, fresh
+from jaxspec.runtime.pytree import copied
 from jaxspec.runtime.types import Array, ArrayLike, Scalar
 
-Kind = TypeVar("Kind", bound="Estimator[Any]")
+Face = TypeVar("Face", bound="Estimator[Any]")
 _ONLY_FOR_THE_PAPERS_METHOD = {"tapers", "prewhitener", "weighting", "slope"}
-_WINDOWS: "weakref.WeakKeyDictionary[Estimator[Any], Windows]" = weakref.WeakKeyDictionary()
 
 
-class Estimator(Pytree, Generic[Power]):
+class Estimator(Planned, Generic[Power]):
     """Decoupled bandpowers of masked maps. Building it does the planning; calling it measures maps.
+
+    The pseudo-spectrum q_b = sum over the modes k of bin b, and the tapers t, of w(k) a_tb |X_t(k)|^2 has the mean
+    M C + n for bandpowers C, with an exact coupling M and the noise bias n. The estimate is M^-1 (q - n). See Das,
+    Hajian & Spergel (2009, arXiv:0809.1092), and for the optimal method Tegmark (1997, Phys. Rev. D 55, 5895).
 
     Building works under `jit` and `grad` in float64, with the mask and the edges concrete.
 
@@ -74,6 +79,7 @@ class Estimator(Pytree, Generic[Power]):
         periodic: Whether the map wraps around at its edges.
         remove_mean: Whether to remove the mean, and leave k = 0 out of the bins.
         guard_bins: Whether to solve for the power outside the edges too. Without them it is taken as zero.
+        parity_mixing: Whether to undo what a mask mixes between TE and TB, or EE and EB. NaMaster does not.
 
     Raises:
         ValueError: If an argument is invalid, the mask leaves no pixels, or a bin is empty or far too narrow.
@@ -85,8 +91,6 @@ class Estimator(Pytree, Generic[Power]):
         >>> np.round(np.asarray(estimator.predict(lambda k: 3 + 0 * k)), 4).tolist()
         [3.0]
     """
-
-    _frozen: Frozen[Plan]
 
     def __init__(
         self,
@@ -113,34 +117,9 @@ class Estimator(Pytree, Generic[Power]):
         periodic: bool = False,
         remove_mean: bool = True,
         guard_bins: bool = True,
+        parity_mixing: bool = True,
     ) -> None:
-        options = Options(
-            method=method,
-            mask=mask,
-            tapers=tapers,
-            prewhitener=prewhitener,
-            fiducial=fiducial,
-            weighting=weighting,
-            slope=slope,
-            noise=noise,
-            beam=beam,
-            pixel_window=pixel_window,
-            transfer=transfer,
-            cut=cut,
-            templates=templates,
-            sectors=sectors,
-            second_mask=second_mask,
-            second_beam=second_beam,
-            autos=autos,
-            periodic=periodic,
-            remove_mean=remove_mean,
-            guard_bins=guard_bins,
-        )
-        self._frozen = Frozen(plan_arguments(grid, edges, "T", options))
-
-    @property
-    def _plan(self) -> Plan:
-        return self._frozen.value
+        self._frozen = Frozen(plan_arguments(named_arguments(locals(), Changes) | {"components": "T"}))
 
     def replace(self, **changes: Unpack[Changes]) -> Self:
         """Plan a new estimator with some of the arguments changed.
@@ -157,41 +136,30 @@ class Estimator(Pytree, Generic[Power]):
         Raises:
             ValueError: As for the constructor, or if `components` would turn a scalar estimator into a polarised one.
         """
-        settings = plan_of(self).settings
+        recipe = plan_of(self).recipe
+        settings = recipe.settings[0]
         if ("Q" in changes.get("components", settings.components)) != ("Q" in settings.components):
             raise ValueError("components cannot turn a scalar estimator into a polarised one, or back; build anew.")
-        if "method" in changes:
-            changes["method_is_automatic"] = False
-        may_go_back = settings.method_is_automatic and "method" not in changes
+        may_go_back = any(own.method_is_automatic for own in recipe.settings) and "method" not in changes
         if may_go_back and (_ONLY_FOR_THE_PAPERS_METHOD & set(changes) or changes.get("fiducial", True) is None):
-            changes |= Changes(method=PAPERS_METHOD, method_is_automatic=False)
-        check_arguments_fit(settings.arguments() | changes)  # type: ignore[operator]
+            changes["method"] = "pseudo"
+        check_arguments_fit(settings.arguments() | changes)
         with jax.ensure_compile_time_eval():
-            settings = settings.replace(**changes)
-            if may_go_back and is_traced(settings):
-                settings = settings.replace(method=PAPERS_METHOD, method_is_automatic=False)
-        return with_plan(type(self), plan_in_float64(settings))
+            recipe = changed(recipe, changes)
+            if may_go_back and is_traced(recipe):
+                recipe = changed(recipe, {"method": "pseudo"})
+        return with_plan(type(self), plan_in_float64(recipe))
 
     def __repr__(self) -> str:
         design: str = self.method
-        if self._plan.settings.kind.uses_tapers:
+        if self.method == "pseudo":
             design = f"tapers={self.tapers}, prewhitener={self.prewhitener}"
         return f"{type(self).__name__}({self.grid}, {self.edges.shape[-1] - 1} bins, {design})"
 
     @property
     def method(self) -> MethodName:
         """The name of the method: `"pseudo"` or `"optimal"`."""
-        return self._plan.settings.method
-
-    @property
-    def grid(self) -> Grid:
-        """The grid of the maps."""
-        return self._plan.settings.grid
-
-    @property
-    def edges(self) -> np.ndarray:
-        """The bin edges, `(bins + 1,)`, in radians per unit of the spacing."""
-        return copied(self._plan.settings.edges)
+        return method_of(self._plan.recipe.settings)
 
     @property
     def mask(self) -> np.ndarray:
@@ -211,54 +179,52 @@ class Estimator(Pytree, Generic[Power]):
     @property
     def fiducial(self) -> Spectra | None:
         """The fiducial as a function of |k|, or a dict of them for polarisation; None if there is none."""
-        fiducial = self._plan.settings.fiducial
-        return None if fiducial is None else self._plan.stokes.as_given(copied(fiducial))
-
-    @property
-    def k(self) -> np.ndarray:
-        """The mean |k| of each bin's modes, `(bins,)`, in the units of the edges."""
-        return copied(self._plan.k)
-
-    @property
-    def modes(self) -> np.ndarray:
-        """The number N of modes of the full Fourier plane in each bin: `(bins,)`, or `(bins, sectors)`.
-
-        Without a mask, a bandpower C would have an error of C sqrt(2 / N). That is called *mode counting*.
-        """
-        return copied(cast(np.ndarray, self._plan.by_sector(self._plan.modes)))
+        fiducial = cross_fiducial(self._plan.recipe)
+        return None if fiducial is None else self._plan.settings.stokes.as_given(copied(fiducial))
 
     @property
     def window(self) -> Array:
         """The weight of each pixel, with a peak of 1: the mask after it has been shrunk and apodised."""
-        window = self._plan.meter.method.window
+        window = self._plan.fields[0].channel.window
         return for_the_user(window / window.max())
 
     @property
     def noise_bias(self) -> Power:
         """The bandpowers `(bins,)` of the noise, which are subtracted from every auto-spectrum."""
-        return self._as_given(for_the_user(self._plan.noise_bias))
+        return self._as_given(for_the_user(self._plan.noise_bias()))
 
     @property
     def coupling(self) -> Array:
         """The matrix `(bins, bins)` that takes bandpowers to the mean of `coupled`. The guard bins are left out."""
-        reported = self._plan.binning.reported
-        decoupler = self._plan.meter.decoupler
-        matrix = decoupler.coupling[:, reported, :, reported] * self.grid.pixel_volume / decoupler.scales
-        return for_the_user(matrix.reshape(decoupler.scales.size, -1))
+        plan = self._plan
+        labels = plan.labels
+        reported = plan.binning.reported
+        by_block = []
+        for planned in plan.blocks:
+            matrix = (
+                planned.decoupler.coupling[:, reported, :, reported] * self.grid.pixel_volume / planned.decoupler.scales
+            )
+            keys = np.eye(len(labels.keys))[np.array(labels.within(planned.block, labels.key_indices))]
+            by_block.append(namespace(matrix).einsum("xbsc,sy->xbyc", matrix, keys))
+        return for_the_user(labels.folded(plan.meter.stacked(by_block)).reshape(len(labels.keys) * len(plan.modes), -1))
+
+    @property
+    def _has_two_fields(self) -> bool:
+        return len(self._plan.fields) > 1
 
     def _as_given(self, values: Array) -> Power:
         return cast(Power, self._plan.as_given(values))
 
-    def _apply(self, function: Measurement, *maps: Maps, mesh: Mesh | None, leading: tuple[int, ...] = ()) -> Array:
-        if self._plan.settings.two_fields and len(maps) == 1:
+    def _apply(self, function: Measurement, *maps: Batch, mesh: Mesh | None, leading: tuple[int, ...] = ()) -> Array:
+        if self._has_two_fields and len(maps) == 1:
             raise ValueError("this estimator has a second mask or beam, so it measures only cross(first, second).")
-        return apply_plan(function, plan_of(self), maps, (*leading, *self._plan.map_shape), mesh)
+        return apply_plan(function, plan_of(self), maps, mesh, leading)
 
     def _require_one_component(self, remedy: str) -> None:
-        if self._plan.stokes.axis:
+        if self._plan.settings.stokes.axis:
             raise ValueError(remedy)
 
-    def __call__(self, maps: Maps, *, masks: ArrayLike | None = None, mesh: Mesh | None = None) -> Power:
+    def __call__(self, maps: Batch, *, masks: ArrayLike | None = None, mesh: Mesh | None = None) -> Power:
         """The bandpowers of one map or of a batch.
 
         Args:
@@ -275,11 +241,11 @@ class Estimator(Pytree, Generic[Power]):
             ValueError: If a shape is wrong, an unmasked pixel is not finite, or a mask leaves too few pixels. Under
                 `jit`, the last two give NaN instead.
         """
-        if masks is None or self._plan.settings.two_fields:
-            return self._as_given(self._apply(meter.bandpowers, maps, mesh=mesh))
+        if masks is None or self._has_two_fields:
+            return self._as_given(self._apply(bandpowers, maps, mesh=mesh))
         return self._as_given(measure_under_own_masks(plan_of(self), cast(ArrayLike, maps), masks, mesh))
 
-    def cross(self, first: Maps, second: Maps, *, mesh: Mesh | None = None) -> Power:
+    def cross(self, first: Batch, second: Batch, *, mesh: Mesh | None = None) -> Power:
         """The cross-spectrum of two maps whose noise is independent. No noise bias is subtracted.
 
         Args:
@@ -293,9 +259,9 @@ class Estimator(Pytree, Generic[Power]):
         Raises:
             ValueError: If the shapes differ, or an unmasked pixel is not finite.
         """
-        return self._as_given(self._apply(meter.bandpowers, first, second, mesh=mesh))
+        return self._as_given(self._apply(bandpowers, first, second, mesh=mesh))
 
-    def coupled(self, maps: Maps, second: Maps | None = None, *, mesh: Mesh | None = None) -> Power:
+    def coupled(self, maps: Batch, second: Batch | None = None, *, mesh: Mesh | None = None) -> Power:
         """The binned power of the prewhitened or weighted maps, before decoupling and with the noise left in.
 
         Args:
@@ -310,7 +276,7 @@ class Estimator(Pytree, Generic[Power]):
             ValueError: If a shape is wrong, or an unmasked pixel is not finite.
         """
         both = (maps,) if second is None else (maps, second)
-        return self._as_given(self._apply(meter.pseudo_spectrum, *both, mesh=mesh))
+        return self._as_given(self._apply(pseudo_spectrum, *both, mesh=mesh))
 
     def splits(self, maps: ArrayLike, *, mesh: Mesh | None = None) -> Splits[Power]:
         """The spectrum of the sky that several maps share, free of their noise. Adaptive weights are not used.
@@ -325,16 +291,16 @@ class Estimator(Pytree, Generic[Power]):
         Raises:
             ValueError: If there are fewer than two splits, or an unmasked pixel is not finite.
         """
-        maps = as_lazy_float(decoded(maps, self._plan.stokes.components), "the splits")
-        leading = maps.shape[: -len(self._plan.map_shape)][-1:]
+        maps = as_lazy_float(decoded(maps, self._plan.settings.components), "the splits")
+        leading = maps.shape[: -len(map_shape(self._plan.settings))][-1:]
         if not leading or leading[0] < 2:
             raise ValueError(
                 f"at least two splits are needed, on the axis before the map's; the shape is {maps.shape}."
             )
-        values = self._apply(meter.split_bandpowers, maps, mesh=mesh, leading=leading)
+        values = self._apply(split_bandpowers, maps, mesh=mesh, leading=leading)
         return Splits(self._as_given(values[..., 0, :, :]), self._as_given(values[..., 1, :, :]))
 
-    def coherence(self, first: Maps, second: Maps, *, mesh: Mesh | None = None) -> Coherence:
+    def coherence(self, first: Batch, second: Batch, *, mesh: Mesh | None = None) -> Coherence:
         """How alike two scalar fields are in each bin, judged by their pseudo-spectra.
 
         Args:
@@ -349,7 +315,7 @@ class Estimator(Pytree, Generic[Power]):
             ValueError: If the estimator is polarised, the shapes differ, or an unmasked pixel is not finite.
         """
         self._require_one_component("coherence is defined for scalar fields; use js.Estimator.")
-        values = self._apply(meter.coherence_and_phase, first, second, mesh=mesh)
+        values = apply_plan(coherence_and_phase, plan_of(self).crossed(), (first, second), mesh)
         return Coherence(self._plan.by_sector(values[..., 0, 0, :]), self._plan.by_sector(values[..., 1, 0, :]))
 
     def predict(self, spectrum: Spectra) -> Power:
@@ -366,29 +332,7 @@ class Estimator(Pytree, Generic[Power]):
         Raises:
             ValueError: If the spectrum is not finite at some wavenumber of the grid.
         """
-        plan = plan_of(self)
-        entries = plan.stokes.as_dict(spectrum, "the spectrum").values()
-        is_radial = not any(isinstance(entry, Anisotropic | Tabulated) for entry in entries)
-        if is_transforming() and is_radial and not is_traced(plan):
-            # Through the windows, each call of the traced program costs one matrix product and no FFT.
-            k, weights = self._windows(None)
-            values = spectra_at(spectrum, plan.stokes, k, origin=not plan.settings.remove_mean)
-            if is_traced(values):
-                return self._as_given(jnp.tensordot(weights, values, 2, precision="highest"))
-        tables = plan.settings.tabulated(spectrum, signed=True)
-        if is_traced(tables) and not is_traced(plan) and not x64_enabled():
-            return self._as_given(plan.predict_in_float32(tables))
-        with float64(plan, tables, needed_by="Predicting with a traced estimator") as deliver:
-            return self._as_given(deliver(for_the_user(plan.predict(tables))))
-
-    def _windows(self, nodes: np.ndarray | None) -> Windows:
-        if nodes is None and self in _WINDOWS:
-            return copied(_WINDOWS[self])
-        with float64(self, needed_by="Computing the windows of a traced estimator") as deliver:
-            windows = deliver(plan_of(self).windows(nodes))
-        if nodes is None and not is_traced(self):
-            _WINDOWS[self] = copied(windows)
-        return windows
+        return cast(Power, self._predict(spectrum))
 
     def windows(self, k: ArrayLike | None = None) -> Windows:
         """How each bandpower responds to the power at each wavenumber.
@@ -403,15 +347,14 @@ class Estimator(Pytree, Generic[Power]):
         Raises:
             ValueError: If `k` is not increasing.
         """
-        nodes, weights = self._windows(None if k is None else check_edges(k, "k", limited=False))
-        shape = weights.shape[:-1] if self._plan.stokes.axis else self.modes.shape
-        return Windows(nodes, for_the_user(weights.reshape(*shape, len(nodes))))
+        return self._windows(k)
 
     def covariance(
         self,
         spectrum: Spectra,
         key: Array | None = None,
         *,
+        using: Using | None = None,
         precision: float = 0.01,
         draws: int | None = None,
         splits: int | None = None,
@@ -419,12 +362,16 @@ class Estimator(Pytree, Generic[Power]):
     ) -> Array:
         """The covariance of the bandpowers, for a Gaussian sky with this spectrum plus the estimator's noise.
 
+        Bandpowers y' Q_b y of a map y with the covariance C have Cov[b, c] = 2 tr(Q_b C Q_c C). The formula for that is
+        the narrow-kernel approximation of Nicola et al. (2021, arXiv:2010.09717).
+
         Args:
             spectrum: The sky's spectrum.
-            key: A random key, to find the covariance from random draws, which works for any estimator. Without
-                one, it is a smooth function of its inputs, fit for `jit` and `grad`. A single window then uses a
-                formula, with an `AssumptionWarning` for the bins in which too much power leaks for it to hold.
-                Several tapers and the optimal method use 64 fixed draws.
+            key: The random key of any draws.
+            using: `"draws"` works for any estimator, and is the default if there is a `key`. `"formula"`, the default
+                without one, is a smooth function of its inputs. It gives an `AssumptionWarning` for the bins in which
+                too much power leaks for it to hold; several tapers and the optimal method use 64 fixed draws in its
+                place. `"both"` draws for those bins alone.
             precision: Maps are drawn until the error bars have this relative precision. At 1,024 they stop, with
                 a `ConvergenceWarning`.
             draws: Draw exactly this many instead, which keeps the result smooth for `grad`.
@@ -439,17 +386,13 @@ class Estimator(Pytree, Generic[Power]):
             ValueError: If no field could have this spectrum, or the estimator has a second mask or beam.
         """
         plan = plan_of(self)
-        if plan.settings.two_fields:
-            remedy = "js.JointEstimator, which covers polarisation" if plan.stokes.axis else "cross_covariance"
+        if self._has_two_fields:
+            remedy = "js.JointEstimator, which covers polarisation" if plan.settings.stokes.axis else "cross_covariance"
             raise ValueError(f"this estimator has a second mask or beam; for the covariance, use {remedy}.")
         count = 1 if splits is None else whole_number(splits, "splits", minimum=2)
-        tables = plan.settings.tabulated(spectrum)
-        with float64(plan, tables, key, needed_by="The covariance") as deliver:
-            if key is None:
-                if draws is not None or mesh is not None:
-                    raise ValueError("draws and mesh are for a covariance from random draws; give a key too.")
-                return deliver(for_the_user(plan.smooth_covariance(tables, count)))
-            return deliver(plan.drawn_covariance(tables, checked_draws(key, precision, draws, mesh), count))
+        using = using or ("formula" if key is None else "draws")
+        sky = plan.sky(spectrum)
+        return gaussian_covariance(plan, sky, key, using, precision=precision, draws=draws, mesh=mesh, splits=[count])
 
     def cross_covariance(
         self,
@@ -480,27 +423,23 @@ class Estimator(Pytree, Generic[Power]):
         self._require_one_component(
             "for polarisation, use js.JointEstimator; or, for two splits under one mask, covariance(..., splits=2)."
         )
-        plan = plan_of(self)
-        cross = plan.settings.tabulated(spectrum, signed=True)["TT"]
-        first, second = (plan.settings.tabulated(auto)["TT"] for auto in autos)
-        with float64(plan, cross, first, second, key, needed_by="The covariance") as deliver:
-            return deliver(plan.cross_covariance(cross, (first, second), checked_draws(key, precision, draws, mesh)))
+        plan = plan_of(self).crossed()
+        (first,), (second,) = map(plan.settings.on_modes, autos)
+        sky = [first, plan.sky(spectrum, signed=True)[1], second]
+        check_possible(plan.labels, sky, plan.geometry, "the cross-spectrum")
+        return gaussian_covariance(plan.without_noise(), sky, key, "draws", precision=precision, draws=draws, mesh=mesh)
 
 
-def with_papers_method(estimator: Kind) -> Kind:
+def plan_arguments(arguments: Mapping[str, Any]) -> Plan:
+    """The plan for a constructor's arguments."""
+    check_arguments_fit(arguments)
+    with jax.ensure_compile_time_eval():
+        recipe = recipe_for(arguments)
+    return plan_in_float64(recipe)
+
+
+def with_papers_method(estimator: Face) -> Face:
     """The estimator itself if it has tapers and a prewhitener, and else one that does."""
-    if estimator.method == PAPERS_METHOD:
+    if estimator.method == "pseudo":
         return estimator
-    return estimator.replace(method=PAPERS_METHOD)
-
-
-def plan_of(estimator: "Estimator[Any]") -> Plan:
-    """What the rest of the package knows of an estimator. It is not part of the interface."""
-    return fresh(estimator._plan)  # noqa: SLF001
-
-
-def with_plan(kind: type[Kind], plan: Plan) -> Kind:
-    """The estimator whose plan is already made, from settings that were checked then."""
-    estimator = object.__new__(kind)
-    object.__setattr__(estimator, "_frozen", Frozen(plan))
-    return estimator
+    return estimator.replace(method="pseudo")

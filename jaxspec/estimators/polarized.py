@@ -6,12 +6,12 @@ from typing import Any, Literal, Unpack
 import numpy as np
 from jax.sharding import Mesh
 
-from jaxspec.estimators.core.batches import Maps
-from jaxspec.estimators.core.build import plan_arguments
-from jaxspec.estimators.core.options import Options
+from jaxspec.estimators.core.batches import Batch
+from jaxspec.estimators.core.options import Changes, Options
 from jaxspec.estimators.core.plan import Plan
-from jaxspec.estimators.estimator import Estimator, with_plan
-from jaxspec.fields.grid import Grid
+from jaxspec.estimators.estimator import Estimator, plan_arguments
+from jaxspec.estimators.planned import with_plan
+from jaxspec.geometry.flat.grid import Grid
 from jaxspec.intake.sources import decoded
 from jaxspec.runtime.arrays import as_float, check_choice, namespace
 from jaxspec.runtime.frozen import Frozen
@@ -47,14 +47,14 @@ class PolarizedEstimator(Estimator[dict[str, Array]]):
         self, grid: Grid, edges: ArrayLike, *, components: Literal["TQU", "QU"] = "TQU", **options: Unpack[Options]
     ) -> None:
         check_choice(components, "components", ("TQU", "QU"))
-        self._frozen = Frozen(plan_arguments(grid, edges, components, options))
+        self._frozen = Frozen(plan_arguments(Changes(grid=grid, edges=edges, components=components, **options)))
 
     @property
     def names(self) -> list[str]:
         """The names of the spectra, such as `"EE"`, in the order of the covariance."""
-        return self._plan.stokes.names
+        return self._plan.settings.stokes.keys
 
-    def __call__(self, maps: Maps, *, masks: ArrayLike | None = None, mesh: Mesh | None = None) -> dict[str, Array]:
+    def __call__(self, maps: Batch, *, masks: ArrayLike | None = None, mesh: Mesh | None = None) -> dict[str, Array]:
         """The bandpowers of one set of Stokes maps or of a batch.
 
         Args:
@@ -79,4 +79,4 @@ class PolarizedEstimator(Estimator[dict[str, Array]]):
 
 
 def estimator_for(plan: Plan) -> Estimator[Any]:
-    return with_plan(PolarizedEstimator, plan) if plan.stokes.axis else with_plan(Estimator, plan)
+    return with_plan(PolarizedEstimator, plan) if plan.settings.stokes.axis else with_plan(Estimator, plan)

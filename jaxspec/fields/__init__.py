@@ -1,1 +1,1 @@
-"""Fields and their Fourier modes: grids, bins, spectra, masks and simulation."""
+"""What is observed, on any geometry: spectra, masks, and the names of fields and of their spectra."""

@@ -5,11 +5,11 @@ import math
 import numpy as np
 import scipy.ndimage
 
-from jaxspec.fields.grid import Grid, mode_numbers
-from jaxspec.fields.lattice import Lattice, Sampled
-from jaxspec.fields.spectrum import Anisotropic, SpectrumLike, Tabulated, check_power, on_native_modes, tabulate
+from jaxspec.fields.spectrum import Anisotropic, SpectrumLike
+from jaxspec.geometry.flat.grid import Grid, mode_numbers, on_native_modes
+from jaxspec.geometry.flat.lattice import Lattice
+from jaxspec.geometry.tables import Tabulated, check_power, tabulate
 from jaxspec.runtime.arrays import concrete, namespace, parameter
-from jaxspec.runtime.numerics import multiply_all
 from jaxspec.runtime.pytree import Pytree, Value
 from jaxspec.runtime.types import Array, ArrayLike, Scalar
 
@@ -42,16 +42,6 @@ class GaussianBeam(Pytree):
         """
         exponent = -((k * self.fwhm / FWHM_PER_SIGMA) ** 2) / 2
         return namespace(exponent).exp(exponent)
-
-
-def pixel_window(lattice: Lattice) -> Sampled:
-    """The amplitude left after averaging over each rectangular pixel."""
-
-    def on_shape(shape: tuple[int, ...]) -> Array:
-        numbers = mode_numbers(shape, quadrant=True)
-        return multiply_all(np.sinc(number / size) for number, size in zip(numbers, shape, strict=True))
-
-    return Sampled.build(lattice, on_shape)
 
 
 def tabulate_transfer(transfer: SpectrumLike | ArrayLike, grid: Grid, periodic: bool) -> Tabulated:

@@ -12,11 +12,12 @@ import numpy as np
 import scipy.ndimage
 from equinox import field
 
-from jaxspec.fields.grid import Grid, magnitude
+from jaxspec.fields.spectrum import magnitude
 from jaxspec.filters.beams import FWHM_PER_SIGMA
 from jaxspec.filters.bessel import jinc
-from jaxspec.filters.stencils import offsets, round_footprint
 from jaxspec.filters.tapers import Ranges
+from jaxspec.geometry.flat.grid import Grid
+from jaxspec.geometry.flat.stencils import offsets, round_footprint
 from jaxspec.runtime.arrays import as_float, parameter, whole_number
 from jaxspec.runtime.execution.precision import float64, is_traced
 from jaxspec.runtime.limits import MAX_SUPPORT, check_limit

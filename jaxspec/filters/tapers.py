@@ -8,9 +8,9 @@ from typing import TypeAlias
 import numpy as np
 from equinox import field
 
-from jaxspec.fields.grid import Grid
-from jaxspec.fields.masks import distance_to_edge
 from jaxspec.filters.dpss import slepian_basis
+from jaxspec.geometry.flat.grid import Grid
+from jaxspec.geometry.flat.masks import distance_to_edge
 from jaxspec.runtime.arrays import namespace, parameter, whole_number
 from jaxspec.runtime.execution.portable import portable
 from jaxspec.runtime.execution.precision import is_traced

@@ -1,1 +1,1 @@
-"""Choices made from data: the pilot spectrum, tuning, likelihoods and `estimate`."""
+"""The calls that users make on data: estimates, surveys, fits, likelihoods and tuning."""

@@ -9,21 +9,23 @@ import numpy as np
 import optax
 from jax.sharding import Mesh
 
-from jaxspec.estimators.core.covariance.draws import Draws
-from jaxspec.estimators.core.covariance.formula import FORMULA_PRECISION
+from jaxspec.choices.design.candidates import affordable_supports, flatness_target, single_windows
+from jaxspec.choices.design.descent import Coordinates, Point, by_differences, default_optimizer, descend
+from jaxspec.choices.design.error_loss import ErrorLoss
+from jaxspec.choices.design.flatness import Target
+from jaxspec.choices.design.flattening import flattened, unevenness_at
+from jaxspec.choices.design.search import LEAST_KEPT, Design, Search
 from jaxspec.estimators.core.decoupling import trial_plan
-from jaxspec.estimators.estimator import Estimator, plan_of, with_papers_method
+from jaxspec.estimators.covariance.assembly import covariance_of
+from jaxspec.estimators.covariance.closed_form import FORMULA_PRECISION
+from jaxspec.estimators.covariance.draws import Draws
+from jaxspec.estimators.estimator import Estimator, with_papers_method
+from jaxspec.estimators.planned import plan_of
 from jaxspec.estimators.polarized import estimator_for
 from jaxspec.fields.spectrum import Spectra
 from jaxspec.filters.prewhiteners import DiscDifference, Prewhitener, Stencil
 from jaxspec.filters.tapers import Slepian
-from jaxspec.inference.design.candidates import affordable_supports, flatness_target, single_windows
-from jaxspec.inference.design.descent import Coordinates, Point, by_differences, default_optimizer, descend
-from jaxspec.inference.design.error_loss import ErrorLoss
-from jaxspec.inference.design.flatness import Target
-from jaxspec.inference.design.flattening import flattened, unevenness_at
-from jaxspec.inference.design.search import LEAST_KEPT, Design, Search
-from jaxspec.inference.result import Tuning
+from jaxspec.results.tuning import Tuning
 from jaxspec.runtime.arrays import check_choice, concrete, whole_number
 from jaxspec.runtime.execution.precision import float64, is_traced
 from jaxspec.runtime.progress import track
@@ -187,7 +189,9 @@ def tune(
         >>> bool(np.all(tuning.errors_after < tuning.errors_before))
         True
     """
-    tables = plan_of(estimator).settings.tabulated(spectrum)
+    if len(plan_of(estimator).fields) > 1:
+        raise ValueError("tune is for one field; leave out the second mask and beam, and add them with replace.")
+    tables = plan_of(estimator).sky(spectrum)
     if is_traced(estimator, tables, key):
         raise ValueError("tune compares discrete choices, so it cannot run under jit, grad or vmap.")
     if not callable(loss):
@@ -200,7 +204,9 @@ def tune(
         fit_key, fresh_key = jax.random.split(as_keys(key))
 
         def errors(trial: Estimator) -> np.ndarray:
-            return np.sqrt(np.diag(plan_of(trial).covariance(tables, Draws(fresh_key, FORMULA_PRECISION, mesh=mesh))))
+            return np.sqrt(
+                np.diag(covariance_of(plan_of(trial), tables, Draws(fresh_key, FORMULA_PRECISION, mesh=mesh)))
+            )
 
         before = errors(estimator)
         start = with_papers_method(estimator)
@@ -212,7 +218,7 @@ def tune(
         counting = np.where(counting > 1e-6 * before, counting, np.maximum(before, 1e-300))
         scales = np.sqrt(_bin_weights(bin_weights, len(before), len(plan.modes))) / counting
 
-        target = flatness_target(plan.settings, plan.stokes.as_dict(spectrum, "the spectrum"))
+        target = flatness_target(plan.settings, plan.settings.stokes.as_dict(spectrum, "the spectrum"))
         if loss == "flatness":
             if start.prewhitener is None:
                 raise ValueError('loss="flatness" fits a prewhitener, and this estimator has none.')

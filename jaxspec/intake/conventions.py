@@ -7,9 +7,9 @@ import numpy as np
 import scipy.fft
 import scipy.ndimage
 
-from jaxspec.fields.grid import Grid
 from jaxspec.fields.masks import independent_fraction
-from jaxspec.fields.stokes import Stokes
+from jaxspec.geometry.flat.grid import Grid
+from jaxspec.geometry.flat.harmonics import rotated
 from jaxspec.intake.labelled import Declared
 from jaxspec.intake.wcs import Box, whole
 from jaxspec.runtime.arrays import check_choice
@@ -103,7 +103,7 @@ def isotropy_score(maps: np.ndarray, usable: np.ndarray, spacing: Sequence[float
     depth = scipy.ndimage.distance_transform_edt(np.pad(usable, 1))[1:-1, 1:-1]
     window = np.sin(np.pi / 2 * np.minimum(depth / max(min(usable.shape) / 8, 1), 1)) ** 2
     modes = scipy.fft.rfft2([np.where(usable, plane - plane[usable].mean(), 0) * window for plane in maps])
-    *t, e, b = Stokes("TQU"[-len(maps) :]).rotated(modes, grid.shape, np.array(grid.spacing))
+    *t, e, b = rotated(modes, grid.shape, np.array(grid.spacing))
     size = np.maximum(np.hypot(abs(e), abs(b)), 1e-150)
     patterns = [(abs(e) ** 2 - abs(b) ** 2 + 2j * (e * b.conj()).real) / size**2]
     patterns += [

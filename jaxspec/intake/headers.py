@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from jaxspec.fields.grid import Grid
+from jaxspec.geometry.flat.grid import Grid
 from jaxspec.intake.labelled import Coordinate, Declared, Labelled, StatedGrid
 from jaxspec.intake.lazy import transposed
 from jaxspec.intake.wcs import Geometry, linear_spacing, parse_wcs, stated_spacing, whole

@@ -7,7 +7,7 @@ from typing import Literal, NamedTuple, TypeAlias
 
 import numpy as np
 
-from jaxspec.fields.grid import Grid
+from jaxspec.geometry.flat.grid import Grid
 from jaxspec.intake.lazy import Sliceable, transposed
 from jaxspec.intake.projections import Placement
 from jaxspec.intake.wcs import Geometry

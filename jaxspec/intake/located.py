@@ -6,11 +6,11 @@ from typing import TypeGuard, TypeVar, cast
 
 import numpy as np
 
-from jaxspec.fields.grid import Grid
-from jaxspec.fields.maps import Map
+from jaxspec.geometry.flat.grid import Grid
 from jaxspec.intake.coordinates import SAME_PIXELS, Axis, read_axis, spacing_of, spacing_of_swath
 from jaxspec.intake.labelled import Coordinate, Labelled, StatedGrid, check_same_sky
 from jaxspec.intake.lazy import LazyArray, Sliceable, rearranged
+from jaxspec.intake.maps import Map
 from jaxspec.intake.projections import Placement, displacement
 from jaxspec.intake.sources import label
 from jaxspec.intake.stokes_axis import in_stokes_order

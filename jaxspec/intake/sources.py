@@ -5,13 +5,13 @@ from typing import TYPE_CHECKING, TypeVar, cast
 
 import numpy as np
 
-from jaxspec.fields.grid import Grid
-from jaxspec.fields.maps import Map, axes_of, declared_by
+from jaxspec.geometry.flat.grid import Grid
 from jaxspec.intake.cf import label_data_array
 from jaxspec.intake.conventions import Frame, choose_convention, has_convention
 from jaxspec.intake.headers import label_with_header
 from jaxspec.intake.labelled import Coordinate, Declared, Labelled, StatedGrid, direction_of
 from jaxspec.intake.lazy import LazyArray, Sliceable
+from jaxspec.intake.maps import Map, axes_of, declared_by
 from jaxspec.intake.wcs import whole
 from jaxspec.runtime.arrays import as_float, unit_of
 

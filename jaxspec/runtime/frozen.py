@@ -5,8 +5,8 @@ zero. A plan is not a parameter, so `Frozen` shows each of its floats to JAX as 
 """
 
 import functools
-from collections.abc import Iterable
-from typing import Generic, TypeAlias
+from collections.abc import Callable, Iterable
+from typing import Generic, TypeAlias, cast
 
 import jax
 import jax.numpy as jnp
@@ -59,12 +59,22 @@ class Frozen(Generic[Tree]):
     def __init__(self, value: Tree) -> None:
         self._value: Tree | None = value
         self._flat: tuple[list[Array], Layout] | None = None
+        self._make: Callable[[], Tree] | None = None
+
+    @classmethod
+    def later(cls, make: Callable[[], Tree]) -> "Frozen[Tree]":
+        """One whose value is made when it is first needed. JAX takes it for a constant, and so does not ask for it."""
+        frozen = cls(cast(Tree, None))
+        frozen._make = functools.cache(make)
+        return frozen
 
     @property
     def value(self) -> Tree:
+        if self._make is not None:
+            return self._make()
         if self._value is not None:
             return self._value
-        leaves, (structure, kinds) = self.tree_flatten()
+        leaves, (structure, kinds) = cast(tuple[list[Array], Layout], self._flat)
 
         def restored(leaf: Array, kind: Kind) -> Array | float:
             if kind is None:
@@ -73,19 +83,23 @@ class Frozen(Generic[Tree]):
 
         return jax.tree.unflatten(structure, map(restored, leaves, kinds))
 
-    def tree_flatten(self) -> tuple[list[Array], Layout]:
+    def tree_flatten(self) -> tuple[list[Array], Layout | Callable[[], Tree]]:
+        if self._make is not None:
+            return [], self._make
         if self._flat is None:
-            leaves, structure = jax.tree.flatten(self._value)
+            leaves, structure = jax.tree.flatten(self.value)
             kinds = tuple(map(_kind, leaves))
             leaves = [leaf if kind is None else _to_words(leaf) for leaf, kind in zip(leaves, kinds, strict=True)]
             self._flat = leaves, (structure, kinds)
         return self._flat
 
     @classmethod
-    def tree_unflatten(cls, layout: Layout, leaves: Iterable[Array]) -> "Frozen[Tree]":
-        frozen = object.__new__(cls)
-        frozen._value = None
-        frozen._flat = list(leaves), layout
+    def tree_unflatten(cls, layout: Layout | Callable[[], Tree], leaves: Iterable[Array]) -> "Frozen[Tree]":
+        frozen = cls(cast(Tree, None))
+        if callable(layout):
+            frozen._make = layout
+        else:
+            frozen._flat = list(leaves), layout
         return frozen
 
     def __reduce__(self) -> tuple[type, tuple[Tree]]:

@@ -6,7 +6,7 @@ never sees a batch: `vmap` becomes a loop over single matrices, and derivatives 
 """
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +16,8 @@ from jax.custom_batching import sequential_vmap
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
+from jaxspec.runtime.arrays import namespace
+from jaxspec.runtime.numerics import ratio, root
 from jaxspec.runtime.types import Array
 
 _product = functools.partial(jnp.matmul, precision="highest")
@@ -104,3 +106,26 @@ def solve_tridiagonal(diagonal: Array, off_diagonal: Array, right: Array) -> Arr
     return jax.lax.custom_linear_solve(
         multiply, right, lambda _, right: solve(below, diagonal, above, right), symmetric=True
     )
+
+
+def lower_factor(matrix: Sequence[Sequence[Array]]) -> list[list[Array]]:
+    """The rows of the Cholesky factor of a matrix whose entries are arrays. It may be singular, as without B modes."""
+    factor: list[list[Array]] = []
+    for i, row in enumerate(matrix):
+        factor.append([])
+        for j in range(i):
+            remainder = row[j] - sum(factor[i][m] * factor[j][m] for m in range(j))
+            factor[i].append(ratio(remainder, factor[j][j]))
+        pivot = row[i]
+        if i > 0:
+            pivot = pivot - sum(entry**2 for entry in factor[i])
+            pivot = namespace(pivot).where(pivot < 64 * jnp.finfo(pivot.dtype).eps * abs(row[i]), 0, pivot)
+        factor[i].append(root(pivot))
+    return factor
+
+
+def lower_factors(matrices: Array) -> Array:
+    """`lower_factor` of each of some matrices [matrix, row, column]."""
+    xp = namespace(matrices)
+    rows = lower_factor([list(row) for row in matrices.transpose(1, 2, 0)])
+    return xp.stack([xp.stack(row + [0 * row[0]] * (len(rows) - len(row)), -1) for row in rows], 1)

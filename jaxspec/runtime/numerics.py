@@ -2,7 +2,7 @@
 
 import functools
 import operator
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 
 import jax
 import jax.numpy as jnp
@@ -24,6 +24,15 @@ def root(value: Scalar) -> Array:
         return np.sqrt(value)
     empty = value == 0
     return jnp.where(empty, 0, jnp.sqrt(jnp.where(empty, 1, value)))
+
+
+def absolute(value: Array) -> Array:
+    return namespace(value).abs(value)
+
+
+def sign(value: Array) -> Array:
+    """-1 for a negative value, and else 1."""
+    return 1 - 2 * (value < 0)
 
 
 def held_constant(value: Array) -> Array:
@@ -64,3 +73,11 @@ def sum_of_products(firsts: Sequence[Array], seconds: Sequence[Array]) -> Array:
 
 def multiply_all(factors: Iterable[Array]) -> Array:
     return functools.reduce(operator.mul, factors)
+
+
+def mean_product(
+    product: Callable[[Array, Array], Array], modes: Sequence[Array], pairs: Sequence[tuple[int, int]]
+) -> Array:
+    """The mean of the products of these pairs of entries."""
+    total = add_all(product(modes[i], modes[j]) for i, j in pairs)
+    return total if len(pairs) == 1 else total / len(pairs)

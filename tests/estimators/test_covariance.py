@@ -75,30 +75,21 @@ def test_coherence_and_phase_of_a_delayed_series():
     np.testing.assert_allclose(phase, -2 * estimator.k, atol=0.12)
 
 
-def test_stopping_at_the_cap_on_draws_is_reported(monkeypatch):
-    monkeypatch.setattr("jaxspec.estimators.core.covariance.draws.MAX_DRAWS", 10)
-    with pytest.warns(js.ConvergenceWarning, match="cap of 10 draws"):
-        js.Estimator(GRID, EDGES, **SINGLE).covariance(CMB, KEY, precision=1e-5)
+@pytest.mark.parametrize("transform", [lambda function: function, jax.jit], ids=["eager", "jit"])
+def test_stopping_at_the_cap_on_draws_is_reported(transform):
+    estimator = js.Estimator(js.Grid(24, 1.0), [0.8, 3.0], tapers=js.Boxcar())
+    with pytest.warns(js.ConvergenceWarning, match="cap of 1,024 draws"):
+        transform(lambda key: estimator.covariance(np.ones_like, key, precision=1e-6))(KEY).block_until_ready()
 
 
-def test_redrawing_only_the_imprecise_bins_as_on_large_maps_keeps_the_covariance(monkeypatch):
-    def spectrum(k):
-        return 1 / (0.1 + k**2)
-
-    estimator = js.Estimator(js.Grid((32, 32), 1.0), [0.3, 0.9, 1.8, 3.1], tapers=js.Boxcar(), fiducial=spectrum)
-    plain = estimator.covariance(spectrum, jax.random.key(0), precision=0.005)
-    monkeypatch.setattr("jaxspec.estimators.core.covariance.draws._LARGE_MAP", 32 * 32)
-    fast = estimator.covariance(spectrum, jax.random.key(0), precision=0.005)
-    assert not np.array_equal(fast, plain)
-    np.testing.assert_array_equal(fast, fast.T)
-    assert np.all(np.abs(fast - plain) < 0.03 * np.sqrt(np.outer(np.diag(plain), np.diag(plain))))
-
-
-def test_the_cap_is_reported_under_jit_too(monkeypatch):
-    monkeypatch.setattr("jaxspec.estimators.core.covariance.draws.MAX_DRAWS", 10)
-    estimator = js.Estimator(GRID, EDGES, **SINGLE)
-    with pytest.warns(js.ConvergenceWarning, match="cap of 10 draws"):
-        jax.jit(lambda key: estimator.covariance(CMB, key, precision=1e-5))(KEY).block_until_ready()
+def test_a_long_series_redraws_only_its_imprecise_bins_and_keeps_the_covariance():
+    grid = js.Grid(2**17, 1.0)
+    edges = grid.fundamental * np.array([10.5, 40.5, 300.5, 2e4, 6e4])
+    estimator = js.Estimator(grid, edges, mask=np.arange(grid.size) % 50_000 > 3000, tapers=js.Boxcar())
+    exact = estimator.covariance(np.ones_like, using="formula")  # it is exact for a white field
+    drawn = estimator.covariance(np.ones_like, KEY)
+    np.testing.assert_array_equal(drawn, drawn.T)
+    assert np.all(np.abs(drawn - exact) < 0.06 * np.sqrt(np.outer(np.diag(exact), np.diag(exact))))  # 3 x 2 x 1%
 
 
 @pytest.mark.parametrize(

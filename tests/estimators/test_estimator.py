@@ -66,17 +66,16 @@ def test_masked_values_reach_neither_the_result_nor_its_gradient(estimator):
     assert not clean[1][MASK == 0].any()
 
 
-def test_batches_streams_and_transformations_agree(estimator, tmp_path, monkeypatch):
+def test_batches_streams_and_transformations_agree(estimator, tmp_path):
     expected = np.array([estimator(sky) for sky in SKIES])
-    np.save(tmp_path / "stack.npy", np.tile(SKIES, (3, 1, 1))[:7].astype(">f8"))
-    monkeypatch.setattr("jaxspec.runtime.execution.batching._CHUNK_SIZE", 3 * GRID.size)
+    np.save(tmp_path / "stack.npy", np.tile(SKIES, (1200, 1, 1))[:-1].astype(">f8"))
     streamed = estimator(np.load(tmp_path / "stack.npy", mmap_mode="r"))
     as_argument = jax.jit(lambda estimator, maps: jax.vmap(estimator)(maps))(estimator, SKIES)
     for ours in (
         estimator(SKIES),
         estimator(iter(SKIES)),
         streamed[:3],
-        streamed[4:][np.array([2, 0, 1])],
+        streamed[-3:][np.array([1, 2, 0])],
         as_argument,
     ):
         np.testing.assert_allclose(ours, expected, rtol=1e-11)

@@ -4,14 +4,15 @@ import numpy as np
 import pytest
 
 import jaxspec as js
-from jaxspec.fields.bins import Binning, rings_of_modes
-from jaxspec.fields.lattice import Lattice
+from jaxspec.geometry.bins import Binning
+from jaxspec.geometry.flat.plane import Plane
+from jaxspec.geometry.flat.rings import rings_of_modes
 
 
 @pytest.mark.parametrize("shape", [(9,), (8, 7), (7, 8), (2, 5), (5, 6, 4)])
 def test_folded_sums_equal_plain_ones(shape):
     grid = js.Grid(shape, 1.0)
-    binning = Binning.of(grid, Lattice.of(grid, False), np.array([1.0, 2, 3]), resolution=0.5, remove_mean=True)
+    binning = Binning.of(Plane.of(grid, False), np.array([1.0, 2, 3]), resolution=0.5, remove_mean=True)
     planes = np.random.default_rng(0).normal(size=(2, *grid.k.shape))
     expected = [np.bincount(binning.index.ravel(), plane.ravel(), binning.slots) for plane in planes]
     np.testing.assert_allclose(binning.total(planes), expected, atol=1e-13)

@@ -5,9 +5,10 @@ import numpy as np
 import pytest
 
 import jaxspec as js
-from jaxspec.fields.bins import Binning
-from jaxspec.fields.lags import from_half_lags, to_half_lags, to_lags
-from jaxspec.fields.lattice import Lattice, unfold
+from jaxspec.geometry.bins import Binning
+from jaxspec.geometry.flat.lags import from_half_lags, to_half_lags, to_lags
+from jaxspec.geometry.flat.plane import Plane
+from jaxspec.geometry.modes import unfold
 
 SHAPES = [(9,), (200,), (8, 11), (7, 180), (4, 5, 6)]
 
@@ -31,7 +32,7 @@ def test_half_lags_and_the_quadrant(shape, xp):
 def test_the_last_column_of_each_slot(sectors):
     grid = js.Grid((20, 26), 1.0)
     edges = np.array([0.7, 1.5, 2.5])
-    binning = Binning.of(grid, Lattice.of(grid, False), edges, resolution=0.5, remove_mean=True, sectors=sectors)
+    binning = Binning.of(Plane.of(grid, False), edges, resolution=0.5, remove_mean=True, sectors=sectors)
     for index in (binning.index, binning.fine_index):
         expected = [np.nonzero(index == slot)[1].max(initial=-1) + 1 for slot in range(binning.slots)]
         assert np.all(binning.last_columns(index) >= expected)

@@ -6,8 +6,10 @@ import pytest
 import reference
 
 import jaxspec as js
-from jaxspec.fields.lattice import Lattice
-from jaxspec.fields.simulate import GaussianField
+from jaxspec.fields.stokes import SCALAR
+from jaxspec.geometry.flat.gaussian import GaussianField
+from jaxspec.geometry.flat.lattice import Lattice
+from jaxspec.geometry.modes import Sampled
 
 GRID = js.Grid((33, 40), (2 * js.ARCMIN, 2.5 * js.ARCMIN))
 SKY = reference.skies(0, 1, GRID, js.cmb_spectrum())[0]
@@ -41,7 +43,7 @@ def test_source_mask_covers_the_fraction_asked_for():
 def test_draws_with_fixed_amplitudes_keep_the_covariance(shape):
     lattice = Lattice.of(js.Grid(shape, 1.0), periodic=False)
     power = 1 / (0.3 + js.Grid(lattice.fine_shape, 1.0).k)
-    field, count = GaussianField.of(lattice, [(0, 0)], [power]), 20_000
+    field, count = GaussianField.of(lattice, SCALAR, [Sampled(np.zeros(()), power)]), 20_000
     draw = jax.vmap(lambda key: field.draw_phases(key).ravel())
     maps = draw(jax.random.split(jax.random.key(0), count))
     correlation = np.fft.irfftn(power, lattice.fine_shape, range(len(shape)))

@@ -11,9 +11,9 @@ import scipy.signal
 import scipy.special
 
 import jaxspec as js
-from jaxspec.estimators.pseudo.isotropic import triangle_kernel
 from jaxspec.filters.bessel import jinc
 from jaxspec.filters.dpss import slepian_basis
+from jaxspec.geometry.flat.coupling.isotropic import triangle_kernel
 
 
 @pytest.mark.parametrize(("n", "nw", "count"), [(9, 2.0, 4), (100, 2.0, 4), (513, 8.0, 17), (10**6, 4.0, 2)])

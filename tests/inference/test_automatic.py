@@ -69,7 +69,7 @@ def test_auto_goes_on_if_the_pseudo_method_cannot_be_planned(monkeypatch):
     def refuse(*_, **__):
         raise ValueError("the bins are too narrow")
 
-    monkeypatch.setattr("jaxspec.inference.estimate.method_choice.best_plan", refuse)
+    monkeypatch.setattr("jaxspec.choices.method.best_plan", refuse)
     settings = js.estimate(SKIES[0], 1.0, MASK, EDGES).settings
     assert settings["method"] == "optimal"
     assert "cannot be planned: the bins are too narrow" in settings["method_note"]
@@ -78,9 +78,9 @@ def test_auto_goes_on_if_the_pseudo_method_cannot_be_planned(monkeypatch):
 
 
 def test_a_pilot_that_does_not_settle_is_reported(monkeypatch):
-    monkeypatch.setattr("jaxspec.inference.pilot.views.StencilView.tolerance", -np.inf)
-    monkeypatch.setattr("jaxspec.inference.pilot.refinement._STEADY", -np.inf)
-    monkeypatch.setattr("jaxspec.inference.pilot.refinement._SMALL_MOVE", -np.inf)
+    monkeypatch.setattr("jaxspec.choices.pilot.views.StencilView.tolerance", -np.inf)
+    monkeypatch.setattr("jaxspec.choices.pilot.refinement._STEADY", -np.inf)
+    monkeypatch.setattr("jaxspec.choices.pilot.refinement._SMALL_MOVE", -np.inf)
     with pytest.warns(js.ConvergenceWarning, match="pilot"):
         js.estimate(SKIES[0], 1.0, edges=EDGES, method="pseudo", precision=0.1)
 

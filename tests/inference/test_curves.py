@@ -3,8 +3,8 @@ import scipy.interpolate
 import scipy.linalg
 
 import jaxspec as js
-from jaxspec.inference.pilot.curves import Pilot, corrected, monotone_cubic
-from jaxspec.inference.pilot.smoothing import Curve, bands_of_inverse
+from jaxspec.choices.pilot.curves import Pilot, corrected, monotone_cubic
+from jaxspec.choices.pilot.smoothing import Curve, bands_of_inverse
 
 
 def test_monotone_cubic_is_scipy_s_away_from_the_ends():

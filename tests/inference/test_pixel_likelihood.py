@@ -9,6 +9,8 @@ import reference
 
 import jaxspec as js
 
+pytestmark = pytest.mark.float64
+
 GRID = js.Grid((20, 22), 1.0)
 MASK = np.random.default_rng(0).random(GRID.shape) > 0.25
 

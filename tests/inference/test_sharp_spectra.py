@@ -76,7 +76,7 @@ def test_a_wave_in_polarisation():
 def test_a_wave_in_a_cross_spectrum(share):
     first, second = noise(0) + noise(1) + wave(), noise(0) + noise(2) + share * wave()
     result = js.estimate(first, 1.0, second=second, method="pseudo", **QUICK)
-    joint = js.estimate_joint({"a": first, "b": second}, 1.0, **QUICK)
+    joint = js.estimate_joint({"a": first, "b": second}, 1.0, method="pseudo", **QUICK)
     for power, error in ((result.power, result.error), (joint.power["a", "b"], joint.error["a", "b"])):
         assert np.all(np.abs(power - 1 - share * of_wave()) < 3.5 * error)
         np.testing.assert_allclose(power[1], share * of_wave()[1], atol=0.1 * of_wave()[1])

@@ -10,6 +10,8 @@ import scipy.stats
 
 import jaxspec as js
 
+pytestmark = pytest.mark.float64
+
 GRID, CMB = js.Grid((64, 64), 1.5 * js.ARCMIN), js.cmb_spectrum()
 EDGES, MASK, KEY = np.arange(700, 5000, 850), reference.holes(0, GRID.shape, 4, 2.5), jax.random.key(0)
 
@@ -175,8 +177,13 @@ def test_a_likelihood_works_in_float32_mode_for_any_unit(measured):
 def test_a_cross_spectrum_may_be_negative(measured):
     estimator, powers, covariance = measured
     expected = js.BandpowerLikelihood(estimator, powers[0], covariance)(CMB)
-    for owner, options in ((estimator, {}), (start(second_mask=MASK), {}), (estimator, {"cross": True})):
-        likelihood = js.BandpowerLikelihood(owner, -powers[0], covariance, **options)
+    with pytest.warns(js.AssumptionWarning, match="taken as a cross-spectrum"):
+        unsaid = js.BandpowerLikelihood(estimator, -powers[0], covariance)
+    for likelihood in (
+        unsaid,
+        js.BandpowerLikelihood(start(second_mask=MASK), -powers[0], covariance),
+        js.BandpowerLikelihood(estimator, -powers[0], covariance, cross=True),
+    ):
         assert likelihood(lambda k: -CMB(k)) == pytest.approx(expected)
         assert likelihood(lambda k: np.nan * k) == -np.inf
     assert np.isfinite(js.BandpowerLikelihood(estimator, 0 * powers[0], covariance, cross=True)(lambda k: -CMB(k)))

@@ -14,7 +14,7 @@ from astropy.io import fits
 from astropy.table import Table
 
 import jaxspec as js
-from jaxspec.inference.result import Tuning
+from jaxspec.results.tuning import Tuning
 
 GRID, CMB, EDGES = js.Grid((24, 24), 3 * js.ARCMIN), js.cmb_spectrum(), np.array([500.0, 1800, 3100])
 SKY = reference.skies(0, 1, GRID, CMB)[0]

@@ -2,17 +2,14 @@ import threading
 
 import pytest
 
-from jaxspec.runtime.execution.threads import MOST_THREADS, SMALLEST_THREADED, in_threads, together
+from jaxspec.runtime.execution.threads import MOST_THREADS, SMALLEST_THREADED, in_threads
 
 
 def test_work_inside_threaded_work_does_not_wait_for_its_own_thread():
     def row(number):
-        def products():
-            return in_threads(lambda other: number * other, range(3), SMALLEST_THREADED)
+        return in_threads(lambda other: number * other, range(3), SMALLEST_THREADED)
 
-        return together(products, lambda: number, SMALLEST_THREADED)
-
-    assert in_threads(row, range(8), SMALLEST_THREADED) == [([0, n, 2 * n], n) for n in range(8)]
+    assert in_threads(row, range(8), SMALLEST_THREADED) == [[0, n, 2 * n] for n in range(8)]
 
 
 def test_repeated_work_uses_the_same_threads():
@@ -25,6 +22,4 @@ def test_repeated_work_uses_the_same_threads():
 def test_an_error_reaches_the_caller_and_spoils_no_later_work():
     with pytest.raises(ZeroDivisionError):
         in_threads(lambda number: 1 / number, range(8), SMALLEST_THREADED)
-    with pytest.raises(ZeroDivisionError):
-        together(lambda: 1 / 0, int, SMALLEST_THREADED)
     assert in_threads(abs, [-1, -2, 3], SMALLEST_THREADED) == [1, 2, 3]

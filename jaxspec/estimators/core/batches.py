@@ -1,5 +1,6 @@
 """Running a plan over the maps that a user passes: checks, precision, batches and streams."""
 
+import itertools
 from collections.abc import Callable, Iterator, Sequence
 from typing import TypeAlias
 
@@ -7,9 +8,10 @@ import numpy as np
 from jax.sharding import Mesh
 
 from jaxspec.estimators.core.plan import Plan
+from jaxspec.estimators.core.settings import Settings
 from jaxspec.estimators.multitaper.adaptive import report_weights
-from jaxspec.fields.grid import check_shape
-from jaxspec.fields.masks import check_finite
+from jaxspec.fields.field_sets import FieldSet
+from jaxspec.fields.masks import check_finite, check_shape
 from jaxspec.intake.sources import decoded
 from jaxspec.runtime.arrays import as_float, as_lazy_float
 from jaxspec.runtime.execution.batching import map_in_own_precision
@@ -17,52 +19,69 @@ from jaxspec.runtime.execution.precision import float64, is_traced
 from jaxspec.runtime.progress import track
 from jaxspec.runtime.types import Array, ArrayLike
 
-Maps: TypeAlias = ArrayLike | Iterator[ArrayLike]
-Measurement: TypeAlias = Callable[..., tuple[Array, Array]]  # one of those in `meter.py`
+Batch: TypeAlias = ArrayLike | Iterator[ArrayLike]
+Measurement: TypeAlias = Callable[..., tuple[Array, Array]]  # one of those in `measuring.py`
 
 
 def _apply_to_streams(
-    function: Measurement, plan: Plan, streams: Sequence[Iterator[ArrayLike]], item: tuple[int, ...], mesh: Mesh | None
+    function: Measurement, plan: Plan, streams: Sequence[Iterator[ArrayLike]], mesh: Mesh | None
 ) -> Array:
     results = []
     for entries in track(zip(*streams, strict=True), "maps"):
-        values = np.asarray(apply_plan(function, plan, entries, item, mesh))
-        results.append(values[None] if np.ndim(entries[0]) == len(item) else values)
+        values = np.asarray(apply_plan(function, plan, entries, mesh))
+        results.append(values[None] if np.ndim(entries[0]) == len(map_shape(plan.settings)) else values)
     if not results:
         raise ValueError("the iterator yielded no maps; it may have been used up already.")
     return np.concatenate(results)
 
 
+def map_shape(settings: Settings) -> tuple[int, ...]:
+    """That of one map, as users pass it."""
+    return (*settings.stokes.axis, *settings.grid.shape)
+
+
+def _name(plan: Plan, number: int) -> str:
+    return f"the map {plan.labels.names[number]!r}" if isinstance(plan.labels, FieldSet) else "the map"
+
+
 def apply_plan(
-    function: Measurement, plan: Plan, maps: Sequence[Maps], item: tuple[int, ...], mesh: Mesh | None
+    function: Measurement, plan: Plan, maps: Sequence[Batch], mesh: Mesh | None, leading: tuple[int, ...] = ()
 ) -> Array:
-    """`function(meter, *maps)` for each item of shape `item`, in the precision of the maps."""
+    """`function(meter, *maps)` for each item of a batch, in the precision of the maps.
+
+    There is an entry of `maps` for each field, or two. An item may have `leading` axes before those of a map.
+    """
     streams = [entry for entry in maps if isinstance(entry, Iterator)]
     if len(streams) == len(maps):
-        return _apply_to_streams(function, plan, streams, item, mesh)
-    arrays = [as_lazy_float(decoded(entry, plan.stokes.components), "the map") for entry in maps]  # type: ignore[arg-type]
-    for array in arrays:
-        check_shape(array.shape, item, "the map")
-    if len({array.shape for array in arrays}) > 1:
-        raise ValueError(f"the two fields have shapes {arrays[0].shape} and {arrays[1].shape}; they must match.")
-    is_light = plan.meter.method.runs_on_host  # as only a single window does
-    with float64(plan.meter, arrays) as deliver:
+        return _apply_to_streams(function, plan, streams, mesh)
+    owners = list(zip(itertools.cycle(plan.recipe.settings), maps))
+    has_components = any(settings.stokes.axis for settings, _ in owners)
+    arrays = []
+    for number, (settings, entry) in enumerate(owners):
+        array = as_lazy_float(decoded(entry, settings.components), _name(plan, number))  # type: ignore[arg-type]
+        check_shape(array.shape, (*leading, *map_shape(settings)), _name(plan, number))
+        lacks_axis = has_components and not settings.stokes.axis
+        arrays.append(array[(..., None, *[slice(None)] * len(settings.grid.shape))] if lacks_axis else array)
+    item_ndim = len(leading) + has_components + len(plan.geometry.shape)
+    if len(batches := {array.shape[:-item_ndim] for array in arrays}) > 1:
+        raise ValueError(f"the maps come in batches of the shapes {sorted(batches)}; they must match.")
+    meter = plan.meter
+    with float64(meter, arrays) as deliver:
         result, converged = map_in_own_precision(
-            function, plan.meter, *arrays, item_ndim=len(item), mesh=mesh, is_light=is_light
+            function, meter, *arrays, item_ndim=item_ndim, mesh=mesh, is_light=meter.is_single_window
         )
-        _check_result(result, plan, arrays, item)
+        if not is_traced(result) and not np.isfinite(result).all():
+            _explain(result, plan, arrays, batches.pop())
         if plan.settings.weighting == "adaptive":
             report_weights(converged, 'use weighting="fiducial"')
         return deliver(result)
 
 
-def _check_result(result: Array, plan: Plan, arrays: list[Array], item: tuple[int, ...]) -> None:
+def _explain(result: Array, plan: Plan, arrays: list[Array], batch: tuple[int, ...]) -> None:
     """Name the map and the pixel that made a result NaN."""
-    if is_traced(result) or np.isfinite(result).all():
-        return
-    batch = arrays[0].shape[: -len(item)]
     position = np.unravel_index(np.argmin(np.isfinite(result).reshape(*batch, -1).all(-1)), batch)
-    name = f"map {tuple(map(int, position))}" if position else "the map"
-    for array, mask in zip(arrays, plan.settings.masks * 2, strict=False):
-        check_finite(as_float(array[position]), mask > 0, name)
+    for number, (array, settings) in enumerate(zip(arrays, itertools.cycle(plan.recipe.settings))):
+        name = _name(plan, number)
+        name = f"{name.removeprefix('the ')} {tuple(map(int, position))}" if position else name
+        check_finite(as_float(array[position]), settings.mask > 0, name)
     raise ValueError("the power overflows float64; rescale the maps.")

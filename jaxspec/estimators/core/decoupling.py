@@ -3,20 +3,25 @@
 import contextlib
 import dataclasses
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import jax.numpy as jnp
 import numpy as np
+from equinox import field
 
+from jaxspec.estimators.core.method import Coupled, PlannedField, Sides, Weights
+from jaxspec.estimators.core.profiles import mean_shapes
 from jaxspec.estimators.core.settings import Settings
-from jaxspec.fields.bins import Binning
+from jaxspec.fields.labels import Block, Kind
+from jaxspec.geometry.bins import Binning
+from jaxspec.geometry.modes import Sampled
 from jaxspec.runtime.arrays import namespace
 from jaxspec.runtime.execution.portable import portable
 from jaxspec.runtime.execution.precision import is_traced
 from jaxspec.runtime.linalg import inverse
-from jaxspec.runtime.numerics import tensordot
+from jaxspec.runtime.numerics import absolute, ratio, tensordot
 from jaxspec.runtime.pytree import Internal
-from jaxspec.runtime.types import Array, Scalar
+from jaxspec.runtime.types import Array
 
 # Decoupling amplifies an error in the sums by some factor. Above this one, the errors grow enough for a warning.
 _COSTLY_AMPLIFICATION = 50.0
@@ -49,48 +54,95 @@ class Decoupler(Internal):
     def __call__(self, sums: Array) -> Array:
         return tensordot(self.matrix, sums, 2)
 
-    def keeping(self, couples: np.ndarray, binning: Binning) -> "Decoupler":
-        """The decoupler that undoes the mixing only between the spectra which `couples` [spectrum, spectrum] flags."""
-        rows = _inverse(self.coupling * couples[:, None, :, None], binning)
-        return dataclasses.replace(self, matrix=self.scales[:, :, None, None] * rows)
-
     def with_coupling(self, sums: Array, coupling: Array, binning: Binning) -> Array:
         """The bandpowers under another coupling matrix, such as that of one map's adaptive weights."""
         return self.scales * jnp.tensordot(_inverse(coupling, binning), sums, 2, precision="highest")
 
 
-@portable()
-def make_decoupler(
-    binning: Binning, coupling: Array, scales: Array, bias: Array, pixel_volume: Scalar
+class PlannedBlock(Internal):
+    block: Block = field(static=True)
+    weights: Weights
+    decoupler: Decoupler
+    amplification: Array  # [spectrum, bin]: |M^-1| |M| 1, by which decoupling can multiply an error in the sums
+
+
+@portable("kind", "parity_mixing")
+def _inverted(
+    kind: Kind, binning: Binning, coupling: Array, scales: Array, bias: Array, parity_mixing: bool
 ) -> tuple[Decoupler, Array]:
-    """The decoupler, and the factor |M^-1| |M| 1 by which it can amplify an error in each bin."""
-    xp = namespace(coupling)
-    rows = _inverse(coupling, binning)
-    scales = scales[:, binning.reported] * pixel_volume
+    parity = np.array([(a + b) % 2 for a, b in kind.pairs])
+    rows = _inverse(coupling * (parity_mixing | (parity == parity[:, None]))[:, None, :, None], binning)
     # This factor does not change when a row of M is scaled, so a cut that only dims a bin is not refused.
-    amplification = tensordot(xp.abs(rows), xp.abs(coupling).sum((2, 3)) * binning.live, 2)
+    amplification = tensordot(absolute(rows), absolute(coupling).sum((2, 3)) * binning.live, 2)
     return Decoupler(coupling, scales, scales[:, :, None, None] * rows, bias), amplification
 
 
-def check_decoupling(settings: Settings, scales: Array, amplification: Array, resolution: float) -> None:
-    if is_traced(amplification):
+def decoupled(
+    block: Block, coupled: Coupled, first: PlannedField, second: PlannedField, binning: Binning, parity_mixing: bool
+) -> PlannedBlock:
+    """Without `parity_mixing`, what the masks mix between spectra of opposite parity, as TE and TB, is not undone."""
+    instrument = first.instrument
+    geometry = instrument.geometry
+    bias: Array = np.zeros(coupled.scales.shape)
+    if instrument.has_noise and not block.is_cross:
+        noise = instrument.spectra(None)
+        pairs = [(block.first.offset + a, block.second.offset + b) for a, b in block.kind.pairs]
+        spectra = [noise[instrument.stokes.positions[pair]] for pair in pairs]
+        uneven = instrument.noise_of(block.first) if block.first == block.second else None
+        if uneven is not None or not all(entry.equals(0) for entry in spectra):
+            sides = Sides.of(geometry, binning, block, first.channel, second.channel)
+            bias = coupled.weights.noise_sums(sides, instrument.in_pixel_units(spectra), uneven)
+    scales = coupled.scales[:, binning.reported] * geometry.pixel_volume
+    return PlannedBlock(
+        block, coupled.weights, *_inverted(block.kind, binning, coupled.coupling, scales, bias, parity_mixing)
+    )
+
+
+def exact_for(
+    planned: PlannedBlock, fiducials: Sequence[Sampled], first: PlannedField, second: PlannedField, binning: Binning
+) -> PlannedBlock:
+    """A block between two maps, changed so that any multiple of its fiducials gives their plain means over the bins.
+
+    Where they change sign the profiles do not follow them, which leaves an error in what leaks. Each bandpower makes up
+    for that error, in proportion to the amplitude of the fiducials that all the bins show.
+    """
+    decoupler = planned.decoupler
+    instrument = first.instrument
+    gain = instrument.gain(second.instrument)
+    sides = Sides.of(instrument.geometry, binning, planned.block, first.channel, second.channel)
+    spectra = instrument.in_pixel_units([entry * gain for entry in fiducials])
+    measured = decoupler(planned.weights.expectation(sides, spectra))
+    xp = namespace(measured)
+    plain, scales = (
+        xp.stack([binning.mean(entry.native)[binning.reported] for entry in entries])
+        for entries in (fiducials, mean_shapes(planned.block, first.assumed, second.assumed))
+    )
+    fitting = ratio(ratio(measured, scales), scales) * binning.modes
+    amplitude = tensordot(ratio(fitting, xp.sum(fitting * measured)), decoupler.matrix, 2)
+    matrix = decoupler.matrix + tensordot(plain - measured, amplitude, 0)
+    return dataclasses.replace(planned, decoupler=dataclasses.replace(decoupler, matrix=matrix))
+
+
+def check_decoupling(settings: Settings, blocks: Sequence[PlannedBlock], resolution: float) -> None:
+    if not blocks or is_traced([planned.amplification for planned in blocks]):
         return
+    scales = np.concatenate([planned.decoupler.scales for planned in blocks])
     edges = settings.edges
 
     def describe(bad: np.ndarray) -> tuple[str, float]:
         low = int(np.argmax(bad.reshape(len(bad), len(edges) - 1, -1).any(axis=(0, 2))))
         return f"[{edges[low]:.6g}, {edges[low + 1]:.6g})", edges[low + 1] - edges[low]
 
-    if (blind := np.isnan(np.asarray(scales))).any():
+    if (blind := np.isnan(scales)).any():
         raise ValueError(
             f"the beam, transfer function or prewhitener leaves no signal in the bin {describe(blind)[0]}; end the "
             "bins sooner, or check that the beam's width is in the units of the spacing."
         )
-    amplification = np.nan_to_num(np.asarray(amplification), nan=np.inf)
+    amplification = np.nan_to_num(np.concatenate([planned.amplification for planned in blocks]), nan=np.inf)
     if (largest := amplification.max()) > _COSTLY_AMPLIFICATION:
         worst, present = describe(amplification == largest)
         wider = float(f"{max(1.3 * resolution, 2 * present):.2g}")
-        tapers = " and these tapers" if settings.kind.uses_tapers else ""
+        tapers = " and these tapers" if settings.uses_tapers else ""
         remedy = f"with this mask{tapers}, make each at least {wider:g} wide"
         remedy += ", or use fewer sectors." if settings.sectors > 1 else "."
         if largest > MAX_AMPLIFICATION or present < _HOPELESS_WIDTH * resolution:

@@ -1,72 +1,114 @@
-"""What a method and its decoupler do to one map. Each function gives its values, and whether they converged."""
+"""The part of a plan that measures maps, and so is cast to their precision."""
 
-import jax
-import jax.numpy as jnp
+import dataclasses
+import itertools
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any, Self, TypeAlias
+
 import numpy as np
-import scipy.linalg
+from equinox import field
 
-from jaxspec.estimators.core.decoupling import Decoupler
-from jaxspec.estimators.core.method import Method
-from jaxspec.runtime.numerics import ratio, root
+from jaxspec.estimators.core.decoupling import PlannedBlock
+from jaxspec.estimators.core.method import Channel, Sides
+from jaxspec.fields.labels import Block, Labels, in_pair_order
+from jaxspec.fields.stokes import Stokes
+from jaxspec.geometry.base import Geometry, Product
+from jaxspec.geometry.bins import Binning
+from jaxspec.runtime.arrays import namespace
+from jaxspec.runtime.numerics import mean_product, real_product, tensordot
 from jaxspec.runtime.pytree import Internal
 from jaxspec.runtime.types import Array
 
+Maps: TypeAlias = Sequence[Array]  # one [component, *shape] for each field
+
 
 class Meter(Internal):
-    """The part of a plan that measures maps, and so is cast to their precision."""
+    """Sums and bandpowers have a row for each of `labels.measured`. Each map is transformed once for all its blocks.
 
-    method: Method
-    decoupler: Decoupler
-
-    def prefilter(self, first: Array, second: Array | None = None) -> tuple[Array, Array | None]:
-        """Maps as the user passes them, with or without an axis of components."""
-        shape = (-1, *self.method.lattice.shape)
-        prefilter = self.method.prefilter
-        return prefilter(first.reshape(shape), 0), None if second is None else prefilter(second.reshape(shape), 1)
-
-    def decoupled(self, first: Array, second: Array | None = None) -> tuple[Array, Array]:
-        """Bandpowers [spectrum, bin] of filtered maps, and whether they converged. A cross-spectrum has no bias."""
-        method = self.method
-        if (adapted := method.adapted(first, second)) is not None:
-            return self.decoupler.with_coupling(adapted.sums, adapted.coupling, method.binning), adapted.converged
-        bias = self.decoupler.bias if second is None else 0
-        return self.decoupler(method.sums(first, second) - bias), np.array(True)
-
-
-def bandpowers(meter: Meter, first: Array, second: Array | None = None) -> tuple[Array, Array]:
-    return meter.decoupled(*meter.prefilter(first, second))
-
-
-def pseudo_spectrum(meter: Meter, first: Array, second: Array | None = None) -> tuple[Array, Array]:
-    method = meter.method
-    sums = method.sums(*meter.prefilter(first, second))
-    return sums[:, method.binning.reported] * method.lattice.pixel_volume, jnp.array(True)
-
-
-def split_bandpowers(meter: Meter, splits: Array) -> tuple[Array, Array]:
-    """The mean cross-spectrum of n splits and the noise of one, stacked.
-
-    The mean map and n - 1 orthonormal differences hold the same information as the splits, so n transforms
-    serve for all the pairs.
+    Where a method takes `second` maps too, it gives the cross-spectra of the two sets, symmetrised.
     """
-    count = len(splits)
-    mixing = jnp.asarray(scipy.linalg.helmert(count, full=True), splits.dtype)
-    filtered = jax.lax.map(lambda split: meter.prefilter(split)[0], splits)
-    sums = jax.lax.map(lambda row: meter.method.sums(jnp.tensordot(row, filtered, 1, precision="highest")), mixing)
-    noise = jnp.mean(sums[1:], 0)
-    return jnp.stack([meter.decoupler((sums[0] - noise) / count), meter.decoupler(noise)]), jnp.array(True)
 
+    labels: Labels = field(static=True)
+    geometry: Geometry
+    binning: Binning
+    channels: tuple[Channel, ...]
+    blocks: tuple[PlannedBlock, ...]
 
-def _imaginary_product(first: Array, second: Array) -> Array:
-    return first.real * second.imag - first.imag * second.real
+    @property
+    def is_single_window(self) -> bool:
+        return all(channel.is_single_window for channel in self.channels)
 
+    def sides(self, block: Block) -> Sides:
+        return Sides.of(self.geometry, self.binning, block, *(self.channels[part.field] for part in block))
 
-def coherence_and_phase(meter: Meter, first: Array, second: Array) -> tuple[Array, Array]:
-    method = meter.method
-    left, right = meter.prefilter(first, second)
-    assert right is not None
-    scale = root(method.of_field(0).sums(left)) * root(method.of_field(1).sums(right))
-    real = ratio(method.sums(left, right), scale)
-    imag = ratio(method.sums(left, right, product=_imaginary_product), scale)
-    phase = jnp.arctan2(imag, jnp.where((real == 0) & (imag == 0), 1, real))
-    return jnp.stack([real**2 + imag**2, phase])[..., method.binning.reported], jnp.array(True)
+    def stacked(self, by_block: Iterable[Iterable[Array]]) -> Array:
+        """Rows in the order of `labels.measured`, from those of each block."""
+        rows = in_pair_order([planned.block for planned in self.blocks], by_block)
+        return namespace(*rows).stack(rows)
+
+    def rows_of(self, block: Block) -> np.ndarray:
+        return np.array([self.labels.measured.index((min(pair), max(pair))) for pair in block.pairs])
+
+    def alone(self, field: int) -> Self:
+        """The meter of one field's own spectra."""
+        stokes = Stokes(self.labels.maps[field])
+        own = [planned for planned in self.blocks if planned.block.first.field == planned.block.second.field == field]
+        blocks = (dataclasses.replace(planned, block=block) for planned, block in zip(own, stokes.blocks, strict=True))
+        return dataclasses.replace(self, labels=stokes, channels=(self.channels[field],), blocks=tuple(blocks))
+
+    def with_fixed_weights(self) -> Self:
+        """Without any weights that follow the map."""
+        return self
+
+    def prefilter(self, maps: Maps) -> list[Array]:
+        """Maps as the user passes them, with or without an axis of components."""
+        steps = zip(self.channels, maps, strict=True)
+        return [channel.prefilter(own.reshape(-1, *self.geometry.shape)) for channel, own in steps]
+
+    def component_pairs(self, block: Block, is_crossed: bool) -> list[list[tuple[int, int]]]:
+        """Those whose mean product is each of a block's products. A second set's components follow the first's."""
+        shift = len(self.labels.owners)
+        pairs = [(min(pair), max(pair)) for pair in block.pairs]
+        return [sorted({(i, j + shift), (j, i + shift)}) if is_crossed else [(i, j)] for i, j in pairs]
+
+    def sums_of_modes(self, modes: Callable[[PlannedBlock], Any], is_crossed: bool, product: Product) -> Array:
+        """`modes` gives those of the components that a block needs, by their numbers."""
+        by_block = []
+        for planned in self.blocks:
+            own = modes(planned)
+            products = [mean_product(product, own, pairs) for pairs in self.component_pairs(planned.block, is_crossed)]
+            by_block.append(planned.weights.total(self.sides(planned.block), products))
+        return self.stacked(by_block)
+
+    def sums(self, first: Maps, second: Maps | None = None, product: Product = real_product) -> Array:
+        """q[spectrum, slot] of filtered maps."""
+        known: dict[tuple[type, int], dict[int, Array]] = {}
+
+        def modes(planned: PlannedBlock) -> dict[int, Array]:
+            found: dict[int, Array] = {}
+            for (side, maps), part in itertools.product(enumerate(filter(None, (first, second))), planned.block):
+                start = side * len(self.labels.owners) + self.labels.span(part.field).start
+                if (place := (type(planned.weights), start)) not in known:
+                    own = planned.weights.modes(self.channels[part.field], maps[part.field])
+                    known[place] = dict(enumerate(own, start))
+                found |= known[place]
+            return found
+
+        return self.sums_of_modes(modes, second is not None, product)
+
+    @property
+    def bias(self) -> Array:
+        """The sums of the noise."""
+        return self.stacked(planned.decoupler.bias for planned in self.blocks)
+
+    def decouple(self, sums: Array, *, exponent: int = 1) -> Array:
+        """From [spectrum, slot, ...] to [spectrum, bin, ...]. An `exponent` of 2 carries independent variances."""
+        return self.stacked(
+            tensordot(planned.decoupler.matrix**exponent, sums[self.rows_of(planned.block)], 2)
+            for planned in self.blocks
+        )
+
+    def bandpowers(self, first: Maps, second: Maps | None = None) -> tuple[Array, Array]:
+        """Those of filtered maps, and whether any weights that follow the maps converged."""
+        sums = self.sums(first, second)
+        return self.decouple(sums - self.bias if second is None else sums), np.array(True)

@@ -1,18 +1,16 @@
 """The keyword arguments that estimators and `estimate` take, with their types."""
 
-from collections.abc import Callable
-from typing import Literal, TypeAlias, TypedDict
+from collections.abc import Callable, Mapping
+from typing import Any, Literal, TypeAlias, TypedDict
 
-import numpy as np
-
-from jaxspec.estimators.methods import MethodName
 from jaxspec.estimators.observation.noise import Noise
-from jaxspec.fields.grid import Grid
 from jaxspec.fields.spectrum import Spectra, SpectrumLike
 from jaxspec.filters.prewhiteners import Prewhitener
 from jaxspec.filters.tapers import Tapers
+from jaxspec.geometry.flat.grid import Grid
 from jaxspec.runtime.types import ArrayLike, Scalar
 
+MethodName: TypeAlias = Literal["pseudo", "optimal"]
 Weighting: TypeAlias = Literal["fiducial", "eigenvalue", "adaptive"]
 OnModes: TypeAlias = Callable[..., ArrayLike] | ArrayLike  # function(ky, kx), or an array in FFT layout
 
@@ -35,13 +33,19 @@ class SharedOptions(TypedDict, total=False):
     periodic: bool
     remove_mean: bool
     guard_bins: bool
+    parity_mixing: bool
 
 
-class Options(SharedOptions, total=False):
-    """The keyword arguments of `Estimator`."""
+class FieldOptions(SharedOptions, total=False):
+    """The keyword arguments that describe one field."""
 
     method: MethodName
     mask: ArrayLike | None
+
+
+class Options(FieldOptions, total=False):
+    """The keyword arguments of `Estimator`."""
+
     second_mask: ArrayLike | None
     second_beam: SpectrumLike | None
     autos: tuple[SpectrumLike, SpectrumLike] | None
@@ -53,6 +57,8 @@ class Changes(Options, total=False):
     grid: Grid
     edges: ArrayLike
     components: str
-    method_is_automatic: bool
-    fiducial_is_pilot: bool
-    relief: tuple[np.ndarray, ...] | None
+
+
+def named_arguments(variables: Mapping[str, Any], names: type) -> dict[str, Any]:
+    """Those of a constructor's local variables that this typed dict `names`."""
+    return {name: value for name, value in variables.items() if name in names.__annotations__}

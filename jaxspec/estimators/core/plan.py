@@ -1,215 +1,152 @@
-"""A finished plan, which `Estimator` wraps for users. Here, bandpowers always have the axes [spectrum, bin]."""
+"""A finished plan for any number of fields, which the estimators wrap for users."""
 
-import weakref
-from collections.abc import Callable, Mapping
+import dataclasses
+from collections.abc import Sequence
+from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
+from equinox import field
 
-from jaxspec.estimators.core.covariance.draws import Draws, average_covariance, fixed_draws, redrawn
-from jaxspec.estimators.core.covariance.formula import (
-    FORMULA_PRECISION,
-    Formula,
-    completed,
-    decoupled_formula,
-    warn_where_doubtful,
-)
-from jaxspec.estimators.core.covariance.gradients import Problem
-from jaxspec.estimators.core.covariance.low_bins import with_low_bins_drawn
+from jaxspec.estimators.core.decoupling import PlannedBlock
 from jaxspec.estimators.core.meter import Meter
+from jaxspec.estimators.core.method import PlannedField
+from jaxspec.estimators.core.recipe import Recipe
 from jaxspec.estimators.core.settings import Settings
-from jaxspec.estimators.core.windows import Windows, windows_of_sums
-from jaxspec.estimators.observation.instrument import FilteredMaps, Instrument
-from jaxspec.fields.bins import Binning, bin_average
-from jaxspec.fields.lattice import Sampled
-from jaxspec.fields.simulate import check_correlations
-from jaxspec.fields.spectrum import Spectra, SpectrumLike
-from jaxspec.fields.stokes import Stokes
-from jaxspec.runtime.arrays import as_float
-from jaxspec.runtime.execution.portable import on_host
-from jaxspec.runtime.execution.precision import float64
+from jaxspec.estimators.observation.instrument import Instrument
+from jaxspec.estimators.observation.skies import scaled_sky
+from jaxspec.fields.labels import Block, Labels
+from jaxspec.fields.stokes import TwoFields
+from jaxspec.geometry.base import Geometry
+from jaxspec.geometry.bins import Binning
+from jaxspec.geometry.modes import Sampled
+from jaxspec.geometry.tables import check_possible
 from jaxspec.runtime.pytree import Internal
-from jaxspec.runtime.types import Array, ArrayLike
-
-_FIDUCIAL_FORMULAS: "weakref.WeakKeyDictionary[Plan, dict[int, Formula | None]]" = weakref.WeakKeyDictionary()
+from jaxspec.runtime.types import Array
 
 
 class Plan(Internal):
-    """Everything that planning gives. Its methods must be called in float64."""
+    """Its methods must be called in float64.
 
-    settings: Settings
-    meter: Meter
-    instrument: Instrument
-    emphasis: Array  # this and the next are as in `CoupledMethod`
-    periodogram: Array | None
+    A *sky* is a list of spectra on the modes, in the order of `labels.pairs`. Bandpowers have the axes [spectrum, bin],
+    with a row for each of `labels.measured`, and the sectors of a bin side by side.
+    """
+
+    recipe: Recipe
+    fields: tuple[PlannedField, ...]
+    binning: Binning
+    blocks: tuple[PlannedBlock, ...]
+    meter_class: type[Meter] = field(static=True)
     k: np.ndarray  # the mean |k| of each bin's modes
     modes: np.ndarray  # the number of measured modes in each bin, or in each of its sectors
 
     @property
-    def stokes(self) -> Stokes:
-        return self.settings.stokes
+    def labels(self) -> Labels:
+        return self.recipe.labels
 
     @property
-    def binning(self) -> Binning:
-        return self.meter.method.binning
+    def settings(self) -> Settings:
+        """Those of the first field, which hold what all share."""
+        return self.recipe.settings[0]
 
     @property
-    def noise_bias(self) -> Array:
-        return self.meter.decoupler(self.meter.decoupler.bias)
+    def geometry(self) -> Geometry:
+        return self.fields[0].instrument.geometry
 
     @property
-    def map_shape(self) -> tuple[int, ...]:
-        """The shape of one map, as users pass it."""
-        return (*self.stokes.axis, *self.settings.grid.shape)
+    def meter(self) -> Meter:
+        channels = tuple(own.channel for own in self.fields)
+        return self.meter_class(self.labels, self.geometry, self.binning, channels, self.blocks)
+
+    def instruments(self, splits: Sequence[int] | None = None) -> list[Instrument]:
+        """As the mean of so many splits of each field shows them."""
+        counts = zip(self.fields, splits or [1] * len(self.fields), strict=True)
+        return [own.instrument if count == 1 else own.instrument.with_noise_scaled(1 / count) for own, count in counts]
+
+    def noise_bias(self, splits: Sequence[int] | None = None) -> Array:
+        """The bandpowers of the noise, in the mean of so many splits of each field."""
+        counts = np.array([splits[self.labels.owners[a]] if splits else 1 for a, _ in self.labels.measured])
+        meter = self.meter
+        return meter.decouple(meter.bias) / counts[:, None]
+
+    def alone(self, field: int) -> "Plan":
+        """The plan of one field's own spectra."""
+        recipe = Recipe.of(self.recipe.settings[field])
+        return dataclasses.replace(
+            self, recipe=recipe, fields=(self.fields[field],), blocks=self.meter.alone(field).blocks
+        )
+
+    def crossed(self) -> "Plan":
+        """That of the spectrum between two scalar fields, or between two maps of its one field."""
+        if isinstance(self.labels, TwoFields):
+            return self
+        if len(self.fields) == 2:
+            recipe = dataclasses.replace(self.recipe, labels=TwoFields("T", ("mask", "beam", "fiducial")))
+            return dataclasses.replace(self, recipe=recipe, blocks=(self.blocks[1],))
+        labels = TwoFields("T")
+        (own,) = self.blocks
+        decoupler = dataclasses.replace(own.decoupler, bias=0 * own.decoupler.bias)
+        blocks = (dataclasses.replace(own, block=labels.blocks[0], decoupler=decoupler),)
+        return dataclasses.replace(
+            self, recipe=Recipe(labels, self.recipe.settings * 2, {}), fields=self.fields * 2, blocks=blocks
+        )
+
+    def without_noise(self) -> "Plan":
+        """With the same weights, for maps whose noise is counted as a part of their sky."""
+        fields = (
+            dataclasses.replace(
+                own, assumed=dataclasses.replace(own.assumed, instrument=own.instrument.without_noise())
+            )
+            for own in self.fields
+        )
+        return dataclasses.replace(self, fields=tuple(fields))
 
     def by_sector(self, values: Array) -> Array:
         sectors = self.settings.sectors
         return values if sectors == 1 else values.reshape(*values.shape[:-1], -1, sectors)
 
-    def as_given(self, values: Array) -> Array | dict[str, Array]:
+    def as_given(self, values: Array) -> Any:
         """From [..., spectrum, bin] to what users get."""
-        return self.stokes.as_given(
-            {name: self.by_sector(values[..., n, :]) for n, name in enumerate(self.stokes.names)}
+        values = self.labels.folded(values, -2)
+        return self.labels.by_key([self.by_sector(values[..., n, :]) for n in range(values.shape[-2])])
+
+    def sky(self, spectra: object, *, signed: bool = False) -> list[Sampled]:
+        """From a user's spectra. Unless they are `signed`, each two labels must be able to have them."""
+        sky = self.settings.on_modes(spectra, signed=signed, labels=self.labels)
+        if not signed:
+            check_possible(self.labels, sky, self.geometry, "the spectrum", in_pairs=True)
+        return sky
+
+    def fiducial_sky(self, *, in_relief: bool = False) -> list[Sampled]:
+        labels = self.labels
+        autos = [auto for own in self.fields for auto in own.assumed.fiducial or ()]
+        sky = [autos[a] if a == b else self.recipe.fiducial_on_modes(n) for n, (a, b) in enumerate(labels.pairs)]
+        return (
+            scaled_sky(labels, sky, [own for field in self.fields for own in field.assumed.reliefs])
+            if in_relief
+            else sky
         )
 
-    def sky(self, spectra: Spectra) -> list[Sampled]:
-        """Spectra on the modes, checked to be those of a field."""
-        sampled = self.settings.on_modes(spectra)
-        check_correlations(sampled, self.stokes.pairs, self.stokes.names)
-        return sampled
-
-    def bin_means(self, spectra: Spectra) -> np.ndarray:
+    def bin_means(self, sky: Sequence[Sampled]) -> np.ndarray:
         """The plain means over each bin's modes. They are close to `predict`, and cost far less."""
-        shape = self.settings.grid.shape
-        means = [self.binning.mean(spectrum.native, shape) for spectrum in self.settings.on_modes(spectra)]
-        return np.array(means)[:, self.binning.reported]
+        return np.array([self.binning.mean(spectrum.native) for spectrum in sky])[:, self.binning.reported]
 
-    def predict(self, spectra: Spectra) -> Array:
-        planes = self.instrument.planes(self.settings.on_modes(spectra, signed=True))
-        return self.meter.decoupler(self.meter.method.expectation(planes))
+    def gain(self, block: Block) -> Sampled:
+        """The factor from the sky's spectra to those of the filtered maps, in units of pixel variance."""
+        first, second = (self.fields[part.field].instrument for part in block)
+        return first.in_pixel_units([first.gain(second)])[0]
 
-    def predict_in_float32(self, spectra: Spectra) -> Array:
-        """For traced spectra of a concrete plan. The sums that cancel are taken first, mode by mode, in float64."""
-        lattice = self.instrument.lattice
-        with float64() as deliver:
-            gain = self.instrument.gain().unfolded(lattice).fine / self.settings.grid.pixel_volume
-            own_index = np.arange(gain.size, dtype=np.int32).reshape(gain.shape)
-            gains = jnp.broadcast_to(gain, (len(self.stokes.names), *gain.shape))
-            weights = deliver(self.meter.decoupler(self.meter.method.responses(gains, own_index, gain.size)))
-        values = [entry.unfolded(lattice).fine.ravel() for entry in self.settings.on_modes(spectra, signed=True)]
-        return jnp.tensordot(weights, jnp.stack(values), 2, precision="highest")
+    def predict(self, sky: Sequence[Sampled]) -> Array:
+        meter = self.meter
+        by_block = []
+        for planned in self.blocks:
+            gain = self.gain(planned.block)
+            spectra = [entry * gain for entry in self.labels.within(planned.block, sky)]
+            by_block.append(planned.decoupler(planned.weights.expectation(meter.sides(planned.block), spectra)))
+        return meter.stacked(by_block)
 
-    def windows(self, nodes: np.ndarray | None) -> Windows:
-        """The bandpower windows, with the axes [spectrum, bin, spectrum, k]."""
-        gain = self.instrument.gain().unfolded(self.instrument.lattice).fine
-        k, weights = windows_of_sums(self.meter.method, gain, self.settings.grid, nodes)
-        return Windows(k, self.meter.decoupler(weights))
-
-    def closed_form(
-        self, sky: list[Sampled] | None, noise: float = 1.0, periodogram: Array | None = None
-    ) -> Formula | None:
-        """The covariance for a sky plus `noise` times the noise, by the method's formula if it has one."""
-        if (method := self.meter.method.with_formula) is None:
-            return None
-        of_sums = method.closed_form(self.instrument.with_noise_scaled(noise), sky, periodogram)
-        return decoupled_formula(of_sums, self.meter.decoupler, self.stokes)
-
-    def fiducial_formula(self, splits: int) -> Formula | None:
-        """`closed_form` for the fiducial. It is kept, since the search scores a plan by it before it is used."""
-        known = _FIDUCIAL_FORMULAS.setdefault(self, {})
-        if splits not in known:
-            assert self.settings.fiducial is not None
-            periodogram = self.periodogram if splits == 1 else None
-            known[splits] = self.closed_form(self.sky(self.settings.fiducial), 1 / splits, periodogram)
-        return known[splits]
-
-    def _over_splits(self, of_field: Callable[[Spectra | None], Array], spectra: Spectra, splits: int) -> Array:
-        """With n splits, the covariance is that for their mean map, plus 1 / (n - 1) of that for its noise alone."""
-        covariance = of_field(spectra)
-        if splits > 1 and self.settings.noise is not None:
-            covariance = covariance + of_field(None) / (splits - 1)
-        return covariance
-
-    def _formula(self, spectra: Spectra | None, splits: int) -> Formula | None:
-        if spectra is not None and spectra is self.settings.fiducial:
-            return self.fiducial_formula(splits)
-        return self.closed_form(None if spectra is None else self.sky(spectra), 1 / splits)
-
-    def _problem(self, spectra: Spectra | None, splits: int) -> Problem:
-        meter = self.meter if splits == 1 else Meter(self.meter.method.with_fixed_weights(), self.meter.decoupler)
-        return meter, self.instrument.maps(None if spectra is None else self.sky(spectra), 1 / splits)
-
-    def _drawn(self, spectra: Spectra | None, splits: int, draws: Draws) -> Array:
-        return average_covariance(self._problem(spectra, splits), draws)
-
-    def drawn_covariance(self, spectra: Spectra, draws: Draws, splits: int = 1) -> Array:
-        """From random draws alone."""
-        return self._over_splits(lambda field: self._drawn(field, splits, draws), spectra, splits)
-
-    def smooth_covariance(self, spectra: Spectra, splits: int = 1) -> Array:
-        """By the formula, with a warning where that does not hold. Without a formula, from fixed draws."""
-
-        def of_field(field: Spectra | None) -> Array:
-            formula = self._formula(field, splits)
-            if formula is None:
-                return self._drawn(field, splits, fixed_draws())
-            warn_where_doubtful(formula, self.settings.edges, self.settings.sectors)
-            return formula.covariance
-
-        return self._over_splits(of_field, spectra, splits)
-
-    def covariance(self, spectra: Spectra, draws: Draws, splits: int = 1) -> Array:
-        """By the formula in the bins where that holds, and from draws in the others. It cannot be traced."""
-
-        def of_field(field: Spectra | None) -> Array:
-            formula = self._formula(field, splits) if draws.precision >= FORMULA_PRECISION else None
-            if formula is None:
-                return self._drawn(field, splits, draws)
-            if not formula.holds.all():
-                instrument = self.instrument.with_noise_scaled(1 / splits)
-                sky = None if field is None else self.sky(field)
-                formula = with_low_bins_drawn(formula, *on_host((self.meter, instrument, sky)), draws)
-            return completed(formula, lambda wanted: redrawn(self._problem(field, splits), formula, draws, wanted))
-
-        return self._over_splits(of_field, spectra, splits)
-
-    def cross_covariance(self, cross: SpectrumLike, autos: tuple[SpectrumLike, SpectrumLike], draws: Draws) -> Array:
-        spectra = [*self.sky(autos[0]), *self.settings.on_modes(cross, signed=True), *self.sky(autos[1])]
-        check_correlations(spectra, [(0, 0), (0, 1), (1, 1)], ["the cross-spectrum"] * 3)
-        return average_covariance((self.meter, self.instrument.two_maps(*spectra)), draws)
-
-    def counting_errors(self, power: Array, noise: float = 1.0) -> np.ndarray:
-        """sqrt((C_aa C_bb + C_ab^2) / N) in one row, for bandpowers [spectrum, bin] plus `noise` times the noise."""
-        autos = self.stokes.autos
-        total = np.asarray(power) + noise * np.asarray(self.noise_bias)
-        products = [np.abs(total[autos[a]] * total[autos[b]]) for a, b in self.stokes.pairs]
+    def counting_errors(self, power: Array, splits: Sequence[int] | None = None) -> np.ndarray:
+        """sqrt((C_aa C_bb + C_ab^2) / N) in one row, for these bandpowers plus the noise."""
+        autos = self.labels.autos
+        total = np.asarray(power) + np.asarray(self.noise_bias(splits))
+        products = [np.abs(total[autos[a]] * total[autos[b]]) for a, b in self.labels.pairs]
         return np.sqrt((products + total**2) / self.modes).ravel()
-
-    def fiducial_maps(self, splits: int) -> FilteredMaps:
-        """The distribution of the mean of the splits, or of two uncorrelated fields, under the fiducial."""
-        settings = self.settings
-        assert settings.fiducial is not None
-        if settings.autos is None:
-            return self.instrument.maps(self.sky(settings.fiducial), 1 / splits)
-        (first,), (second,) = map(self.sky, settings.autos)
-        return self.instrument.two_maps(first, Sampled.constant(0.0), second)
-
-    def fiducial_errors(self, splits: int) -> np.ndarray:
-        """The errors that mode counting gives for `fiducial_maps`."""
-        settings = self.settings
-        assert settings.fiducial is not None
-        if settings.autos is None:
-            return self.counting_errors(self.bin_means(settings.fiducial), 1 / splits)
-        first, second = (np.asarray(bin_average(auto, settings.grid, settings.edges)) for auto in settings.autos)
-        return np.sqrt(np.repeat(first * second, settings.sectors) / self.modes)
-
-    def as_row(self, bandpowers: ArrayLike | Mapping[str, ArrayLike], name: str) -> Array:
-        """From what users get to one row, in the order of the covariance."""
-        parts = self.stokes.as_dict(bandpowers, name)
-        shape = self.by_sector(self.modes).shape
-        if not set(self.stokes.names) <= set(parts):
-            raise ValueError(f"{name} must be a dict with the keys {self.stokes.names}, as the estimator returns.")
-        arrays = [as_float(parts[key], name) for key in self.stokes.names]
-        if any(array.shape != shape for array in arrays):
-            raise ValueError(f"{name} have shape {arrays[0].shape}, but the estimator gives {shape}.")
-        return jnp.concatenate([jnp.ravel(array) for array in arrays])

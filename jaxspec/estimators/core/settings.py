@@ -1,48 +1,60 @@
-"""Everything that a user decides about an estimator, checked and held as a pytree of arrays."""
+"""Everything that a user decides about one field, checked and held as a pytree of arrays."""
 
 import dataclasses
-import weakref
-from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any, TypeAlias, Unpack
+from collections.abc import Iterable, Mapping
+from typing import Any, TypeAlias, Unpack, get_args
 
 import jax
 import numpy as np
 from equinox import field
 
-from jaxspec.estimators.core.options import Changes, OnModes, Options, Weighting
-from jaxspec.estimators.methods import PAPERS_METHOD, MethodName, method_named
+from jaxspec.estimators.core.options import FieldOptions, MethodName, OnModes, Weighting
 from jaxspec.estimators.observation.instrument import Instrument
-from jaxspec.estimators.observation.noise import noise_parts
+from jaxspec.estimators.observation.noise import noise_parts, split_noise
 from jaxspec.estimators.observation.observation import Observation
 from jaxspec.estimators.observation.templates import as_templates, template_basis
-from jaxspec.fields.bins import check_edges
-from jaxspec.fields.grid import Grid, wavenumbers
-from jaxspec.fields.lattice import Lattice, Sampled, half_shape
+from jaxspec.fields.labels import Labels
 from jaxspec.fields.masks import check_mask
-from jaxspec.fields.simulate import tabulate_all, tabulate_each
-from jaxspec.fields.spectrum import Spectra, Spectrum, SpectrumLike, Tabulated, on_native_modes, tabulate
-from jaxspec.fields.stokes import Stokes
+from jaxspec.fields.spectrum import Spectrum, SpectrumLike
+from jaxspec.fields.stokes import SCALAR, Stokes
 from jaxspec.filters.beams import GaussianBeam, as_directional, tabulate_transfer
 from jaxspec.filters.prewhiteners import Prewhitener, Stencil
 from jaxspec.filters.tapers import Boxcar, Slepian, Tapers
+from jaxspec.geometry.base import Geometry
+from jaxspec.geometry.bins import check_edges
+from jaxspec.geometry.flat.grid import Grid, half_shape, on_native_modes, wavenumbers
+from jaxspec.geometry.kinds import geometry_of
+from jaxspec.geometry.modes import Sampled
+from jaxspec.geometry.tables import on_modes, tabulate
+from jaxspec.geometry.windows import PixelNoise
 from jaxspec.intake.sources import decoded
 from jaxspec.runtime.arrays import as_float, check_choice, flag, whole_number
 from jaxspec.runtime.execution.precision import is_traced
+from jaxspec.runtime.numerics import root
 from jaxspec.runtime.pytree import Aside, Internal, brief, copied
 from jaxspec.runtime.types import ArrayLike, Scalar
-
-if TYPE_CHECKING:
-    from jaxspec.estimators.core.method import Method
 
 Summary: TypeAlias = dict[str, Any]  # whatever JSON can hold
 
 _STEEPEST_SLOPE = 30  # beyond it, k^slope leaves the range of float64 on a large grid
 # These arguments are stored as their values on one grid.
-_GRID_BOUND = ("mask", "prewhitener", "fiducial", "noise", "beam", "second_beam", "autos", "transfer", "cut")
+_GRID_BOUND = ("mask", "prewhitener", "fiducial", "noise", "beam", "transfer", "cut")
 # Changing one of these makes those values stale, so they are worked out again from the original arguments.
 _GRID_DEFINING = {"grid", "periodic", "remove_mean", "components"}
-# Planning, scoring and the covariance all need the fiducial on the modes, so that is kept while its settings live.
-_FIDUCIAL_TABLES: "weakref.WeakKeyDictionary[Settings, list[Sampled]]" = weakref.WeakKeyDictionary()
+_NOT_IN_SUMMARY = {"grid", "edges", "mask", "components", "relief", "guard_width", "method_is_automatic"}
+
+
+class Assumed(Internal):
+    """What planning takes one map to be. The lists have an entry for each of its labels."""
+
+    instrument: Instrument  # as the map shows it after its prefilter
+    shapes: list[Sampled]  # of the spectra inside the bins
+    fiducial: list[Sampled] | None
+    reliefs: list[Sampled]  # the factors from the fiducial's amplitudes to the map's
+
+    @property
+    def has_relief(self) -> bool:
+        return not all(relief.is_constant for relief in self.reliefs)
 
 
 class Settings(Internal):
@@ -65,12 +77,10 @@ class Settings(Internal):
     cut: np.ndarray | None
     templates: np.ndarray | None
     slope: Scalar | None
-    second_mask: np.ndarray | None
-    second_beam: SpectrumLike | None
-    autos: tuple[SpectrumLike, ...] | None
-    # If `estimate` found features that the weights must not follow: for T, E and B, or for each of two fields, the
+    # If `estimate` found features that the weights must not follow: for T, E and B, the
     # power over the fiducial on the fine modes. The coupling and the errors allow for it.
     relief: tuple[np.ndarray, ...] | None
+    guard_width: float = field(static=True)  # the least, if other fields need wider guard bins than this one
     method: MethodName = field(static=True)
     # Whether `estimate` chose the method. If so, `Estimator.replace` may go back to the paper's when a change needs it.
     method_is_automatic: bool = field(static=True)
@@ -82,7 +92,8 @@ class Settings(Internal):
     periodic: bool = field(static=True)
     remove_mean: bool = field(static=True)
     guard_bins: bool = field(static=True)
-    originals: Aside[Options] = field(static=True)  # what was given for the arguments that are bound to the grid
+    parity_mixing: bool = field(static=True)
+    originals: Aside[dict[str, Any]] = field(static=True)  # what was given for the arguments that are bound to the grid
 
     def __init__(
         self,
@@ -93,9 +104,10 @@ class Settings(Internal):
         method_is_automatic: bool = False,
         fiducial_is_pilot: bool = False,
         relief: tuple[np.ndarray, ...] | None = None,
-        **options: Unpack[Options],
+        guard_width: float = 0.0,
+        **options: Unpack[FieldOptions],
     ) -> None:
-        if unknown := set(options) - Options.__optional_keys__:
+        if unknown := set(options) - FieldOptions.__optional_keys__:
             raise TypeError(f"an estimator has no argument {sorted(unknown)[0]!r}.")
         _check_type(grid, Grid, "the first argument", "js.Grid(shape, spacing)")
         check_choice(components, "components", ("T", "TQU", "QU"))
@@ -106,70 +118,63 @@ class Settings(Internal):
         self.remove_mean = flag(options.get("remove_mean", True), "remove_mean")
         self.pixel_window = flag(options.get("pixel_window", False), "pixel_window")
         self.guard_bins = flag(options.get("guard_bins", True), "guard_bins")
+        self.parity_mixing = flag(options.get("parity_mixing", True), "parity_mixing")
+        self.guard_width = guard_width
         self.weighting = options.get("weighting", "fiducial")
         self.slope = options.get("slope")
-        self.method = options.get("method", PAPERS_METHOD)
+        self.method = options.get("method", "pseudo")
+        check_choice(self.method, "method", get_args(MethodName))
         self.method_is_automatic = method_is_automatic
         self.fiducial_is_pilot = fiducial_is_pilot
         self.relief = relief
         self.sectors = whole_number(options.get("sectors", 1), "sectors")
-        self.tapers = options.get("tapers") or (Slepian(3.0, 5) if self.kind.uses_tapers else Boxcar())
+        self.tapers = options.get("tapers") or (Slepian(3.0, 5) if self.uses_tapers else Boxcar())
         _check_type(self.tapers, Tapers, "tapers", "js.Slepian(nw, count), js.Boxcar() or js.Apodized(width)")
         if (prewhitener := options.get("prewhitener")) is not None:
             _check_type(prewhitener, Prewhitener, "prewhitener", "js.DiscDifference(radius) or js.Stencil(weights)")
         self.prewhitener = None if prewhitener is None else copied(prewhitener.settled(grid))
-        self._check_combination(options)
+        self._check_combination()
 
         self._set_pixel_arrays(options)
         self._set_spectra(options)
         originals = {name: options.get(name) for name in _GRID_BOUND}
-        self.originals = Aside(None if is_traced(self) else originals)  # type: ignore[arg-type]
+        self.originals = Aside(None if is_traced(self) else originals)
 
-    def _set_pixel_arrays(self, options: Options) -> None:
+    def _set_pixel_arrays(self, options: FieldOptions) -> None:
         shape = self.grid.shape
         self.mask = check_mask(decoded(options.get("mask")), shape)
-        self.second_mask = self.templates = None
-        if (second_mask := options.get("second_mask")) is not None:
-            self.second_mask = check_mask(decoded(second_mask), shape, "second_mask")
+        self.templates = None
         if (templates := options.get("templates")) is not None:
             self.templates = as_templates(decoded(templates), shape, len(self.components))
 
-    def _set_spectra(self, options: Options) -> None:
-        self.fiducial = self.noise = self.beam = self.second_beam = self.autos = self.transfer = self.cut = None
+    def _set_spectra(self, options: FieldOptions) -> None:
+        self.fiducial = self.noise = self.beam = self.transfer = self.cut = None
         if (fiducial := options.get("fiducial")) is not None:
             self.fiducial = self._tables(self.stokes.as_dict(fiducial, "the fiducial"), "the fiducial")
         if (noise := options.get("noise")) is not None:
             self.noise = self._tables(noise_parts(noise, self.stokes, self.grid.ndim), "the noise")
         if (beam := options.get("beam")) is not None:
-            self.beam = self._table(beam, "the beam", origin=True, signed=True)
-        if (second_beam := options.get("second_beam")) is not None:
-            self.second_beam = self._table(second_beam, "second_beam", origin=True, signed=True)
-        if autos := options.get("autos"):
-            self.autos = tuple(self._table(auto, "autos", origin=not self.remove_mean, signed=False) for auto in autos)
+            self.beam = self.table(beam, "the beam", origin=True, signed=True)
         if (transfer := options.get("transfer")) is not None:
             self.transfer = tabulate_transfer(as_directional(transfer), self.grid, self.periodic)
         if (cut := options.get("cut")) is not None:
             self.cut = _cut_modes(cut, self.grid)
 
-    def _check_combination(self, options: Options) -> None:
+    def _check_combination(self) -> None:
         check_choice(self.weighting, "weighting", ("fiducial", "eigenvalue", "adaptive"))
         is_polarized = "Q" in self.components
         if self.grid.ndim != 2 and (is_polarized or self.sectors != 1):
             raise ValueError(f"polarisation and sectors need a grid with 2 axes, not {self.grid.ndim}.")
         if is_polarized and self.weighting == "adaptive":
             raise ValueError("adaptive weights are for scalar fields; for polarisation pass a fiducial instead.")
-        has_second = any(options.get(name) is not None for name in ("second_mask", "second_beam", "autos"))
-        if is_polarized and options.get("autos") is not None:
-            raise ValueError("autos is for two scalar fields; leave it out.")
-        if has_second and options.get("noise") is not None:
-            raise ValueError("the cross-spectrum of two fields has no noise bias; leave noise out.")
         slope = self.slope
         if slope is None or is_traced(slope):
             return
         if not (np.ndim(slope) == 0 and np.abs(slope) < _STEEPEST_SLOPE):
             raise ValueError(f"slope must be one number between -30 and 30, not {slope}.")
 
-    def _table(self, function: SpectrumLike, name: str, *, origin: bool, signed: bool) -> SpectrumLike:
+    def table(self, function: SpectrumLike, name: str, *, origin: bool, signed: bool) -> SpectrumLike:
+        """A function as a pytree of arrays."""
         if isinstance(function, Spectrum | GaussianBeam):
             return copied(function)
         return tabulate(function, self.grid, self.periodic, name, origin=origin, signed=signed)
@@ -179,35 +184,39 @@ class Settings(Internal):
         for key, part in parts.items():
             label = f"{name} {key}" if len(parts) > 1 else name
             if callable(part):
-                tables[key] = self._table(part, label, origin=not self.remove_mean, signed=len(set(key)) > 1)
+                tables[key] = self.table(part, label, origin=not self.remove_mean, signed=len(set(key)) > 1)
             elif part is not None:
                 values = as_float(part, label)
                 tables[key] = values if is_traced(values) else np.array(values, np.float64)
         return tables
 
-    def arguments(self) -> Changes:
+    def arguments(self) -> dict[str, Any]:
         """What the constructor needs to make these settings again."""
         names = (entry.name for entry in dataclasses.fields(self) if entry.name != "originals")
-        return {name: getattr(self, name) for name in names}  # type: ignore[return-value]
+        return {name: getattr(self, name) for name in names}
 
-    def replace(self, **changes: Unpack[Changes]) -> "Settings":
+    def replace(self, **changes: Any) -> "Settings":
         """What the constructor would give for the original arguments with these changes."""
         arguments = self.arguments()
         if "fiducial" in changes:
             arguments["fiducial_is_pilot"] = False
+        if "method" in changes:
+            arguments["method_is_automatic"] = False
         if {"fiducial", "slope", "edges", *_GRID_DEFINING} & set(changes):
             arguments["relief"] = None
+        if set(changes) != {"guard_width"}:
+            arguments["guard_width"] = 0.0
         originals = self.originals.value
         if originals is not None and _GRID_DEFINING & set(changes) and self._follows_from(originals):
-            return Settings(**(arguments | originals | changes))  # type: ignore[operator]
-        result = Settings(**(arguments | changes))  # type: ignore[operator]
+            return Settings(**(arguments | originals | changes))
+        result = Settings(**(arguments | changes))
         if originals is not None and result.originals.value is not None:
-            result.originals.value.update({name: value for name, value in originals.items() if name not in changes})  # type: ignore[typeddict-item]
+            result.originals.value.update({name: value for name, value in originals.items() if name not in changes})
         return result
 
-    def _follows_from(self, originals: Options) -> bool:
+    def _follows_from(self, originals: dict[str, Any]) -> bool:
         """Whether the original arguments still give these settings. A function may read a variable that has changed."""
-        ours, again = (jax.tree.leaves(tree) for tree in (self, Settings(**(self.arguments() | originals))))  # type: ignore[operator]
+        ours, again = (jax.tree.leaves(tree) for tree in (self, Settings(**(self.arguments() | originals))))
         return not is_traced(ours) and len(ours) == len(again) and all(map(np.array_equal, ours, again))
 
     @property
@@ -215,101 +224,66 @@ class Settings(Internal):
         return Stokes(self.components)
 
     @property
-    def kind(self) -> "type[Method]":
-        """The class of the method."""
-        return method_named(self.method)
+    def uses_tapers(self) -> bool:
+        """Whether the tapers and the prewhitener have any effect."""
+        return self.method == "pseudo"
 
     @property
-    def two_fields(self) -> bool:
-        return self.second_mask is not None or self.second_beam is not None or self.autos is not None
-
-    @property
-    def masks(self) -> tuple[np.ndarray, ...]:
-        return (self.mask,) if self.second_mask is None else (self.mask, self.second_mask)
+    def geometry(self) -> Geometry:
+        return geometry_of(self.grid, self.periodic)
 
     def observation(self) -> Observation:
-        instrument = Instrument.of(
-            self.grid,
-            self.stokes,
-            self.mask > 0,
-            periodic=self.periodic,
-            origin=not self.remove_mean,
-            beams=(self.beam, self.beam if self.second_beam is None else self.second_beam),
-            pixel_window=self.pixel_window,
-            transfer=self.transfer,
-            noise=self.noise or {},
-        )
-        templates = None if self.templates is None else template_basis(self.templates, self.masks, self.remove_mean)
-        return Observation(self.grid, self.masks, instrument, self.remove_mean, templates)
+        geometry = self.geometry
+        origin = not self.remove_mean
+        signal = Sampled.constant(1.0)
+        if self.beam is not None:
+            signal *= tabulate(self.beam, self.grid, self.periodic, "the beam", origin=True, signed=True)
+        if self.transfer is not None:
+            signal *= Sampled(root(self.transfer.native), root(self.transfer.fine))
+        if self.pixel_window:
+            signal *= geometry.pixel_window()
+        noise, variance = split_noise(self.noise or {}, self.stokes, self.grid, self.mask > 0, self.periodic, origin)
+        pixel_noise = None if variance is None else PixelNoise(variance)
+        instrument = Instrument(geometry, signal, Sampled.constant(1.0), noise, pixel_noise, self.stokes)
+        templates = None if self.templates is None else template_basis(self.templates, self.mask, self.remove_mean)
+        return Observation(self.grid, self.mask, instrument, self.remove_mean, templates)
 
-    def on_modes(self, spectra: Spectra, name: str = "the spectrum", *, signed: bool = False) -> list[Sampled]:
-        """Spectra on the native and the fine modes, in the order of `stokes.names`."""
-        if spectra is self.fiducial and self in _FIDUCIAL_TABLES:
-            return list(_FIDUCIAL_TABLES[self])
-        tables = tabulate_all(
-            spectra, self.stokes, self.grid, self.periodic, name, origin=not self.remove_mean, signed=signed
-        )
-        is_on_host = all(isinstance(leaf, np.ndarray) for leaf in jax.tree.leaves(tables))
-        if spectra is self.fiducial and is_on_host and not signed:
-            _FIDUCIAL_TABLES[self] = list(tables)
-        return tables
+    def on_modes(
+        self, spectra: object, name: str = "the spectrum", *, signed: bool = False, labels: Labels | None = None
+    ) -> list[Sampled]:
+        """A user's spectra on the native and the fine modes. By default they are this map's own."""
+        origin = not self.remove_mean
+        return on_modes(labels or self.stokes, spectra, self.grid, self.periodic, name, origin=origin, signed=signed)
 
-    def tabulated(self, spectra: Spectra, *, signed: bool = False) -> dict[str, SpectrumLike]:
-        """Spectra as tables on this grid. Unlike a function, a table shows whether it is traced."""
-        return tabulate_each(
-            spectra, self.stokes, self.grid, self.periodic, "the spectrum", origin=not self.remove_mean, signed=signed
-        )
-
-    def shapes(self) -> tuple[list[Sampled], list[Sampled] | None]:
-        """For each field, the shape of its spectrum inside the bins, and its fiducial if there is one."""
-        autos = self.stokes.autos
+    def assumed(self, instrument: Instrument) -> Assumed:
+        stokes = self.stokes
         fiducial = None
+        shapes = [Sampled.constant(1.0)] * len(stokes.autos)
         if self.fiducial is not None:
             spectra = self.on_modes(self.fiducial, "the fiducial")
-            fiducial = [spectra[position] for position in autos]
-        if (slope := self.slope) is None:
-            return fiducial or [Sampled.constant(1.0)] * len(autos), fiducial
-        law = {self.stokes.names[0]: lambda k: (k / self.grid.nyquist) ** -slope}
-        return self.on_modes(law, "the power law")[:1] * len(autos), fiducial
-
-    def reliefs(self, field: int = 0) -> list[Sampled]:
-        """For T, E and B of the first or the second field, the factor from the fiducial's amplitude to the map's."""
-        count = len(self.components)
-        tables = self.relief or (np.ones(()),) * count
-        return [Sampled(np.ones(()), table**0.5) for table in tables[-field * count :][:count]]
-
-    def in_relief(self, spectra: Spectra) -> Spectra:
-        """Spectra that are like the fiducial, with the features that it leaves out."""
-        if self.relief is None:
-            return spectra
-        reliefs = self.reliefs()
-        parts = zip(self.on_modes(spectra), self.stokes.pairs, strict=True)
-        tables = [
-            (own * reliefs[a] * reliefs[b]).as_arrays(Lattice.of(self.grid, self.periodic)) for own, (a, b) in parts
-        ]
-        named = zip(self.stokes.names, tables, strict=True)
-        return {name: Tabulated(own.native, own.fine, self.grid, self.periodic) for name, own in named}
-
-    def own_spectra(self, fiducial: list[Sampled]) -> list[list[Sampled]]:
-        """For each of two fields, the guess at its auto-spectra."""
-        if self.autos is None:
-            return [fiducial, fiducial]
-        return [self.on_modes(auto, "the auto-spectrum") for auto in self.autos]
+            shapes = fiducial = [spectra[position] for position in stokes.autos]
+        if (slope := self.slope) is not None:
+            law = self.on_modes(lambda k: (k / self.grid.nyquist) ** -slope, "the power law", labels=SCALAR)
+            shapes = law * len(shapes)
+        reliefs = [Sampled(np.ones(()), table**0.5) for table in self.relief or (np.ones(()),) * len(shapes)]
+        return Assumed(instrument, shapes, fiducial, reliefs)
 
     def summary(self) -> Summary:
         """The settings as plain numbers and text. Arrays and tables are named, and a stencil is given whole."""
         chosen: Summary = {"shape": list(self.grid.shape), "spacing": list(self.grid.spacing)}
         chosen |= {"edges": self.edges.tolist(), "unmasked_fraction": float(np.mean(self.mask > 0))}
         for name, value in self.arguments().items():
-            if (
-                name not in ("grid", "edges", "mask", "components", "autos", "relief", "method_is_automatic")
-                and value is not None
-            ):
+            if name not in _NOT_IN_SUMMARY and value is not None:
                 value = self.stokes.as_given(value) if isinstance(value, dict) else value
                 chosen[name] = value if isinstance(value, bool | int | str) else brief(value)
         if isinstance(self.prewhitener, Stencil):
             chosen["stencil"] = np.asarray(self.prewhitener.kernel(self.grid)).tolist()
         return chosen
+
+
+def method_of(settings: Iterable[Settings]) -> MethodName:
+    """That of the spectra between these fields."""
+    return "pseudo" if all(own.uses_tapers for own in settings) else "optimal"
 
 
 def _check_type(value: object, kind: type, name: str, example: str) -> None:

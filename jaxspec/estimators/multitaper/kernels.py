@@ -10,7 +10,7 @@ import numpy as np
 from equinox import field
 
 from jaxspec.estimators.multitaper.combining import Combiner
-from jaxspec.fields.lattice import multiplicity
+from jaxspec.geometry.flat.lattice import multiplicity
 from jaxspec.runtime.execution.batching import map_items
 from jaxspec.runtime.numerics import ratio, real_product, root
 from jaxspec.runtime.pytree import Pytree

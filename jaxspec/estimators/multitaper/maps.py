@@ -10,12 +10,14 @@ import numpy as np
 
 from jaxspec.estimators.multitaper.adaptive import report_weights
 from jaxspec.estimators.multitaper.combining import Combiner
-from jaxspec.fields.bins import bin_average, check_edges, ring_of
-from jaxspec.fields.grid import Grid, check_shape
-from jaxspec.fields.lattice import half_shape, multiplicity
-from jaxspec.fields.masks import check_finite, check_mask
-from jaxspec.filters.aperture import Aperture, Prefilter
+from jaxspec.fields.masks import check_finite, check_mask, check_shape
 from jaxspec.filters.tapers import Slepian, separable_factors
+from jaxspec.geometry.averages import bin_average
+from jaxspec.geometry.bins import check_edges, ring_of
+from jaxspec.geometry.flat.aperture import Aperture
+from jaxspec.geometry.flat.grid import Grid, half_shape
+from jaxspec.geometry.flat.lattice import multiplicity
+from jaxspec.geometry.windows import Prefilter
 from jaxspec.intake.sources import decoded
 from jaxspec.runtime.arrays import as_float, flag
 from jaxspec.runtime.execution.batching import map_in_own_precision
@@ -76,7 +78,7 @@ def _setup(
         axes, leakage = separable_factors(tapers, grid.shape, margins=(0,) * grid.ndim)
         aperture, leakage, norms = deliver(_aperture(mask, axes, leakage, remove_mean))
     anchor = np.array(np.argmax(valid), np.int32) if remove_mean else None
-    prefilter = Prefilter(valid, kernel=None, anchor=anchor, periodic=False)
+    prefilter = Prefilter(valid, None, anchor)
     combiner = Combiner.of(leakage, weighting, tol, max_iter)
     return _Setup(prefilter, aperture, norms, np.array(grid.pixel_volume), combiner)
 

@@ -1,50 +1,24 @@
 """Noise that is added after the beam: a spectrum, or an independent variance in each pixel."""
 
-import itertools
 from collections.abc import Mapping
 from typing import TypeAlias
 
 import jax.numpy as jnp
 import numpy as np
-from equinox import field
 
-from jaxspec.fields.grid import Grid
-from jaxspec.fields.lattice import Sampled
-from jaxspec.fields.simulate import tabulate_all
 from jaxspec.fields.spectrum import SpectrumLike
 from jaxspec.fields.stokes import ALL_SPECTRA, Stokes
-from jaxspec.filters.stencils import convolve
+from jaxspec.geometry.flat.grid import Grid
+from jaxspec.geometry.modes import Sampled
+from jaxspec.geometry.tables import on_modes
 from jaxspec.intake.sources import decoded
 from jaxspec.runtime.arrays import as_float, namespace, parameter
 from jaxspec.runtime.execution.precision import is_traced
 from jaxspec.runtime.notes import note
-from jaxspec.runtime.numerics import root
-from jaxspec.runtime.pytree import Pytree
-from jaxspec.runtime.randomness import Source, signs
 from jaxspec.runtime.types import Array, ArrayLike
 
 NoisePart: TypeAlias = ArrayLike | SpectrumLike
 Noise: TypeAlias = NoisePart | Mapping[str, NoisePart]
-
-
-class PixelNoise(Pytree):
-    """Independent pixels of unequal variance, [component, ...], convolved with a kernel."""
-
-    variance: Array
-    kernel: Array
-    periodic: bool = field(static=True)
-
-    def draw(self, source: Source) -> Array:
-        white = signs(source, self.variance.shape, self.variance.dtype)
-        return convolve(root(self.variance) * white, self.kernel, self.periodic)
-
-    def covariance_times(self, pixels: Array) -> Array:
-        return convolve(self.variance * convolve(pixels, self.kernel, self.periodic), self.kernel, self.periodic)
-
-    @property
-    def lags(self) -> np.ndarray:
-        """The separations at which the kernel correlates two pixels."""
-        return np.array(list(itertools.product(*(range(1 - size, size) for size in self.kernel.shape))))
 
 
 def noise_parts(noise: Noise, stokes: Stokes, ndim: int) -> dict[str, NoisePart]:
@@ -58,7 +32,7 @@ def noise_parts(noise: Noise, stokes: Stokes, ndim: int) -> dict[str, NoisePart]
                 )
         return {key: decoded(value) for key, value in noise.items()}
     noise = decoded(noise)
-    keys = [stokes.names[position] for position in stokes.autos] if callable(noise) else list(stokes.components)
+    keys = [stokes.keys[position] for position in stokes.autos] if callable(noise) else list(stokes.components)
     if not callable(noise) and np.ndim(noise) == ndim + 1 and len(variances := as_float(noise)) == len(keys):
         return dict(zip(keys, variances, strict=True))
     if len(keys) == 3:
@@ -92,7 +66,7 @@ def _white_levels(variances: dict[str, ArrayLike], stokes: Stokes, grid: Grid) -
     u = variances.get("U")
     if any(np.ndim(value) for value in variances.values()) or not (q is u or (not is_traced(q, u) and q == u)):
         return None
-    levels = [Sampled.constant(0.0)] * len(stokes.names)
+    levels = [Sampled.constant(0.0)] * len(stokes.pairs)
     for position, value in zip(stokes.autos, variances.values(), strict=True):
         levels[position] = Sampled.constant(parameter(value, "the noise variance", allow_zero=True) * grid.pixel_volume)
     return levels
@@ -104,7 +78,7 @@ def split_noise(
     """The result of `noise_parts` as spectra and as variance maps; each is None where there is none."""
     functions = {key: value for key, value in noise.items() if callable(value)}
     numbers = {key: value for key, value in noise.items() if not callable(value)}
-    spectra = tabulate_all(functions, stokes, grid, periodic, "the noise", origin=origin) if functions else None
+    spectra = on_modes(stokes, functions, grid, periodic, "the noise", origin=origin) if functions else None
     if not numbers:
         return spectra, None
     variances = {key: numbers.get(key, 0.0) for key in stokes.components}

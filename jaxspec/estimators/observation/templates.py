@@ -1,7 +1,5 @@
 """Maps of foregrounds or systematics, whose amplitudes are unknown and are projected out."""
 
-from collections.abc import Sequence
-
 import numpy as np
 
 from jaxspec.fields.masks import is_missing
@@ -32,18 +30,18 @@ def _orthonormal_part(pixels: np.ndarray, basis: list[np.ndarray]) -> np.ndarray
     return pixels / norm if (norm := np.linalg.norm(pixels)) > _LEAST_NEW * size else None
 
 
-def template_basis(templates: np.ndarray, masks: Sequence[np.ndarray], remove_mean: bool) -> np.ndarray | None:
+def template_basis(templates: np.ndarray, mask: np.ndarray, remove_mean: bool) -> np.ndarray | None:
     """Orthonormal maps [template, *shape] that span the planes of all the templates.
 
     Each plane of a polarised template is projected out of every component. That removes a few more modes than the
     template itself, but lets all the components share one projection.
     """
-    seen = np.any([mask > 0 for mask in masks], 0)
+    seen = mask > 0
     basis = [np.full(seen.sum(), seen.sum() ** -0.5)] if remove_mean else []
     for number, planes in enumerate(templates):
         if is_missing(planes[:, seen]).any():
             raise ValueError(f"template {number} is NaN or infinite in unmasked pixels; mask them, or fill them in.")
-        if not all(planes[:, mask > 0].any() for mask in masks):
+        if not planes[:, seen].any():
             raise ValueError(f"template {number} is zero wherever the map is not masked; leave it out.")
         before = len(basis)
         for plane in planes[:, seen]:
@@ -54,7 +52,7 @@ def template_basis(templates: np.ndarray, masks: Sequence[np.ndarray], remove_me
                 f"where the map is not masked, template {number} is a constant or a combination of the templates "
                 "before it, so it adds nothing; leave it out."
             )
-    if len(basis) > min(np.count_nonzero(mask) for mask in masks) / 2:
+    if len(basis) > seen.sum() / 2:
         raise ValueError("the templates would remove more than half of the unmasked modes; use fewer.")
     maps = np.zeros((len(basis), *seen.shape))
     maps[:, seen] = np.reshape(basis, (-1, seen.sum())) * seen.sum() ** 0.5

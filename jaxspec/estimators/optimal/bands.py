@@ -1,6 +1,5 @@
 """Choosing the matrices Q_b: the padding, and the weight of each mode."""
 
-import dataclasses
 import math
 
 import jax
@@ -8,12 +7,12 @@ import numpy as np
 import scipy.fft
 import scipy.ndimage
 
-from jaxspec.estimators.core.method import pair_products
-from jaxspec.estimators.observation.noise import PixelNoise
+from jaxspec.estimators.optimal.form import pair_products
 from jaxspec.estimators.optimal.traces import Prober
-from jaxspec.fields.grid import mode_numbers
-from jaxspec.fields.lattice import Lattice
-from jaxspec.runtime.numerics import add_all, real_product
+from jaxspec.geometry.flat.grid import mode_numbers
+from jaxspec.geometry.flat.lattice import Lattice
+from jaxspec.geometry.windows import PixelNoise
+from jaxspec.runtime.numerics import add_all
 from jaxspec.runtime.types import Array
 
 _SMALL_MAP = 2**14  # pixels; a map of up to this size is padded to twice its width
@@ -43,11 +42,11 @@ def nearest_modes(shape: tuple[int, ...], source: tuple[int, ...]) -> tuple[np.n
 @jax.jit
 def _probe_spectra(prober: Prober, number: Array, planes: Array, noise: PixelNoise | None) -> list[Array]:
     left, right = prober.products(number, planes, noise)
-    products = (pair_products(prober.stokes, real_product, left, other) for other in (right, None))
-    return [prober.bands.spectra(pairs)[np.array(prober.stokes.autos)] for pairs in products]
+    products = (pair_products(prober.kind, left, other) for other in (right, left))
+    return [prober.bands.spectra(pairs)[np.array(prober.kind.leading)] for pairs in products]
 
 
-def probe_spectra(prober: Prober, planes: Array, noise: PixelNoise | None, count: int) -> np.ndarray:
+def _summed_spectra(prober: Prober, planes: Array, noise: PixelNoise | None, count: int) -> np.ndarray:
     """[2, field, *modes]: the summed cross-spectra of probes x with W C x, and with themselves."""
     # Negative numbers give other probes than those of the traces, which must not depend on the weights.
     numbers = -1 - np.arange(count, dtype=np.int32)
@@ -68,10 +67,6 @@ def misfit(prober: Prober, planes: Array, noise: PixelNoise | None) -> np.ndarra
     modes = ["wrap"] * (len(widths) - 1) + ["mirror"]
     axes = tuple(range(-len(widths), 0))
     product, power = scipy.ndimage.gaussian_filter(
-        probe_spectra(prober, planes, noise, count), widths, mode=modes, axes=axes, truncate=2.5
+        _summed_spectra(prober, planes, noise, count), widths, mode=modes, axes=axes, truncate=2.5
     )
     return np.divide(product, power, out=np.ones_like(power), where=(power > 0) & (product > 0))
-
-
-def with_weights(prober: Prober, weights: Array) -> Prober:
-    return dataclasses.replace(prober, bands=dataclasses.replace(prober.bands, weights=weights))

@@ -12,8 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxspec.estimators.optimal.neighbours import Neighbours
-from jaxspec.fields.lattice import Lattice
 from jaxspec.fields.stokes import Stokes
+from jaxspec.geometry.flat.lattice import Lattice
 from jaxspec.runtime.linalg import inverse_cholesky
 from jaxspec.runtime.numerics import lookup
 from jaxspec.runtime.types import Array
@@ -49,10 +49,8 @@ def batches(neighbours: Neighbours, components: int, *, padded: bool = True) -> 
 
 
 def correlations(lattice: Lattice, stokes: Stokes, planes: Array) -> Array:
-    """xi[component, component, *lags] from the planes of each pair of maps."""
-    count = len(stokes.components)
-    pair = [[stokes.pairs.index((min(i, j), max(i, j))) for j in range(count)] for i in range(count)]
-    return lattice.all_lags(planes)[np.array(pair)]
+    """xi[component, component, *lags] from the cross-spectra of each pair of components."""
+    return lattice.all_lags(planes)[stokes.positions]
 
 
 def _rows(xi: Array, offsets: Array, noise: Array) -> Array:

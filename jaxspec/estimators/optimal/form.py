@@ -3,22 +3,27 @@
 Q_b is diagonal in the Fourier modes of the map, padded with zeros, so one transform serves every slot.
 """
 
-import jax
+import dataclasses
+from collections.abc import Sequence
+from typing import Self
+
 import jax.numpy as jnp
 import numpy as np
 from equinox import field
 
-from jaxspec.estimators.core.method import Product, pair_products
+from jaxspec.estimators.core.method import Channel
 from jaxspec.estimators.optimal.whitening import Whitening
-from jaxspec.fields.bins import sum_by_index
-from jaxspec.fields.stokes import Stokes, combine
+from jaxspec.fields.labels import Kind, Part
+from jaxspec.fields.masks import blank
+from jaxspec.geometry.bins import sum_by_index
+from jaxspec.geometry.flat.harmonics import analysis, turned
 from jaxspec.runtime.numerics import real_product
 from jaxspec.runtime.pytree import Pytree
 from jaxspec.runtime.types import Array
 
 
-class Block(Pytree):
-    """W = G'G - sum_j v_j v_j' for the components of one kind. The v_j take the templates out."""
+class Inverse(Pytree):
+    """W = G'G - sum_j v_j v_j' for one part. The v_j take the templates out."""
 
     whitening: Whitening
     lost: Array  # v[template, component, *shape]
@@ -44,21 +49,30 @@ def _expand(basis: Array, duals: Array, maps: Array) -> Array:
     return jnp.tensordot(amplitudes, basis, 1, precision="highest")
 
 
-class Weight(Pytree):
+class Optimal(Channel):
     """W for one field. T is weighted apart from Q and U, which loses little when every spectrum is free."""
 
-    blocks: tuple[Block, ...]
+    parts: tuple[Inverse, ...]
     valid: Array
     anchor: Array | None  # the flat index of a valid pixel, if the mean is removed
 
-    def _parts(self, maps: Array) -> list[jax.Array]:
-        return jnp.split(maps, np.cumsum([block.lost.shape[1] for block in self.blocks])[:-1])
+    @property
+    def window(self) -> Array:
+        return self.valid.astype(self.parts[0].lost.dtype)
 
-    def __call__(self, maps: Array) -> Array:
-        return jnp.concatenate([block(part) for block, part in zip(self.blocks, self._parts(maps), strict=True)])
+    @property
+    def is_single_window(self) -> bool:
+        return False
 
-    def probe(self, white: Array) -> Array:
-        return jnp.concatenate([block.probe(part) for block, part in zip(self.blocks, self._parts(white), strict=True)])
+    def prefilter(self, maps: Array) -> Array:
+        return blank(maps, self.valid, self.anchor)
+
+    def weighted(self, maps: Array) -> Array:
+        split = jnp.split(maps, np.cumsum([part.lost.shape[1] for part in self.parts])[:-1])
+        return jnp.concatenate([part(own) for part, own in zip(self.parts, split, strict=True)])
+
+    def of_part(self, part: Part) -> Self:
+        return dataclasses.replace(self, parts=(self.parts[part.offset],))
 
 
 class Bands(Pytree):
@@ -69,18 +83,31 @@ class Bands(Pytree):
     spacing: Array
     slots: int = field(static=True)
     shape: tuple[int, ...] = field(static=True)  # of the padded map
-    stokes: Stokes = field(static=True)
+    kind: Kind = field(static=True)
 
     def modes(self, maps: Array) -> Array:
         return jnp.fft.rfftn(maps, self.shape, tuple(range(1, maps.ndim)))
 
-    def spectra(self, products: list[Array] | Array) -> Array:
-        """[spectrum, *modes] from the products of each pair of maps."""
-        return combine(self.stokes.analysis, products, self.stokes.harmonics(self.shape, self.spacing))
+    def spectra(self, products: Sequence[Array] | Array, kind: Kind | None = None) -> Array:
+        """[spectrum, *modes] from the products of each pair of components, by default for the bands' own kind."""
+        return turned(analysis(kind or self.kind), products, self.shape, self.spacing)
 
     def total(self, spectra: Array) -> Array:
         return sum_by_index(spectra * self.weights, self.index, self.slots)
 
-    def sums(self, left: Array, right: Array | None = None, product: Product = real_product) -> Array:
+    def sums(self, left: Array, right: Array) -> Array:
         """[spectrum, slot] from the modes of weighted maps."""
-        return self.total(self.spectra(pair_products(self.stokes, product, left, right)))
+        return self.total(self.spectra(pair_products(self.kind, left, right)))
+
+    def controls(self, own: Array) -> Array:
+        """What stands for each spectrum among those of the first side with itself: it, or its first label's power."""
+        if self.kind.is_symmetric:
+            return own
+        return own[np.array([self.kind.own.leading[a] for a, _ in self.kind.pairs])]
+
+
+def pair_products(kind: Kind, left: Array, right: Array) -> list[Array]:
+    """The product of the modes of each pair of components, symmetrised if the kind is."""
+    if left is right or not kind.is_symmetric:
+        return [real_product(left[i], right[j]) for i, j in kind.pairs]
+    return [(real_product(left[i], right[j]) + real_product(left[j], right[i])) / 2 for i, j in kind.pairs]

@@ -2,7 +2,7 @@
 
 import math
 import sys
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple, TypeAlias, cast
 
 import jax
 import numpy as np
@@ -10,11 +10,12 @@ import scipy.fft
 import scipy.linalg
 
 from jaxspec.estimators.observation.observation import Observation
-from jaxspec.estimators.optimal.form import Block, Weight
+from jaxspec.estimators.optimal.form import Inverse, Optimal
 from jaxspec.estimators.optimal.model import Model
 from jaxspec.estimators.optimal.neighbours import Neighbours, find_neighbours
 from jaxspec.estimators.optimal.whitening import Whitening, lag_sums, make_whitening, solve_patterns
 from jaxspec.fields.stokes import Stokes
+from jaxspec.geometry.flat.lattice import Lattice
 from jaxspec.runtime.limits import check_memory
 from jaxspec.runtime.notes import method_option
 from jaxspec.runtime.types import Array
@@ -34,8 +35,10 @@ Found: TypeAlias = dict[str, tuple[tuple[int, bytes | None], Neighbours]]
 
 
 class Weighted(NamedTuple):
-    weight: Weight
-    products: np.ndarray  # [pair of maps, *modes]: the exact mean products of a probe's padded modes, if asked for
+    channel: Optimal
+    products: list[
+        np.ndarray
+    ]  # for each part, [pair, *modes]: the mean products of a probe's padded modes, if asked for
 
 
 def _noise_levels(variance: np.ndarray, faintest: float) -> tuple[np.ndarray, np.ndarray]:
@@ -74,7 +77,7 @@ def _weighted(whitening: Whitening, maps: Array) -> Array:
     return whitening.transposed(*whitening.whiten(maps))
 
 
-def _with_templates(whitening: Whitening, templates: np.ndarray, valid: np.ndarray, components: int) -> Block:
+def _with_templates(whitening: Whitening, templates: np.ndarray, valid: np.ndarray, components: int) -> Inverse:
     """With T' W T = L L', the duals are T L^-T, and v is G'G times them."""
     duals = np.einsum("ij,t...->itj...", np.eye(components), templates * valid).reshape(-1, components, *valid.shape)
     lost = np.array([_weighted(whitening, maps) for maps in duals]).reshape(duals.shape)
@@ -87,12 +90,11 @@ def _with_templates(whitening: Whitening, templates: np.ndarray, valid: np.ndarr
         )
         duals = np.tensordot(mixing, duals, 1)
         lost = np.tensordot(mixing, lost, 1)
-    return Block(whitening, lost, duals)
+    return Inverse(whitening, lost, duals)
 
 
 def make_weight(
     observation: Observation,
-    field: int,
     model: Model,
     padded_shape: tuple[int, ...] | None = None,
     *,
@@ -102,20 +104,18 @@ def make_weight(
     """Pass the same dict as `found` to each call for one mask, so that its neighbours are sought only once."""
     found = {} if found is None else found
     grid = observation.grid
-    lattice = observation.lattice
+    lattice = cast(Lattice, observation.geometry)
     stokes = observation.stokes
-    valid = observation.masks[-field] > 0
+    valid = observation.mask > 0
     templates = np.ones((int(observation.remove_mean), *grid.shape))
     if observation.templates is not None:
         templates = np.concatenate([templates, observation.templates])
     axes = tuple(range(-grid.ndim, 0))
-    blocks = []
-    products = dict.fromkeys(stokes.pairs, 0.0)
-    for kind in ("T", "QU"):
-        if kind not in stokes.components:
-            continue
-        start = stokes.components.index(kind)
-        part = model.part(slice(start, start + len(kind)))
+    inverses = []
+    products = []
+    for own in stokes.parts:
+        kind = stokes.components[own.span]
+        part = model.part(own.span)
         xi = part.correlations(lattice, Stokes(kind))
         variance, levels = (None, None) if part.variance is None else _noise_levels(part.variance, min(part.floors))
         count = _neighbour_count(part, valid, levels)
@@ -125,13 +125,13 @@ def make_weight(
             found[kind] = wanted, find_neighbours(valid, grid, count, lattice.periodic, levels)
         neighbours = found[kind][1]
         table = solve_patterns(neighbours, xi, variance)
-        blocks.append(_with_templates(make_whitening(neighbours, table, grid.shape), templates, valid, len(kind)))
+        inverses.append(_with_templates(make_whitening(neighbours, table, grid.shape), templates, valid, len(kind)))
         if padded_shape is None:
             continue
         means = scipy.fft.rfftn(lag_sums(neighbours, table, padded_shape), axes=axes).real
-        for lost in blocks[-1].lost:
+        for lost in inverses[-1].lost:
             modes = scipy.fft.rfftn(lost, padded_shape, axes)
             means -= (modes[:, None] * modes.conj()).real
-        products |= {(start + i, start + j): means[i, j] for i, j in Stokes(kind).pairs}
+        products.append(np.array([means[pair] for pair in Stokes(kind).pairs]))
     anchor = np.array(np.argmax(valid), np.int32) if observation.remove_mean else None
-    return Weighted(Weight(tuple(blocks), valid, anchor), np.array(np.broadcast_arrays(*products.values())))
+    return Weighted(Optimal(tuple(inverses), valid, anchor), products)

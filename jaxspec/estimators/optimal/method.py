@@ -1,89 +1,51 @@
-"""The optimal method behind the `Method` interface."""
+"""The weights of a block under the optimal method. What they give on average is a trace, which probes find."""
 
 import dataclasses
-from collections.abc import Callable
-from typing import Self
+from collections.abc import Callable, Sequence
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxspec.estimators.core.method import CoupledMethod, Method, Product
-from jaxspec.estimators.core.settings import Settings
-from jaxspec.estimators.observation.instrument import Instrument
-from jaxspec.estimators.observation.noise import PixelNoise
-from jaxspec.estimators.observation.observation import Observation
-from jaxspec.estimators.optimal.build import build_parts
+from jaxspec.estimators.core.method import Channel, Sides, Weights
+from jaxspec.estimators.optimal.form import Bands
 from jaxspec.estimators.optimal.normalisation import MOST_PROBES, Probes
 from jaxspec.estimators.optimal.traces import Prober
-from jaxspec.fields.bins import Binning
-from jaxspec.fields.lattice import Lattice, unfold
-from jaxspec.fields.masks import blank
-from jaxspec.fields.stokes import Stokes
+from jaxspec.geometry.flat.harmonics import map_products
+from jaxspec.geometry.modes import Sampled, unfold
+from jaxspec.geometry.windows import PixelNoise
 from jaxspec.runtime.arrays import namespace
 from jaxspec.runtime.execution.precision import is_traced
-from jaxspec.runtime.numerics import lookup, real_product
+from jaxspec.runtime.numerics import lookup
 from jaxspec.runtime.progress import track
 from jaxspec.runtime.types import Array
 
 
-class Optimal(Method):
-    """Weight the map by the inverse of its covariance, transform it, and sum the power in each slot."""
-
-    prober: Prober
-    slots: Binning
+class OptimalWeights(Weights):
+    bands: Bands
     probes: Probes  # those that gave the coupling
     all_probes: Probes  # those that gave the sum of its columns, which may be many more
 
-    @classmethod
-    def build(cls, settings: Settings, observation: Observation, binning: Binning) -> CoupledMethod:
-        parts = build_parts(settings, observation, binning)
-        method = cls(parts.prober, binning, parts.probes, parts.all_probes)
-        return CoupledMethod(method, observation.instrument, parts.coupling, parts.scales, parts.emphasis)
+    def modes(self, channel: Channel, maps: Array) -> Array:
+        return self.bands.modes(channel.weighted(maps))
 
-    @property
-    def lattice(self) -> Lattice:
-        return self.prober.lattice
+    def total(self, sides: Sides, products: Sequence[Array] | Array) -> Array:
+        return self.bands.total(self.bands.spectra(products))
 
-    @property
-    def binning(self) -> Binning:
-        return self.slots
-
-    @property
-    def stokes(self) -> Stokes:
-        return self.prober.stokes
-
-    @property
-    def window(self) -> Array:
-        return self.prober.weights[0].valid.astype(self.probes.calibration.dtype)
-
-    def prefilter(self, maps: Array, field: int = 0) -> Array:
-        weight = self.prober.weights[-field]
-        return blank(maps, weight.valid, weight.anchor)
-
-    def sums(self, first: Array, second: Array | None = None, *, product: Product = real_product) -> Array:
-        weights = self.prober.weights
-        bands = self.prober.bands
-        right = None if second is None else bands.modes(weights[-1](second))
-        return bands.sums(bands.modes(weights[0](first)), right, product)
-
-    def weighted(self, maps: Array) -> Array:
-        return self.prober.weights[0](maps)
-
-    def _trace(self, of_probe: Callable[[Array, Array], Array], power: Array, *inputs: object) -> Array:
+    def _trace(self, sides: Sides, of_probe: Callable[[Array, Array], Array], power: Array, *inputs: object) -> Array:
         """The calibrated mean of `of_probe(number, power)`, [spectrum, slot, ...], which is linear in the power."""
         counts, calibration = self.probes
         most = counts.max()
-        shape = self.lattice.fine_shape
+        shape = sides.geometry.fine_layout
         power = unfold(power, shape)
-        index = unfold(self.slots.fine_index, shape)
+        index = unfold(sides.binning.fine_index, shape)
 
         def term(number: Array) -> Array:
             shares = ((number < counts) * most / counts).astype(power.dtype)
             return of_probe(number, power * lookup(shares, index))
 
         numbers = np.arange(MOST_PROBES, dtype=np.int32)
-        if is_traced(self, power, inputs):
+        if is_traced(self, sides, power, inputs):
 
             def add(total: jax.Array, number: Array) -> tuple[jax.Array, None]:
                 return jax.lax.cond(number < most, lambda: total + term(number), lambda: total), None
@@ -96,15 +58,15 @@ class Optimal(Method):
                 total = total + np.asarray(term(number))
         return namespace(total).einsum("xyb,yb...->xb...", calibration, total) / most
 
-    def expectation(self, planes: Array, noise: PixelNoise | None = None) -> Array:
-        return self._trace(lambda number, planes: self.prober.expectation(number, planes, noise), planes, noise)
+    def expectation(self, sides: Sides, spectra: Sequence[Sampled], noise: PixelNoise | None = None) -> Array:
+        prober = Prober.of(sides, self.bands)
+        planes = map_products(prober.kind, prober.lattice, spectra)
+        return self._trace(sides, lambda number, planes: prober.expectation(number, planes, noise), planes, noise)
 
-    def noise_sums(self, instrument: Instrument) -> Array:
+    def noise_sums(self, sides: Sides, spectra: Sequence[Sampled], noise: PixelNoise | None) -> Array:
         """It takes all the probes, since the fiducial's sums are a poor control for uneven noise."""
-        return Method.noise_sums(dataclasses.replace(self, probes=self.all_probes), instrument)
+        return dataclasses.replace(self, probes=self.all_probes).expectation(sides, spectra, noise)
 
-    def responses(self, factors: Array, index: Array, length: int) -> Array:
-        return self._trace(lambda number, factors: self.prober.responses(number, factors, index, length), factors)
-
-    def of_field(self, field: int) -> Self:
-        return dataclasses.replace(self, prober=self.prober.of_field(field))
+    def responses(self, sides: Sides, factors: Array, index: Array, length: int) -> Array:
+        prober = Prober.of(sides, self.bands)
+        return self._trace(sides, lambda number, factors: prober.responses(number, factors, index, length), factors)

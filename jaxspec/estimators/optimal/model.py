@@ -9,10 +9,11 @@ import numpy as np
 
 from jaxspec.estimators.observation.instrument import Instrument
 from jaxspec.estimators.optimal.conditionals import correlations
-from jaxspec.fields.bins import Binning
-from jaxspec.fields.lattice import Lattice, Sampled
-from jaxspec.fields.simulate import map_products
 from jaxspec.fields.stokes import Stokes
+from jaxspec.geometry.bins import Binning
+from jaxspec.geometry.flat.harmonics import map_products
+from jaxspec.geometry.flat.lattice import Lattice
+from jaxspec.geometry.modes import Sampled
 from jaxspec.runtime.types import Array
 
 # The model gives no mode less than this fraction of the faintest bin's power. A fiducial that falls to zero would
@@ -47,14 +48,14 @@ class Model(NamedTuple):
 
     @classmethod
     def of(cls, instrument: Instrument, fiducial: list[Sampled], mask: np.ndarray, binning: Binning) -> "Model":
-        lattice = instrument.lattice
+        lattice = instrument.geometry
         valid = mask > 0
         window = valid / valid.sum() ** 0.5
         volume = float(lattice.pixel_volume)
-        totals = [np.asarray(total.unfolded(lattice).native) / volume for total in instrument.totals(fiducial, window)]
+        totals = [np.asarray(total.on_native(lattice)) / volume for total in instrument.totals(fiducial, window)]
         floors = []
-        for field, total in zip(instrument.stokes.fields, totals, strict=True):
-            means = binning.mean(total, lattice.shape)[binning.reported]
+        for field, total in zip(instrument.stokes.letters, totals, strict=True):
+            means = binning.mean(total)[binning.reported]
             if not means.min() > 0:
                 raise ValueError(
                     f"the fiducial{f' {field * 2}' if instrument.stokes.axis else ''} times the beam, plus the noise, "
@@ -79,12 +80,14 @@ class Model(NamedTuple):
         variance = None if self.variance is None else self.variance[fields]
         return Model(self.power[fields], variance, self.totals[fields], self.floors[fields])
 
-    def planes(self, lattice: Lattice, stokes: Stokes) -> Array:
-        return _planes(lattice, stokes, self.power)
+    def spectra(self, stokes: Stokes) -> list[Sampled]:
+        return stokes.with_autos([Sampled(np.zeros(()), power) for power in self.power], Sampled.constant(0.0))
 
     def correlations(self, lattice: Lattice, stokes: Stokes) -> Array:
         """xi[component, component, *lags], with the largest scales weakened if their variance is out of range."""
-        return _correlations(lattice, stokes, _planes(lattice, stokes, [self._within_range(p) for p in self.power]))
+        return _correlations(
+            lattice, stokes, self._replace(power=list(map(self._within_range, self.power))).spectra(stokes)
+        )
 
     def _within_range(self, power: np.ndarray) -> np.ndarray:
         while power.mean() > _DYNAMIC_RANGE * min(self.floors):
@@ -93,11 +96,5 @@ class Model(NamedTuple):
 
 
 @functools.partial(jax.jit, static_argnums=1)
-def _planes(lattice: Lattice, stokes: Stokes, autos: list[Array]) -> Array:
-    spectra = [Sampled.constant(0.0)] * len(stokes.names)
-    for position, power in zip(stokes.autos, autos, strict=True):
-        spectra[position] = Sampled(np.zeros(()), power)
-    return map_products(stokes, lattice, spectra)
-
-
-_correlations = jax.jit(correlations, static_argnums=1)
+def _correlations(lattice: Lattice, stokes: Stokes, spectra: list[Sampled]) -> Array:
+    return correlations(lattice, stokes, map_products(stokes.blocks[0].kind, lattice, spectra))

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxspec.fields.grid import Grid
+from jaxspec.geometry.flat.grid import Grid
 
 # Neighbours are sought among this many times as many pixels as are wanted. That bridges gaps of tens of pixels.
 _SEARCHED = 30

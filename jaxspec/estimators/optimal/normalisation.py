@@ -12,7 +12,7 @@ import numpy as np
 
 from jaxspec.estimators.optimal.sample import Sample
 from jaxspec.estimators.optimal.traces import Prober
-from jaxspec.fields.bins import Binning
+from jaxspec.geometry.bins import Binning
 from jaxspec.runtime.notes import method_option, warn_unconverged
 from jaxspec.runtime.progress import working
 from jaxspec.runtime.types import Array

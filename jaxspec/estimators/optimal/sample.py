@@ -7,7 +7,7 @@ source has its own number of probes.
 import numpy as np
 
 from jaxspec.estimators.optimal.traces import Prober, calibration
-from jaxspec.fields.bins import Binning
+from jaxspec.geometry.bins import Binning
 
 _COST_OF_THE_SUM = 2  # in columns
 _MODES_OF_A_PEAK = 32  # at most; the sums of the loud modes scatter at least as much as so many would
@@ -27,9 +27,9 @@ class Sample:
         self.exact = exact
         self.powers = powers
         self.binning = binning
-        self.autos = prober.stokes.autos
-        self.loud = known[self.autos].sum((2, 3))[:, binning.reported]
-        self.modes = binning.modes(prober.lattice.shape)
+        self.autos = prober.kind.leading
+        self.loud = known.sum((2, 3))[:, binning.reported]
+        self.modes = binning.modes
         self.costs = np.r_[np.full(binning.slots, len(powers)), _COST_OF_THE_SUM]
         self.columns: list[list[np.ndarray]] = [[] for _ in range(binning.slots)]  # each [spectrum, slot, spectrum]
         self.sums: list[np.ndarray] = []  # each [spectrum, slot]
@@ -76,9 +76,8 @@ class Sample:
         noise alike, so the two are compared before it.
         """
         reported = self.binning.reported
-        autos = sums[self.autos][:, reported]
-        scatter = np.hypot(autos / np.sqrt(self.modes), self.loud / np.sqrt(_MODES_OF_A_PEAK))
-        own = np.array([scatter[a] * scatter[b] * (1 + (a == b)) for a, b in self.prober.stokes.pairs])
+        scatter = np.hypot(sums[:, reported] / np.sqrt(self.modes), self.loud / np.sqrt(_MODES_OF_A_PEAK))
+        own = np.array([scatter[a] * scatter[b] * (1 + (a == b)) for a, b in self.prober.kind.scales])
         return (variance[:, reported] / own).ravel()
 
     def _jackknife(self, sums: np.ndarray) -> np.ndarray:
@@ -86,7 +85,7 @@ class Sample:
         others = len(sums) - 1
         squares = np.array(self.squares)
         left_out = [
-            _mixed(calibration(self.prober.stokes, self.exact, square), own)
+            _mixed(calibration(self.prober.kind, self.exact, square), own)
             for own, square in zip((sums.sum(0) - sums) / others, (squares.sum(0) - squares) / others, strict=True)
         ]
         return self._relative(others * np.var(left_out, 0), np.mean(left_out, 0))
@@ -101,9 +100,9 @@ class Sample:
         sky = self._sky(mismatch)
         coupling = self._coupling()[:, :, self.autos].sum(2)
         sums = coupling @ sky
-        totals = coupling.sum(-1)[self.autos]
-        by_field = np.divide(sums[self.autos], totals, out=np.ones_like(totals), where=totals > 0)
-        levels = np.array([(by_field[a] + by_field[b]) / 2 for a, b in self.prober.stokes.pairs])
+        totals = coupling.sum(-1)
+        ratios = np.divide(sums, totals, out=np.ones_like(totals), where=totals > 0)
+        levels = np.array([(ratios[a] + ratios[b]) / 2 for a, b in self.prober.kind.scales])
         variances = []
         for level, columns in zip(sky, self.columns, strict=True):
             of_mean = np.var(np.array(columns)[..., self.autos].sum(-1), 0, ddof=1) / len(columns)
@@ -112,11 +111,11 @@ class Sample:
 
     def calibrated(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The coupling, the calibration that was applied to it, and that for the probes of the sum."""
-        stokes = self.prober.stokes
+        kind = self.prober.kind
         coupling = self._coupling()
-        of_sum = calibration(stokes, self.exact, np.mean(self.squares, 0))
-        first = calibration(stokes, self.exact, np.mean(self.squares[: self.counts.min()], 0))
+        of_sum = calibration(kind, self.exact, np.mean(self.squares, 0))
+        first = calibration(kind, self.exact, np.mean(self.squares[: self.counts.min()], 0))
         sampled = _mixed(first, coupling[:, :, self.autos].sum((2, 3)))
-        second = calibration(stokes, _mixed(of_sum, np.mean(self.sums, 0)), sampled)
+        second = calibration(kind, _mixed(of_sum, np.mean(self.sums, 0)), sampled)
         of_columns = np.einsum("xyb,yzb->xzb", second, first)
         return _mixed(of_columns, coupling), of_columns, of_sum

@@ -4,20 +4,25 @@
 
 Since W C is close to 1, most of the noise of that mean is the noise of x' Q_b x, whose own mean tr(Q_b W) is known
 exactly. `calibration` uses it as a control variate. One set of probes serves the coupling, `predict` and the windows,
-so the three agree to rounding.
+so the three agree to rounding. Between two fields the second W is the other field's channel, whatever its method.
 """
 
 import functools
+from typing import cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxspec.estimators.observation.noise import PixelNoise
-from jaxspec.estimators.optimal.form import Bands, Weight
-from jaxspec.fields.bins import sum_by_index
-from jaxspec.fields.lattice import Lattice, half_shape, unfold
-from jaxspec.fields.stokes import Stokes, combine
+from jaxspec.estimators.core.method import Channel, Sides
+from jaxspec.estimators.optimal.form import Bands, Inverse, Optimal, pair_products
+from jaxspec.fields.labels import Kind
+from jaxspec.geometry.bins import sum_by_index
+from jaxspec.geometry.flat.grid import half_shape
+from jaxspec.geometry.flat.harmonics import synthesis, turned
+from jaxspec.geometry.flat.lattice import Lattice
+from jaxspec.geometry.modes import unfold
+from jaxspec.geometry.windows import PixelNoise
 from jaxspec.runtime.numerics import add_all, ratio
 from jaxspec.runtime.pytree import Pytree
 from jaxspec.runtime.types import Array
@@ -27,40 +32,46 @@ class Prober(Pytree):
     """The matrices W and Q_b. Each method below gives one probe's contribution; a probe is known by its number."""
 
     lattice: Lattice
-    weights: tuple[Weight, ...]  # one, or one for each of two fields
+    first: Inverse  # the probes have its covariance
+    second: Channel
     bands: Bands
 
-    @property
-    def stokes(self) -> Stokes:
-        return self.bands.stokes
+    @classmethod
+    def of(cls, sides: Sides, bands: Bands) -> "Prober":
+        return cls(cast(Lattice, sides.geometry), cast(Optimal, sides.first).parts[0], sides.second, bands)
 
-    def of_field(self, field: int) -> "Prober":
-        return Prober(self.lattice, (self.weights[-field],), self.bands)
+    @property
+    def kind(self) -> Kind:
+        return self.bands.kind
 
     def probe(self, number: Array) -> Array:
         """Only the phases of the white noise are random, so far from gaps it leaves no noise in a trace."""
         lattice = self.lattice
         key = jax.random.fold_in(jax.random.key(0, impl="threefry2x32"), number.astype(jnp.uint32))
-        shape = (len(self.stokes.components), *lattice.shape)
+        shape = (self.kind.left, *lattice.shape)
         modes = jnp.fft.rfftn(jax.random.uniform(key, shape, lattice.spacing.dtype) - 0.5, axes=lattice.axes)
         white = jnp.fft.irfftn(modes * ratio(lattice.size**0.5, jnp.abs(modes)), lattice.shape, lattice.axes)
-        return self.weights[0].probe(white)
+        return self.first.probe(white)
 
     def _mixed(self, fine_modes: Array, planes: Array) -> Array:
         """The fine modes of C x, from those of x. Both are laid out as `to_columns`."""
         planes = jnp.moveaxis(unfold(planes, self.lattice.fine_shape), -1, 1)
-        components = range(len(fine_modes))
-        position = self.stokes.position
-        return jnp.stack([add_all(planes[position(i, j)] * fine_modes[j] for j in components) for i in components])
+        kind = self.kind
+        return jnp.stack(
+            [add_all(planes[kind.position(i, j)] * fine_modes[i] for i in range(kind.left)) for j in range(kind.right)]
+        )
 
     def _weighted(self, fine_modes: Array) -> Array:
         """The modes of W y, from the fine modes of y."""
-        return self.bands.modes(self.weights[-1](self.lattice.from_columns(fine_modes)))
+        return self.bands.modes(self.second.weighted(self.lattice.from_columns(fine_modes)))
 
     def _planes(self, spectra: Array) -> Array:
-        return combine(
-            self.stokes.synthesis, spectra, self.stokes.harmonics(self.lattice.fine_shape, self.lattice.spacing)
-        )
+        return turned(synthesis(self.kind), spectra, self.lattice.fine_shape, self.lattice.spacing)
+
+    def _control(self, modes: Array) -> Array:
+        """x' Q x."""
+        own = self.kind.own
+        return self.bands.total(self.bands.controls(self.bands.spectra(pair_products(own, modes, modes), own)))
 
     def products(self, number: Array, planes: Array, noise: PixelNoise | None) -> tuple[Array, Array]:
         """The modes of x and of W C x."""
@@ -68,7 +79,7 @@ class Prober(Pytree):
         correlated = self.lattice.from_columns(self._mixed(self.lattice.to_columns(probe), planes))
         if noise is not None:
             correlated += noise.variance * probe
-        return self.bands.modes(probe), self.bands.modes(self.weights[-1](correlated))
+        return self.bands.modes(probe), self.bands.modes(self.second.weighted(correlated))
 
     @jax.jit
     def expectation(self, number: Array, planes: Array, noise: PixelNoise | None) -> Array:
@@ -96,13 +107,13 @@ class Prober(Pytree):
 
             return jax.lax.map(column, jnp.arange(len(live)))
 
-        return jax.lax.map(of_spectrum, jnp.eye(count, dtype=bool)).transpose(2, 3, 0, 1), self.bands.sums(modes)
+        return jax.lax.map(of_spectrum, jnp.eye(count, dtype=bool)).transpose(2, 3, 0, 1), self._control(modes)
 
     @jax.jit
     def summed_columns(self, number: Array, spectra: Array) -> tuple[Array, Array]:
         """As `coupling`, but for one set of spectra on the fine modes, which costs about two columns."""
         modes, correlated = self.products(number, self._planes(spectra), None)
-        return self.bands.sums(modes, correlated), self.bands.sums(modes)
+        return self.bands.sums(modes, correlated), self._control(modes)
 
     @functools.partial(jax.jit, static_argnums=4)
     def responses(self, number: Array, factors: Array, index: Array, length: int) -> Array:
@@ -128,7 +139,7 @@ class Prober(Pytree):
         return rows.reshape(count, slots, *rows.shape[1:])
 
 
-def calibration(stokes: Stokes, exact: np.ndarray, sampled: np.ndarray) -> np.ndarray:
+def calibration(kind: Kind, exact: np.ndarray, sampled: np.ndarray) -> np.ndarray:
     """M[spectrum, spectrum, slot], which turns means over the probes into better estimates of their traces.
 
     `sampled` is a control's mean over the probes, and `exact` its true mean, or NaN. The noise in the mean
@@ -136,8 +147,8 @@ def calibration(stokes: Stokes, exact: np.ndarray, sampled: np.ndarray) -> np.nd
     mean_bb / sampled_bb. For an auto-spectrum, that multiplies the mean by exact / sampled.
     """
     mixing = np.eye(len(exact))[:, :, None].repeat(exact.shape[1], 2)
-    for spectrum, fields in enumerate(stokes.pairs):
-        for auto in (stokes.autos[field] for field in fields):
+    for spectrum, scales in enumerate(kind.scales):
+        for auto in scales:
             excess = np.nan_to_num(sampled[spectrum] - exact[spectrum])
             mixing[spectrum, auto] -= np.divide(excess, 2 * sampled[auto], out=0 * excess, where=sampled[auto] > 0)
     return mixing

@@ -6,9 +6,10 @@ import numpy as np
 import scipy.ndimage
 
 from jaxspec.estimators.optimal.traces import Prober
-from jaxspec.fields.bins import Binning
-from jaxspec.fields.grid import mode_numbers
-from jaxspec.fields.lattice import Lattice, Sampled, matched, multiplicity, unfold
+from jaxspec.geometry.bins import Binning
+from jaxspec.geometry.flat.grid import mode_numbers
+from jaxspec.geometry.flat.lattice import Lattice, multiplicity
+from jaxspec.geometry.modes import Sampled, matched, unfold
 from jaxspec.runtime.progress import track
 from jaxspec.runtime.types import Array
 
@@ -33,38 +34,48 @@ def around_peaks(fiducial: Sampled, relief: Sampled, binning: Binning, lattice: 
 
 
 @jax.jit
-def _sums_of_wave(prober: Prober, cycles: Array, amplitudes: Array) -> Array:
-    """The mean sums [spectrum, slot] of a wave with a random phase and these amplitudes in the components."""
+def _sums_of_wave(prober: Prober, cycles: Array, amplitudes: list[Array]) -> Array:
+    """The mean sums [spectrum, slot] of a wave with a random phase and these amplitudes in each side's components."""
     phase = 2 * jnp.pi * jnp.tensordot(cycles, jnp.indices(prober.lattice.shape), 1)
 
     def sums(wave: Array) -> Array:
-        first, *second = (prober.bands.modes(weight(jnp.tensordot(amplitudes, wave, 0))) for weight in prober.weights)
-        return prober.bands.sums(first, second[0] if second else None)
+        left, right = (jnp.tensordot(own, wave, 0) for own in amplitudes)
+        return prober.bands.sums(
+            prober.bands.modes(prober.first(left)), prober.bands.modes(prober.second.weighted(right))
+        )
 
     return jax.lax.map(sums, jnp.stack([jnp.cos(phase), jnp.sin(phase)])).sum(0)
+
+
+def _amplitudes(size: int, label: int, wavevector: np.ndarray) -> np.ndarray:
+    """Those in a part's components, for a wave in one of its labels."""
+    if size == 1:
+        return np.ones(1)
+    turn = 2 * np.arctan2(*wavevector)
+    return np.array([[np.cos(turn), -np.sin(turn)], [np.sin(turn), np.cos(turn)]])[label]
 
 
 def loud_coupling(
     prober: Prober, powers: np.ndarray, expected: np.ndarray, binning: Binning
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The exact coupling [spectrum, slot, spectrum, slot] of the loudest modes of the auto-spectra, and what is left.
+    """The exact coupling [spectrum, slot, spectrum, slot] of the loudest modes, and the powers that are left.
 
     `powers` are the profiles on the fine modes, and `expected` those for which W was built.
     """
     lattice = prober.lattice
-    stokes = prober.stokes
+    kind = prober.kind
     shape = lattice.fine_shape
     cycles = np.stack(np.broadcast_arrays(*mode_numbers(shape)), -1) / shape
     coupling = np.zeros((len(powers), binning.slots) * 2)
     rest = powers.copy()
-    for field, auto in enumerate(stokes.autos):
-        loud = np.flatnonzero(powers[auto] > _LOUD * expected[auto])
-        for place in track(loud[np.argsort(-powers[auto].flat[loud])][:_MOST_WAVES], "waves"):
+    for auto in kind.leading:
+        loud = np.flatnonzero(abs(powers[auto]) > _LOUD * abs(expected[auto]))
+        for place in track(loud[np.argsort(-abs(powers[auto].flat[loud]))][:_MOST_WAVES], "waves"):
             mode = np.unravel_index(place, powers[auto].shape)
-            amplitudes = np.eye(len(stokes.fields))[field]
-            if stokes.fields[field] != "T":
-                turn = 2 * np.arctan2(*cycles[mode] / lattice.spacing)
-                amplitudes[-2:] = amplitudes[-2:] @ [[np.cos(turn), -np.sin(turn)], [np.sin(turn), np.cos(turn)]]
+            amplitudes = [
+                _amplitudes(size, label, cycles[mode] / lattice.spacing)
+                for size, label in zip((kind.left, kind.right), kind.pairs[auto], strict=True)
+            ]
             variance = powers[auto][mode] * multiplicity(shape)[mode[-1]] / lattice.fine_size
             coupling[..., auto, binning.fine_index[mode]] += variance * _sums_of_wave(prober, cycles[mode], amplitudes)
             rest[auto][mode] = 0

@@ -4,12 +4,14 @@ import numpy as np
 from equinox import field
 
 from jaxspec.estimators.core.settings import Settings
-from jaxspec.fields.grid import Grid
-from jaxspec.fields.masks import shrink
-from jaxspec.filters.aperture import Aperture, Prefilter
+from jaxspec.estimators.pseudo.method import Pseudo
 from jaxspec.filters.prewhiteners import Prewhitener, checked_kernel
-from jaxspec.filters.stencils import convolve
 from jaxspec.filters.tapers import Tapers, separable_factors
+from jaxspec.geometry.flat.aperture import Aperture
+from jaxspec.geometry.flat.grid import Grid
+from jaxspec.geometry.flat.masks import shrink
+from jaxspec.geometry.flat.stencils import Convolution
+from jaxspec.geometry.windows import Filter, Prefilter
 from jaxspec.runtime.arrays import namespace
 from jaxspec.runtime.execution.portable import portable
 from jaxspec.runtime.execution.precision import is_traced
@@ -21,7 +23,7 @@ class ApertureMaker(Pytree):
     """Everything about the prewhitener, the tapers and the templates that does not depend on the mask."""
 
     tapers: Tapers
-    kernel: Array | None
+    stencil: Filter | None
     axes: tuple[Array, ...] | None  # the tapers' factors, as in `Aperture`
     leakage: Array  # 1 - lambda of each taper
     templates: Array | None  # prewhitened
@@ -36,17 +38,17 @@ class ApertureMaker(Pytree):
     ) -> "ApertureMaker":
         grid = settings.grid
         periodic = settings.periodic
-        kernel = None
+        stencil = None
         footprint = np.ones((1,) * grid.ndim, bool)
         if prewhitener is not None:
-            kernel = checked_kernel(prewhitener, grid)
-            footprint = prewhitener.footprint(kernel.shape)
-            templates = None if templates is None else convolve(templates, kernel, periodic)
+            stencil = Convolution(checked_kernel(prewhitener, grid), periodic)
+            footprint = prewhitener.footprint(stencil.kernel.shape)
+            templates = None if templates is None else stencil(templates)
         margins = tuple(0 if periodic else size // 2 for size in footprint.shape)
         axes, leakage = separable_factors(tapers, grid.shape, margins)
-        return cls(tapers, kernel, axes, leakage, templates, Constant(footprint), grid, periodic, settings.remove_mean)
+        return cls(tapers, stencil, axes, leakage, templates, Constant(footprint), grid, periodic, settings.remove_mean)
 
-    def __call__(self, mask: Array) -> tuple[Prefilter, Aperture]:
+    def __call__(self, mask: Array) -> Pseudo:
         xp = namespace(mask)
         valid = mask > 0
         usable = shrink(valid, self.footprint.value, self.periodic)
@@ -60,7 +62,7 @@ class ApertureMaker(Pytree):
             raise ValueError(f"the tapers' envelope has shape {np.shape(envelope)}, but the grid has {mask.shape}.")
         anchor = xp.asarray(xp.argmax(usable), np.int32) if self.remove_mean else None
         aperture = _aperture(xp.where(usable, mask, 0), envelope, self.axes, self.templates, self.remove_mean)
-        return Prefilter(valid, self.kernel, anchor, self.periodic), aperture
+        return Pseudo(Prefilter(valid, self.stencil, anchor), aperture)
 
 
 @portable("remove_mean")

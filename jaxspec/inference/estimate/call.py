@@ -1,34 +1,37 @@
 """One call from a map to bandpowers with error bars."""
 
 import dataclasses
+import json
+from collections.abc import Sequence
 from typing import Literal, Unpack
 
 import numpy as np
 
-from jaxspec.estimators.core.build import make_plan
-from jaxspec.estimators.core.covariance.draws import Draws
+from jaxspec.choices.excess.errors import Errors, check_errors
+from jaxspec.choices.method import MethodChoice
+from jaxspec.choices.pilot.refinement import Piloting
 from jaxspec.estimators.core.options import SharedOptions
-from jaxspec.estimators.core.settings import Settings
+from jaxspec.estimators.core.plan import Plan
+from jaxspec.estimators.core.settings import Settings, Summary
+from jaxspec.estimators.covariance.draws import Draws
 from jaxspec.estimators.estimator import Estimator
-from jaxspec.estimators.joint.plan import narrowest_overlap
 from jaxspec.estimators.observation.noise import Noise
+from jaxspec.estimators.planning import make_plan
 from jaxspec.estimators.polarized import estimator_for
-from jaxspec.fields.grid import Grid
+from jaxspec.fields.field_sets import FieldSet
+from jaxspec.fields.labels import Labels
 from jaxspec.fields.spectrum import Spectra, SpectrumLike
-from jaxspec.fields.stokes import SCALAR, Stokes
+from jaxspec.fields.stokes import Stokes
 from jaxspec.filters.prewhiteners import DiscDifference
 from jaxspec.filters.tapers import Slepian
-from jaxspec.inference.estimate.bins import common_edges
-from jaxspec.inference.estimate.error_bars import measure, with_errors
+from jaxspec.geometry.flat.grid import Grid
 from jaxspec.inference.estimate.inputs import OnSky, check_is_cube, free_choices, prepare
-from jaxspec.inference.estimate.method_choice import MethodChoice, choose_method
-from jaxspec.inference.estimate.two_fields import measure_cross
-from jaxspec.inference.excess.errors import Errors, check_errors, growth_of, note_growth
-from jaxspec.inference.pilot.refinement import Piloting
-from jaxspec.inference.result import Result, annotated, with_beams
+from jaxspec.inference.estimate.measuring import Estimate, Prepared, estimate_fields
 from jaxspec.intake.conventions import Convention
 from jaxspec.intake.fill import Fill
 from jaxspec.intake.located import gathered, gathered_field, locate
+from jaxspec.results.base import annotated
+from jaxspec.results.result import Result, with_beams
 from jaxspec.runtime.arrays import parameter
 from jaxspec.runtime.execution.precision import float64
 from jaxspec.runtime.randomness import key_or_default
@@ -57,6 +60,9 @@ def estimate(
     **options: Unpack[SharedOptions],
 ) -> Result:
     """Bandpowers and their covariance, with everything else chosen from the data.
+
+    A bandpower is the mean over its bin of P(k) = <|integral of d(x) exp(-i k x) dx|^2> / volume, so white noise has
+    its variance times the pixel volume. The method is that of Das, Hajian & Spergel (2009, arXiv:0809.1092).
 
     A smooth pilot spectrum serves as the fiducial. For the paper's method, a stencil is fitted to flatten it, and
     the stencil's support and the apodisation are those that give the smallest errors. The same input gives the
@@ -123,37 +129,50 @@ def estimate(
         sky = OnSky(located.source.declared, convention)
         weights = located.mask(mask)
         first = prepare(located.values, located.spacing, weights, edges, components, splits, shared, fill, sky)
-        beam = located.beam if options.get("beam") is None else None
-        free = free_choices(options)
-        if second is None:
-            maps, settings = first
-            choice = choose_method(Piloting(settings, maps, theory), method, draws.key, free=free, splits=len(maps))
-            result, finding = with_errors(measure(choice, maps, draws), choice.plan, maps, errors)
-            if finding is not None and finding.evidence.is_significant():
-                advice = finding.source.advice() if finding.source else ""
-                note_growth(growth_of(result.covariance, result.gaussian_covariance), advice)
-            return with_units(
-                with_beams(deliver(result), [beam]), (located.unit,), located.spacing_unit, located.is_on_earth
-            )
+        fields = [Prepared(*first, free_choices(options), method, theory)]
+        beams = [located.beam if options.get("beam") is None else None]
+        units = [located.unit]
+        labels: Labels = Stokes(components)
+        names = [""] * len(components)
+        if second is not None:
+            other = dataclasses.replace(located, source=gathered(second), axes=())
+            own: SharedOptions = {**options, "noise": second_noise, "beam": second_beam or options.get("beam")}
+            own = located.options(own, other.unit)
+            other_mask = located.mask(mask if second_mask is None else second_mask)
+            maps, settings = prepare(located.second(second), first[1].grid, other_mask, edges, "T", False, own, fill)
+            fields.append(fields[0]._replace(maps=maps, settings=settings))
+            beams.append(other.beam if own["beam"] is None else None)
+            units.append(other.unit)
+            labels = FieldSet(("first", "second"), ("T", "T"))
+            names = ["the first map", "the second map"]
+        found = estimate_fields(labels, fields, edges is not None, draws, errors, names)
+        result = _as_result(found, {"errors": errors} | ({"splits": len(first[0])} if splits else {}))
+        return with_units(with_beams(deliver(result), beams), tuple(units), located.spacing_unit, located.is_on_earth)
 
-        other = dataclasses.replace(located, source=gathered(second), axes=())
-        second_unit = other.unit
-        own: SharedOptions = {**options, "noise": second_noise, "beam": second_beam or options.get("beam")}
-        other_mask = located.mask(mask if second_mask is None else second_mask)
-        own = located.options(own, second_unit)
-        fields = first, prepare(located.second(second), first[1].grid, other_mask, edges, "T", False, own, fill)
-        both = [settings for _, settings in fields]
-        overlap = narrowest_overlap(("the first map", "the second"), both).mask
-        if edges is None:
-            edges = common_edges(both, overlap)
-            fields = (
-                (fields[0][0], fields[0][1].replace(edges=edges)),
-                (fields[1][0], fields[1][1].replace(edges=edges)),
-            )
-        guide = None if theory is None else SCALAR.as_dict(theory, "the theory")["TT"]
-        result = measure_cross(fields, method, errors, draws, free=free, theory=guide)
-        result = with_beams(result, [beam, other.beam if own["beam"] is None else None])
-        return with_units(deliver(result), (located.unit, second_unit), located.spacing_unit, located.is_on_earth)
+
+def _as_result(found: Estimate, notes: Summary) -> Result:
+    whole = found.measured.plan
+
+    def view(plan: Plan, spectra: slice, reasons: Sequence[str]) -> Result:
+        rows = np.arange(len(found.covariance)).reshape(len(found.measured.power), -1)[spectra].ravel()
+        part = np.ix_(rows, rows)
+        reason = " For the second map, ".join(dict.fromkeys(filter(None, reasons)))
+        return Result(
+            plan.k,
+            plan.settings.edges.copy(),
+            plan.as_given(found.measured.power[spectra]),
+            found.covariance[part],
+            estimator_for(plan),
+            plan.as_given(found.measured.noise[spectra]) if "splits" in notes else None,
+            _notes=json.dumps(({"method_note": reason} if reason else {}) | notes),
+            _shape_covariance=found.of_shape[part],
+            _gaussian_covariance=None if found.gaussian is None else found.gaussian[part],
+        )
+
+    if len(whole.fields) == 1:
+        return view(whole, slice(None), found.reasons)
+    autos = tuple(view(whole.alone(n), slice(2 * n, 2 * n + 1), [reason]) for n, reason in enumerate(found.reasons))
+    return dataclasses.replace(view(whole.crossed(), slice(1, 2), found.reasons), autos=autos)
 
 
 def with_units(result: Result, units: tuple[str, ...], spacing_unit: str, is_on_earth: bool) -> Result:

@@ -3,9 +3,9 @@
 import numpy as np
 import scipy.special
 
+from jaxspec.choices.method import MethodChoice
 from jaxspec.inference.estimate.call import estimate
-from jaxspec.inference.estimate.method_choice import MethodChoice
-from jaxspec.inference.result import Result
+from jaxspec.results.result import Result
 
 # Planning costs a pass over the series for each bin, so a long series gets fewer bins than this.
 _MOST_BINS = 128

@@ -7,16 +7,17 @@ import jax
 import numpy as np
 import scipy.ndimage
 
-from jaxspec.estimators.core.build import check_bins, check_size
+from jaxspec.choices.edges import default_edges
+from jaxspec.estimators.core.checks import check_bins, check_size
 from jaxspec.estimators.core.options import SharedOptions
 from jaxspec.estimators.core.settings import Settings
 from jaxspec.estimators.observation.noise import noise_parts
 from jaxspec.estimators.observation.templates import as_templates
-from jaxspec.fields.grid import Grid
 from jaxspec.fields.masks import check_mask, is_missing
 from jaxspec.fields.stokes import Stokes
 from jaxspec.filters.tapers import Boxcar
-from jaxspec.inference.estimate.bins import default_edges
+from jaxspec.geometry.flat.grid import Grid
+from jaxspec.geometry.tables import check_possible
 from jaxspec.intake.conventions import Convention, Frame, choose_convention, has_convention, note_mirrored
 from jaxspec.intake.fill import Fill, filled_pixels
 from jaxspec.intake.labelled import Declared
@@ -166,6 +167,10 @@ def prepare(
     if edges is None:
         settings = settings.replace(edges=default_edges(settings))
     check_bins(settings)
+    if settings.fiducial is not None:
+        check_possible(
+            settings.stokes, settings.on_modes(settings.fiducial), settings.geometry, "the fiducial", in_pairs=True
+        )
     return maps, settings
 
 

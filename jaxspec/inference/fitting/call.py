@@ -3,22 +3,28 @@
 import dataclasses
 import functools
 import inspect
-from collections.abc import Callable, Mapping
-from typing import Literal, cast
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, Literal, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.special
 
-from jaxspec.fields.bins import in_range
-from jaxspec.fields.spectrum import is_directional
+from jaxspec.estimators.core.windows import Response
+from jaxspec.fields.field_sets import ByPair, FieldSet
+from jaxspec.fields.labels import Key, Labels, chosen_spectra
+from jaxspec.geometry.bins import in_range
+from jaxspec.geometry.tables import is_directional
 from jaxspec.inference.fitting.models import MODELS, Parameters, power_law_and_noise
+from jaxspec.inference.fitting.problem import problem_of
 from jaxspec.inference.fitting.solver import Problem, solve
-from jaxspec.inference.printing import Table
-from jaxspec.inference.response import Response, response_of
-from jaxspec.inference.result import Result, by_name, covariance_through_windows
 from jaxspec.intake.units import wavenumbers_per
+from jaxspec.results.base import record_of
+from jaxspec.results.joint import JointResult
+from jaxspec.results.printing import Table
+from jaxspec.results.record import Bandpowers
+from jaxspec.results.result import Result
 from jaxspec.runtime.arrays import check_choice
 from jaxspec.runtime.execution.precision import float64
 from jaxspec.runtime.notes import note, option, warn_unconverged
@@ -40,10 +46,10 @@ class Fit(Table):
         dof: The number of fitted bandpowers, less that of the parameters.
         converged: Whether the fit settled, at a point where the data determine every parameter.
         result: What was fitted.
-        name: The spectrum that was fitted, for polarisation.
+        name: The spectrum that was fitted, if the result has several and the model is that of one.
         used: Which of the bins were fitted.
-        expected: The model's bandpowers in those bins.
-        residuals: (bandpower - expected) / error there, with the errors of the fitted model.
+        expected: The model's bandpowers in those bins; a dict of them if the model gives a dict.
+        residuals: (bandpower - expected) / error there, with the errors of the fitted model, in the same form.
     """
 
     parameters: dict[str, float]
@@ -52,29 +58,32 @@ class Fit(Table):
     chi2: float
     dof: int
     converged: bool
-    result: Result
-    name: str | None
+    result: Result | JointResult
+    name: Key | None
     used: np.ndarray
-    expected: np.ndarray
-    residuals: np.ndarray
-    _model: Callable[..., Array]
+    expected: np.ndarray | dict[Key, np.ndarray]
+    residuals: np.ndarray | dict[Key, np.ndarray]
+    _model: Callable[..., Any]
 
     @property
     def p_value(self) -> float:
         """The chance of a larger `chi2`, if the model is right."""
         return float(scipy.special.chdtrc(self.dof, self.chi2)) if self.dof else np.nan
 
-    def __call__(self, k: Array) -> np.ndarray:
+    def __call__(self, k: Array) -> np.ndarray | dict[Key, np.ndarray]:
         """Evaluate the fitted model.
 
         Args:
             k: Wavenumbers of any shape, in radians per unit of the spacing.
 
         Returns:
-            The power, in the shape of `k` and the units of the bandpowers.
+            The power, in the shape of `k` and the units of the bandpowers; or the model's dict of those.
         """
         with float64():
-            return np.asarray(self._model(jnp.asarray(np.asarray(k, float)), **self.parameters))
+            values = self._model(jnp.asarray(np.asarray(k, float)), **self.parameters)
+        if not isinstance(values, Mapping):
+            return np.asarray(values)
+        return cast(Any, type(self.expected))((key, np.asarray(own)) for key, own in values.items())
 
     def columns(self) -> dict[str, np.ndarray]:
         """The table that is printed.
@@ -93,73 +102,53 @@ class Fit(Table):
         )
 
 
-def _with_level_apart(covariance: np.ndarray, excess: np.ndarray, level: np.ndarray) -> np.ndarray:
-    """Without the part of the `excess` that ties a common factor on the `level` to the shape of the spectrum.
-
-    One map shows that part only roughly. A fit that believed it would read the amplitude from small misses in shape.
-    """
-    weights = level / np.diag(covariance)
-    common = np.outer(level, weights) / (weights @ level)
-    ties = common @ excess @ (np.eye(len(level)) - common).T
-    return np.asarray(covariance - ties - ties.T)
-
-
-def _problem(result: Result, response: Response, name: str, used: np.ndarray) -> Problem:
-    """Outside the fitted bins the spectrum is taken as the fiducial, since the model need not hold there."""
-    spectra = by_name(result.power)
-    edges = np.asarray(result.edges)
-    position = list(spectra).index(name)
-    size = response.windows.shape[1]
-    rows = np.repeat(used, size // len(used))
-    places = position * size + np.flatnonzero(rows)
-    data = np.ravel(spectra[name])[rows]
-    windows = response.windows[position, rows]
-    noise = response.noise[position, rows]
-    has_fiducial = np.isfinite(response.fiducial).all()
-    fiducial = np.nan_to_num(response.fiducial)
-    first, last = np.flatnonzero(used)[[0, -1]]
-    inside = ((response.k >= edges[first]) & (response.k <= edges[last + 1])) | ~has_fiducial
-    reference = np.tensordot(windows, fiducial, 2) if has_fiducial else data
-    fiducial[position, inside] = 0
-    covariance = covariance_through_windows(result)[np.ix_(places, places)]
-    floor = np.sqrt(np.diag(covariance)) / 10
-    excess = np.asarray(result.covariance - result.gaussian_covariance)[np.ix_(places, places)]
-    if result.autos is not None or len(set(name)) > 1:
-        # The variance of a cross-spectrum goes as C_aa C_bb + C_ab^2, and only the last term is modelled.
-        autos = [auto.power for auto in result.autos] if result.autos else [spectra[field * 2] for field in name]
-        floor = np.maximum(floor, np.prod([np.sqrt(np.abs(np.ravel(np.asarray(auto))[rows])) for auto in autos], 0))
-        reference = data
-        noise = np.zeros(len(data))
-    elif excess.any():
-        covariance = _with_level_apart(covariance, excess, reference + noise)
-    offset = np.tensordot(windows, fiducial, 2)
-    return Problem(response.k[inside], windows[:, position, inside], offset, data, covariance, reference, noise, floor)
-
-
-def _points_on_the_sky(result: Result, problem: Problem, used: np.ndarray, least: int) -> list[np.ndarray]:
+def _points_on_the_sky(
+    record: Bandpowers, spectrum: int, problem: Problem, used: np.ndarray, least: int
+) -> list[np.ndarray]:
     """The wavenumbers, powers and errors for a first guess. Where a declared beam has faded, they are mostly noise."""
-    k = np.asarray(result.k)[used]
-    beam = result.beam_power(k)
+    k = record.k[used]
+    beam = record.beam_power(k)[spectrum]
     kept = max(np.count_nonzero(beam > _FADED), least)
     rows = (row.reshape(len(k), -1).mean(1) for row in (problem.data, np.sqrt(np.diag(problem.covariance))))
     return [k[:kept], *(row[:kept] / beam[:kept] for row in rows)]
 
 
 def _expected(
-    model: Callable[..., Array], names: tuple[str, ...], values: Array, k: Array, windows: Array, gain: Array
+    model: Callable[..., Any], names: tuple[str, ...], labels: Labels | None, values: Array, response: Response
 ) -> tuple[Array, Array]:
-    """The model through the windows, and its Jacobian."""
+    """The model through the windows, and its Jacobian. If there are `labels`, the model gives a dict."""
 
     def through_windows(values: Array) -> Array:
         parameters = dict(zip(names, values, strict=True))
         if model is power_law_and_noise:
-            parameters["noise"] = parameters["noise"] / gain
-        return windows @ jnp.broadcast_to(model(k, **parameters), k.shape)
+            parameters["noise"] = parameters["noise"] / response.gain
+        spectra = model(response.k, **parameters)
+        given = [spectra] if labels is None else [own for own in labels.keyed(spectra, "the model") if own is not None]
+        return response.expected(jnp.stack([jnp.broadcast_to(own, response.k.shape) for own in given])).ravel()
 
     return through_windows(values), jax.jacfwd(through_windows)(values)
 
 
-_expected_of_named_model = jax.jit(_expected, static_argnums=(0, 1))
+_expected_of_named_model = jax.jit(_expected, static_argnums=(0, 1, 2))
+
+
+def _spectra_to_fit(
+    labels: Labels, example: object, spectra: Sequence[Key] | None, name: Key | None
+) -> tuple[list[int], list[int]]:
+    """Those that are fitted, and those that the model gives. `example` is what it returns."""
+    spectra = [name] if name is not None and len(labels.keys) > 1 else spectra
+    if not isinstance(example, Mapping):
+        if len(chosen := chosen_spectra(labels, spectra)) > 1:
+            raise ValueError(
+                f"the model gives one spectrum, so name, the spectrum to fit, must be one of "
+                f"{', '.join(map(repr, labels.keys))}; or let the model return a dict of them."
+            )
+        return chosen, chosen
+    modelled = [index for index, entry in enumerate(labels.keyed(example, "the model")) if entry is not None]
+    chosen = modelled if spectra is None else chosen_spectra(labels, spectra)
+    if missing := [labels.keys[index] for index in chosen if index not in modelled]:
+        raise ValueError(f"the model does not give {missing[0]!r}; add it, or leave it out of spectra.")
+    return chosen, modelled
 
 
 def _check_isotropic(model: Callable[..., Array], start: Mapping[str, float]) -> None:
@@ -198,32 +187,38 @@ def _report(outcome: Fit) -> None:
 
 
 def fit(
-    result: Result,
-    model: Literal["powerlaw", "broken", "powerlaw+noise"] | Callable[..., Array] = "powerlaw",
+    result: Result | JointResult,
+    model: Literal["powerlaw", "broken", "powerlaw+noise"] | Callable[..., Any] = "powerlaw",
     start: Mapping[str, float] | None = None,
     *,
     k_range: tuple[float, float] | None = None,
-    name: str | None = None,
+    name: Key | None = None,
+    spectra: Sequence[Key] | None = None,
 ) -> Fit:
     """Fit a model to bandpowers, through their windows and with their full covariance.
+
+    With m the model's bandpowers and J their Jacobian, it solves J' C^-1 (data - m) = 0. For one spectrum the
+    covariance C is rescaled to the model, and for several it stays that of the result.
 
     The model is the sky's: a beam that the map declares, and that is still in the bandpowers, is applied to it.
     A fit that does not converge gets a `ConvergenceWarning`, and a bad one an `AssumptionWarning`.
 
     Args:
-        result: What `estimate`, `survey` or `load` returned.
+        result: What `estimate`, `estimate_joint`, `survey` or `load` returned.
         model: `"powerlaw"` is amplitude * k**slope. `"broken"` turns to `high_slope` at `k_break`, and
             `"powerlaw+noise"` adds the power `noise` of white noise. Or any JAX function `model(k, **parameters)`.
+            To fit several spectra it returns a dict, such as `{("a", "a"): ..., ("a", "b"): ...}` or `{"EE": ...}`.
         start: The first guess at each parameter. A named model needs none.
         k_range: Fit only the bins whose `k` lies between these two wavenumbers, which may be astropy quantities.
-        name: For polarisation, the spectrum to fit, such as `"EE"`.
+        name: For a model of one spectrum, which of the result's that is, such as `"EE"` or `("a", "b")`.
+        spectra: For a model of several, which to fit. By default they are all those that it gives.
 
     Returns:
         The best parameters with their errors and covariance, and the quality of the fit.
 
     Raises:
         ValueError: If there are fewer bins than parameters, or the model is anisotropic or is not finite at the start.
-        TypeError: If `result` is not a `Result`.
+        TypeError: If `result` is not a result.
 
     Example:
         >>> noise = np.random.default_rng(0).normal(size=(32, 32))
@@ -231,13 +226,10 @@ def fit(
         >>> abs(white.parameters["level"] - 1) < 3 * white.errors["level"]
         True
     """
-    if not isinstance(result, Result):
-        raise TypeError(
-            f"fit takes what estimate returns, not {type(result).__name__}; for a file, use js.load first; for several "
-            "fields, use js.BandpowerLikelihood."
-        )
-    if isinstance(result.power, dict):
-        check_choice(name, "name, the spectrum to fit,", tuple(result.power))
+    if not isinstance(result, Result | JointResult):
+        raise TypeError(f"fit takes what estimate returns, not {type(result).__name__}; for a file, use js.load first.")
+    record = record_of(result)
+    labels = record.labels
     if callable(model) and not start:
         raise ValueError("give a first guess at the model's parameters, as a dict such as {'amplitude': 1.0}.")
     if callable(model):
@@ -246,31 +238,32 @@ def fit(
         check_choice(model, "model", tuple(MODELS))
     if k_range is not None:
         k_range = cast(tuple[float, float], wavenumbers_per(result.spacing_unit, k_range, "k_range"))
-    used = in_range(np.asarray(result.k), k_range)
-    key = str(name) if isinstance(result.power, dict) else ""
+    used = in_range(record.k, k_range)
+    with float64():
+        example = model(jnp.asarray(record.k), **cast(Parameters, start)) if callable(model) else None
+    chosen, modelled = _spectra_to_fit(labels, example, spectra, name)
+    of_dict = labels if isinstance(example, Mapping) else None
     count = len(start or ()) if callable(model) else MODELS[model].parameters
-    if used.sum() < count:
-        raise ValueError(f"{used.sum()} bins cannot determine {count} parameters; widen the range, or use more bins.")
-    response = response_of(result)
-    problem = _problem(result, response, key, used)
+    if (points := used.sum() * len(chosen)) < count:
+        raise ValueError(f"{points} bins cannot determine {count} parameters; widen the range, or use more bins.")
+    problem = problem_of(record, chosen, modelled, used)
     function = model if callable(model) else MODELS[model].function
     starts: list[Parameters] = [{}]
     if not callable(model):
-        starts = MODELS[model].starts(*_points_on_the_sky(result, problem, used, count))
+        starts = MODELS[model].starts(*_points_on_the_sky(record, chosen[0], problem, used, count))
         for parameter in start or ():
             check_choice(parameter, "each key of start", tuple(starts[0]))
     starts = [guess | {parameter: float(value) for parameter, value in (start or {}).items()} for guess in starts]
     names = tuple(starts[0])
-    gain = np.maximum(np.interp(problem.k, response.k, response.gain), 1e-100)
 
     # A user's model is traced anew in each fit, since it may read a variable that has changed since the last one.
-    compiled: Callable[..., tuple[Array, Array]] = functools.partial(_expected_of_named_model, function, names)
+    compiled: Callable[..., tuple[Array, Array]] = functools.partial(_expected_of_named_model, function, names, None)
     if callable(model):
-        compiled = jax.jit(functools.partial(_expected, function, names))
+        compiled = jax.jit(functools.partial(_expected, function, names, of_dict))
 
     def evaluate(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         try:
-            expected, jacobian = compiled(values, problem.k, problem.windows, gain)
+            expected, jacobian = compiled(values, problem.response)
         except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError) as error:
             error.add_note("js.fit differentiates the model, so write it with jax.numpy in place of numpy or math.")
             raise
@@ -282,10 +275,19 @@ def fit(
             raise ValueError(f"the model or its gradient is not finite at the start {starts[0]}; give another.")
         best = min((solve(problem, evaluate, guess) for guess in guesses), key=lambda s: (not s.converged, s.chi2))
 
-    def fitted(k: Array, **parameters: Array) -> Array:
+    def fitted(k: Array, **parameters: Array) -> Any:
         if function is power_law_and_noise:
-            parameters["noise"] = parameters["noise"] / np.maximum(np.interp(k, response.k, response.gain), 1e-100)
+            response = record.response()
+            parameters["noise"] = parameters["noise"] / np.maximum(
+                np.interp(k, response.k, response.gain[chosen[0]]), 1e-100
+            )
         return function(k, **parameters)
+
+    def by_spectrum(values: np.ndarray) -> Any:
+        rows = zip((labels.keys[index] for index in chosen), values.reshape(len(chosen), -1), strict=True)
+        if of_dict is None:
+            return values
+        return ByPair(rows) if isinstance(labels, FieldSet) else dict(rows)  # type: ignore[arg-type]
 
     outcome = Fit(
         parameters=dict(zip(names, best.values.tolist(), strict=True)),
@@ -295,10 +297,10 @@ def fit(
         dof=len(problem.data) - len(names),
         converged=best.converged,
         result=result,
-        name=key or None,
+        name=labels.keys[chosen[0]] if of_dict is None and len(labels.keys) > 1 else None,
         used=used,
-        expected=best.expected,
-        residuals=(problem.data - best.expected) / best.errors,
+        expected=by_spectrum(best.expected),
+        residuals=by_spectrum((problem.data - best.expected) / best.errors),
         _model=fitted,
     )
     _report(outcome)

@@ -14,6 +14,7 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 import scipy  # which loads `scipy.optimize` on first use, so that commands without a fit start sooner
 
+from jaxspec.estimators.core.windows import Response
 from jaxspec.inference.likelihood.bandpowers import whitening_of
 
 _MOST_ROUNDS = 100  # of rescaling the covariance; a model that fits needs fewer than ten
@@ -25,16 +26,15 @@ _DEGENERATE = 1e-9
 
 
 class Problem(NamedTuple):
-    """The fitted bandpowers. Their expectation is `windows @ model(k) + offset`, and their errors follow its `size`."""
+    """The fitted bandpowers. Their expectation is the model's through the `response`, plus the `offset`."""
 
-    k: np.ndarray
-    windows: np.ndarray
+    response: Response
     offset: np.ndarray
     data: np.ndarray
     covariance: np.ndarray
     reference: np.ndarray  # the expectation for which that covariance holds
     noise: np.ndarray
-    floor: np.ndarray
+    floor: np.ndarray  # the errors follow the `size`
 
     def size(self, expected: np.ndarray) -> np.ndarray:
         return np.hypot(expected + self.noise, self.floor)

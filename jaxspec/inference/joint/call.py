@@ -1,65 +1,36 @@
 """One call from several maps to all their spectra, with a joint covariance."""
 
-import dataclasses
-import functools
 import itertools
 import json
 from collections.abc import Mapping, Sequence
-from typing import Literal
 
 import numpy as np
 
-from jaxspec.estimators.core.covariance.draws import Draws
+from jaxspec.choices.excess.errors import Errors, check_errors
+from jaxspec.choices.method import MethodChoice
+from jaxspec.estimators.core.checks import check_joint_size
 from jaxspec.estimators.core.options import SharedOptions
 from jaxspec.estimators.core.settings import Settings
-from jaxspec.estimators.joint.covariance import joint_covariance
-from jaxspec.estimators.joint.draws import RandomMaps
-from jaxspec.estimators.joint.meter import joint_bandpowers
-from jaxspec.estimators.joint.plan import JointPlan, check_joint_size, make_joint_plan, narrowest_overlap
-from jaxspec.fields.field_sets import ByPair, FieldSet, JointSpectra
-from jaxspec.fields.grid import Grid
-from jaxspec.fields.lattice import Sampled
-from jaxspec.fields.spectrum import SpectrumLike
+from jaxspec.estimators.covariance.draws import Draws
+from jaxspec.fields.field_sets import FieldSet, about_field
 from jaxspec.fields.stokes import Stokes
-from jaxspec.inference.estimate.bins import common_edges
+from jaxspec.geometry.flat.grid import Grid
 from jaxspec.inference.estimate.inputs import OnSky, free_choices, grid_for, prepare
-from jaxspec.inference.estimate.method_choice import Choice, choose_method
-from jaxspec.inference.excess.errors import (
-    Errors,
-    Subject,
-    check_errors,
-    find_excess,
-    growth_of,
-    measured_totals,
-    modes_of_fields,
-    note_growth,
-)
-from jaxspec.inference.joint.estimator import (
-    PrewhitenerChoice,
-    TapersChoice,
-    check_method,
-    design_of,
-    joint_estimator_for,
-)
-from jaxspec.inference.joint.field import Field, about_field, check_names, field_set_of, options_of
-from jaxspec.inference.joint.result import JointResult, with_declared_beams
-from jaxspec.inference.pilot.correlations import cross_pilots
-from jaxspec.inference.pilot.refinement import Piloting, warn_if_unsettled
-from jaxspec.inference.pilot.uncertainty import shape_covariance
+from jaxspec.inference.estimate.measuring import Prepared, estimate_fields
+from jaxspec.inference.joint.arguments import PrewhitenerChoice, TapersChoice, design_of, for_field
+from jaxspec.inference.joint.estimator import joint_estimator_for
+from jaxspec.inference.joint.field import Field, check_names, field_set_of, options_of
 from jaxspec.intake.conventions import are_mirrored, is_mirrored
 from jaxspec.intake.fill import Fill
 from jaxspec.intake.labelled import Labelled
 from jaxspec.intake.located import Located, gathered_field, locate
 from jaxspec.intake.wcs import whole
+from jaxspec.results.base import settings_of
+from jaxspec.results.joint import JointResult, with_declared_beams
 from jaxspec.runtime.arrays import parameter
-from jaxspec.runtime.execution.portable import on_host, portable
 from jaxspec.runtime.execution.precision import float64
-from jaxspec.runtime.numerics import ratio
-from jaxspec.runtime.progress import track
 from jaxspec.runtime.randomness import key_or_default
 from jaxspec.runtime.types import Array, ArrayLike
-
-_host_bandpowers = portable()(joint_bandpowers)
 
 
 def _prepared(
@@ -90,51 +61,6 @@ def _check_distinct(fields: FieldSet, prepared: Sequence[tuple[np.ndarray, Setti
             )
 
 
-def _bin_means(plan: JointPlan, sky: Sequence[Sampled]) -> np.ndarray:
-    binning = plan.plans[0].binning
-    return np.array([binning.mean(spectrum.native, plan.lattice.shape) for spectrum in sky])[:, binning.reported]
-
-
-def _shape_covariance(plan: JointPlan, choices: Sequence[Choice], means: np.ndarray) -> np.ndarray:
-    """What the uncertainty of the pilots' shapes adds, given the bin `means` of the spectra.
-
-    A cross-spectrum moves with the mean of its two auto-spectra, and the pilots of correlated fields move together.
-    """
-    fields = plan.fields
-    bins = means.shape[1]
-    variances: list[np.ndarray] = []
-    for own, choice in zip(plan.plans, choices, strict=True):
-        variances.extend(shape_covariance(own, choice.pilots).diagonal().reshape(-1, bins)[own.stokes.autos])
-    matrices = means[fields.positions]
-    autos = np.einsum("aab->ab", matrices)
-    relative = ratio(np.sqrt(np.abs(variances)), autos)
-    amplitudes = np.sqrt(autos)
-    of_labels = ratio(matrices, amplitudes * amplitudes[:, None]) ** 2 * relative * relative[:, None]
-    halves = np.eye(len(fields.labels))[np.array(fields.pairs)].mean(1)
-    by_bin = np.einsum("xa,acb,yc,xb,yb->xby", halves, of_labels, halves, means, means, optimize=True)
-    return (by_bin[..., None] * np.eye(bins)[:, None]).reshape(means.size, -1)
-
-
-def _subject(
-    plan: JointPlan, maps: Sequence[np.ndarray], sky: Sequence[Sampled], rows: Sequence[np.ndarray]
-) -> Subject:
-    """`rows` [spectrum, bin] are the bin means of the `sky`, the bandpowers, and their errors."""
-    fields = plan.fields
-    modes = np.concatenate(
-        [modes_of_fields(own.meter.method, pixels, 0) for own, pixels in zip(plan.plans, maps, strict=True)]
-    )
-    random_maps = functools.cache(lambda: RandomMaps(on_host(plan), on_host(plan.filtered(sky))))
-    owners = [plan.plans[owner] for owner in fields.owners]
-    means, power, errors, noise = (row[fields.positions.diagonal()] for row in (*rows, plan.noise_bias()))
-    return Subject(
-        [(1.0, modes)],
-        lambda generator: [(1.0, random_maps().draw(generator))],
-        [np.asarray(own.meter.method.window) for own in owners],
-        [own.instrument.response for own in owners],
-        np.array(list(map(measured_totals, means + noise, power + noise, errors, owners))),
-    ).with_anisotropy(plan.plans[0])
-
-
 def estimate_joint(
     maps: Mapping[str, ArrayLike],
     spacing: Grid | ArrayLike | None = None,
@@ -142,9 +68,10 @@ def estimate_joint(
     edges: ArrayLike | None = None,
     *,
     errors: Errors = "auto",
-    method: Literal["auto", "pseudo"] = "auto",
+    method: MethodChoice | Mapping[str, MethodChoice] = "auto",
     tapers: TapersChoice = None,
     prewhitener: PrewhitenerChoice = "auto",
+    sectors: int = 1,
     periodic: bool = False,
     key: Array | None = None,
     precision: float = 0.02,
@@ -152,7 +79,7 @@ def estimate_joint(
 ) -> JointResult:
     """Every auto- and cross-spectrum of several maps of one sky, with the covariance of them all.
 
-    Each map gets the pilot, the stencil and the window that `estimate` would give it with the pseudo method. The same
+    Each map gets the pilot, the method and the weights that `estimate` would give it, and is transformed once. The same
     input gives the same result.
 
     Args:
@@ -161,9 +88,10 @@ def estimate_joint(
         fields: A `Field` under each name. By default all are scalar, with no mask, beam or noise.
         edges: Bin edges. By default up to 16 bins reach as far as the widest beam allows.
         errors: `"auto"`, `"gaussian"` or `"empirical"`, as for `estimate`.
-        method: The optimal method is not offered, so both choices give the pseudo one.
+        method: As for `estimate`, or a dict of those by name. With `"auto"`, each map gets the one that suits it.
         tapers: As for `JointEstimator`.
         prewhitener: As for `JointEstimator`.
+        sectors: Split each bin into this many directions.
         periodic: Whether the maps wrap around at their edges.
         key: The random key of the covariance, in the bins where its formula does not hold.
         precision: The relative precision of the error bars. Below 0.02, the formula is not used at all.
@@ -184,7 +112,6 @@ def estimate_joint(
         >>> bool(np.abs(result.power["a", "b"] - 1) < 3 * result.error["a", "b"]), result.covariance.shape
         (True, (3, 3))
     """
-    check_method(method)
     check_errors(errors)
     if not isinstance(maps, Mapping):
         raise TypeError("the maps must be a dict, such as {'a': first, 'b': second}; for one map use js.estimate.")
@@ -194,11 +121,11 @@ def estimate_joint(
     first = field_set.names[0]
     sources = {}
     for name, field in fields.items():
-        with about_field(name):
+        with about_field(field_set, field_set.names.index(name)):
             sources[name] = gathered_field(maps[name], field.components)
     located = locate(sources[first], spacing, len(Stokes(field_set.components[0]).axis))
     edges = located.edges(edges)
-    with about_field(first):
+    with about_field(field_set, 0):
         grid = grid_for(np.shape(located.values), located.spacing, field_set.components[0], False)
     check_joint_size(field_set, grid.shape, 16 if edges is None else np.size(edges))
     designs = {name: design_of(name, field_set, tapers, prewhitener) for name in fields}
@@ -211,60 +138,35 @@ def estimate_joint(
         )
         prepared = []
         for name, field in fields.items():
-            with about_field(name):
-                options = designs[name] | {"periodic": periodic}
+            with about_field(field_set, field_set.names.index(name)):
+                options = designs[name] | {"periodic": periodic, "sectors": sectors}
                 prepared.append(_prepared(located, grid, sources[name], field, edges, options, fill, mirrored))
         _check_distinct(field_set, prepared)
-        settings = [own for _, own in prepared]
-        overlap = narrowest_overlap(field_set.names, settings).mask
-        if edges is None:
-            edges = common_edges(settings, overlap)
-            settings = [own.replace(edges=edges) for own in settings]
-        choices = []
-        for name, (pixels, _), own in zip(track(field_set.names, "fields"), prepared, settings, strict=True):
-            with about_field(name):
-                free = free_choices(designs[name])
-                choices.append(choose_method(Piloting(own, pixels, None), "pseudo", draws.key, free=free, splits=1))
-        warn_if_unsettled([pilot for choice in choices for pilot in choice.pilots])
-        result = _measured(field_set, [pixels[0] for pixels, _ in prepared], choices, draws, errors)
-        notes: dict[str, object] = {"errors": errors} | ({"geographic": True} if located.is_on_earth else {})
+        each = [
+            Prepared(*own, free_choices(designs[name]), for_field(method, name, field_set, "auto"))
+            for name, own in zip(fields, prepared, strict=True)
+        ]
+        found = estimate_fields(field_set, each, edges is not None, draws, errors, field_set.labels)
+        plan = found.measured.plan
+        notes = settings_of(plan.recipe)
+        notes |= {"errors": errors} | ({"geographic": True} if located.is_on_earth else {})
+        for own, reason in zip(notes["fields"].values(), found.reasons, strict=True):
+            own |= {"method_note": reason} if reason else {}
         declared = {
             name: Located(source, grid, located.spacing_unit, len(np.shape(source.values)) - grid.ndim).beam
             for name, source in sources.items()
             if fields[name].beam is None
         }
-        units = tuple(source.unit for source in sources.values())
-        result = dataclasses.replace(result, spacing_unit=located.spacing_unit, _units=units, _notes=json.dumps(notes))
+        result = JointResult(
+            plan.as_given(found.measured.power),
+            found.covariance,
+            found.covariance if found.gaussian is None else found.gaussian,
+            joint_estimator_for(plan, [own.free for own in each]),
+            plan.k,
+            plan.settings.edges.copy(),
+            located.spacing_unit,
+            _units=tuple(source.unit for source in sources.values()),
+            _notes=json.dumps(notes),
+            _shape_covariance=found.of_shape,
+        )
         return deliver(with_declared_beams(result, declared))
-
-
-def _measured(
-    fields: FieldSet, maps: list[np.ndarray], choices: list[Choice], draws: Draws, errors: Errors
-) -> JointResult:
-    """From each map's own plan to the result."""
-    plans = [choice.plan for choice in choices]
-    crosses = cross_pilots(plans, maps)
-    named: ByPair[SpectrumLike] = ByPair(
-        ((fields.labels[a], fields.labels[b]), spectrum) for (a, b), spectrum in crosses.items()
-    )
-    plan = make_joint_plan(fields, plans, named)
-    spectra: JointSpectra = plan.fiducial
-    reliefs = [relief for own in plan.plans for relief in own.settings.reliefs()]
-    sky = [
-        spectrum * reliefs[a] * reliefs[b] if np.ndim(spectrum.native) else spectrum
-        for spectrum, (a, b) in zip(plan.on_modes(spectra), fields.pairs, strict=True)
-    ]
-    means = _bin_means(plan, sky)
-    power = np.asarray(_host_bandpowers(plan.meter, *maps))
-    isotropic = joint_covariance(plan, spectra, sky, draws)
-    of_shape = _shape_covariance(plan, choices, means)
-    subject = _subject(plan, maps, sky, [means, power, np.sqrt(isotropic.diagonal()).reshape(power.shape)])
-    covariance = gaussian = isotropic * subject.growth(fields.pairs) + of_shape
-    if errors != "gaussian":
-        finding = find_excess(subject, plan.plans[0], fields.pairs, isotropic + of_shape)
-        if (excess := finding.excess(errors)) is not None:
-            covariance = gaussian + excess
-        if finding.evidence.is_significant():
-            advice = finding.source.advice(fields.labels[finding.source.field]) if finding.source else ""
-            note_growth(growth_of(covariance, gaussian), advice)
-    return JointResult(fields.by_pair(power), covariance, gaussian, joint_estimator_for(plan))

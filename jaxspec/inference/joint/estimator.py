@@ -1,75 +1,46 @@
 """The estimator of every spectrum between several maps."""
 
-import weakref
-from collections.abc import Mapping
-from typing import Literal, TypeAlias, TypeVar
+from collections.abc import Callable, Iterable, Mapping
+from typing import Unpack, cast
 
 import jax
-import jax.numpy as jnp
-import numpy as np
+from equinox import field
 from jax.sharding import Mesh
 
-from jaxspec.estimators.core.covariance.draws import Draws
-from jaxspec.estimators.core.options import SharedOptions
+from jaxspec.estimators.core.batches import apply_plan
+from jaxspec.estimators.core.measuring import bandpowers
+from jaxspec.estimators.core.options import MethodName, named_arguments
 from jaxspec.estimators.core.plan import Plan
-from jaxspec.estimators.core.settings import Settings
-from jaxspec.estimators.core.windows import Windows, values_at
-from jaxspec.estimators.joint.covariance import joint_covariance
-from jaxspec.estimators.joint.meter import joint_bandpowers
-from jaxspec.estimators.joint.plan import JointPlan, check_joint_size, make_joint_plan, narrowest_overlap
-from jaxspec.fields.bins import check_edges
+from jaxspec.estimators.core.windows import Windows
+from jaxspec.estimators.covariance.assembly import Using
+from jaxspec.estimators.planned import Planned, gaussian_covariance, plan_of, with_plan
 from jaxspec.fields.field_sets import ByPair, FieldSet, JointSpectra
-from jaxspec.fields.grid import Grid, check_shape
-from jaxspec.fields.lattice import Lattice
-from jaxspec.fields.masks import check_finite
-from jaxspec.fields.spectrum import Anisotropic, Spectrum, SpectrumLike, Tabulated, tabulate
-from jaxspec.filters.prewhiteners import Prewhitener
-from jaxspec.filters.tapers import Boxcar, Tapers
-from jaxspec.inference.design.search import best_plan
-from jaxspec.inference.estimate.inputs import free_choices
-from jaxspec.inference.joint.field import Field, about_field, check_names, field_set_of, options_of
-from jaxspec.intake.sources import decoded
-from jaxspec.runtime.arrays import as_float, as_lazy_float, parameter
-from jaxspec.runtime.execution.batching import map_in_own_precision
-from jaxspec.runtime.execution.precision import float64, for_the_user, is_traced, is_transforming
+from jaxspec.fields.spectrum import SpectrumLike
+from jaxspec.geometry.flat.grid import Grid
+from jaxspec.inference.joint.arguments import (
+    JointChanges,
+    PrewhitenerChoice,
+    TapersChoice,
+    arguments_of,
+    fiducial_by_pair,
+    joint_recipe,
+    plan_with_designs,
+)
+from jaxspec.inference.joint.field import Field, check_names
 from jaxspec.runtime.frozen import Frozen
-from jaxspec.runtime.limits import check_memory
-from jaxspec.runtime.pytree import Pytree, copied, fresh
-from jaxspec.runtime.randomness import key_or_default
+from jaxspec.runtime.pytree import copied
 from jaxspec.runtime.types import Array, ArrayLike
 
-Choice = TypeVar("Choice")
-TapersChoice: TypeAlias = Tapers | Mapping[str, Tapers] | None
-PrewhitenerChoice: TypeAlias = Prewhitener | Mapping[str, Prewhitener | None] | Literal["auto"] | None
-_WINDOWS: "weakref.WeakKeyDictionary[JointEstimator, tuple[Windows, np.ndarray]]" = weakref.WeakKeyDictionary()
 
-
-def _for_field(choice: Choice | Mapping[str, Choice], name: str, fields: FieldSet, default: Choice) -> Choice:
-    if not isinstance(choice, Mapping):
-        return choice
-    if unknown := set(choice) - set(fields.names):
-        raise ValueError(f"{sorted(unknown)[0]!r} is not among the fields {list(fields.names)}.")
-    return choice.get(name, default)
-
-
-def design_of(name: str, fields: FieldSet, tapers: TapersChoice, prewhitener: PrewhitenerChoice) -> SharedOptions:
-    """The tapers and the prewhitener of one field, as far as the user has chosen them."""
-    design = SharedOptions(tapers=_for_field(tapers, name, fields, None))
-    if (own := _for_field(prewhitener, name, fields, "auto")) != "auto":
-        design["prewhitener"] = own  # type: ignore[typeddict-item]
-    return design
-
-
-def check_method(method: str) -> None:
-    if method not in ("auto", "pseudo"):
-        raise ValueError(f"several fields are measured by the pseudo method, not by {method!r}; leave out the method.")
-
-
-class JointEstimator(Pytree):
-    """Every auto- and cross-spectrum of several maps, by the pseudo method. Building it plans; calling it measures.
+class JointEstimator(Planned):
+    """Every auto- and cross-spectrum of several maps. Building it plans; calling it measures.
 
     A spectrum is named by a pair of *labels*, in either order. A scalar field's label is its name, such as `"a"`. A
-    polarised one has `"p.E"` and `"p.B"`, and `"p.T"` if it holds T. It is built outside `jit`.
+    polarised one has `"p.E"` and `"p.B"`, and `"p.T"` if it holds T.
+
+    Each map is weighted and transformed once, as `Estimator` would. The spectrum of two labels is M^-1 q, where q holds
+    the weighted products of their modes, and M is the coupling under their two masks. Building works under `jit` and
+    `grad` in float64, for the pseudo method with given tapers and prewhiteners.
 
     Args:
         grid: The grid of all the maps.
@@ -77,13 +48,15 @@ class JointEstimator(Pytree):
         fields: A `Field` under the name of each map. There may be 16 maps in all, counting Q and U apart.
         fiducial: Guesses at the spectra, such as `{("a", "a"): spectrum}`. They set the weights, and the shapes inside
             the bins. A cross-spectrum that is left out has the shape of the geometric mean of its auto-spectra.
-        tapers: `Boxcar()` or `Apodized(width)`, or a dict of them by name. By default each map that has a fiducial gets
-            the window with the smallest errors, and the others none.
+        tapers: As for `Estimator`, or a dict of them by name; all must have the same number. By default each map that
+            has a fiducial gets the single window with the smallest errors, and the others none.
         prewhitener: A prewhitener or None, or a dict of those by name. By default a stencil is fitted to the fiducial.
-        method: Only `"pseudo"` is offered.
+        method: `"pseudo"` or `"optimal"`, as for `Estimator`, or a dict of those by name.
+        sectors: Split each bin into this many directions.
         periodic: Whether the maps wrap around at their edges.
         remove_mean: Whether to remove each map's mean, and leave k = 0 out of the bins.
         guard_bins: Whether to solve for the power outside the edges too. Without them it is taken as zero.
+        parity_mixing: Whether to undo what the masks mix between TE and TB, or EE and EB. NaMaster does not.
 
     Raises:
         ValueError: If a name or a label is not known, two masks do not overlap, no fields could have the fiducial,
@@ -98,7 +71,7 @@ class JointEstimator(Pytree):
         True
     """
 
-    _frozen: Frozen[JointPlan]
+    _free: tuple[frozenset[str], ...] = field(static=True)  # for each map, as `free_choices` gives it
 
     def __init__(
         self,
@@ -109,72 +82,49 @@ class JointEstimator(Pytree):
         fiducial: JointSpectra | None = None,
         tapers: TapersChoice = None,
         prewhitener: PrewhitenerChoice = "auto",
-        method: Literal["pseudo"] = "pseudo",
+        method: MethodName | Mapping[str, MethodName] = "pseudo",
+        sectors: int = 1,
         periodic: bool = False,
         remove_mean: bool = True,
         guard_bins: bool = True,
+        parity_mixing: bool = True,
     ) -> None:
-        check_method(method)
-        field_set = field_set_of(fields)
-        if not isinstance(grid, Grid):
-            raise TypeError(f"the first argument must be js.Grid(shape, spacing), not {type(grid).__name__}.")
-        check_joint_size(field_set, grid.shape, len(check_edges(edges)) - 1)
-        shared = SharedOptions(periodic=periodic, remove_mean=remove_mean, guard_bins=guard_bins)
-        designs = [design_of(name, field_set, tapers, prewhitener) for name in fields]
-        own_fiducials, between = _split_fiducial(field_set, fiducial or {}, grid, periodic, remove_mean)
-        settings = []
-        for (name, field), design, own in zip(fields.items(), designs, own_fiducials, strict=True):
-            options = options_of(field) | shared | design | {"tapers": design["tapers"] or Boxcar(), "fiducial": own}
-            with about_field(name), jax.ensure_compile_time_eval():
-                settings.append(Settings(grid, edges, field.components, mask=field.mask, **options))  # type: ignore[misc]
-        if is_traced(settings, between):
-            raise ValueError("a joint estimator cannot be built from traced values; build it outside jit and grad.")
-        with float64() as deliver:
-            narrowest_overlap(field_set.names, settings)
-            parts: list[Settings | Plan] = []
-            for name, own_settings, design in zip(fields, settings, designs, strict=True):
-                free = free_choices(design) if own_settings.fiducial else set()
-                with about_field(name):
-                    parts.append(
-                        best_plan(own_settings, key_or_default(None), free=free, splits=1) if free else own_settings
-                    )
-            self._frozen = Frozen(deliver(make_joint_plan(field_set, parts, between)))
+        arguments = cast(JointChanges, named_arguments(locals(), JointChanges))
+        with jax.ensure_compile_time_eval():
+            recipe, self._free = joint_recipe(arguments)
+        self._frozen = Frozen(plan_with_designs(recipe, self._free))
+
+    def replace(self, **changes: Unpack[JointChanges]) -> "JointEstimator":
+        """Plan a new estimator with some of the arguments changed.
+
+        Args:
+            **changes: Any arguments of the constructor.
+
+        Returns:
+            What the constructor would give for the original arguments with these changes. Tapers and prewhiteners
+            that were not given are chosen anew.
+
+        Raises:
+            ValueError: As for the constructor.
+        """
+        return JointEstimator(**arguments_of(plan_of(self).recipe, self._free) | changes)
 
     @property
-    def _plan(self) -> JointPlan:
-        return self._frozen.value
+    def _labels(self) -> FieldSet:
+        return cast(FieldSet, self._plan.labels)
 
     def __repr__(self) -> str:
-        return f"JointEstimator({self.grid}, {len(self.edges) - 1} bins, labels={self._plan.fields.labels})"
-
-    @property
-    def grid(self) -> Grid:
-        """The grid of the maps."""
-        return self._plan.settings.grid
-
-    @property
-    def edges(self) -> np.ndarray:
-        """The bin edges, `(bins + 1,)`, in radians per unit of the spacing."""
-        return copied(self._plan.settings.edges)
-
-    @property
-    def k(self) -> np.ndarray:
-        """The mean |k| of each bin's modes, `(bins,)`, in the units of the edges."""
-        return copied(self._plan.plans[0].k)
+        return f"JointEstimator({self.grid}, {len(self.edges) - 1} bins, labels={self._labels.labels})"
 
     @property
     def pairs(self) -> list[tuple[str, str]]:
         """The pair of labels of each spectrum, in the order of the bandpowers and of their covariance."""
-        return self._plan.fields.keys
+        return list(self._labels.keys)
 
     @property
     def fiducial(self) -> ByPair[SpectrumLike]:
         """The guesses at the spectra, as functions of |k| by their pairs of labels. It is empty if there are none."""
-        return copied(self._plan.fiducial)
-
-    def _as_given(self, values: Array) -> ByPair[Array]:
-        fields = self._plan.fields
-        return fields.by_pair(values[..., position, :] for position in range(len(fields.pairs)))
+        return copied(fiducial_by_pair(self._plan.recipe))
 
     def __call__(self, maps: Mapping[str, ArrayLike], *, mesh: Mesh | None = None) -> ByPair[Array]:
         """The bandpowers of one set of maps, or of a batch. They are differentiable in the maps.
@@ -192,26 +142,9 @@ class JointEstimator(Pytree):
             ValueError: If the names or the shapes do not match, or an unmasked pixel is not finite. Under `jit`, the
                 last gives NaN instead.
         """
-        plan = joint_plan_of(self)
-        check_names(maps, plan.fields)
-        ndim = self.grid.ndim
-        arrays = []
-        for name, own in zip(plan.fields.names, plan.plans, strict=True):
-            array = as_lazy_float(decoded(maps[name], own.stokes.components), f"the map {name!r}")
-            check_shape(array.shape, own.map_shape, f"the map {name!r}")
-            arrays.append(array if own.stokes.axis else array[(..., None, *[slice(None)] * ndim)])
-        if len(batches := {array.shape[: -ndim - 1] for array in arrays}) > 1:
-            raise ValueError(
-                f"the maps come in batches of the shapes {sorted(batches)}; give all the same leading axes."
-            )
-        meter = plan.meter
-        with float64(meter, arrays) as deliver:
-            power = map_in_own_precision(joint_bandpowers, meter, *arrays, item_ndim=ndim + 1, mesh=mesh)
-            if not is_traced(power) and not np.isfinite(power).all():
-                for name, array, own in zip(plan.fields.names, arrays, plan.plans, strict=True):
-                    check_finite(as_float(array), own.settings.mask > 0, f"the map {name!r}")
-                raise ValueError("the power overflows float64; rescale the maps.")
-            return self._as_given(deliver(power))
+        plan = plan_of(self)
+        check_names(maps, self._labels)
+        return plan.as_given(apply_plan(bandpowers, plan, [maps[name] for name in self._labels.names], mesh))
 
     def predict(self, spectra: JointSpectra) -> ByPair[Array]:
         """The bandpowers that skies with these spectra give on average. They are differentiable in the spectra.
@@ -225,17 +158,7 @@ class JointEstimator(Pytree):
         Raises:
             ValueError: If a label is not known, or a spectrum is not finite at some wavenumber of the grid.
         """
-        plan = joint_plan_of(self)
-        entries = plan.fields.listed(spectra, "the spectra")
-        is_radial = not any(isinstance(entry, Anisotropic | Tabulated) for entry in entries)
-        if is_transforming() and is_radial and not is_traced(plan):
-            # Through the windows, each call of the traced program costs one matrix product and no FFT.
-            (k, weights), sources = sparse_windows(self, None)
-            values = values_at(entries, k, origin=not plan.settings.remove_mean)
-            return self._as_given(jnp.einsum("xbsk,xsk->xb", weights, values[sources], precision="highest"))
-        sky = plan.on_modes(spectra, signed=True)
-        with float64(plan, sky, needed_by="Predicting with a traced estimator or an anisotropic model") as deliver:
-            return self._as_given(deliver(for_the_user(plan.predict(sky))))
+        return self._predict(spectra)
 
     def windows(self, k: ArrayLike | None = None) -> Windows:
         """How each bandpower responds to the power of each spectrum at each wavenumber.
@@ -251,85 +174,47 @@ class JointEstimator(Pytree):
             ValueError: If `k` is not increasing.
             MemoryError: If the weights would not fit in memory.
         """
-        (nodes, weights), sources = sparse_windows(self, k)
-        shape = (len(sources), weights.shape[1], len(sources), len(nodes))
-        check_memory("Holding the windows", 8.0 * np.prod(shape, dtype=float), "give fewer wavenumbers as k=")
-        dense = np.zeros(shape)
-        for spectrum, source in np.ndindex(sources.shape):
-            dense[spectrum, :, sources[spectrum, source]] += weights[spectrum, :, source]
-        return Windows(nodes, for_the_user(dense))
+        return self._windows(k)
 
-    def covariance(self, spectra: JointSpectra, key: Array | None = None, *, precision: float = 0.02) -> Array:
+    def covariance(
+        self,
+        spectra: JointSpectra,
+        key: Array | None = None,
+        *,
+        using: Using = "both",
+        precision: float = 0.02,
+        draws: int | None = None,
+        mesh: Mesh | None = None,
+    ) -> Array:
         """The covariance of all the bandpowers, for Gaussian fields with these spectra plus each field's noise.
 
-        It comes from a formula in the bins where that holds, and from random draws in the others. It is positive
-        definite, and cannot be traced.
+        For narrow bins it is (C_ac C_bd + C_ad C_bc) / N between the spectra ab and cd, with N independent modes.
+        It works under `jit` and `grad` in float64.
 
         Args:
             spectra: Functions of |k| by their pairs of labels. Those that are left out are zero.
-            key: The random key of the draws. By default it is always the same.
-            precision: The relative precision of the error bars. Below 0.02, the formula is not used at all.
+            key: The random key of any draws. By default it is always the same.
+            using: As for `Estimator.covariance`. The default takes the formula in the bins where that holds, and
+                draws in the others. `"formula"` is far quicker to compile.
+            precision: The relative precision of the error bars. Below 0.02, `"both"` does not use the formula at all.
+            draws: Draw exactly this many instead.
+            mesh: Devices over which to spread the draws.
 
         Returns:
-            A square matrix, which runs over the spectra in the order of `pairs`, and then over the bins.
+            A square matrix, which runs over the spectra in the order of `pairs`, then the bins, then any sectors.
 
         Raises:
-            ValueError: If a label is not known, no fields could have these spectra, or they are traced.
+            ValueError: If a label is not known, or no fields could have these spectra.
         """
-        plan = joint_plan_of(self)
-        sky = plan.on_modes(spectra)
-        if is_traced(plan, sky, key):
-            raise ValueError("the joint covariance cannot be traced; compute it once, outside jit and grad.")
-        with float64() as deliver:
-            plan.fields.check_possible(sky, plan.lattice, "the spectrum", in_pairs=True)
-            plan.fields.check_possible(plan.observed(sky), plan.lattice, "the spectra")
-            draws = Draws(key_or_default(key), parameter(precision, "precision"))
-            return deliver(for_the_user(joint_covariance(plan, spectra, sky, draws)))
+        plan = plan_of(self)
+        return gaussian_covariance(plan, plan.sky(spectra), key, using, precision=precision, draws=draws, mesh=mesh)
 
 
-def _split_fiducial(
-    fields: FieldSet, fiducial: JointSpectra, grid: Grid, periodic: bool, remove_mean: bool
-) -> tuple[list[dict[str, SpectrumLike] | None], ByPair[SpectrumLike]]:
-    """Each map's own spectra, as `Settings` takes them, and tables of those between two maps."""
-    origin = not remove_mean
-
-    def table(entry: SpectrumLike, key: tuple[str, str]) -> SpectrumLike:
-        if isinstance(entry, Spectrum):
-            return copied(entry)
-        return tabulate(entry, grid, periodic, f"the fiducial {key}", origin=origin, signed=key[0] != key[1])
-
-    entries = zip(fields.keys, fields.listed(fiducial, "the fiducial"), strict=True)
-    tables = ByPair((key, table(entry, key)) for key, entry in entries if entry is not None)
-    sky = fields.on_modes(tables, grid, periodic, "the fiducial", origin=origin)
-    fields.check_possible(sky, Lattice.of(grid, periodic), "the fiducial", in_pairs=True)
-    own = []
-    for block in fields.blocks[: len(fields.names)]:
-        keys = zip(block.stokes.names, fields.within(block, fields.keys), strict=True)
-        own.append({name: tables.pop(key) for name, key in keys if key in tables} or None)
-    return own, tables
-
-
-def sparse_windows(estimator: JointEstimator, k: ArrayLike | None) -> tuple[Windows, np.ndarray]:
-    """`JointPlan.windows`. Those at all the wavenumbers are kept."""
-    if k is None and estimator in _WINDOWS:
-        return fresh(_WINDOWS[estimator])
-    if is_traced(estimator):
-        raise ValueError(
-            "the windows of a traced joint estimator are not known; close over it, in place of passing it."
-        )
-    with float64():
-        windows = joint_plan_of(estimator).windows(None if k is None else check_edges(k, "k", limited=False))
-    if k is None:
-        _WINDOWS[estimator] = windows
-    return fresh(windows)
-
-
-def joint_plan_of(estimator: JointEstimator) -> JointPlan:
-    """What the rest of the package knows of an estimator. It is not part of the interface."""
-    return fresh(estimator._plan)  # noqa: SLF001
-
-
-def joint_estimator_for(plan: JointPlan) -> JointEstimator:
-    estimator = object.__new__(JointEstimator)
-    object.__setattr__(estimator, "_frozen", Frozen(plan))
+def joint_estimator_for(plan: Plan | Callable[[], Plan], free: Iterable[Iterable[str]]) -> JointEstimator:
+    estimator = with_plan(JointEstimator, plan)
+    object.__setattr__(estimator, "_free", tuple(map(frozenset, free)))
     return estimator
+
+
+def free_of(estimator: JointEstimator) -> tuple[frozenset[str], ...]:
+    return estimator._free  # noqa: SLF001

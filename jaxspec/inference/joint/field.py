@@ -1,8 +1,7 @@
 """What a user says of each map in a joint analysis."""
 
-import contextlib
 import dataclasses
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from typing import Literal
 
 from jaxspec.estimators.core.options import OnModes, SharedOptions
@@ -71,12 +70,3 @@ def check_names(maps: object, fields: FieldSet) -> None:
         raise TypeError(f"the maps must be a dict with the keys {list(fields.names)}, not {type(maps).__name__}.")
     if set(maps) != set(fields.names):
         raise ValueError(f"the maps are named {list(maps)}, but the fields {list(fields.names)}; give one for each.")
-
-
-@contextlib.contextmanager
-def about_field(name: str) -> Iterator[None]:
-    """Say which field an error is about."""
-    try:
-        yield
-    except ValueError as error:
-        raise ValueError(f"in the field {name!r}, {error}") from error

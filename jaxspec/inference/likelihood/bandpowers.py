@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple, cast
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -10,17 +10,19 @@ import numpy as np
 from equinox import field
 
 from jaxspec.estimators.core.windows import values_at
-from jaxspec.estimators.estimator import Estimator, plan_of
-from jaxspec.fields.bins import in_range
-from jaxspec.fields.field_sets import FieldSet, JointSpectra, Pair
+from jaxspec.estimators.estimator import Estimator
+from jaxspec.estimators.planned import Planned, estimator_response, plan_of
+from jaxspec.fields.field_sets import FieldSet, JointSpectra
+from jaxspec.fields.labels import Labels, Pair, chosen_spectra
 from jaxspec.fields.spectrum import Spectra
-from jaxspec.fields.stokes import Stokes, could_be_spectra
-from jaxspec.inference.joint.estimator import JointEstimator
-from jaxspec.inference.likelihood.measurements import entries_of, of_one_map, of_several_maps, positions_of
+from jaxspec.fields.stokes import SCALAR, TwoFields, could_be_spectra
+from jaxspec.geometry.bins import check_edges, in_range
+from jaxspec.results.base import BaseResult, record_of
 from jaxspec.runtime.arrays import as_float, check_choice
 from jaxspec.runtime.execution.precision import float64, is_traced
 from jaxspec.runtime.frozen import Frozen
 from jaxspec.runtime.linalg import inverse_cholesky
+from jaxspec.runtime.notes import note
 from jaxspec.runtime.pytree import Constant, Pytree, fresh
 from jaxspec.runtime.types import Array, ArrayLike
 
@@ -33,6 +35,19 @@ def _square(covariance: ArrayLike, size: int) -> Array:
     if covariance.shape != (size, size):
         raise ValueError(f"the covariance has shape {covariance.shape}, but there are {size} bandpowers.")
     return covariance
+
+
+def _as_row(labels: Labels, bandpowers: object, size: int) -> Array:
+    """From what an estimator gives to one row, in the order of the covariance."""
+    entries = labels.keyed(bandpowers, "the bandpowers")
+    if any(entry is None for entry in entries):
+        raise ValueError(f"the bandpowers must be a dict with the keys {list(labels.keys)}, as the estimator returns.")
+    arrays = [as_float(entry, "the bandpowers") for entry in entries]
+    if any(array.size != size or array.ndim > 2 for array in arrays):
+        raise ValueError(
+            f"the bandpowers have shape {arrays[0].shape}, but the estimator gives {size} for each spectrum."
+        )
+    return jnp.concatenate([jnp.ravel(array) for array in arrays])
 
 
 def whitening_of(covariance: ArrayLike, size: int) -> tuple[Array, Array]:
@@ -71,7 +86,7 @@ class _Terms(NamedTuple):
     reference: Array | None  # the expected bandpowers plus their noise, for the chi-square form
     whitening: Array
     constant: Array
-    sources: Array  # this and the next two are as in `Measurement`
+    sources: Array  # this and the next two are as in `Response`
     gain: Array
     noise_spectra: Array
     is_cross: Array
@@ -80,11 +95,13 @@ class _Terms(NamedTuple):
 class BandpowerLikelihood(Pytree):
     """The log-likelihood of a spectrum, given bandpowers. Calling it costs one matrix product, and no FFT.
 
-    A model that no map could have gives minus infinity: one that is not finite, or one that is negative anywhere even
-    with the estimator's noise added. A cross-spectrum may have any sign.
+    It is -(d - W C)' V^-1 (d - W C) / 2 - log det(2 pi V) / 2, for the bandpowers d, their windows W and their
+    covariance V. A model that no map could have gives minus infinity: one that is not finite, or one that is
+    negative anywhere even with the estimator's noise added. A cross-spectrum may have any sign.
 
     Args:
-        estimator: The estimator that measured the bandpowers, which may be a `JointEstimator`.
+        estimator: The estimator that measured the bandpowers, which may be a `JointEstimator`. Or a result, which
+            holds the next two as well. The model is then the sky's, as in `fit`.
         bandpowers: Its output for one map, or for one set of maps.
         covariance: That of all of them.
         spectra: Use only these, such as `["EE", "BB"]` or `[("a", "b")]`. The model need then hold only them, and
@@ -96,8 +113,8 @@ class BandpowerLikelihood(Pytree):
             estimator's fiducial or, without one, the bandpowers themselves.
         k: Evaluate models only at these wavenumbers and interpolate linearly, which is faster. By default
             they are evaluated at every distinct |k| of the modes, which is exact.
-        cross: Whether the bandpowers come from `estimator.cross`. By default they are taken to if the estimator
-            has a second field, or if one of them, with its noise, lies over three errors below zero.
+        cross: Whether the bandpowers come from `estimator.cross`. By default they do if the estimator has a second
+            field. If one, with its noise, lies over three errors below zero, they are taken to with a warning.
 
     Raises:
         ValueError: If the shapes do not match the estimator's, the covariance is not positive definite, or the chi-
@@ -112,15 +129,15 @@ class BandpowerLikelihood(Pytree):
 
     _terms: Frozen[_Terms]
     _k: Constant = field(static=True)
-    _kind: Stokes | FieldSet = field(static=True)
+    _labels: Labels = field(static=True)
     _chosen: tuple[int, ...] = field(static=True)  # the positions of the spectra that are used
     _origin: bool = field(static=True)
 
     def __init__(
         self,
-        estimator: Estimator[Any] | JointEstimator,
-        bandpowers: ArrayLike | Mapping[str, ArrayLike] | Mapping[Pair, ArrayLike],
-        covariance: ArrayLike,
+        estimator: Planned | BaseResult,
+        bandpowers: ArrayLike | Mapping[str, ArrayLike] | Mapping[Pair, ArrayLike] | None = None,
+        covariance: ArrayLike | None = None,
         *,
         spectra: Sequence[str] | Sequence[Pair] | None = None,
         k_range: tuple[float, float] | None = None,
@@ -130,26 +147,48 @@ class BandpowerLikelihood(Pytree):
         cross: bool | None = None,
     ) -> None:
         check_choice(form, "form", ("gaussian", "chi2"))
-        two_fields = isinstance(estimator, Estimator) and plan_of(estimator).settings.two_fields
-        is_scalar = isinstance(estimator, Estimator) and not plan_of(estimator).stokes.axis
-        if form == "chi2" and (not is_scalar or two_fields or cross):
+        if isinstance(estimator, BaseResult):
+            record = record_of(estimator)
+            labels = record.labels
+            response = record.response(None if k is None else check_edges(k, "k", limited=False))
+            means = record.k
+            self._origin = False
+            bandpowers = labels.by_key(list(record.power)) if bandpowers is None else bandpowers
+            covariance = record.covariance if covariance is None else covariance
+            fiducial = response.fiducial if np.isfinite(response.fiducial).all() else None
+        elif bandpowers is None or covariance is None:
+            raise TypeError("give the bandpowers and their covariance after the estimator, or give a result alone.")
+        else:
+            plan = plan_of(estimator)
+            labels = plan.labels
+            response = estimator_response(estimator, k)
+            means = plan.k
+            self._origin = not plan.settings.remove_mean
+            fiducial = None
+        is_scalar = labels == SCALAR
+        if form == "chi2" and (not is_scalar or cross):
             raise ValueError('cross-spectra can be negative, so they have no chi-square form; use form="gaussian".')
         expected = None
-        if isinstance(estimator, JointEstimator):
-            measured = of_several_maps(estimator, cast(Mapping[Pair, ArrayLike], bandpowers), k)
-        else:
-            measured = of_one_map(estimator, cast(ArrayLike, bandpowers), k)
+        if form == "chi2" and isinstance(estimator, Estimator):
             reference = estimator.fiducial if reference is None else reference
-            expected = None if form == "gaussian" or reference is None else estimator.predict(reference).ravel()
-        chosen = np.array(positions_of(measured.kind, spectra))
-        bins = np.flatnonzero(in_range(measured.centres, k_range))
+            expected = None if reference is None else estimator.predict(reference).ravel()
+        elif form == "chi2" and (reference is not None or fiducial is not None):
+            values = (
+                fiducial
+                if reference is None
+                else values_at(labels.keyed(reference, "reference"), response.k, origin=False)
+            )
+            expected = response.expected(cast(Array, values)).ravel()
+        size = response.noise.shape[1]
+        chosen = np.array(chosen_spectra(labels, spectra))
+        bins = np.flatnonzero(in_range(np.repeat(means, size // len(means)), k_range))
         if not len(bins):
-            raise ValueError(f"no bin lies in k_range={k_range}; the bins' means are {np.unique(measured.centres)}.")
-        rows = (chosen[:, None] * len(measured.centres) + bins).ravel()
-        with float64(estimator, bandpowers, covariance, expected) as deliver:
-            covariance = _square(covariance, len(measured.data))[np.ix_(rows, rows)]
-            data = measured.data[rows]
-            noise = measured.noise[rows]
+            raise ValueError(f"no bin lies in k_range={k_range}; the bins' means are {means}.")
+        rows = (chosen[:, None] * size + bins).ravel()
+        with float64(response, bandpowers, covariance, expected) as deliver:
+            covariance = _square(covariance, response.noise.size)[np.ix_(rows, rows)]
+            data = _as_row(labels, bandpowers, size)[rows]
+            noise = response.noise.ravel()[rows]
             if not is_traced(data) and not np.isfinite(data).all():
                 raise ValueError("the bandpowers must be finite.")
             whitening, constant = whitening_of(covariance, len(data))
@@ -161,36 +200,40 @@ class BandpowerLikelihood(Pytree):
                 if not is_traced(data, total) and (np.any(data + noise <= 0) or np.any(total <= 0)):
                     raise ValueError('a bandpower plus its noise is not positive; use wider bins, or form="gaussian".')
                 constant += jnp.sum(jnp.log(total * errors / (data + noise)))
-            is_cross = jnp.asarray(two_fields if cross is None else cross)
+            is_cross = jnp.asarray(isinstance(labels, TwoFields) if cross is None else cross)
             if cross is None and is_scalar:
                 is_cross |= jnp.any(data + noise < -_IMPOSSIBLE_FOR_AN_AUTO * errors)
+                if not is_traced(is_cross) and is_cross:
+                    note(
+                        "these bandpowers are too far below zero for an auto-spectrum, so they are taken as a "
+                        "cross-spectrum; give cross= to say which."
+                    )
             terms = _Terms(
-                windows=measured.windows[np.ix_(chosen, bins)] / errors.reshape(len(chosen), -1, 1, 1),
+                windows=response.windows[np.ix_(chosen, bins)] / errors.reshape(len(chosen), -1, 1, 1),
                 data=data / errors,
                 noise=noise / errors,
                 reference=total,
                 whitening=whitening * errors,
                 constant=constant,
-                sources=measured.sources[chosen].astype(np.int32),
-                gain=measured.gain,
-                noise_spectra=measured.noise_spectra,
+                sources=response.sources[chosen].astype(np.int32),
+                gain=response.gain,
+                noise_spectra=response.noise_spectra,
                 is_cross=is_cross,
             )
             self._terms = Frozen(deliver(terms))
-        self._k = Constant(measured.k)
-        self._kind = measured.kind
+        self._k = Constant(response.k)
+        self._labels = labels
         self._chosen = tuple(chosen.tolist())
-        self._origin = measured.origin
 
     def __repr__(self) -> str:
         terms = self._terms.value
         k = self._k.value
         form = "gaussian" if terms.reference is None else "chi2"
         spectra = ""
-        if isinstance(self._kind, FieldSet):
-            spectra = f" of {len(self._chosen)} spectra between {', '.join(self._kind.names)}"
-        elif self._kind.axis:
-            spectra = f" of {', '.join(self._kind.names[position] for position in self._chosen)}"
+        if isinstance(self._labels, FieldSet):
+            spectra = f" of {len(self._chosen)} spectra between {', '.join(self._labels.names)}"
+        elif len(self._labels.keys) > 1:
+            spectra = f" of {', '.join(str(self._labels.keys[position]) for position in self._chosen)}"
         return (
             f"BandpowerLikelihood({terms.data.shape[-1]} bandpowers{spectra}, {form=}, "
             f"models evaluated at {len(k):,} wavenumbers up to {k[-1]:.5g})"
@@ -209,11 +252,11 @@ class BandpowerLikelihood(Pytree):
         Raises:
             ValueError: If the model is anisotropic, or names a spectrum that the estimator does not have.
         """
-        entries = entries_of(self._kind, spectrum)
+        entries = self._labels.keyed(spectrum, "the model")
         values = values_at(entries, self._k.value, origin=self._origin)
         # A spectrum that is neither used nor given is unknown, and so puts no bound on the others.
         known = tuple(
-            (n, pair) for n, pair in enumerate(self._kind.pairs) if n in self._chosen or entries[n] is not None
+            (n, pair) for n, pair in enumerate(self._labels.key_pairs) if n in self._chosen or entries[n] is not None
         )
         with float64(self, values) as deliver:
             return deliver(_log_likelihood(fresh(self._terms.value), values, known))

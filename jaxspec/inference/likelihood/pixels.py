@@ -1,6 +1,6 @@
 """The likelihood of the pixels themselves, with no bins (Vecchia 1988; Guinness 2019)."""
 
-from typing import Literal, NamedTuple
+from typing import Literal, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -12,11 +12,14 @@ from jaxspec.estimators.observation.instrument import Instrument
 from jaxspec.estimators.observation.noise import Noise
 from jaxspec.estimators.optimal.conditionals import Patterns, batches, conditional_rows, correlations
 from jaxspec.estimators.optimal.neighbours import Neighbours, find_neighbours
-from jaxspec.fields.grid import Grid
-from jaxspec.fields.lattice import Sampled
 from jaxspec.fields.masks import check_mask, is_missing
-from jaxspec.fields.spectrum import Spectra, SpectrumLike, tabulate
+from jaxspec.fields.spectrum import Spectra, SpectrumLike
 from jaxspec.fields.stokes import Stokes, could_be_spectra
+from jaxspec.geometry.flat.grid import Grid
+from jaxspec.geometry.flat.harmonics import all_map_products
+from jaxspec.geometry.flat.lattice import Lattice
+from jaxspec.geometry.modes import Sampled, matched
+from jaxspec.geometry.tables import tabulate
 from jaxspec.intake.sources import decoded
 from jaxspec.runtime.arrays import concrete, whole_number
 from jaxspec.runtime.execution.precision import float64
@@ -153,22 +156,27 @@ class PixelLikelihood(Pytree):
             for name, entry in stokes.as_dict(spectrum, "the model").items()
         }
         with float64(self, tables, needed_by="The pixel likelihood") as deliver:
-            return deliver(_log_likelihood(*terms, [tables.get(name, np.zeros(())) for name in stokes.names]))
+            return deliver(_log_likelihood(*terms, [tables.get(name, np.zeros(())) for name in stokes.keys]))
 
 
 @jax.jit
 def _log_likelihood(
     instrument: Instrument, patterns: Patterns, repeats: Array, rows: tuple[Array, Array, Array], spectra: list[Array]
 ) -> Array:
-    lattice = instrument.lattice
+    lattice = cast(Lattice, instrument.geometry)
     stokes = instrument.stokes
-    power = jnp.stack([Sampled(np.zeros(()), entry).unfolded(lattice).fine for entry in spectra])
+    power = jnp.stack([Sampled(np.zeros(()), entry).on_fine(lattice) for entry in spectra])
     observed = instrument.observed([Sampled(np.zeros(()), entry) for entry in power])
     valid = could_be_spectra(observed.reshape(len(power), -1), stokes.pairs)
     harmless = np.array([a == b for a, b in stokes.pairs], float).reshape(-1, *(1,) * len(lattice.shape))
     signal = [Sampled(np.zeros(()), entry) for entry in jnp.where(valid, power, harmless)]
     # The power at k = 0 goes with the mean, so any value will do. That of the next mode keeps correlations short.
-    planes = jnp.asarray(instrument.planes(signal, 1.0))
+    planes = jnp.stack(
+        matched(
+            *all_map_products(stokes, lattice, instrument.in_pixel_units(instrument.spectra(signal))),
+            ndim=len(lattice.shape),
+        )
+    )
     origin = (slice(None), *(0,) * (len(lattice.shape) - 1))
     xi = correlations(lattice, stokes, planes.at[(*origin, 0)].set(planes[(*origin, 1)]))
     table = jax.lax.map(jax.checkpoint(lambda batch: conditional_rows(xi, batch)), patterns)

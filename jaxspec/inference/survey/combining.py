@@ -2,11 +2,13 @@
 
 import numpy as np
 
+from jaxspec.choices.excess.errors import Errors, growth_of, note_growth
+from jaxspec.choices.excess.evidence import Evidence
+from jaxspec.estimators.core.windows import Response
 from jaxspec.fields.stokes import Stokes
-from jaxspec.inference.excess.errors import Errors, growth_of, note_growth
-from jaxspec.inference.excess.evidence import Evidence
-from jaxspec.inference.result import Result, annotated, with_excess
 from jaxspec.inference.survey.distribution import Arrays
+from jaxspec.results.base import annotated
+from jaxspec.results.result import Result, with_excess
 from jaxspec.runtime.notes import note, option
 from jaxspec.runtime.types import Array
 
@@ -56,11 +58,12 @@ def combined(measured: list[Arrays], common: Arrays, stokes: Stokes, errors: Err
         return np.einsum("pb,pbk->bk", weights, values).reshape(stacks[name].shape[1:])
 
     def as_given(name: str) -> Array | dict[str, Array]:
-        return stokes.as_given(dict(zip(stokes.names, mean(name), strict=True)))
+        return stokes.by_key(list(mean(name)))
 
     of_bins = weights.reshape(len(weights), *shape[:2], -1)[:, 0].mean(-1)
-    response = {name: stacks[name][0] for name in ("k", "fiducial", "gain")}
-    response |= {name: mean(name) for name in ("windows", "noise")}
+    response = Response(
+        **{name: mean(name) if name in ("windows", "noise") else stacks[name][0] for name in Response._fields}
+    )
     result = Result(
         np.sum(of_bins * stacks["mean_k"], 0),
         common["edges"],

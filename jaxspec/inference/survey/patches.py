@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxspec.estimators.core.options import SharedOptions
-from jaxspec.fields.grid import Grid
+from jaxspec.geometry.flat.grid import Grid
 from jaxspec.inference.estimate.inputs import usable_weights
 
 LEAST_COVERAGE = 0.05  # a patch with data in a smaller fraction of its pixels is mostly edge, and is left out

@@ -6,11 +6,11 @@ from collections.abc import Callable, Iterator, Sequence
 import numpy as np
 from jax.sharding import Mesh
 
+from jaxspec.choices.pilot.curves import Pilot, smoothed, trends_of
+from jaxspec.choices.pilot.refinement import Piloting
+from jaxspec.choices.pilot.views import Comparison, View
 from jaxspec.estimators.core.settings import Settings
 from jaxspec.fields.spectrum import Spectra, Spectrum
-from jaxspec.inference.pilot.curves import Pilot, smoothed, trends_of
-from jaxspec.inference.pilot.refinement import Piloting
-from jaxspec.inference.pilot.views import Comparison, View
 from jaxspec.inference.survey.distribution import Arrays, map_jobs
 
 # A patch's window blurs neighbouring rings, so corrections remove chance wiggles of one patch's pilot only slowly.

@@ -14,31 +14,32 @@ import jax
 import numpy as np
 from jax.sharding import Mesh
 
-from jaxspec.estimators.core.build import check_size, make_plan
-from jaxspec.estimators.core.covariance.draws import Draws
+from jaxspec.choices.excess.errors import Errors, Subject, find_excess
+from jaxspec.choices.method import MethodChoice, choose_method
+from jaxspec.choices.pilot.correlations import cross_pilots
+from jaxspec.choices.pilot.levelling import with_fiducial
+from jaxspec.choices.pilot.refinement import Completed, Piloting, refine, warn_if_unsettled
+from jaxspec.choices.pilot.uncertainty import shape_covariance
+from jaxspec.choices.sectors import find_sector_factors
+from jaxspec.estimators.core.checks import check_size
 from jaxspec.estimators.core.options import SharedOptions
 from jaxspec.estimators.core.settings import Settings
-from jaxspec.estimators.methods import method_named
+from jaxspec.estimators.covariance.draws import Draws
+from jaxspec.estimators.planning import make_plan
 from jaxspec.fields.masks import independent_fraction
 from jaxspec.fields.spectrum import Spectra, Spectrum
 from jaxspec.fields.stokes import Stokes
 from jaxspec.filters.prewhiteners import Stencil
 from jaxspec.filters.tapers import Apodized, Boxcar
-from jaxspec.inference.estimate.anisotropy import find_anisotropy, with_anisotropy
-from jaxspec.inference.estimate.correlations import with_correlations
-from jaxspec.inference.estimate.error_bars import bandpowers_of, measure
 from jaxspec.inference.estimate.inputs import free_choices, prepare
-from jaxspec.inference.estimate.method_choice import Choice, MethodChoice, choose_method
-from jaxspec.inference.excess.errors import Errors, Subject, find_excess
-from jaxspec.inference.pilot.levelling import with_fiducial
-from jaxspec.inference.pilot.refinement import Completed, Piloting, refine, warn_if_unsettled
-from jaxspec.inference.pilot.uncertainty import shape_covariance
-from jaxspec.inference.response import log_nodes, response_of_plan
-from jaxspec.inference.result import Result, annotated, as_rows, by_name
+from jaxspec.inference.estimate.measuring import bandpowers_of, measure
 from jaxspec.inference.survey.combining import combined
 from jaxspec.inference.survey.distribution import Arrays, map_jobs
 from jaxspec.inference.survey.patches import LEAST_COVERAGE, Patch, Tile
 from jaxspec.inference.survey.pooled_pilot import PooledView
+from jaxspec.results.base import annotated
+from jaxspec.results.response import log_nodes, response_with_fiducial
+from jaxspec.results.result import Result
 from jaxspec.runtime.execution.precision import float64
 from jaxspec.runtime.notes import note
 from jaxspec.runtime.progress import track
@@ -54,15 +55,13 @@ class Store(Protocol):
         """What was kept under this name, or else the result of `compute`, which is then kept."""
 
 
-def _mean_anisotropy(
-    chosen: Settings, autos: dict[str, Spectrum], patches: Iterable[tuple[np.ndarray, Settings]]
-) -> np.ndarray:
-    """The mean of `find_anisotropy` over patches, each measured as the `chosen` settings say."""
+def _mean_sector_factors(chosen: Settings, patches: Iterable[tuple[np.ndarray, Settings]]) -> np.ndarray:
+    """The mean of `find_sector_factors` over patches, each measured as the `chosen` settings say."""
     factors = []
     for maps, own in patches:
         design = {name: getattr(chosen, name) for name in ("method", "tapers", "prewhitener", "fiducial")}
         plan = make_plan(own.replace(**design))
-        factors.append(find_anisotropy(plan, autos, as_rows(bandpowers_of(plan, maps)[0])))
+        factors.append(find_sector_factors(plan, bandpowers_of(plan, [maps])[0], [len(maps)]))
     return np.mean(factors, 0)
 
 
@@ -138,14 +137,18 @@ class Survey:
             "nodes": log_nodes(settings.grid),
         }
         common |= {"method": settings.method, "reason": reason}
-        common["shape_covariance"] = shape_covariance(plan, pilots)
+        common["shape_covariance"] = shape_covariance(plan, [pilots], plan.bin_means(plan.fiducial_sky()))
         if pilots:
-            autos = settings.stokes.by_name([pilot.spectrum for pilot in pilots])
+            stokes = settings.stokes
+            sky = stokes.by_name([pilot.spectrum for pilot in pilots])
             warn_if_unsettled(pilots)
-            power = as_rows(bandpowers_of(plan, maps)[0])
             if settings.sectors > 1:
-                common["anisotropy"] = _mean_anisotropy(settings, autos, map(load, sampled))
-            sky = with_correlations(plan, autos, power)
+                common["anisotropy"] = _mean_sector_factors(settings, map(load, sampled))
+            crosses = cross_pilots([plan], [maps], [(a, b) for a, b in stokes.pairs if a != b])
+            for (a, b), cross in crosses.items():  # each keeps its correlation, between pilots that are not levelled
+                names = [2 * stokes.letters[label] for label in (a, b)]
+                factors = [sky[name](cross.k) / np.asarray((settings.fiducial or sky)[name](cross.k)) for name in names]
+                sky[stokes.keys[stokes.positions[a, b]]] = Spectrum(cross.k, cross.power * np.sqrt(np.prod(factors, 0)))
             common |= {f"fiducial_{name}": [entry.k, entry.power] for name, entry in sky.items()}
         if "prewhitener" in free and isinstance(stencil := settings.prewhitener, Stencil):
             common |= {"stencil": stencil.weights, "support": stencil.support or 0}
@@ -165,39 +168,34 @@ class Survey:
         try:
             maps, settings = self._prepared(self._patch(number), common["edges"], options)
             piloting = Piloting(settings, maps, None)
-            settings = piloting.with_noise(thorough=not method_named(method).uses_tapers)
+            settings = piloting.with_noise(thorough=method == "optimal")
             if smooth:  # or else the user gave the fiducial
                 settings = with_fiducial(settings, smooth, piloting.peaks)
             plan = make_plan(settings.replace(method=method))
         except ValueError as error:  # a sliver of data may not resolve the bins
             return {"refused": np.array(str(error))}
-        sky = None
-        if "anisotropy" in common and settings.fiducial is not None:
-            sky = with_anisotropy(plan, settings.fiducial, common["anisotropy"])
         draws = Draws(jax.random.fold_in(self.draws.key, number), precision)
-        measured = measure(Choice(plan, [], ""), maps, draws, sky)
-        result = measured.result
-        subject = Subject.of(plan, maps, measured.sky, result)
-        subject = subject.with_anisotropy(plan) if smooth else subject
+        _, sky, power, noise, covariance = measure(plan, [maps], draws, common.get("anisotropy"))
+        subject = Subject.of(plan, [maps], sky, power, covariance)
+        subject = subject.with_anisotropy() if smooth else subject
         arrays: dict[str, ArrayLike] = {
-            "mean_k": result.k,
-            "covariance": result.covariance * subject.growth(plan.stokes.pairs),
-            "variance": np.diagonal(result.covariance),
+            "mean_k": plan.k,
+            "power": plan.by_sector(power),
+            "covariance": covariance * subject.growth(),
+            "variance": covariance.diagonal(),
             "area": independent_fraction(settings.mask),
             "has_peaks": bool(smooth) and any(piloting.peaks),
         }
-        for name, values in (("power", result.power), ("split_noise", result.noise)):
-            if values is not None:
-                arrays[name] = np.array(list(by_name(values).values()))
+        if len(maps) > 1:
+            arrays["split_noise"] = plan.by_sector(noise)
+        response = response_with_fiducial(plan, common["nodes"], [len(maps)])
         if self.errors != "gaussian":
             # A patch's errors follow its own power, although its weight does not.
-            totals = np.abs(as_rows(result.power) + np.asarray(plan.noise_bias) / len(maps))[plan.stokes.autos]
-            subject = subject._replace(totals=totals * (subject.totals > 0))
-            evidence, source = find_excess(subject, plan, plan.stokes.pairs, result.covariance)
+            totals = np.abs(power + response.noise)[plan.labels.autos]
+            finding = find_excess(subject._replace(totals=totals * (subject.totals > 0)), covariance)
             corner = [part.start for part in self.parts[number].box]
-            arrays |= evidence._asdict()
-            arrays["advice"] = np.array(source.advice(corner=corner) if source else "")
-        response = response_of_plan(plan, common["nodes"], len(maps))
+            arrays |= finding.evidence[0]._asdict()
+            arrays["advice"] = np.array(finding.source.advice(corner=corner) if finding.source else "")
         return {name: np.asarray(values) for name, values in (arrays | response._asdict()).items()}
 
     def run(self, store: Store, mesh: Mesh | None) -> Result:

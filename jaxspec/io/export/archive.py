@@ -1,10 +1,11 @@
 """Saving estimators and results: a zip of NumPy arrays with a JSON description, and no pickle.
 
-Only settings and measured values are stored. Loading plans the estimator again, so the format does not
-depend on how plans are held.
+An estimator is stored as its recipe, so the format does not depend on how plans are held. A result holds its windows
+too, and its estimator is planned again only when it is used.
 """
 
 import dataclasses
+import functools
 import json
 import zipfile
 from typing import Any
@@ -12,25 +13,32 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxspec.estimators.core.build import make_plan
+from jaxspec.estimators.core.recipe import Recipe
 from jaxspec.estimators.core.settings import Settings
-from jaxspec.estimators.estimator import Estimator, plan_of
-from jaxspec.estimators.joint.plan import make_joint_plan
-from jaxspec.estimators.polarized import estimator_for
+from jaxspec.estimators.core.windows import Response
+from jaxspec.estimators.estimator import Estimator
+from jaxspec.estimators.planned import Planned, plan_of, with_plan
+from jaxspec.estimators.planning import plan_in_float64
+from jaxspec.estimators.polarized import PolarizedEstimator
 from jaxspec.fields.field_sets import ByPair, FieldSet
-from jaxspec.fields.grid import Grid
-from jaxspec.fields.spectrum import Spectrum, Tabulated
+from jaxspec.fields.spectrum import Spectrum
+from jaxspec.fields.stokes import Stokes, TwoFields
 from jaxspec.filters.beams import GaussianBeam
 from jaxspec.filters.prewhiteners import DiscDifference, Stencil
 from jaxspec.filters.tapers import Apodized, Boxcar, Slepian
-from jaxspec.inference.joint.estimator import JointEstimator, joint_estimator_for, joint_plan_of
-from jaxspec.inference.joint.result import JointResult
-from jaxspec.inference.result import Result, Tuning
+from jaxspec.geometry.flat.grid import Grid
+from jaxspec.geometry.tables import Tabulated
+from jaxspec.inference.joint.estimator import JointEstimator, free_of, joint_estimator_for
+from jaxspec.io.export.migrations import Stored, migrated_node, old_estimator, old_result
 from jaxspec.io.files import PathLike, check_input, reading, writing
-from jaxspec.runtime.execution.precision import float64, is_traced
+from jaxspec.results.base import BaseResult, record_of
+from jaxspec.results.joint import JointResult
+from jaxspec.results.result import Result
+from jaxspec.results.tuning import Tuning
+from jaxspec.runtime.execution.precision import is_traced
 from jaxspec.runtime.limits import check_memory
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 # Each is stored as its fields, which are also its constructor's arguments. Renaming either changes the format.
 _CLASSES = (
     Grid,
@@ -42,7 +50,11 @@ _CLASSES = (
     Slepian,
     DiscDifference,
     Stencil,
+    Stokes,
+    TwoFields,
+    FieldSet,
     Settings,
+    Recipe,
     Result,
     Tuning,
     JointResult,
@@ -56,16 +68,18 @@ def _encode(value: Any, arrays: dict[str, np.ndarray]) -> Any:
     if isinstance(value, np.ndarray | np.generic | jax.Array):
         arrays[name := f"array{len(arrays)}"] = np.asarray(value)
         return {"type": "array", "name": name}
-    if isinstance(value, tuple | list):
+    if isinstance(value, tuple | list) and not isinstance(value, Response):
         return [_encode(entry, arrays) for entry in value]
     kind = type(value).__name__
     fields: dict[str, object]
-    if isinstance(value, Estimator):
-        kind = "Estimator"
-        fields = {"settings": plan_of(value).settings}
-    elif isinstance(value, JointEstimator):
-        plan = joint_plan_of(value)
-        fields = {"names": plan.fields.names, "settings": [own.settings for own in plan.plans], "between": plan.between}
+    if isinstance(value, Planned):
+        free = [sorted(own) for own in free_of(value)] if isinstance(value, JointEstimator) else None
+        kind = "Planned"
+        fields = {"recipe": plan_of(value).recipe, "free": free}
+    elif isinstance(value, Recipe):
+        fields = {"labels": value.labels, "settings": value.settings, "between": list(value.between.items())}
+    elif isinstance(value, Response):
+        fields = value._asdict()
     elif isinstance(value, ByPair):
         fields = {"items": list(value.items())}
     elif isinstance(value, Settings):
@@ -74,41 +88,45 @@ def _encode(value: Any, arrays: dict[str, np.ndarray]) -> Any:
         fields = value
     elif type(value) in _CLASSES:
         fields = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
+        if isinstance(value, BaseResult) and value.estimator is not None:
+            fields["_response"] = record_of(value).response_to_the_maps
     else:
         raise TypeError(f"a {type(value).__name__} cannot be saved; only jaxspec's own tapers and prewhiteners can.")
     return {"type": kind, "fields": {name: _encode(entry, arrays) for name, entry in fields.items()}}
 
 
-def _migrated_settings(estimator: dict[str, Any]) -> dict[str, Any]:
-    """The stored settings of an estimator, as the present version has them. Absent fields take their defaults."""
-    fields = dict(estimator["settings"]["fields"])
-    if "components" in estimator:  # version 1 kept them beside the settings
-        fields["components"] = estimator["components"]
-    if fields.get("method") == "auto":  # version 2 stored this where `estimate` had chosen the optimal method
-        fields |= {"method": "optimal", "method_is_automatic": True}
-    return {"type": "Settings", "fields": fields}
+def _estimator(stored: Stored, *, is_lazy: bool) -> Planned:
+    recipe = stored.recipe
+    plan = functools.partial(plan_in_float64, recipe) if is_lazy else plan_in_float64(recipe)
+    if isinstance(recipe.labels, FieldSet):
+        return joint_estimator_for(plan, stored.free)
+    return with_plan(PolarizedEstimator if recipe.settings[0].stokes.axis else Estimator, plan)
 
 
 def _decode(node: Any, arrays: dict[str, np.ndarray], version: int) -> Any:
+    """An estimator comes as a `Stored` one, unless it is inside a result or a tuning."""
     if isinstance(node, list):
         return tuple(_decode(entry, arrays, version) for entry in node)
     if not isinstance(node, dict):
         return node
-    if node["type"] == "array":
+    if (kind := node["type"]) == "array":
         return arrays[node["name"]]
-    if node["type"] == "Estimator":
-        settings = _decode(_migrated_settings(node["fields"]), arrays, version)
-        if version < 4 and not settings.kind.uses_tapers:  # the optimal method then used only the zeros of a mask
-            masks = dict(zip(("mask", "second_mask"), (mask > 0 for mask in settings.masks), strict=False))
-            settings = settings.replace(**masks)
-        return estimator_for(make_plan(settings))
-    fields = {name: _decode(entry, arrays, version) for name, entry in node["fields"].items()}
-    if node["type"] == "ByPair":
+    fields = {name: _decode(entry, arrays, version) for name, entry in migrated_node(node).items()}
+    if kind in ("Estimator", "JointEstimator"):
+        return old_estimator(fields, version)
+    if kind == "Planned":
+        return Stored(**fields)
+    if kind == "Recipe":
+        fields["between"] = dict(fields["between"])
+    if kind in ("Result", "JointResult") and version < 5:
+        fields = old_result(kind, fields)
+    if fields.get("estimator") is not None:
+        fields["estimator"] = _estimator(fields["estimator"], is_lazy=kind != "Tuning")
+    if kind == "ByPair":
         return ByPair(fields["items"])
-    if node["type"] == "JointEstimator":
-        field_set = FieldSet(fields["names"], tuple(own.components for own in fields["settings"]))
-        return joint_estimator_for(make_joint_plan(field_set, fields["settings"], fields["between"]))
-    return fields if node["type"] == "dict" else _BY_NAME[node["type"]](**fields)
+    if kind == "dict" or (kind == "Settings" and version < 5):
+        return fields
+    return Response(**fields) if kind == "Response" else _BY_NAME[kind](**fields)
 
 
 def save(
@@ -134,7 +152,9 @@ def save(
 
 
 def load(path: PathLike) -> Any:
-    """Load what `save` wrote, in this release or an earlier one. Any estimator in it is planned again.
+    """Load what `save` wrote, in this release or an earlier one.
+
+    A result opens without any planning. Its estimator is planned again when it is first used.
 
     Args:
         path: The file.
@@ -161,8 +181,6 @@ def load(path: PathLike) -> Any:
         raise ValueError(
             f"{path} has format version {version}, newer than this release's {FORMAT_VERSION}; upgrade jaxspec."
         )
-    with reading(path), float64() as deliver:
+    with reading(path):
         content = _decode(description["content"], arrays, version)
-        if isinstance(content, Tuning):
-            return dataclasses.replace(content, estimator=deliver(content.estimator))
-        return dataclasses.replace(deliver(content)) if isinstance(content, Result) else deliver(content)
+        return _estimator(content, is_lazy=False) if isinstance(content, Stored) else content

@@ -8,17 +8,18 @@ from pathlib import Path
 
 import numpy as np
 
-from jaxspec.inference.result import Result
 from jaxspec.io.candl import MIXING_FILE
 from jaxspec.io.export.multipoles import in_multipoles
 from jaxspec.io.files import PathLike, naming
+from jaxspec.results.base import record_of
+from jaxspec.results.result import Result
 from jaxspec.runtime.notes import option
 
 _INDEX = "data_set.yaml"
 
 
 def _write_files(result: Result, folder: Path, name: str, lmax: int | None) -> None:
-    content = in_multipoles(result, lmax, "candl")
+    content = in_multipoles(record_of(result), lmax, "candl")
     channels = "1x2" if result.autos else "1x1"
     np.savetxt(folder / "bandpowers.txt", content.power.ravel())
     np.save(folder / "covariance.npy", content.covariance)

@@ -6,9 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxspec.fields.spectrum import cmb_spectrum
-from jaxspec.inference.response import response_of
-from jaxspec.inference.result import Result, by_name
 from jaxspec.intake.units import kelvin_per
+from jaxspec.results.record import Bandpowers, measured_grid
 from jaxspec.runtime.notes import note, option
 
 _MICROKELVIN = 1e-6
@@ -40,50 +39,53 @@ def check_is_cmb(top: float, spacing_unit: str, is_on_earth: bool, units: Sequen
             raise ValueError(f"CMB likelihoods need a temperature, but the map is in {unit}; convert it to uK first.")
 
 
-def highest_wavenumber(result: Result, what: str) -> float:
+def highest_wavenumber(record: Bandpowers, what: str) -> float:
     """The highest that a result responds to, if it is one that `what` can hold."""
-    check_is_map(len(result.settings.get("shape", ())), what)
-    if np.ndim(next(iter(by_name(result.power).values()))) > 1:
+    check_is_map(record.ndim, what)
+    if record.power.shape[1] > len(record.k):
         raise ValueError(f"{what} holds isotropic spectra, without sectors; write this result as .ecsv or .fits.")
-    return float(np.ceil(response_of(result).k[-1] if result.estimator is None else result.estimator.grid.k.max()) + 1)
+    grid = measured_grid(record.settings)
+    return float(record.response_to_the_maps.k[-1] if grid is None else grid.k.max())
 
 
-def _to_microkelvin(result: Result) -> float:
-    if not (unit := result.unit):
-        name, power = next(iter(by_name(result.power).items()))
-        cmb = cmb_spectrum(name or "TT")(np.asarray(result.k))
-        if np.max(np.abs(power) / cmb) < _FAINTEST_CMB:
+def _to_microkelvin(record: Bandpowers, number: int) -> float:
+    """For one of the maps."""
+    if not (unit := record.units[number]):
+        label = record.labels.span(number).start
+        if (
+            np.max(np.abs(record.autos[label]) / cmb_spectrum(2 * record.labels.letters[label])(record.k))
+            < _FAINTEST_CMB
+        ):
             remedy = option("js.Map(pixels, grid, 'K', 'rad')", "--unit K")
             raise ValueError(f"the map does not give its unit, and is too faint to be in uK; name it, as in {remedy}.")
         note("the map does not give its unit, and is taken to be in uK.")
     return (kelvin_per(unit) or _MICROKELVIN) / _MICROKELVIN
 
 
-def in_multipoles(result: Result, lmax: int | None, what: str) -> Multipoles:
+def in_multipoles(record: Bandpowers, lmax: int | None, what: str) -> Multipoles:
     """Above `lmax`, the spectrum is taken to go on from its last value with the shape of the fiducial."""
-    top = highest_wavenumber(result, what)
-    maps = result.autos or [result]
-    check_is_cmb(top, result.spacing_unit, "geographic" in result.settings, [own.unit for own in maps], what)
-    if lmax is not None and lmax < result.edges[-1]:
-        raise ValueError(f"lmax = {lmax} lies below the last bin edge, {result.edges[-1]:g}; raise it.")
-    response = response_of(result, np.arange(2.0, top))
+    top = np.ceil(highest_wavenumber(record, what)) + 1
+    check_is_cmb(top, record.spacing_unit, "geographic" in record.settings, record.units, what)
+    if lmax is not None and lmax < record.edges[-1]:
+        raise ValueError(f"lmax = {lmax} lies below the last bin edge, {record.edges[-1]:g}; raise it.")
+    response = record.response(np.arange(2.0, top))
     last = len(response.k) - 1 if lmax is None else min(lmax - 2, len(response.k) - 1)
     known = np.isfinite(response.fiducial[:, last, None]) & (response.fiducial[:, last, None] != 0)
     tail = np.where(known, response.fiducial[:, last:], 1) / np.where(known, response.fiducial[:, last, None], 1)
-    windows = response.windows[..., : last + 1].copy()
+    whole = np.asarray(response.dense())
+    windows = whole[..., : last + 1].copy()
+    windows[..., last] = np.sum(whole[..., last:] * tail, -1)
     ell = response.k[: last + 1]
-    windows[..., last] = np.sum(response.windows[..., last:] * tail, -1)
 
-    scale = np.prod([_to_microkelvin(own) for own in maps]) ** (2 / len(maps))
-    spectra = by_name(result.power)
-    centres = np.asarray(result.k)
-    factor = centres * (centres + 1) / (2 * np.pi)
-    each = np.tile(scale * factor, len(spectra))
+    maps = len(record.units)
+    scale = np.prod([_to_microkelvin(record, number) for number in range(maps)]) ** (2 / maps)
+    factor = record.k * (record.k + 1) / (2 * np.pi)
+    each = np.tile(scale * factor, len(record.power))
     return Multipoles(
-        names=[name or "TT" for name in spectra],
-        centres=centres,
-        power=np.array(list(spectra.values())) * scale * factor,
-        covariance=np.asarray(result.covariance) * np.outer(each, each),
+        names=list(map(str, record.labels.keys)),
+        centres=record.k,
+        power=record.power * scale * factor,
+        covariance=record.covariance * np.outer(each, each),
         ell=ell.astype(int),
         windows=windows * factor[:, None, None] / (ell * (ell + 1) / (2 * np.pi)),
         fiducial=scale * np.nan_to_num(response.fiducial[:, : last + 1], posinf=0) * ell * (ell + 1) / (2 * np.pi),

@@ -11,12 +11,13 @@ from typing import Any
 import numpy as np
 
 from jaxspec import __version__
-from jaxspec.inference.joint.result import JointResult, column_name, one_spectrum
-from jaxspec.inference.result import Result, column_units
 from jaxspec.intake.units import parse_unit, power_unit
 from jaxspec.io.export.names import for_fits, for_spreadsheets, printable
-from jaxspec.io.export.sacc import write_joint_sacc, write_sacc
+from jaxspec.io.export.sacc import write_sacc
 from jaxspec.io.files import PathLike, writing
+from jaxspec.results.base import column_units, record_of
+from jaxspec.results.joint import JointResult
+from jaxspec.results.result import Result
 from jaxspec.runtime.notes import option
 from jaxspec.runtime.types import Array
 
@@ -91,12 +92,8 @@ def _stacked(matrices: Sequence[Array]) -> Array:
 
 def _write_joint(result: JointResult, path: PathLike, overwrite: bool) -> None:
     if table_format(path) == "sacc":
-        return write_joint_sacc(result, path, overwrite)
-    units: dict[str, str] = {}
-    for pair in result.power:
-        own = column_units(one_spectrum(result, pair), power_unit)
-        units |= {name: own[name] for name in ("k", "low", "high")}
-        units |= dict.fromkeys([column_name(pair), f"{column_name(pair)}_error"], own["power"])
+        return write_sacc(record_of(result), path, overwrite, None, None)
+    units = column_units(result, power_unit)
     matrices = {"covariance": result.covariance}
     if not np.array_equal(result.gaussian_covariance, result.covariance):
         matrices["gaussian_covariance"] = result.gaussian_covariance
@@ -142,7 +139,7 @@ def write_table(
             raise ValueError(
                 f"SACC holds one result; {option('pass one', 'choose one --plane')}, or write .ecsv or .fits."
             )
-        return write_sacc(first, path, overwrite, tracer, frequency)
+        return write_sacc(record_of(first), path, overwrite, tracer, frequency)
     parts = [entry.columns() for entry in results]
     settings = {**first.settings, "map_unit": printable(first.unit)}
     columns = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}

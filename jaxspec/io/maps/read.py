@@ -5,12 +5,12 @@ from typing import cast
 
 import numpy as np
 
-from jaxspec.fields.grid import Grid
-from jaxspec.fields.maps import Map
+from jaxspec.geometry.flat.grid import Grid
 from jaxspec.intake.headers import stokes_axes
 from jaxspec.intake.labelled import Coordinate, check_same_sky
 from jaxspec.intake.lazy import LazyArray, Sliceable
 from jaxspec.intake.located import locate
+from jaxspec.intake.maps import Map
 from jaxspec.intake.units import parse_lengths
 from jaxspec.intake.wcs import Box, warn_of_strain, whole
 from jaxspec.io.files import PathLike

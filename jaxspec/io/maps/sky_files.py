@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxspec.fields.grid import Grid
+from jaxspec.geometry.flat.grid import Grid
 from jaxspec.intake.conventions import Frame, choose_convention
 from jaxspec.intake.fill import Fill, filled_pixels
 from jaxspec.intake.labelled import Labelled, StatedGrid

@@ -10,16 +10,15 @@ import jax
 import numpy as np
 from jax.sharding import Mesh
 
-from jaxspec.estimators.core.covariance.draws import Draws
+from jaxspec.choices.excess.errors import Errors, check_errors
+from jaxspec.choices.method import MethodChoice
 from jaxspec.estimators.core.options import SharedOptions
-from jaxspec.fields.grid import Grid
+from jaxspec.estimators.covariance.draws import Draws
 from jaxspec.fields.spectrum import Spectra
 from jaxspec.fields.stokes import Stokes
+from jaxspec.geometry.flat.grid import Grid
 from jaxspec.inference.estimate.call import with_units
 from jaxspec.inference.estimate.inputs import turned_options
-from jaxspec.inference.estimate.method_choice import MethodChoice
-from jaxspec.inference.excess.errors import Errors, check_errors
-from jaxspec.inference.result import Result, annotated, with_beams
 from jaxspec.inference.survey.patches import Patch
 from jaxspec.intake.conventions import Convention
 from jaxspec.intake.fill import Fill
@@ -31,6 +30,8 @@ from jaxspec.io.maps.sky_files import Pixels, SkyFiles
 from jaxspec.io.maps.stokes_planes import Opener
 from jaxspec.io.surveys.checkpoints import Checkpoints, digest
 from jaxspec.io.surveys.loading import Loader, MaskReader, SkyArray, cut_out
+from jaxspec.results.base import annotated
+from jaxspec.results.result import Result, with_beams
 from jaxspec.runtime.arrays import parameter, whole_number
 from jaxspec.runtime.pytree import brief
 from jaxspec.runtime.randomness import key_or_default

@@ -13,15 +13,15 @@ import jax
 import numpy as np
 
 from jaxspec import __version__
-from jaxspec.fields.grid import Grid
-from jaxspec.fields.spectrum import where_defined
+from jaxspec.geometry.flat.grid import Grid
+from jaxspec.geometry.tables import where_defined
 from jaxspec.inference.survey.distribution import Arrays
 from jaxspec.io.files import check_input, reading, writing
 from jaxspec.runtime.arrays import as_float, unit_of
 from jaxspec.runtime.notes import note
 from jaxspec.runtime.types import ArrayLike
 
-_LAYOUT = 3  # of what a survey keeps; parts of another layout are computed again
+_LAYOUT = 4  # of what a survey keeps; parts of another layout are computed again
 _SAMPLES_PER_MODE = 8
 _BLOCK = 2**18  # values that are read at once
 

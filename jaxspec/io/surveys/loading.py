@@ -8,14 +8,13 @@ from typing import TypeAlias
 import numpy as np
 from jax.sharding import Mesh
 
-from jaxspec.estimators.core.covariance.draws import Draws
-from jaxspec.fields.grid import Grid
+from jaxspec.choices.excess.errors import Errors
+from jaxspec.choices.method import MethodChoice
+from jaxspec.estimators.covariance.draws import Draws
 from jaxspec.fields.masks import check_mask
 from jaxspec.fields.spectrum import Spectra
+from jaxspec.geometry.flat.grid import Grid
 from jaxspec.inference.estimate.inputs import grid_for, usable_weights
-from jaxspec.inference.estimate.method_choice import MethodChoice
-from jaxspec.inference.excess.errors import Errors
-from jaxspec.inference.result import Result
 from jaxspec.inference.survey.patches import LEAST_COVERAGE, Patch, Tile, tiles
 from jaxspec.inference.survey.run import Store, Survey
 from jaxspec.intake.conventions import Frame, choose_convention, has_convention
@@ -23,6 +22,7 @@ from jaxspec.intake.fill import Fill
 from jaxspec.intake.located import Located
 from jaxspec.intake.wcs import Box, whole
 from jaxspec.io.maps.sky_files import Pixels, SkyFiles
+from jaxspec.results.result import Result
 from jaxspec.runtime.arrays import concrete
 from jaxspec.runtime.types import ArrayLike
 

@@ -4,8 +4,7 @@ import re
 
 import numpy as np
 
-from jaxspec.fields.grid import is_sorted
-from jaxspec.fields.spectrum import Spectrum
+from jaxspec.fields.spectrum import Spectrum, is_sorted
 from jaxspec.io.files import PathLike
 from jaxspec.io.formats.columns import read_columns
 from jaxspec.io.formats.text import Table

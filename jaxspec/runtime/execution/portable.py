@@ -8,7 +8,7 @@ With traced input the same code is jitted, and can be differentiated.
 import functools
 from collections.abc import Callable
 from types import ModuleType
-from typing import ParamSpec, TypeVar
+from typing import Any, ParamSpec, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -17,7 +17,7 @@ import scipy.fft
 
 from jaxspec.runtime.arrays import namespace
 from jaxspec.runtime.execution.precision import is_traced
-from jaxspec.runtime.execution.threads import cores_for_ffts
+from jaxspec.runtime.execution.threads import cores_for_ffts, in_threads
 from jaxspec.runtime.pytree import Tree
 from jaxspec.runtime.types import Array
 
@@ -69,3 +69,10 @@ def total_of(function: Callable[[Array | int], Array], count: int, like: Array) 
 
     numbers = jnp.arange(count)
     return jax.lax.scan(add, jnp.zeros_like(jax.eval_shape(function, numbers[0])), numbers)[0]
+
+
+def stack_of(function: Callable[[Any], Array], count: int, like: Array, pixels: int = 0) -> Array:
+    """As `total_of`, but stacked. On the host, work on enough `pixels` is shared among threads."""
+    if namespace(like) is np:
+        return np.stack(in_threads(function, range(count), pixels))
+    return jax.lax.map(jax.checkpoint(function), jnp.arange(count))

@@ -16,7 +16,6 @@ from jaxspec.runtime.progress import track
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
-Other = TypeVar("Other")
 
 SMALLEST_THREADED = 2**16  # pixels; on a smaller map, threads cost more than they save
 MOST_THREADS = 4  # each holds several planes of the doubled grid, so more would cost too much memory
@@ -52,22 +51,12 @@ class _SerialBlas:
 _serial_blas = functools.cache(_SerialBlas)
 
 
-@functools.cache
-def _keep_freed_memory() -> None:
-    """Planning makes and drops many planes, and glibc would give each back to the system, at the cost of page faults.
-
-    It keeps up to twice the largest block that it has seen freed, if that is under 32 MiB. This block is never touched.
-    """
-    np.empty(31 * 2**20, np.uint8)
-
-
 @contextlib.contextmanager
 def cores_for_ffts() -> Iterator[None]:
     """Give SciPy's FFTs all the cores, and BLAS one.
 
     Our matrices are small. After each product, the threads of NumPy's and SciPy's BLAS would spin on the other cores.
     """
-    _keep_freed_memory()
     with _serial_blas(), scipy.fft.set_workers(cores()):
         yield
 
@@ -112,22 +101,3 @@ def in_threads(
         return collected(map(function, items))
     with _own_pool() as pool:
         return collected(pool.map(quietly, items))
-
-
-def together(first: Callable[[], Result], second: Callable[[], Other], pixels: int) -> tuple[Result, Other]:
-    """Both results, at once if the map is large enough. The `first` gets its own thread, so it must not use JAX.
-
-    Give 0 for `pixels` where it might.
-    """
-    if pixels < SMALLEST_THREADED:
-        return first(), second()
-
-    def apart() -> Result:
-        # Whichever of the two ends last can then use all the cores.
-        with np.errstate(all="ignore"), scipy.fft.set_workers(cores()):
-            return first()
-
-    with _own_pool() as pool:
-        pending = pool.submit(apart)
-        other = second()
-        return pending.result(), other

@@ -90,7 +90,9 @@ def test_namaster_under_two_masks():
     masks = np.hypot(y - x / 2 - 5, x - 30) > 5, (np.hypot(y - 25, x + y - 40) > 4) * np.sin(np.pi * (x + 1) / 64)
     maps = np.sin(0.7 * y * x + np.arange(3)[:, None, None] * y) + np.cos(0.3 * x - 0.2 * y)
     fields = {"a": js.Field(mask=masks[0]), "p": js.Field(mask=masks[1], components="QU")}
-    estimator = js.JointEstimator(grid, edges, fields, periodic=True, remove_mean=False, guard_bins=False)
+    estimator = js.JointEstimator(
+        grid, edges, fields, periodic=True, remove_mean=False, guard_bins=False, parity_mixing=False
+    )
     expected = np.loadtxt(Path(__file__).with_name("namaster.txt"))
     np.testing.assert_allclose(row(estimator({"a": maps[0], "p": maps[1:]})), expected.ravel(), rtol=1e-8)
 
@@ -229,8 +231,8 @@ def test_bad_input_is_named(estimator):
         ),
         (lambda: js.JointEstimator(GRID, EDGES, {f"f{n}": js.Field() for n in range(17)}), "limit of 16"),
         (lambda: js.JointEstimator(GRID, EDGES, plain, fiducial={("a", "d"): red}), "not a pair of the labels"),
-        (lambda: js.JointEstimator(GRID, EDGES, plain, tapers=js.Slepian()), "one window"),
-        (lambda: js.JointEstimator(GRID, EDGES, plain, method="optimal"), "by the pseudo method"),
+        (lambda: js.JointEstimator(GRID, EDGES, plain, tapers={"a": js.Slepian(1.5)}), "same number of tapers"),
+        (lambda: js.JointEstimator(GRID, EDGES, plain, method="optimal"), "field 'a', method=.optimal. weights"),
         (lambda: js.JointEstimator(GRID, EDGES, plain).covariance(triangle), "not all together"),
         (lambda: js.simulate(jax.random.key(0), GRID, triangle), "not all together"),
         (lambda: estimator.covariance({**SPECTRA, ("a", "b"): times(3)}), "exceeds the geometric mean"),

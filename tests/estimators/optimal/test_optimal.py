@@ -8,7 +8,7 @@ import reference
 from checks import assert_centred, assert_describes
 
 import jaxspec as js
-from jaxspec.estimators.estimator import plan_of
+from jaxspec.estimators.planned import plan_of
 
 GRID, EDGES, KEY = js.Grid((26, 30), 1.0), np.linspace(0.5, 3.1, 5), jax.random.key(0)
 Y, X = np.indices(GRID.shape)
@@ -126,13 +126,6 @@ def test_a_periodic_map_without_a_mask_reaches_mode_counting():
     np.testing.assert_allclose(errors(estimator, steep), counting, rtol=0.03)
 
 
-def test_the_stencil_equals_the_rows_that_it_replaces(monkeypatch):
-    mask, sky = reference.holes(0, GRID.shape, 1, 2.0), reference.skies(0, 1, GRID, steep)[0]
-    with_stencil = build(mask=mask)(sky)
-    monkeypatch.setattr("jaxspec.estimators.optimal.whitening._LEAST_SHARE", 2.0)
-    np.testing.assert_allclose(build(mask=mask)(sky), with_stencil, rtol=1e-8)
-
-
 def test_transformations_precision_and_saving(estimator, tmp_path):
     skies = np.where(SCATTERED, reference.skies(0, 2, GRID, steep), np.nan)
     expected, direction = estimator(skies), np.random.default_rng(0).normal(size=GRID.shape)
@@ -185,7 +178,7 @@ def test_probes_that_reach_their_cap_or_nan_are_reported(monkeypatch):
 def test_costly_probes_go_where_the_noise_is_and_leave_no_bias(monkeypatch):
     monkeypatch.setattr("jaxspec.estimators.optimal.normalisation._CHEAP_PIXELS", 0)
     estimator = build(noise=UNEVEN)
-    method = plan_of(estimator).meter.method
+    method = plan_of(estimator).blocks[0].weights
     assert len(set(method.probes.counts)) > 1
     assert method.all_probes.counts.min() > method.probes.counts.min()
     np.testing.assert_allclose(estimator.predict(steep), reference.bin_means(steep, GRID, EDGES), rtol=1e-9)

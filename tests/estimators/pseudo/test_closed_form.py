@@ -6,9 +6,6 @@ import pytest
 import reference
 
 import jaxspec as js
-from jaxspec.estimators.core.covariance.draws import Draws
-from jaxspec.estimators.core.covariance.low_bins import with_low_bins_drawn
-from jaxspec.estimators.estimator import plan_of
 
 KEY = jax.random.key(0)
 GRID, EDGES = js.Grid((72, 81), 1.0), [0.6, 1.2, 2.0, 3.0]
@@ -92,11 +89,12 @@ def test_a_coarse_copy_corrects_the_lowest_bins():
     def spectrum(k):
         return 1 + (1e-8 + k**2) ** -1 * 1e-4
 
-    plan = plan_of(js.Estimator(grid, edges, mask=np.arange(2**14) % 6000 > 900, tapers=js.Boxcar(), fiducial=spectrum))
-    sky = plan.sky(spectrum)
-    formula = plan.closed_form(sky)
-    corrected = with_low_bins_drawn(formula, plan.meter, plan.instrument, sky, Draws(KEY, 0.02))
-    changed = corrected.holds & ~formula.holds
-    assert changed.any()
-    drawn = errors_of(plan.drawn_covariance(spectrum, Draws(KEY, 0.01, 600)))
-    np.testing.assert_allclose(errors_of(corrected.covariance)[changed], drawn[changed], rtol=0.05)
+    options = {"tapers": js.Boxcar(), "prewhitener": None, "fiducial": spectrum, "errors": "gaussian"}
+    result = js.estimate(
+        reference.skies(0, 1, grid, spectrum)[0], grid, np.arange(2**14) % 6000 > 900, edges, **options
+    )
+    with pytest.warns(js.AssumptionWarning, match="too much power leaks"):
+        result.estimator.covariance(spectrum)
+    np.testing.assert_allclose(
+        result.error, errors_of(result.estimator.covariance(spectrum, KEY, draws=600)), rtol=0.05
+    )

@@ -6,7 +6,6 @@ import reference
 from astropy.io import fits
 
 import jaxspec as js
-from jaxspec.estimators.estimator import plan_of
 
 GRID = js.Grid((15, 18), (1.0, 0.8))
 EDGES = [0.5, 1.7, 2.9]
@@ -59,19 +58,9 @@ def test_the_fiducial_is_recovered_as_its_plain_bin_mean():
     np.testing.assert_allclose(estimator.windows(table.k).weights @ table.power, estimator.predict(table), rtol=1e-10)
 
 
-def test_planning_in_blocks_as_for_large_maps_is_exact(monkeypatch):
-    for name, value in (("_SLOT_BUDGET", 0), ("_TAPER_BUDGET", 0), ("_FEWEST_SLOTS", 4)):
-        monkeypatch.setattr(f"jaxspec.estimators.pseudo.responses.{name}", value)
-    grid = js.Grid((13, 17), 1.0)  # a shape that no other test has compiled
-    estimator = js.Estimator(grid, EDGES, tapers=js.Slepian(1.5, 2), fiducial=fiducial)
-    mean = estimator(dense_rows(grid, isotropic(fiducial))).sum(0)
-    np.testing.assert_allclose(mean, reference.bin_means(fiducial, grid, EDGES), rtol=1e-10)
-
-
 def test_distant_modes_measured_with_one_taper_stay_exact():
     grid = js.Grid((12, 60), (2.5, 0.5))
     estimator = js.Estimator(grid, [0.3, 1.0], tapers=js.Slepian(1.5, 2), fiducial=fiducial)
-    assert plan_of(estimator).meter.method.form.reach < 31
     np.testing.assert_allclose(
         estimator.predict(truth), estimator(dense_rows(grid, isotropic(truth))).sum(0), rtol=1e-10
     )

@@ -6,9 +6,6 @@ import pytest
 import reference
 
 import jaxspec as js
-from jaxspec.estimators.estimator import plan_of
-from jaxspec.estimators.pseudo import many_tapers
-from jaxspec.runtime.execution import strips
 
 GRID = js.Grid((350, 381), (1.0, 1.1))
 EDGES = [0.1, 0.3, 0.8, 2.0]
@@ -20,15 +17,15 @@ def steep(k):
     return (1e-4 + k**2) ** -1.5
 
 
-def assert_the_coupling_is_exact(**options):
+def assert_the_coupling_is_exact(grid=GRID, **options):
     """`predict` works in float64 on the whole spectrum, and `test_coupling.py` compares it with dense matrices."""
-    estimator = js.Estimator(GRID, EDGES, mask=MASK, fiducial=steep, **options)
+    estimator = js.Estimator(grid, EDGES, mask=reference.holes(0, grid.shape, 40, 5.0), fiducial=steep, **options)
     factors = np.array([3.0, 0.2, 50.0, 1000.0, 1e4])
 
     def stepped(k):
         return steep(k) * factors[np.searchsorted(EDGES, np.asarray(k) * (1 + 1e-12), side="right")]
 
-    np.testing.assert_allclose(estimator.predict(stepped), reference.bin_means(stepped, GRID, EDGES), rtol=1e-6)
+    np.testing.assert_allclose(estimator.predict(stepped), reference.bin_means(stepped, grid, EDGES), rtol=1e-6)
 
 
 @pytest.mark.parametrize("tapers", [js.Boxcar(), js.Slepian(1.5, 2)])
@@ -37,12 +34,11 @@ def test_the_coupling_is_the_exact_mean_for_any_levels_in_the_slots(tapers, prew
     assert_the_coupling_is_exact(tapers=tapers, prewhitener=prewhitener)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("periodic", [False, True])
-def test_the_coupling_is_exact_when_planned_as_for_the_largest_maps(monkeypatch, periodic):
-    """Their tapers are taken in several rounds, and the threads share each plane's strips."""
-    monkeypatch.setattr(many_tapers, "_NUMBERS_AT_ONCE", GRID.size)
-    monkeypatch.setattr(strips, "_LARGEST_WITH_A_JOB_PER_THREAD", 0)
-    assert_the_coupling_is_exact(tapers=js.Slepian(1.5, 2), prewhitener=DISCS, periodic=periodic)
+def test_the_coupling_of_many_tapers_is_exact_on_a_map_whose_planes_the_threads_share(periodic):
+    grid = js.Grid((1440, 1500), 1.0)
+    assert_the_coupling_is_exact(grid, tapers=js.Slepian(2.5, 4), prewhitener=DISCS, periodic=periodic)
 
 
 def test_the_host_and_a_compiled_program_plan_alike():
@@ -54,7 +50,7 @@ def test_the_host_and_a_compiled_program_plan_alike():
         estimator = js.Estimator(
             grid, [0.6, 1.8, 3.0], mask=mask, tapers=js.Boxcar(), prewhitener=discs, fiducial=steep
         )
-        return plan_of(estimator).meter.decoupler.coupling
+        return estimator.coupling
 
     np.testing.assert_allclose(jax.jit(planned)(0.05), planned(0.05), rtol=1e-9, atol=1e-14)
 

@@ -6,7 +6,7 @@ import pytest
 import reference
 
 import jaxspec as js
-from jaxspec.fields.masks import distance_to_edge
+from jaxspec.geometry.flat.masks import distance_to_edge
 
 GRID, EDGES = js.Grid((24, 28), (1.0, 0.9)), [0.4, 1.7, 3.0]
 MASKS = np.array([reference.holes(seed, GRID.shape, 2, 2.0) for seed in range(3)])

@@ -1,0 +1,62 @@
+"""How good a plan is: the mean square of its errors, in units of those from mode counting."""
+
+import numpy as np
+
+from jaxspec.choices.design.candidates import observed_power
+from jaxspec.estimators.core.plan import Plan
+from jaxspec.estimators.covariance.assembly import fiducial_formula, scene_of
+from jaxspec.estimators.covariance.gradients import summed_variance
+from jaxspec.fields.masks import independent_fraction
+from jaxspec.geometry.tables import Tabulated
+from jaxspec.runtime.types import Array
+
+# Each draw of a large map has many modes, so plans are compared on no more draws than hold this many pixels.
+_SCORING_PIXELS = 2**19
+_MOST_DRAWS = 4  # all designs see the same draws, so a few are enough to rank them
+# A bin this far below the one before it lies beyond the map's band limit, and no plan can measure it well.
+_CLIFF = 1e-5
+_CLIFF_WIDTH = 1.1  # a fall of that size within this factor in k is far steeper than any beam's or power law's
+
+
+def _has_band_limit(plan: Plan) -> bool:
+    """Whether the fiducial falls off a cliff inside the bins. That can be spread over two bins, and show in neither."""
+    settings = plan.settings
+    k = np.geomspace(max(settings.edges[0], settings.grid.fundamental), settings.edges[-1], 256)
+    sky = settings.fiducial or {}
+    if settings.relief is not None:
+        tables = [own.as_arrays(plan.geometry) for own in plan.fiducial_sky(in_relief=True)]
+        sky = settings.stokes.by_name(
+            [Tabulated(tables[n].native, tables[n].fine, settings.grid, settings.periodic) for n in plan.labels.autos]
+        )
+    before, after = observed_power(settings, sky, "TEB", np.r_[k / _CLIFF_WIDTH, k]).reshape(2, -1)
+    return bool(np.any(after < _CLIFF * before))
+
+
+class Scorer:
+    """Scores plans that have the same bins and fiducial as this one."""
+
+    def __init__(self, plan: Plan, key: Array, splits: int, *, only_above_cliffs: bool = False) -> None:
+        self.key = key
+        self.splits = splits
+        self.draws = int(np.clip(_SCORING_PIXELS // plan.geometry.size, 2, _MOST_DRAWS))
+        counting = plan.counting_errors(plan.bin_means(plan.fiducial_sky()), [splits])
+        by_bin = counting.reshape(len(plan.labels.pairs), len(plan.settings.edges) - 1, -1)
+        falls = np.diff(np.log(np.maximum(by_bin, 1e-300)), axis=1, prepend=-np.inf) < np.log(_CLIFF)
+        self.has_cliff = bool(falls.any()) or _has_band_limit(plan)
+        counted = (counting > 0) & ~(np.logical_or.accumulate(falls, 1).ravel() & only_above_cliffs)
+        self.scales = np.divide(counted.sum() ** -0.5, counting, out=np.zeros_like(counting), where=counted)
+
+    def __call__(self, plan: Plan) -> float:
+        """By the closed form if there is one. It ranks designs rightly unless leakage swamps them all."""
+        if plan.meter.is_single_window:
+            return float(np.abs(fiducial_formula(plan, self.splits).covariance.diagonal()) @ self.scales**2)
+        return self.by_draws(plan)
+
+    def by_draws(self, plan: Plan) -> float:
+        scene = scene_of(plan, plan.fiducial_sky(), [self.splits])
+        return float(summed_variance((scene.meter, scene.maps()), self.scales, self.key, self.draws))
+
+
+def area_score(mask: np.ndarray) -> float:
+    """The score of a method that loses nothing but the masked area."""
+    return 1 / independent_fraction(mask)

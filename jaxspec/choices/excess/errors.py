@@ -1,0 +1,212 @@
+"""The choice of `errors=`: examining the maps of a plan, raising the covariance, and saying so."""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Literal, NamedTuple, TypeAlias
+
+import jax
+import numpy as np
+
+from jaxspec.choices.excess.directions import Anisotropy, find_anisotropy
+from jaxspec.choices.excess.evidence import Evidence, examine
+from jaxspec.choices.excess.local_power import LocalPower, Terms
+from jaxspec.choices.excess.sources import Source, dominant_source
+from jaxspec.estimators.core.measuring import differences_of
+from jaxspec.estimators.core.method import Channel
+from jaxspec.estimators.core.plan import Plan
+from jaxspec.estimators.observation.skies import FilteredMaps, filtered_maps
+from jaxspec.fields.masks import independent_fraction
+from jaxspec.geometry.modes import Sampled
+from jaxspec.runtime.arrays import check_choice
+from jaxspec.runtime.execution.portable import on_host
+from jaxspec.runtime.notes import note, option
+from jaxspec.runtime.types import Array
+
+Errors: TypeAlias = Literal["auto", "gaussian", "empirical"]
+# A bin is not examined if its error is over this many times that from counting its modes, and this fraction of itself.
+_SWAMPED = 4
+_WELL_MEASURED = 0.2
+_SIMULATED_PIXELS = 2**17  # the pattern that an isotropic field shows is taken from so many, in 1 to 8 maps
+
+
+def check_errors(errors: Errors) -> Errors:
+    check_choice(errors, "errors", ("auto", "gaussian", "empirical"))
+    return errors
+
+
+def _weighted(channel: Channel, maps: Array, is_filtered: bool) -> Array:
+    return channel.weighted(maps if is_filtered else channel.prefilter(maps))
+
+
+_compiled_weighted = jax.jit(_weighted, static_argnums=2)
+
+
+def weighted_maps(channel: Channel, maps: Array, *, is_filtered: bool = False) -> np.ndarray:
+    """One field's maps as its channel transforms them."""
+    if channel.is_single_window:
+        return np.asarray(_weighted(on_host(channel), maps, is_filtered))
+    return np.asarray(_compiled_weighted(channel, maps, is_filtered))
+
+
+def _terms(plan: Plan, parts: Sequence[Sequence[Array]], *, is_filtered: bool) -> Terms:
+    """`parts` holds, for each field, the mean of its splits and then their `differences_of`."""
+    geometry = on_host(plan.geometry)
+    terms = []
+    for number in range(max(map(len, parts))):
+        modes = []
+        for planned, own in zip(plan.fields, parts, strict=True):
+            share = (number < len(own)) / max(len(own) - 1, 1) if number else 1
+            weighted = weighted_maps(planned.channel, own[number % len(own)], is_filtered=is_filtered)
+            modes.append(geometry.analyse(weighted * share**0.5 if number else weighted))
+        terms.append((-1.0 if number else 1.0, np.concatenate(modes)))
+    return terms
+
+
+class Subject(NamedTuple):
+    """The maps of a plan, to be examined."""
+
+    plan: Plan
+    observed: Terms
+    simulate: Callable[[int], Terms]  # their Gaussian counterparts, by number
+    totals: np.ndarray  # [label, bin]: the expected power plus noise, as bandpowers; 0 where leakage swamps it
+    anisotropy: Anisotropy | None = None
+
+    @classmethod
+    def of(
+        cls, plan: Plan, maps: Sequence[np.ndarray], sky: Sequence[Sampled], power: np.ndarray, covariance: np.ndarray
+    ) -> "Subject":
+        """From each field's maps [split, component, ...], the sky of their counterparts, and what they gave."""
+        labels = plan.labels
+        splits = [len(own) for own in maps]
+        parts = [[own.mean(0), *differences_of(own)] if len(own) > 1 else [own[0]] for own in maps]
+
+        @functools.cache
+        def distribution(has_sky: bool) -> FilteredMaps:
+            return filtered_maps(
+                labels, plan.instruments(splits), sky if has_sky else [Sampled.constant(0.0)] * len(sky)
+            )
+
+        def simulate(number: int) -> Terms:
+            generator = np.random.default_rng(number)
+            draws = [distribution(not term).draw(generator) for term in range(max(splits))]
+            return _terms(
+                plan,
+                [own[:count] for own, count in zip(zip(*draws, strict=True), splits, strict=True)],
+                is_filtered=True,
+            )
+
+        noise = np.asarray(plan.noise_bias(splits))
+        rows = plan.bin_means(sky) + noise, power + noise, np.sqrt(covariance.diagonal()).reshape(power.shape)
+        expected, measured, errors = (row[labels.autos] for row in rows)
+        # Leakage comes from the edges and the holes, so it varies from place to place in any field.
+        counting = np.sqrt(2 / np.outer([independent_fraction(window) for window in _windows(plan)], plan.modes))
+        totals = np.abs(expected) * (errors < np.maximum(_SWAMPED * counting, _WELL_MEASURED) * measured)
+        return cls(plan, _terms(plan, parts, is_filtered=False), simulate, totals)
+
+    def with_anisotropy(self) -> "Subject":
+        """With the dependence on direction that the labels show in the bins of the plan."""
+        plan = self.plan
+        grid = plan.settings.grid
+        count = np.clip(_SIMULATED_PIXELS // grid.size, 1, 8)
+        found = find_anisotropy(
+            grid,
+            on_host(plan.binning),
+            _windows(plan),
+            self.observed[0][1],
+            [
+                np.asarray(plan.fields[owner].instrument.response.on_native(plan.geometry))
+                for owner in plan.labels.owners
+            ],
+            lambda: (self.simulate(number)[0][1] for number in range(count)),
+        )
+        return self._replace(anisotropy=found)
+
+    def growth(self) -> np.ndarray:
+        """The factors by which that raises the Gaussian covariance."""
+        return np.ones(()) if self.anisotropy is None else self.anisotropy.growth(self.plan.labels.pairs)
+
+
+def _windows(plan: Plan) -> list[np.ndarray]:
+    """That of each label."""
+    return [np.asarray(plan.fields[owner].channel.window) for owner in plan.labels.owners]
+
+
+class Finding(NamedTuple):
+    """For each map's own spectra, and for those between each two maps."""
+
+    rows: list[np.ndarray]  # of the covariance
+    evidence: list[Evidence]
+    draws: list[np.ndarray]  # those that the evidence rests on
+    source: Source | None
+
+    def is_significant(self) -> bool:
+        return any(evidence.is_significant() for evidence in self.evidence)
+
+    def excess(self, errors: Errors) -> np.ndarray | None:
+        """What is to be added to the Gaussian covariance, if anything."""
+        if errors != "empirical" and not self.is_significant():
+            return None
+        factor = np.zeros((sum(map(len, self.rows)), len(self.draws[0])))
+        for rows, evidence, draws in zip(self.rows, self.evidence, self.draws, strict=True):
+            if errors == "empirical" or evidence.is_significant():
+                factor[rows] = evidence.excess_draws(draws)
+        return factor @ factor.T
+
+
+def find_excess(subject: Subject, gaussian: np.ndarray) -> Finding:
+    """`gaussian` is the isotropic covariance. Each two maps are judged apart, so that other maps change nothing."""
+    plan = subject.plan
+    labels = plan.labels
+    local = LocalPower(plan.settings.grid, on_host(plan.binning), _windows(plan), labels.pairs)
+    scales = np.ravel([np.sqrt(subject.totals[a]) * np.sqrt(subject.totals[b]) for a, b in labels.pairs])
+
+    def draws_of(terms: Terms) -> np.ndarray:
+        return local.amplitudes(terms).reshape(-1, len(scales)) * scales
+
+    @functools.cache
+    def tempered() -> tuple[np.ndarray, np.ndarray]:
+        assert subject.anisotropy is not None
+        gains, left = subject.anisotropy.tempered()
+        return draws_of([(weight, gains * modes) for weight, modes in subject.observed]), gaussian * left.growth(
+            labels.pairs
+        )
+
+    simulated = functools.cache(lambda number: draws_of(subject.simulate(number)))
+
+    def examined(rows: np.ndarray, draws: np.ndarray, covariance: np.ndarray) -> tuple[Evidence, np.ndarray]:
+        count = float(local.counts[rows // len(plan.modes)].min())
+        own = covariance[np.ix_(rows, rows)]
+        return examine(draws[:, rows], lambda number: simulated(number)[:, rows], own, count, local.squared_wavenumbers)
+
+    plain = draws_of(subject.observed), gaussian * subject.growth()
+    groups = np.repeat(
+        [labels.owners[a] * len(labels.maps) + labels.owners[b] for a, b in labels.pairs], len(plan.modes)
+    )
+    finding = Finding([np.flatnonzero(groups == group) for group in np.unique(groups)], [], [], None)
+    for rows in finding.rows:
+        found = examined(rows, *plain)
+        if subject.anisotropy is not None and found[0].is_significant():
+            # The pattern is known only roughly, so an excess is believed only if it is still there without it.
+            check = examined(rows, *tempered())
+            found = found if check[0].is_significant() else check
+        finding.evidence.append(found[0])
+        finding.draws.append(found[1])
+    if not finding.is_significant():
+        return finding
+    return finding._replace(source=dominant_source(local, subject.observed, _windows(plan), plan.settings.edges[-1]))
+
+
+def growth_of(covariance: Array, gaussian: Array) -> np.ndarray:
+    """Each error over its Gaussian part."""
+    return np.sqrt(np.diagonal(covariance) / np.maximum(np.diagonal(gaussian), 1e-300))
+
+
+def note_growth(growth: np.ndarray, advice: str = "") -> None:
+    """The one note that a result with an excess gets."""
+    low, high = (f"{value:.1f}" for value in (growth.min(), growth.max()))
+    factor = high if low == high else f"{low} to {high}"
+    gaussian = option("result.gaussian_covariance holds those", "--errors gaussian gives those")
+    note(
+        f"the power varies from place to place, so the errors grew to {factor} times a Gaussian field's ({gaussian}). "
+        f"Variation beyond the patch cannot be seen. {advice}".strip()
+    )

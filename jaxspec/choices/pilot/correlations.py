@@ -1,0 +1,185 @@
+"""Smooth cross-spectra between the labels of maps that each have a plan, for the bins' shapes and the covariance.
+
+Two maps are compared under the product of their windows, in narrow rings. Their correlation is then fitted as that of
+signals with a constant one, plus as much smooth variation as the rings bear out.
+"""
+
+import dataclasses
+import itertools
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxspec.choices.excess.errors import weighted_maps
+from jaxspec.choices.excess.local_power import narrow_rings
+from jaxspec.choices.pilot.views import ROUGH_NEIGHBOURS
+from jaxspec.estimators.core.plan import Plan
+from jaxspec.estimators.optimal.inverse_covariance import make_weight
+from jaxspec.estimators.optimal.planning import model_of
+from jaxspec.fields.masks import independent_fraction
+from jaxspec.fields.spectrum import TABLE_LENGTH, Spectrum, common_nodes
+from jaxspec.geometry.bins import sum_by_index
+from jaxspec.geometry.tables import call_spectrum, radial_profile
+from jaxspec.runtime.numerics import ratio, real_product
+from jaxspec.runtime.types import Array
+
+_LARGEST = 1 - 1e-9  # of a correlation, so that its Fisher transform is finite
+_CONSTANTS = np.tanh(np.linspace(-8, 8, 801))  # the correlations of the signals that are tried
+_LENGTHS = (0.15, 0.5, 2.0)  # in log k, over which the correlation may vary
+_VARIATIONS = np.geomspace(0.01, 10, 16)  # the sizes of that variation, in Fisher's transform
+# A constant that is not zero must raise the log-likelihood by the first of these, and a variation by the second.
+_EVIDENCE_FOR_A_CONSTANT = 2.0
+_EVIDENCE_FOR_A_VARIATION = 4.0
+
+
+class _Label(NamedTuple):
+    """T, E or B of one map."""
+
+    owner: int
+    place: int  # within its map
+    signal: np.ndarray  # its fiducial, on the table's wavenumbers
+    share: np.ndarray  # [ring]: the part of its power that is signal
+
+
+class _Rings:
+    def __init__(self, plan: Plan) -> None:
+        self.grid = plan.settings.grid
+        self.weights = plan.binning.weights
+        self.index = np.unique(narrow_rings(self.grid), return_inverse=True)[1].reshape(self.weights.shape)
+        self.modes = np.asarray(sum_by_index(self.weights, self.index, int(self.index.max()) + 1))
+        self.log_k = np.log(np.maximum(self.mean(self.grid.k), self.grid.fundamental / 2))
+
+    def mean(self, values: Array) -> np.ndarray:
+        return np.asarray(ratio(sum_by_index(values * self.weights, self.index, len(self.modes)), self.modes))
+
+
+def _smoothed(measured: np.ndarray, modes: np.ndarray, ceiling: np.ndarray, log_k: np.ndarray) -> np.ndarray:
+    """The correlation of the two maps in each ring. Their noise keeps it below the `ceiling`."""
+    fisher = np.arctanh(np.clip(measured, -_LARGEST, _LARGEST))
+    roots = np.sqrt(modes)
+    models = np.arctanh(np.clip(_CONSTANTS[:, None] * ceiling, -_LARGEST, _LARGEST))
+    misfits = np.sum(((fisher - models) * roots) ** 2, 1) / 2
+    is_zero = misfits[len(misfits) // 2] - misfits.min() < _EVIDENCE_FOR_A_CONSTANT
+    model = 0 * fisher if is_zero else models[np.argmin(misfits)]
+    best = _EVIDENCE_FOR_A_VARIATION
+    variation = 0 * fisher
+    for length in _LENGTHS:
+        distances = np.sqrt(3) * np.abs(log_k - log_k[:, None]) / length
+        kernel = (1 + distances) * np.exp(-distances)  # Matern's, for curves with one derivative
+        values, vectors = np.linalg.eigh(kernel * roots * roots[:, None])
+        residuals = vectors.T @ ((fisher - model) * roots)
+        variances = 1 + _VARIATIONS[:, None] ** 2 * values.clip(0)
+        evidence = np.sum(residuals**2 * (1 - 1 / variances) - np.log(variances), 1) / 2
+        if evidence.max() > best:
+            best = evidence.max()
+            size = _VARIATIONS[np.argmax(evidence)]
+            variation = size**2 * kernel @ (roots * (vectors @ (residuals / variances[np.argmax(evidence)])))
+    return np.tanh(model + variation)
+
+
+def _possible(correlation: np.ndarray) -> np.ndarray:
+    """Correlations [ring, label, label] with a diagonal of zero, scaled down until some fields could have them."""
+    return correlation * _LARGEST / np.maximum(-np.linalg.eigvalsh(correlation)[:, :1, None], _LARGEST)
+
+
+def _labels(plans: Sequence[Plan], splits: Sequence[int], rings: _Rings, k: np.ndarray) -> list[_Label]:
+    labels = []
+    for owner, (plan, count) in enumerate(zip(plans, splits, strict=True)):
+        (planned,) = plan.fields
+        (instrument,) = plan.instruments([count])
+        fiducial = plan.settings.fiducial or {}
+        autos = planned.assumed.fiducial or []
+        window = np.asarray(planned.channel.window)
+        totals = instrument.totals(autos, window / np.linalg.norm(window))
+        gain = instrument.gain()
+        for place, (letter, auto, total) in enumerate(zip(plan.labels.letters, autos, totals, strict=True)):
+            signal = call_spectrum(
+                radial_profile(fiducial.get(2 * letter, np.zeros_like), rings.grid), [k], "the fiducial"
+            )
+            share = ratio(*(rings.mean(own.on_native(plan.geometry)) for own in (auto * gain, total)))
+            labels.append(_Label(owner, place, np.asarray(signal), np.asarray(share)))
+    return labels
+
+
+def _direction_filter(plan: Plan, rings: _Rings) -> np.ndarray:
+    """What undoes the way in which a prewhitener varies around each ring, since that differs from map to map."""
+    response = plan.fields[0].instrument.response.on_native(plan.geometry)
+    relative = ratio(np.abs(response), np.sqrt(rings.mean(response**2))[rings.index], otherwise=1.0)
+    return np.sign(response) / np.clip(relative, 0.5, 2)
+
+
+class _Comparer:
+    """Weights two maps alike, so that the weighted maps are as correlated as the fields.
+
+    A window can be applied to the other map afterwards. The optimal method's weights cannot: they leave little power
+    at large scales, which the edges of another mask would swamp. So both are then found anew, under the common mask.
+    """
+
+    def __init__(self, plans: Sequence[Plan], maps: Sequence[np.ndarray], rings: _Rings) -> None:
+        self.plans = plans
+        self.maps = maps
+        self.windows = [np.asarray(plan.fields[0].channel.window) for plan in plans]
+        self.weighted = [weighted_maps(plan.fields[0].channel, own) for plan, own in zip(plans, maps, strict=True)]
+        self.filters = [_direction_filter(plan, rings) for plan in plans]
+
+    def _modes(self, owner: int, other: int) -> Array:
+        plan = self.plans[owner]
+        uses_tapers = {self.plans[number].settings.uses_tapers for number in (owner, other)}
+        is_alike = len(uses_tapers) == 1 and np.array_equal(self.windows[owner], self.windows[other])
+        if is_alike or uses_tapers == {True}:
+            return (
+                plan.geometry.analyse(self.weighted[owner] * (1 if is_alike else self.windows[other]))
+                * self.filters[owner]
+            )
+        common = (plan.settings.mask > 0) & (self.plans[other].settings.mask > 0)
+        observation = plan.settings.replace(mask=common).observation()
+        assumed = dataclasses.replace(plan.fields[0].assumed, instrument=observation.instrument)
+        model = model_of(assumed, observation.mask, plan.binning)
+        channel = make_weight(observation, model, most_neighbours=ROUGH_NEIGHBOURS).channel
+        return plan.geometry.analyse(weighted_maps(channel, self.maps[owner]))
+
+    def __call__(self, first: int, second: int) -> tuple[Array, Array, float]:
+        """The modes of both, and the fraction of them that are independent."""
+        left = self._modes(first, second)
+        right = left if first == second else self._modes(second, first)
+        return left, right, independent_fraction(self.windows[first] * self.windows[second])
+
+
+def cross_pilots(
+    plans: Sequence[Plan], maps: Sequence[np.ndarray], pairs: Sequence[tuple[int, int]]
+) -> dict[tuple[int, int], Spectrum]:
+    """Those of these pairs of labels that are not zero. Each map is [split, component, *shape]."""
+    if not pairs:
+        return {}
+    rings = _Rings(plans[0])
+    grid = rings.grid
+    k = np.geomspace(grid.k[grid.k > 0].min() / 50, 1.01 * grid.k.max(), TABLE_LENGTH)
+    k = common_nodes(k, *(own for plan in plans for own in (plan.settings.fiducial or {}).values()))
+    labels = _labels(plans, [len(own) for own in maps], rings, k)
+    compare = _Comparer(plans, [own.mean(0) for own in maps], rings)
+
+    def owners(pair: tuple[int, int]) -> tuple[int, int]:
+        return labels[pair[0]].owner, labels[pair[1]].owner
+
+    correlation = np.zeros((len(rings.modes), len(labels), len(labels)))
+    for both, between in itertools.groupby(sorted(pairs, key=owners), owners):
+        *sides, coverage = compare(*both)
+        for a, b in between:
+            left = sides[0][labels[a].place]
+            right = sides[1][labels[b].place]
+            cross, *autos = rings.mean(
+                np.array([real_product(*pair) for pair in ((left, right), (left, left), (right, right))])
+            )
+            measured = np.asarray(ratio(cross, np.sqrt(autos[0]) * np.sqrt(autos[1])))
+            ceiling = np.sqrt(labels[a].share * labels[b].share)
+            smooth = _smoothed(measured, coverage * rings.modes, ceiling, rings.log_k)
+            correlation[:, a, b] = correlation[:, b, a] = np.clip(smooth, -ceiling, ceiling)
+    correlation = _possible(correlation)
+    spectra = {}
+    for a, b in zip(*np.nonzero(np.triu(correlation.any(0))), strict=True):
+        of_signals = ratio(correlation[:, a, b], np.sqrt(labels[a].share * labels[b].share))
+        fisher = np.interp(np.log(k), rings.log_k, np.arctanh(np.clip(of_signals, -_LARGEST, _LARGEST)))
+        size = np.sqrt(labels[a].signal) * np.sqrt(labels[b].signal)
+        spectra[int(a), int(b)] = Spectrum(k, np.tanh(fisher) * size, beyond="constant")
+    return spectra

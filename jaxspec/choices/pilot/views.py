@@ -1,0 +1,175 @@
+"""Two ways to see through a mask's leakage: flatten the map for the present pilot, and compare with what is expected.
+
+`StencilView` uses one stencil, as the pseudo method does, and is quick. `WhitenedView` uses the optimal method's
+weights, which reach across gaps, and so copes with any mask.
+"""
+
+import abc
+import dataclasses
+import functools
+from collections.abc import Iterator
+from typing import ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxspec.choices.design.candidates import affordable_supports, flatness_target, flattening_stencil
+from jaxspec.choices.pilot.rings import Rings
+from jaxspec.estimators.core.checks import make_binning
+from jaxspec.estimators.core.method import Channel
+from jaxspec.estimators.core.settings import Settings
+from jaxspec.estimators.observation.instrument import Instrument
+from jaxspec.estimators.observation.skies import filtered_maps
+from jaxspec.estimators.optimal.inverse_covariance import Found, make_weight
+from jaxspec.estimators.optimal.model import Model
+from jaxspec.estimators.pseudo.apertures import ApertureMaker
+from jaxspec.estimators.pseudo.method import Pseudo, mean_periodograms
+from jaxspec.fields.spectrum import Spectrum, magnitude
+from jaxspec.fields.stokes import Stokes
+from jaxspec.filters.prewhiteners import Stencil
+from jaxspec.filters.tapers import Apodized
+from jaxspec.geometry.base import Geometry, Leakage, auto_power
+from jaxspec.geometry.modes import Sampled
+from jaxspec.runtime.numerics import add_all
+from jaxspec.runtime.types import Array
+
+_KEPT_BY_THE_STENCIL = 0.7  # the widest stencil is used that leaves this fraction of the pixels
+_APODISATION = 3.0  # pixels
+_LEAST_OWN = 0.7  # a view is clear if this fraction of the power in every ring is the ring's own
+ROUGH_NEIGHBOURS = 24  # of each pixel. A pilot needs less whitening than a measurement, and this is far quicker.
+# The expected power is the mean over simulated maps with this many pixels in all, but over 2 to 16 maps.
+_SIMULATED_PIXELS = 2**18
+
+
+class Comparison(NamedTuple):
+    """The maps beside the present pilots. The first two have the axes [field, ring]."""
+
+    ratio: np.ndarray  # observed over expected power
+    share: np.ndarray  # the fraction of the expected power that comes from the field itself
+    modes: np.ndarray  # [ring]: the number of independent modes
+    is_clear: bool = False  # whether so little leaks that flattening the maps anew would show nothing more
+
+
+class View(abc.ABC):
+    """Independent maps [map, component, ...], with `noise_scale` times the noise of the settings."""
+
+    most_rounds: ClassVar[int]
+    tolerance: ClassVar[float]  # in log power: a pilot that moves by less, beyond its own errors, has settled
+
+    def __init__(self, settings: Settings, maps: np.ndarray, noise_scale: float) -> None:
+        self.settings = settings
+        self.maps = maps
+        self.noise_scale = noise_scale
+        self.observation = settings.observation()
+        self.rings = Rings(settings)
+
+    @abc.abstractmethod
+    def comparisons(self, spectra: list[Spectrum]) -> Iterator[Comparison]:
+        """One round: flatten the maps for each field's spectrum, and compare once or more.
+
+        The caller updates `spectra` in place after each comparison.
+        """
+
+
+class StencilView(View):
+    """The expected periodogram is exact, leakage included."""
+
+    most_rounds = 4
+    tolerance = 0.7  # a smaller change would not alter the stencil
+
+    def __init__(self, settings: Settings, maps: np.ndarray, noise_scale: float) -> None:
+        super().__init__(settings, maps, noise_scale)
+        self.radii = np.asarray(self.observation.geometry.sample(magnitude).fine)
+        self.support = affordable_supports(settings, _KEPT_BY_THE_STENCIL)[-1]
+        self._last: tuple[Pseudo, Leakage] | None = None
+
+    def _filters(self, stencil: Stencil) -> tuple[Pseudo, Leakage]:
+        """The aperture is the same in every round, unless it holds prewhitened templates."""
+        window = Apodized(_APODISATION * max(self.settings.grid.spacing))
+        maker = ApertureMaker.of(self.settings, window, stencil, self.observation.templates)
+        if self._last is None or maker.templates is not None:
+            channel = maker(self.settings.mask)
+            self._last = channel, self.observation.geometry.leakage(channel.aperture)
+        channel, leakage = self._last
+        return dataclasses.replace(channel, filter=dataclasses.replace(channel.filter, stencil=maker.stencil)), leakage
+
+    def comparisons(self, spectra: list[Spectrum]) -> Iterator[Comparison]:
+        settings = self.settings
+        grid = settings.grid
+        radii = self.radii
+        target = flatness_target(settings, settings.stokes.by_name(spectra), np.array([0.0, 2 * radii.max()]))
+        channel, leakage = self._filters(flattening_stencil(target, self.support))
+        aperture = channel.aperture
+        instrument = self.observation.instrument.filtered(channel.filter.stencil)
+        geometry = instrument.geometry
+        stokes = instrument.stokes
+        modes_of_maps = (aperture.transform(channel.prefilter(entry)) for entry in self.maps)
+        observed = np.mean([auto_power(geometry, stokes, own) for own in modes_of_maps], 0)
+        noise = self.noise_scale * np.array(mean_periodograms(leakage, aperture, instrument, None))
+        modes = self.rings.modes * len(self.maps) / (grid.size * np.sum(np.square(aperture.window**2)))
+        gain = self.rings.mean(instrument.gain().on_native(geometry)) / grid.pixel_volume
+
+        def part_of(label: int, spectrum: Spectrum) -> np.ndarray:
+            """What one label adds to each one's periodogram."""
+            sky = [Sampled.constant(0.0)] * len(stokes.pairs)
+            sky[stokes.autos[label]] = Sampled(np.zeros(()), spectrum(radii) * (radii > 0))
+            return np.abs(mean_periodograms(leakage, aperture, instrument.without_noise(), sky))
+
+        for _ in range(2):  # a second correction under the same stencil costs far less than a new round
+            parts = [part_of(label, spectrum) for label, spectrum in enumerate(spectra)]
+            signal = add_all(parts)
+            totals = np.maximum(signal + noise, 1e-300)
+            ratio = [self.rings.mean(plane) for plane in observed / totals]
+            share = [self.rings.mean(part[field] / totals[field]) for field, part in enumerate(parts)]
+            own = gain * np.array([spectrum(self.rings.k) for spectrum in spectra])
+            is_clear = np.all(own > _LEAST_OWN * np.array([self.rings.mean(plane) for plane in signal]))
+            yield Comparison(np.array(ratio), np.array(share), modes, bool(is_clear))
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _weighted_power(stokes: Stokes, geometry: Geometry, channel: Channel, maps: Array) -> list[Array]:
+    """The periodogram of each label of the weighted maps."""
+    return auto_power(geometry, stokes, jnp.fft.rfftn(channel.weighted(channel.prefilter(maps)), axes=geometry.axes))
+
+
+class WhitenedView(View):
+    """The expected power comes from simulations. Correcting by this ratio is the EM iteration for the likelihood."""
+
+    most_rounds = 12
+    tolerance = 0.1  # the optimal method's weights follow the pilot closely, so it must be right to about 10%
+
+    def __init__(self, settings: Settings, maps: np.ndarray, noise_scale: float) -> None:
+        super().__init__(settings, maps, noise_scale)
+        self.binning = make_binning(settings)
+        self.neighbours: Found = {}
+
+    def comparisons(self, spectra: list[Spectrum]) -> Iterator[Comparison]:
+        settings = self.settings
+        stokes = settings.stokes
+        geometry = self.observation.geometry
+        valid = settings.mask > 0
+        instrument = self.observation.instrument.with_noise_scaled(self.noise_scale)
+        sky = settings.on_modes(stokes.by_name(spectra))
+        autos = [sky[position] for position in stokes.autos]
+        model = Model.of(instrument, autos, settings.mask, self.binning)
+        channel = make_weight(self.observation, model, most_neighbours=ROUGH_NEIGHBOURS, found=self.neighbours).channel
+
+        def ring_power(maps: Iterator[Array]) -> np.ndarray:
+            power = np.mean([_weighted_power(stokes, geometry, channel, entry) for entry in maps], 0)
+            return np.array([self.rings.mean(plane) for plane in power])
+
+        def simulated(sky: list[Sampled], seen_through: Instrument) -> np.ndarray:
+            distribution = filtered_maps(stokes, [seen_through], sky)
+            count = np.clip(_SIMULATED_PIXELS // geometry.size, 2, 16)
+            return ring_power(distribution.draw(np.random.default_rng(number))[0] for number in range(count))
+
+        total = simulated(sky, instrument)
+        own = total.copy()
+        if len(sky) > 1 or instrument.has_noise:
+            for field, position in enumerate(stokes.autos):
+                alone = [Sampled.constant(0.0)] * len(sky)
+                alone[position] = sky[position]
+                own[field] = simulated(alone, instrument.without_noise())[field]
+        modes = self.rings.modes * len(self.maps) * valid.mean()
+        yield Comparison(ring_power(iter(self.maps)) / total, own / total, modes)

@@ -1,0 +1,94 @@
+"""Refusing what cannot be planned, before any long work, and sorting the modes into slots."""
+
+import itertools
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from jaxspec.estimators.core.settings import Settings
+from jaxspec.fields.field_sets import FieldSet
+from jaxspec.fields.labels import Labels
+from jaxspec.filters.tapers import Boxcar, Slepian
+from jaxspec.geometry.bins import Binning, check_filled
+from jaxspec.geometry.flat.grid import Grid
+from jaxspec.geometry.flat.masks import extent
+from jaxspec.geometry.flat.rings import rings_of_modes
+from jaxspec.runtime.limits import check_memory
+
+
+def check_size(shape: tuple[int, ...], *, components: int = 1, slots: int = 0, count: int = 1) -> None:
+    """Refuse a plan that cannot fit in memory. `count` is the number of tapers per axis."""
+    # Bytes, from the peaks that benchmarks/scale.py measures.
+    per_pixel = 50 * 2 ** len(shape) * components
+    if count > 1:
+        per_pixel += 100 + 16 * count ** (len(shape) - 1)
+    size = math.prod(shape) * per_pixel + 40 * (slots * components**2) ** 2
+    check_memory(f"Planning a map of shape {shape}", size, "cut the map into patches, or use fewer tapers")
+
+
+def check_arguments_fit(arguments: Mapping[str, Any]) -> None:
+    """`check_size` for the arguments of an estimator, before anything large is made from them."""
+    if isinstance(grid := arguments["grid"], Grid):  # or else `Settings` says what is wrong
+        tapers = None if arguments.get("method") == "optimal" else arguments.get("tapers") or Slepian()
+        count = getattr(tapers, "count", 1)
+        check_size(grid.shape, components=len(arguments["components"]), slots=np.size(arguments["edges"]), count=count)
+
+
+def check_joint_size(labels: Labels, shape: tuple[int, ...], bins: int) -> None:
+    # Bytes: the plan of each map, the weights and the spectra of each pair, and copies of the covariance of the sums.
+    per_pixel = 2 ** len(shape) * (50 + 10 * len(labels.owners) + 12 * len(labels.pairs))
+    size = np.prod(shape, dtype=float) * per_pixel + 50.0 * (len(labels.pairs) * (bins + 7)) ** 2
+    check_memory(f"Planning {len(labels.owners)} maps of shape {shape}", size, "use fewer fields, bins or pixels")
+
+
+def narrowest_overlap(labels: Labels, settings: Sequence[Settings]) -> np.ndarray:
+    """The product of the two masks that have the least in common; for one field, its mask."""
+    overlaps = []
+    for first, second in itertools.combinations(range(len(settings)), 2):
+        overlaps.append(settings[first].mask * settings[second].mask)
+        if not overlaps[-1].any():
+            masks = "the two masks"
+            if isinstance(labels, FieldSet):
+                masks = f"the masks of {labels.names[first]} and {labels.names[second]}"
+            raise ValueError(f"{masks} have no pixel in common, so there is no cross-spectrum; measure them apart.")
+    return min(overlaps, key=lambda overlap: extent(overlap, settings[0].grid), default=settings[0].mask)
+
+
+def resolution(settings: Settings, mask: np.ndarray | None = None) -> float:
+    """The narrowest bin that can safely be decoupled under these tapers, and this mask or the settings' own."""
+    tapers = settings.tapers if settings.uses_tapers else Boxcar()
+    of_mask = 4 * math.pi / extent(settings.mask if mask is None else mask, settings.grid)
+    return max(tapers.resolution() * settings.grid.fundamental, of_mask, settings.guard_width)
+
+
+def check_bins(settings: Settings) -> None:
+    """Refuse empty bins before any long work, from the native modes alone."""
+    usable = ~(settings.geometry.is_mean & settings.remove_mean)
+    hint = ""
+    if settings.cut is not None:
+        usable = usable & ~settings.cut
+        hint = " once the cut is made"
+    rings = rings_of_modes(settings.grid, settings.edges)[usable]
+    filled = np.bincount(rings + 1, minlength=len(settings.edges) + 1)[1:-1] > 0
+    check_filled(filled, settings.edges, settings.grid, hint, resolution(settings))
+
+
+def make_binning(settings: Settings) -> Binning:
+    width = resolution(settings)
+    binning = Binning.of(
+        settings.geometry,
+        settings.edges,
+        resolution=width,
+        remove_mean=settings.remove_mean,
+        guard_bins=settings.guard_bins,
+        sectors=settings.sectors,
+        cut=settings.cut,
+    )
+    if not binning.live[binning.reported].all():
+        check_bins(settings)
+        check_filled(
+            np.asarray(binning.live)[binning.reported], settings.edges, settings.grid, " in one of its sectors", width
+        )
+    return binning

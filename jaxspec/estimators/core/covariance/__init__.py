@@ -1,1 +1,0 @@
-"""The Gaussian covariance of bandpowers: by a closed `formula` where that holds, and from random `draws` elsewhere."""

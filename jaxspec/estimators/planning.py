@@ -1,0 +1,122 @@
+"""From settings to a plan. Each field gets its channel from its method, and then each block its weights."""
+
+import dataclasses
+import itertools
+from collections.abc import Sequence
+from typing import cast
+
+import jax
+import numpy as np
+
+from jaxspec.estimators.core.checks import make_binning, narrowest_overlap, resolution
+from jaxspec.estimators.core.decoupling import PlannedBlock, check_decoupling, decoupled, exact_for
+from jaxspec.estimators.core.meter import Meter
+from jaxspec.estimators.core.method import PlannedField
+from jaxspec.estimators.core.plan import Plan
+from jaxspec.estimators.core.profiles import profiles
+from jaxspec.estimators.core.recipe import Recipe
+from jaxspec.estimators.core.settings import Settings
+from jaxspec.estimators.optimal.planning import OptimalField, couple_optimal, plan_optimal_field
+from jaxspec.estimators.pseudo.method import Pseudo
+from jaxspec.estimators.pseudo.planning import PseudoField, couple_pseudo, plan_pseudo_field
+from jaxspec.estimators.pseudo.tapered import TaperedMeter
+from jaxspec.fields.field_sets import about_field
+from jaxspec.fields.labels import Block
+from jaxspec.geometry.averages import bin_average
+from jaxspec.geometry.bins import Binning
+from jaxspec.runtime.arrays import namespace
+from jaxspec.runtime.execution.precision import float64, is_traced
+from jaxspec.runtime.progress import track, working
+
+
+def _plan_field(
+    settings: Settings, binning: Binning, blocks: Sequence[Block]
+) -> tuple[PlannedField, list[PlannedBlock]]:
+    """With these of its own blocks."""
+    plan_field = plan_pseudo_field if settings.uses_tapers else plan_optimal_field
+    field, by_block = plan_field(settings, binning, tuple(blocks))
+    planned = [
+        decoupled(block, coupled, field, field, binning, settings.parity_mixing)
+        for block, coupled in zip(blocks, by_block, strict=True)
+    ]
+    check_decoupling(settings, planned, resolution(settings))
+    return field, planned
+
+
+def _plan_cross(recipe: Recipe, fields: Sequence[PlannedField], binning: Binning, block: Block) -> PlannedBlock:
+    if isinstance(fields[block.second.field], OptimalField) and not isinstance(fields[block.first.field], OptimalField):
+        block = Block(block.second, block.first)  # the probes are drawn on the first side
+    first, second = (fields[part.field] for part in block)
+    fiducials = [recipe.fiducial_on_modes(recipe.labels.positions[pair]) for pair in block.pairs]
+    shapes = profiles(block, first.assumed, second.assumed, binning, fiducials)
+    if isinstance(first, OptimalField):
+        coupled = couple_optimal(block, first, second, binning, fiducials)
+    else:
+        coupled = couple_pseudo(block, cast(PseudoField, first), cast(PseudoField, second), binning, shapes)
+    planned = decoupled(block, coupled, first, second, binning, recipe.settings[0].parity_mixing)
+    check_decoupling(recipe.settings[0], [planned], resolution(recipe.settings[0]))
+    changes_sign = shapes.changes_sign.any()
+    if first.assumed.has_relief or second.assumed.has_relief or not (is_traced(changes_sign) or changes_sign):
+        return planned
+    exact = exact_for(planned, fiducials, first, second, binning)
+    return jax.tree.map(
+        lambda new, old: new if new is old else namespace(new).where(changes_sign, new, old), exact, planned
+    )
+
+
+def _with_common_guards(recipe: Recipe) -> Recipe:
+    if len(recipe.settings) == 1:
+        return recipe
+    overlap = narrowest_overlap(recipe.labels, recipe.settings)
+    width = max(resolution(own, mask) for own in recipe.settings for mask in (None, overlap))
+    with jax.ensure_compile_time_eval():
+        return dataclasses.replace(recipe, settings=tuple(own.replace(guard_width=width) for own in recipe.settings))
+
+
+def _meter_class(fields: Sequence[PlannedField]) -> type[Meter]:
+    counts = {own.channel.tapers if isinstance(own.channel, Pseudo) else None for own in fields}
+    if len(counts) > 1:
+        raise ValueError(
+            "fields that are measured together need the same number of tapers; give all the same js.Slepian and the "
+            "pseudo method, or give each a single window."
+        )
+    return Meter if counts == {None} else TaperedMeter
+
+
+@working("planning")
+def plan_recipe(recipe: Recipe, known: Sequence[Plan | None] = ()) -> Plan:
+    """Call it in float64. Each field's own plan may be `known`, and is kept if it has the guard bins that all share."""
+    recipe = _with_common_guards(recipe)
+    labels = recipe.labels
+    first = recipe.settings[0]
+    binning = known[0].binning if len(known) == 1 and known[0] else make_binning(first)
+    fields = []
+    blocks: dict[Block, PlannedBlock] = {}
+    for number, (settings, own) in enumerate(itertools.zip_longest(recipe.settings, known)):
+        wanted = [block for block in labels.blocks if block.first.field == block.second.field == number]
+        if own is not None and np.array_equal(own.binning.fine_index, binning.fine_index):
+            field = own.fields[0]
+            planned = own.blocks
+        else:
+            with about_field(labels, number):
+                field, planned = _plan_field(settings, binning, settings.stokes.blocks[: len(wanted)])
+        fields.append(field)
+        blocks |= {block: dataclasses.replace(one, block=block) for block, one in zip(wanted, planned, strict=True)}
+    meter_class = _meter_class(fields)
+    for block in track([block for block in labels.blocks if block.is_cross], "cross-spectra"):
+        with about_field(labels, block.first.field, block.second.field):
+            blocks[block] = _plan_cross(recipe, fields, binning, block)
+    k = np.asarray(bin_average(first.grid.k, first.grid, first.edges))
+    in_order = tuple(blocks[block] for block in labels.blocks)
+    return Plan(recipe, tuple(fields), binning, in_order, meter_class, k, np.asarray(binning.modes))
+
+
+def make_plan(settings: Settings) -> Plan:
+    """That of one field. Call it in float64."""
+    return plan_recipe(Recipe.of(settings))
+
+
+def plan_in_float64(recipe: Recipe, known: Sequence[Plan | None] = ()) -> Plan:
+    """`plan_recipe` from any precision mode. The recipe may be traced."""
+    with float64(recipe, needed_by="Building an estimator") as deliver:
+        return deliver(plan_recipe(recipe, known))

@@ -1,0 +1,1 @@
+"""A regular grid with one to three axes, and its Fourier modes. `plane.Plane` is its `Geometry`."""

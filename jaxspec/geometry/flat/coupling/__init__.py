@@ -1,0 +1,1 @@
+"""How a window moves power between Fourier modes, as sums over lags."""

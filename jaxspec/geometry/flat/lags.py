@@ -1,0 +1,116 @@
+"""Transforms between power on modes and correlations on lags.
+
+Power is real and unchanged under k -> -k, and so is its transform under lag -> -lag. *Half lags* therefore keep only
+the lags from 0 to half the period along the first axis, and all of them along the others. That halves the work.
+Power that is even along every axis is held on the quadrant, and so are its lags.
+"""
+
+import functools
+import itertools
+from collections.abc import Sequence
+
+import numpy as np
+import scipy.fft
+
+from jaxspec.geometry.flat.lattice import Lattice
+from jaxspec.runtime.arrays import namespace
+from jaxspec.runtime.execution.portable import fft_for
+from jaxspec.runtime.types import Array
+
+
+def to_half_lags(power: Array, shape: tuple[int, ...]) -> Array:
+    """The inverse transform of real values in the `rfftn` layout. Columns that are left off count as zero."""
+    fft = fft_for(power)
+    if len(shape) == 1:
+        return fft.irfft(power, shape[0])[..., : shape[0] // 2 + 1]
+    partial = fft.ihfft(power, None, -len(shape))
+    if len(shape) == 3:
+        partial = fft.ifft(partial, None, -2)
+    return fft.irfft(partial, shape[-1])
+
+
+def from_half_lags(lags: Array, shape: tuple[int, ...], columns: int | None = None) -> Array:
+    """The reverse of `to_half_lags`, for all the columns of modes or for the first few."""
+    fft = fft_for(lags)
+    if len(shape) == 1:
+        return fft.hfft(lags, shape[0])[..., : columns or shape[0] // 2 + 1]
+    partial = fft.rfft(lags)[..., :columns]
+    if len(shape) == 3:
+        partial = fft.fft(partial, None, -2)
+    return fft.hfft(partial, shape[0], -len(shape))
+
+
+def cosine_transform(values: Array, shape: tuple[int, ...]) -> Array:
+    """The inverse transform, from quadrant to quadrant. Columns that are left off count as zero."""
+    xp = namespace(values)
+    for axis, size in enumerate(shape, -len(shape)):
+        if xp is np and size % 2 == 0:
+            values = scipy.fft.idct(values, 1, size // 2 + 1, axis)
+        else:
+            values = _picked(fft_for(values).irfft(values + 0j, size, axis), slice(size // 2 + 1), axis)
+    return values
+
+
+def to_lags(power: Array, shape: tuple[int, ...]) -> Array:
+    """The lags' quadrant for power on the quadrant, and else their half."""
+    is_quadrant = len(shape) > 1 and power.shape[-len(shape) : -1] != shape[:-1]
+    return cosine_transform(power, shape) if is_quadrant else to_half_lags(power, shape)
+
+
+def _as_index(positions: np.ndarray) -> slice | np.ndarray:
+    """A slice if the positions run in steps of one, since that needs no copy."""
+    first = int(positions[0])
+    last = int(positions[-1])
+    step = 1 if first <= last else -1
+    if np.any(np.diff(positions) != step):
+        return positions
+    return slice(first, None if last + step < 0 else last + step, step)
+
+
+def _picked(values: Array, index: slice | np.ndarray, axis: int) -> Array:
+    if isinstance(index, slice):
+        return values[(slice(None),) * (values.ndim + axis) + (index,)]
+    return namespace(values).take(values, index, axis)
+
+
+def orthants(lags: Array, counts: Sequence[int]) -> list[Array]:
+    """The first `counts` lags: forwards along the first axis, and in both directions along each of the others."""
+    parts = [lags[: counts[0]]]
+    for axis, count in enumerate(counts[1:], 1 - len(counts)):
+        forwards = np.arange(count)
+        parts = [
+            _picked(part, _as_index(sign * forwards % lags.shape[axis]), axis) for part in parts for sign in (1, -1)
+        ]
+    return parts
+
+
+@functools.lru_cache(16)
+def _alias_indices(
+    shape: tuple[int, ...], fine_shape: tuple[int, ...], is_quadrant: bool
+) -> list[list[slice | np.ndarray]]:
+    """[part][axis]."""
+    counts = (shape[0] // 2 + 1, *shape[1:])
+    parts = []
+    for shifts in itertools.product(*([0] if shape == fine_shape else [0, size] for size in shape)):
+        sign = -1 if shifts[0] else 1  # negative lags along the first axis are found by reversing every axis
+        indices = []
+        for count, shift, period in zip(counts, shifts, fine_shape, strict=True):
+            lag = sign * (np.arange(count) - shift) % period
+            indices.append(_as_index(np.minimum(lag, period - lag) if is_quadrant else lag))
+        parts.append(indices)
+    return parts
+
+
+def aliases(lags: Array, lattice: Lattice) -> list[Array]:
+    """Values on the lags of the doubled grid, as parts whose sum is on the half lags of the periodic map.
+
+    There, lag x is the same as x - n, so each part takes one of those two along every axis.
+    """
+    is_quadrant = lags.shape[-len(lattice.shape) :][1:] != lattice.fine_shape[1:]
+    parts = []
+    for indices in _alias_indices(lattice.shape, lattice.fine_shape, is_quadrant):
+        part = lags
+        for axis, index in zip(lattice.axes, indices, strict=True):
+            part = _picked(part, index, axis)
+        parts.append(part)
+    return parts

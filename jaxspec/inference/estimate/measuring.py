@@ -1,0 +1,147 @@
+"""From the maps of any number of fields to their bandpowers, with error bars that follow their own spectra."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxspec.choices.edges import common_edges
+from jaxspec.choices.excess.errors import Errors, Subject, find_excess, growth_of, note_growth
+from jaxspec.choices.method import Choice, MethodChoice, choose_method
+from jaxspec.choices.pilot.correlations import cross_pilots
+from jaxspec.choices.pilot.refinement import Piloting, warn_if_unsettled
+from jaxspec.choices.pilot.uncertainty import shape_covariance
+from jaxspec.choices.sectors import find_sector_factors, sector_amplitudes
+from jaxspec.estimators.core.batches import apply_plan, map_shape
+from jaxspec.estimators.core.checks import narrowest_overlap
+from jaxspec.estimators.core.measuring import bandpowers, split_bandpowers
+from jaxspec.estimators.core.plan import Plan
+from jaxspec.estimators.core.recipe import Recipe
+from jaxspec.estimators.core.settings import Settings
+from jaxspec.estimators.covariance.assembly import covariance_of
+from jaxspec.estimators.covariance.draws import Draws
+from jaxspec.estimators.observation.skies import scaled_sky
+from jaxspec.estimators.planning import plan_recipe
+from jaxspec.fields.field_sets import about_field
+from jaxspec.fields.labels import Labels
+from jaxspec.fields.spectrum import Spectra, SpectrumLike
+from jaxspec.fields.stokes import SCALAR
+from jaxspec.geometry.modes import Sampled
+from jaxspec.runtime.execution.portable import portable
+from jaxspec.runtime.progress import track
+
+_bandpowers = portable()(split_bandpowers)
+
+
+class Prepared(NamedTuple):
+    """One field of a call."""
+
+    maps: np.ndarray  # [split, component, ...]
+    settings: Settings
+    free: set[str]  # as `free_choices` gives it
+    method: MethodChoice
+    theory: Spectra | None = None
+
+
+class Measured(NamedTuple):
+    """Bandpowers [spectrum, bin] under a plan, with the covariance that an isotropic Gaussian sky gives them."""
+
+    plan: Plan
+    sky: list[Sampled]
+    power: np.ndarray
+    noise: np.ndarray  # of one split
+    covariance: np.ndarray
+
+
+class Estimate(NamedTuple):
+    """What a call found. The covariances are as in `Bandpowers`."""
+
+    measured: Measured
+    covariance: np.ndarray
+    gaussian: np.ndarray | None  # None if it is the same
+    of_shape: np.ndarray
+    reasons: list[str]  # for each field's method
+
+
+def bandpowers_of(plan: Plan, maps: Sequence[np.ndarray]) -> np.ndarray:
+    """[2, spectrum, bin]: those of each field's maps [split, component, ...], and those of one split's noise."""
+    if plan.meter.is_single_window:  # one set of maps is not worth a compilation
+        return np.asarray(_bandpowers(plan.meter, *maps)[0])
+    if len(maps[0]) > 1:
+        return np.asarray(
+            apply_plan(
+                split_bandpowers,
+                plan,
+                [own.reshape(-1, *map_shape(plan.settings)) for own in maps],
+                None,
+                maps[0].shape[:1],
+            )
+        )
+    shaped = [own.reshape(map_shape(settings)) for own, settings in zip(maps, plan.recipe.settings, strict=True)]
+    return np.array([apply_plan(bandpowers, plan, shaped, None), plan.noise_bias()])
+
+
+def measure(plan: Plan, maps: Sequence[np.ndarray], draws: Draws, sector_factors: np.ndarray | None = None) -> Measured:
+    """The covariance is that of the fiducial. A pilot is made to follow the sectors, unless their factors are given."""
+    splits = [len(own) for own in maps]
+    power, noise = bandpowers_of(plan, maps)
+    sky = plan.fiducial_sky(in_relief=True)
+    if sector_factors is None and plan.settings.sectors > 1 and plan.settings.fiducial_is_pilot:
+        sector_factors = find_sector_factors(plan, power, splits)
+    if sector_factors is not None:
+        sky = scaled_sky(plan.labels, sky, sector_amplitudes(plan, sector_factors))
+    return Measured(plan, sky, power, noise, np.asarray(covariance_of(plan, sky, draws, "both", splits)))
+
+
+def correlated_pairs(labels: Labels, choices: Sequence[Choice]) -> list[tuple[int, int]]:
+    """Those whose cross-spectrum is not known. A fiducial that the user gave holds those within its own map."""
+    owners = labels.owners
+    return [(a, b) for a, b in labels.pairs if a != b and (owners[a] != owners[b] or choices[owners[a]].pilots)]
+
+
+def _with_errors(
+    measured: Measured, maps: Sequence[np.ndarray], choices: Sequence[Choice], errors: Errors, names: Sequence[str]
+) -> Estimate:
+    plan, sky, power, _, isotropic = measured
+    pilots = [choice.pilots for choice in choices]
+    of_shape = shape_covariance(plan, pilots, plan.bin_means(sky))
+    estimate = Estimate(measured, isotropic + of_shape, None, of_shape, [choice.reason for choice in choices])
+    if errors == "gaussian" and not any(pilots):
+        return estimate
+    subject = Subject.of(plan, maps, sky, power, isotropic + of_shape)
+    if any(pilots):  # a given fiducial is used as it is
+        subject = subject.with_anisotropy()
+    gaussian = isotropic * subject.growth() + of_shape
+    if (
+        errors == "gaussian"
+        or (excess := (finding := find_excess(subject, isotropic + of_shape)).excess(errors)) is None
+    ):
+        return estimate._replace(covariance=gaussian)
+    if finding.is_significant():
+        advice = finding.source.advice(names[finding.source.field]) if finding.source else ""
+        note_growth(growth_of(gaussian + excess, gaussian), advice)
+    return estimate._replace(covariance=gaussian + excess, gaussian=gaussian)
+
+
+def estimate_fields(
+    labels: Labels, fields: Sequence[Prepared], has_edges: bool, draws: Draws, errors: Errors, names: Sequence[str]
+) -> Estimate:
+    """Each field gets the pilot, the design and the method that it would get alone. `names` are for notes."""
+    settings = [own.settings for own in fields]
+    narrowest_overlap(labels, settings)
+    if not has_edges and len(fields) > 1:
+        edges = common_edges(labels, settings)
+        settings = [own.replace(edges=edges) for own in settings]
+    maps = [own.maps for own in fields]
+    choices = []
+    for number, own in enumerate(track(fields, "fields") if len(fields) > 1 else fields):
+        with about_field(labels, number):
+            piloting = Piloting(settings[number], own.maps, own.theory)
+            choices.append(choose_method(piloting, own.method, draws.key, free=own.free, splits=len(own.maps)))
+    warn_if_unsettled([pilot for choice in choices for pilot in choice.pilots])
+    plans = [choice.plan for choice in choices]
+    crosses = cross_pilots(plans, maps, correlated_pairs(labels, choices))
+    between: dict[int, SpectrumLike] = {int(labels.positions[pair]): spectrum for pair, spectrum in crosses.items()}
+    recipe = Recipe(labels, tuple(plan.settings for plan in plans), between)
+    plan = plans[0] if labels == SCALAR else plan_recipe(recipe, plans)
+    return _with_errors(measure(plan, maps, draws), maps, choices, errors, names)
