@@ -20,7 +20,7 @@ from jaxspec.runtime.pytree import Internal
 from jaxspec.runtime.randomness import Source
 from jaxspec.runtime.types import Array
 
-# Pixels. On a map this large the mean matters so little that float32 can remove it, and a few draws give the errors.
+# Pixels. On a map this large, float32 serves for the small term of the mean, and a few draws give the errors.
 LARGE_MAP = 2**17
 
 Product: TypeAlias = Callable[[Array, Array], Array]

@@ -66,7 +66,7 @@ def add_all(terms: Iterable[Array]) -> Array:
     return functools.reduce(operator.add, terms)
 
 
-def sum_of_products(firsts: Sequence[Array], seconds: Sequence[Array]) -> Array:
+def sum_of_products(firsts: Iterable[Array], seconds: Iterable[Array]) -> Array:
     """As `add_all`, for products of one shape. NumPy adds them in place."""
     return functools.reduce(operator.iadd, (a * b for a, b in zip(firsts, seconds, strict=True)))
 

@@ -1,8 +1,6 @@
-import threading
-
 import pytest
 
-from jaxspec.runtime.execution.threads import MOST_THREADS, SMALLEST_THREADED, in_threads
+from jaxspec.runtime.execution.threads import SMALLEST_THREADED, in_threads
 
 
 def test_work_inside_threaded_work_does_not_wait_for_its_own_thread():
@@ -10,13 +8,6 @@ def test_work_inside_threaded_work_does_not_wait_for_its_own_thread():
         return in_threads(lambda other: number * other, range(3), SMALLEST_THREADED)
 
     assert in_threads(row, range(8), SMALLEST_THREADED) == [[0, n, 2 * n] for n in range(8)]
-
-
-def test_repeated_work_uses_the_same_threads():
-    used = set()
-    for _ in range(20):
-        used.update(in_threads(lambda _: threading.current_thread(), range(8), SMALLEST_THREADED))
-    assert len(used) <= MOST_THREADS
 
 
 def test_an_error_reaches_the_caller_and_spoils_no_later_work():

@@ -16,7 +16,6 @@ from jaxspec.geometry.modes import Sampled, unfold
 from jaxspec.geometry.windows import PixelNoise
 from jaxspec.runtime.arrays import namespace
 from jaxspec.runtime.execution.precision import is_traced
-from jaxspec.runtime.numerics import lookup
 from jaxspec.runtime.progress import track
 from jaxspec.runtime.types import Array
 
@@ -32,20 +31,11 @@ class OptimalWeights(Weights):
     def total(self, sides: Sides, products: Sequence[Array] | Array) -> Array:
         return self.bands.total(self.bands.spectra(products))
 
-    def _trace(self, sides: Sides, of_probe: Callable[[Array, Array], Array], power: Array, *inputs: object) -> Array:
-        """The calibrated mean of `of_probe(number, power)`, [spectrum, slot, ...], which is linear in the power."""
-        counts, calibration = self.probes
-        most = counts.max()
-        shape = sides.geometry.fine_layout
-        power = unfold(power, shape)
-        index = unfold(sides.binning.fine_index, shape)
-
-        def term(number: Array) -> Array:
-            shares = ((number < counts) * most / counts).astype(power.dtype)
-            return of_probe(number, power * lookup(shares, index))
-
+    def _trace(self, term: Callable[[Array], Array], *inputs: object) -> Array:
+        """The calibrated mean over the probes of `term(number)`, which is [spectrum, slot, ...]."""
+        most, calibration = self.probes
         numbers = np.arange(MOST_PROBES, dtype=np.int32)
-        if is_traced(self, sides, power, inputs):
+        if is_traced(self, inputs):
 
             def add(total: jax.Array, number: Array) -> tuple[jax.Array, None]:
                 return jax.lax.cond(number < most, lambda: total + term(number), lambda: total), None
@@ -60,8 +50,8 @@ class OptimalWeights(Weights):
 
     def expectation(self, sides: Sides, spectra: Sequence[Sampled], noise: PixelNoise | None = None) -> Array:
         prober = Prober.of(sides, self.bands)
-        planes = map_products(prober.kind, prober.lattice, spectra)
-        return self._trace(sides, lambda number, planes: prober.expectation(number, planes, noise), planes, noise)
+        planes = unfold(map_products(prober.kind, prober.lattice, spectra), prober.lattice.fine_shape)
+        return self._trace(lambda number: prober.expectation(number, planes, noise), prober, planes, noise)
 
     def noise_sums(self, sides: Sides, spectra: Sequence[Sampled], noise: PixelNoise | None) -> Array:
         """It takes all the probes, since the fiducial's sums are a poor control for uneven noise."""
@@ -69,4 +59,4 @@ class OptimalWeights(Weights):
 
     def responses(self, sides: Sides, factors: Array, index: Array, length: int) -> Array:
         prober = Prober.of(sides, self.bands)
-        return self._trace(sides, lambda number, factors: prober.responses(number, factors, index, length), factors)
+        return self._trace(lambda number: prober.responses(number, factors, index, length), prober, factors)

@@ -1,8 +1,7 @@
 """The coupling of the optimal method, from as many probes as it needs.
 
-At first each probe gives every column of the coupling. Where that is costly, further probes go only where the noise
-is. Most of it is in the sum of the columns, which is the expectation of the fiducial. That is cheap to probe alone, and
-then serves as a second control variate. Most of the rest is in the columns of a few slots whose power leaks far.
+At first each probe gives every column of the coupling. Where that is costly, further probes may give only the sum of
+the columns, which then serves as a second control variate.
 """
 
 import math
@@ -27,14 +26,14 @@ _CHEAP_PIXELS = 2**20
 _NEGLIGIBLE_NOISE = 0.01
 # The bias is judged for a sky that is this factor above and below the fiducial, in alternate slots.
 _MISMATCH = 1.4
+_COST_OF_THE_SUM = 2  # in columns
 _ROUNDS_OF = 1.3  # it is judged again each time that the number of probes has grown by this factor
-_WORTHWHILE = 0.5  # costly probes go where they gain at least this fraction of the most that any do, for their time
 # With few probes each variance is known poorly, and the largest of many is up to this many times too large.
 _OVERSTATED = 4
 
 
 class Probes(NamedTuple):
-    counts: Array  # [slot]: the power of each slot is probed by the first so many
+    number: Array
     calibration: Array  # as the function of that name gives it
 
 
@@ -52,7 +51,7 @@ def _add_while_cheap(sample: Sample) -> float:
     pixels = sample.prober.lattice.size
     count = _fewest_probes(pixels)
     while True:
-        sample.extend(np.full(len(sample.counts), count))
+        sample.add_columns(count)
         noise = _largest(sample.variance(_MISMATCH))
         if not np.isfinite(noise):
             raise ValueError(
@@ -65,18 +64,19 @@ def _add_while_cheap(sample: Sample) -> float:
 
 
 def _add_where_needed(sample: Sample, tolerated: float) -> float:
-    """Probe the noisiest columns, and the sum of them all, until the noise is tolerable. Returns the noise."""
+    """Probe the columns or their sum, whichever gains more for its time, until the noise is tolerable. Returns it."""
+    costs = np.array([sample.binning.slots * len(sample.powers), _COST_OF_THE_SUM])
     while True:
-        counts = sample.counts
-        variances = sample.variance_by_source(_MISMATCH)
+        counts = np.array([len(sample.columns), len(sample.sums)])
+        variances = sample.variances_apart(_MISMATCH)
         total = variances.sum(0)
         noise = _largest(total)
         # The worst bandpower decides, or else their mean.
         parts = variances[:, total.argmax()] if total.max() / _OVERSTATED > total.mean() else variances.mean(1)
-        gains = parts / (counts * sample.costs) * (counts < MOST_PROBES)
+        gains = parts / (counts * costs) * (counts < MOST_PROBES)
         if noise <= tolerated or not gains.max() > 0:
             return noise
-        sample.extend(np.where(gains >= _WORTHWHILE * gains.max(), list(map(_grown, counts)), counts))
+        (sample.add_columns, sample.add_sums)[gains.argmax()](_grown(counts[gains.argmax()]))
 
 
 def _largest(variances: np.ndarray) -> float:
@@ -103,5 +103,8 @@ def normalise(
             f"{noise:.2g} of an error bar; wider bins, or a fiducial that spans fewer decades, need fewer."
         )
     coupling, of_columns, of_sum = sample.calibrated()
-    counts = sample.counts
-    return coupling + known, Probes(counts[:-1], of_columns), Probes(np.full(binning.slots, counts[-1]), of_sum)
+    return (
+        coupling + known,
+        Probes(np.array(len(sample.columns)), of_columns),
+        Probes(np.array(len(sample.sums)), of_sum),
+    )

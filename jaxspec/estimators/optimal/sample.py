@@ -1,7 +1,7 @@
 """The probes that have been drawn so far: what they give for the coupling, and how noisy that is.
 
-They come from several *sources*: the columns of each slot, and last the sum of the columns for the fiducial. Each
-source has its own number of probes.
+Most of their noise is in the sum of the columns, which is the expectation of the fiducial. That is cheap to probe
+alone, so it has more probes than the columns do.
 """
 
 import numpy as np
@@ -9,7 +9,6 @@ import numpy as np
 from jaxspec.estimators.optimal.traces import Prober, calibration
 from jaxspec.geometry.bins import Binning
 
-_COST_OF_THE_SUM = 2  # in columns
 _MODES_OF_A_PEAK = 32  # at most; the sums of the loud modes scatter at least as much as so many would
 
 
@@ -30,40 +29,28 @@ class Sample:
         self.autos = prober.kind.leading
         self.loud = known.sum((2, 3))[:, binning.reported]
         self.modes = binning.modes
-        self.costs = np.r_[np.full(binning.slots, len(powers)), _COST_OF_THE_SUM]
-        self.columns: list[list[np.ndarray]] = [[] for _ in range(binning.slots)]  # each [spectrum, slot, spectrum]
+        self.columns: list[np.ndarray] = []  # each [spectrum, slot, spectrum, slot]
         self.sums: list[np.ndarray] = []  # each [spectrum, slot]
         self.squares: list[np.ndarray] = []  # the x' Q x that go with them
 
-    @property
-    def counts(self) -> np.ndarray:
-        """[source]."""
-        return np.array([*map(len, self.columns), len(self.sums)])
-
-    def extend(self, counts: np.ndarray) -> None:
-        """Draw probes until each source has so many."""
-        binning = self.binning
-        fiducial = np.zeros_like(self.powers)
-        fiducial[self.autos] = self.powers[self.autos] * binning.live[binning.fine_index]
-        for number in range(self.counts.min(), counts.max()):
-            wanted = (self.counts == number) & (number < counts)
-            if wanted[:-1].any():
-                live = binning.live & wanted[:-1]
-                coupling, square = map(
-                    np.asarray, self.prober.coupling(np.int32(number), self.powers, binning.fine_index, live)
-                )
-                for slot in np.flatnonzero(wanted[:-1]):
-                    self.columns[slot].append(coupling[..., slot])
-            if wanted.all():
+    def add_columns(self, count: int) -> None:
+        """Draw probes until the columns have so many."""
+        for number in range(len(self.columns), count):
+            probed = self.prober.coupling(np.int32(number), self.powers, self.binning.fine_index, self.binning.live)
+            coupling, square = map(np.asarray, probed)
+            self.columns.append(coupling)
+            if number == len(self.sums):
                 self.sums.append(coupling[:, :, self.autos].sum((2, 3)))
                 self.squares.append(square)
-            elif wanted[-1]:
-                sums, square = map(np.asarray, self.prober.summed_columns(np.int32(number), fiducial))
-                self.sums.append(sums)
-                self.squares.append(square)
 
-    def _coupling(self) -> np.ndarray:
-        return np.stack([np.mean(columns, 0) for columns in self.columns], -1)
+    def add_sums(self, count: int) -> None:
+        """The same for their sum."""
+        fiducial = np.zeros_like(self.powers)
+        fiducial[self.autos] = self.powers[self.autos] * self.binning.live[self.binning.fine_index]
+        for number in range(len(self.sums), count):
+            sums, square = map(np.asarray, self.prober.summed_columns(np.int32(number), fiducial))
+            self.sums.append(sums)
+            self.squares.append(square)
 
     def _sky(self, mismatch: float) -> np.ndarray:
         """[slot]: a sky that is this factor above and below the fiducial, in alternate rings."""
@@ -91,30 +78,26 @@ class Sample:
         return self._relative(others * np.var(left_out, 0), np.mean(left_out, 0))
 
     def variance(self, mismatch: float) -> np.ndarray:
-        """[bandpower]: what the probes add to its variance, over its own. All sources must have equally many."""
-        by_slot = np.array(self.columns)[..., self.autos].sum(-1)
-        return self._jackknife(np.tensordot(self._sky(mismatch), by_slot, 1))
+        """[bandpower]: what the probes add to its variance, over its own."""
+        return self._jackknife(np.array(self.columns)[:, :, :, self.autos].sum(3) @ self._sky(mismatch))
 
-    def variance_by_source(self, mismatch: float) -> np.ndarray:
-        """[source, bandpower]. Given the sum, a column adds noise only if its slot's level differs from a row's."""
+    def variances_apart(self, mismatch: float) -> np.ndarray:
+        """That of the columns, and that of their sum. Given the sum, a column adds noise only if its level differs."""
         sky = self._sky(mismatch)
-        coupling = self._coupling()[:, :, self.autos].sum(2)
-        sums = coupling @ sky
-        totals = coupling.sum(-1)
+        columns = np.array(self.columns)[:, :, :, self.autos].sum(3)
+        sums = columns.mean(0) @ sky
+        totals = columns.mean(0).sum(-1)
         ratios = np.divide(sums, totals, out=np.ones_like(totals), where=totals > 0)
         levels = np.array([(ratios[a] + ratios[b]) / 2 for a, b in self.prober.kind.scales])
-        variances = []
-        for level, columns in zip(sky, self.columns, strict=True):
-            of_mean = np.var(np.array(columns)[..., self.autos].sum(-1), 0, ddof=1) / len(columns)
-            variances.append(self._relative(of_mean * (level - levels) ** 2, sums))
-        return np.array([*variances, self._jackknife(np.array(self.sums))])
+        of_columns = np.sum(columns.var(0, ddof=1) * (sky - levels[..., None]) ** 2, -1) / len(columns)
+        return np.array([self._relative(of_columns, sums), self._jackknife(np.array(self.sums))])
 
     def calibrated(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The coupling, the calibration that was applied to it, and that for the probes of the sum."""
         kind = self.prober.kind
-        coupling = self._coupling()
+        coupling = np.mean(self.columns, 0)
         of_sum = calibration(kind, self.exact, np.mean(self.squares, 0))
-        first = calibration(kind, self.exact, np.mean(self.squares[: self.counts.min()], 0))
+        first = calibration(kind, self.exact, np.mean(self.squares[: len(self.columns)], 0))
         sampled = _mixed(first, coupling[:, :, self.autos].sum((2, 3)))
         second = calibration(kind, _mixed(of_sum, np.mean(self.sums, 0)), sampled)
         of_columns = np.einsum("xyb,yzb->xzb", second, first)

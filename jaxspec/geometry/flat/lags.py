@@ -7,7 +7,6 @@ Power that is even along every axis is held on the quadrant, and so are its lags
 
 import functools
 import itertools
-from collections.abc import Sequence
 
 import numpy as np
 import scipy.fft
@@ -71,17 +70,6 @@ def _picked(values: Array, index: slice | np.ndarray, axis: int) -> Array:
     if isinstance(index, slice):
         return values[(slice(None),) * (values.ndim + axis) + (index,)]
     return namespace(values).take(values, index, axis)
-
-
-def orthants(lags: Array, counts: Sequence[int]) -> list[Array]:
-    """The first `counts` lags: forwards along the first axis, and in both directions along each of the others."""
-    parts = [lags[: counts[0]]]
-    for axis, count in enumerate(counts[1:], 1 - len(counts)):
-        forwards = np.arange(count)
-        parts = [
-            _picked(part, _as_index(sign * forwards % lags.shape[axis]), axis) for part in parts for sign in (1, -1)
-        ]
-    return parts
 
 
 @functools.lru_cache(16)

@@ -61,27 +61,6 @@ def cores_for_ffts() -> Iterator[None]:
         yield
 
 
-# New threads would have to fault their working memory in afresh, so those that are idle are kept.
-_idle_pools: list[concurrent.futures.ThreadPoolExecutor] = []
-if hasattr(os, "register_at_fork"):  # a child process has none of its parent's threads
-    os.register_at_fork(after_in_child=_idle_pools.clear)
-
-
-@contextlib.contextmanager
-def _own_pool() -> Iterator[concurrent.futures.ThreadPoolExecutor]:
-    """Threads that nobody else uses meanwhile, so that nested work never waits for its own thread."""
-    try:
-        pool = _idle_pools.pop()
-    except IndexError:
-        pool = concurrent.futures.ThreadPoolExecutor(min(cores(), MOST_THREADS))
-    try:
-        yield pool
-    except BaseException:
-        pool.shutdown(cancel_futures=True)
-        raise
-    _idle_pools.append(pool)
-
-
 def in_threads(
     function: Callable[[Item], Result], items: Sequence[Item], pixels: int, *, label: str | None = None
 ) -> list[Result]:
@@ -99,5 +78,8 @@ def in_threads(
 
     if pixels < SMALLEST_THREADED or len(items) < 2:
         return collected(map(function, items))
-    with _own_pool() as pool:
+    pool = concurrent.futures.ThreadPoolExecutor(min(cores(), MOST_THREADS))
+    try:
         return collected(pool.map(quietly, items))
+    finally:
+        pool.shutdown(cancel_futures=True)

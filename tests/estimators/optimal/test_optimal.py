@@ -8,7 +8,6 @@ import reference
 from checks import assert_centred, assert_describes
 
 import jaxspec as js
-from jaxspec.estimators.planned import plan_of
 
 GRID, EDGES, KEY = js.Grid((26, 30), 1.0), np.linspace(0.5, 3.1, 5), jax.random.key(0)
 Y, X = np.indices(GRID.shape)
@@ -175,22 +174,17 @@ def test_probes_that_reach_their_cap_or_nan_are_reported(monkeypatch):
 
 
 @pytest.mark.long
-def test_costly_probes_go_where_the_noise_is_and_leave_no_bias(monkeypatch):
-    monkeypatch.setattr("jaxspec.estimators.optimal.normalisation._CHEAP_PIXELS", 0)
-    estimator = build(noise=UNEVEN)
-    method = plan_of(estimator).blocks[0].weights
-    assert len(set(method.probes.counts)) > 1
-    assert method.all_probes.counts.min() > method.probes.counts.min()
-    np.testing.assert_allclose(estimator.predict(steep), reference.bin_means(steep, GRID, EDGES), rtol=1e-9)
-    k, weights = estimator.windows()
-    np.testing.assert_allclose(weights @ other(k), estimator.predict(other), rtol=1e-9)
+@pytest.mark.long
+def test_the_few_probes_of_a_large_map_leave_no_bias():
+    grid, edges = js.Grid((360, 400), 1.0), np.linspace(0.05, 3.0, 9)
+    mask = reference.holes(0, grid.shape, 60, 6.0)
+    estimator = js.Estimator(grid, edges, mask=mask, fiducial=steep, noise=1.0, method="optimal")
+    np.testing.assert_allclose(estimator.predict(steep), reference.bin_means(steep, grid, edges), rtol=1e-9)
 
     def rippled(k):
         return steep(k) * (1 + 0.3 * np.sin(5 * k))
 
-    power = reference.on_modes(rippled, reference.radii((52, 60), GRID.spacing))
-    covariance = reference.pixel_covariance(power, GRID) + np.diag(UNEVEN.ravel())
-    rows = reference.square_root(covariance).reshape(-1, *GRID.shape)
-    blank = estimator(np.zeros(GRID.shape))  # minus the noise bias
-    mean = np.sum(estimator(rows) - blank, 0) + blank
-    assert np.all(np.abs(mean - estimator.predict(rippled)) < 0.1 * errors(estimator, rippled))
+    skies = reference.skies(0, 200, grid, rippled)
+    assert_centred(
+        np.asarray(estimator(skies + np.random.default_rng(1).normal(size=skies.shape))), estimator.predict(rippled)
+    )

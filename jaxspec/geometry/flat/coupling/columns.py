@@ -15,12 +15,11 @@ from jaxspec.geometry.flat.coupling.expectation import MeanPeriodogram
 from jaxspec.geometry.flat.coupling.many_tapers import many_taper_coupling
 from jaxspec.geometry.flat.coupling.responses import responses
 from jaxspec.geometry.flat.harmonics import analysis, combine, harmonics, map_products, synthesis, turned
-from jaxspec.geometry.flat.lags import aliases, from_half_lags, to_lags
 from jaxspec.geometry.flat.lattice import Lattice, multiplicity
 from jaxspec.geometry.modes import Sampled, fold, matched, unfold
 from jaxspec.runtime.arrays import namespace
 from jaxspec.runtime.execution.threads import in_threads
-from jaxspec.runtime.numerics import ratio, sum_of_products
+from jaxspec.runtime.numerics import ratio
 from jaxspec.runtime.types import Array
 
 # On a `LARGE_MAP`, the term of the mean is found in float32 while no slot's power is more than this times any bin's.
@@ -34,7 +33,7 @@ def _unaffected_by_the_mean(binning: Binning, mean: MeanPeriodogram, levels: Arr
     2 s_c / n_c of its own power, and changes that of a slot b by up to 3 s_c s_b / n_b of its own.
     """
     lattice = mean.lattice
-    amplitudes = [np.abs(modes[0, 0]) for modes in mean.dual_modes]
+    amplitudes = [np.abs(side.dual_modes[0, 0]) for side in mean.projections]
     window_power = amplitudes[0] * amplitudes[-1] * multiplicity(lattice.fine_shape)
     is_quadrant = binning.fine_index.shape != window_power.shape
     shares = sum_by_index(
@@ -57,21 +56,18 @@ def _host_periodogram(
     Planning a large map is mostly this. The term of the mean is left out where the `tolerance` allows, and float32
     is used for the slots that are faint enough.
     """
-    lattice = mean.lattice
     is_unaffected = is_faint = np.zeros(binning.slots, bool)
     if tolerance and levels is not None and mean.sides and all(own.others is None for own, _ in mean.sides):
         is_unaffected = _unaffected_by_the_mean(binning, mean, levels, tolerance)
         is_faint = np.asarray(levels * np.finfo(np.float32).eps < tolerance * levels[binning.reported].min())
-    exact = mean.first_taper.autocorrelation
-    rough = [part.astype(np.float32) for part in exact] if is_faint.any() else exact
-    loss = mean.single_precision_loss() if is_mild else mean.loss
+    rough = mean.in_float32() if is_mild or is_faint.any() else mean
 
     def periodogram(planes: Array, slot: int) -> Array:
-        autocorrelation = rough if is_faint[slot] and (is_mild or is_unaffected[slot]) else exact
-        xi = aliases(to_lags(planes.astype(autocorrelation[0].dtype, copy=False), lattice.fine_shape), lattice)
-        products = from_half_lags(sum_of_products(autocorrelation, xi), lattice.shape)
+        single = planes.astype(np.float32)
+        is_rough = is_faint[slot] and (is_mild or is_unaffected[slot])
+        products = rough.power(rough.xi(single)) if is_rough else mean.power(mean.xi(planes))
         if not is_unaffected[slot]:
-            products -= loss(planes)
+            products -= rough.loss(rough.c(single)) if is_mild else mean.loss(mean.c(planes))
         return products
 
     return periodogram
@@ -83,7 +79,7 @@ class FlatLeakage(Leakage):
         self.mean = MeanPeriodogram(lattice, first, second)
 
     def periodogram(self, kind: Kind, spectra: Sequence[Sampled], *, roughly: bool = False) -> Array:
-        products = self.mean.of_planes(map_products(kind, self.lattice, spectra), roughly=roughly)
+        products = self.mean(map_products(kind, self.lattice, spectra), roughly=roughly)
         return turned(analysis(kind), products, self.lattice.shape, self.lattice.spacing)
 
     def coupling(self, form: Form, powers: Array, levels: Array | None, tolerance: float) -> Array:
@@ -103,7 +99,7 @@ class FlatLeakage(Leakage):
                 ]
             return responses(form, powers, binning.fine_index, binning.slots)
         if not is_on_host:
-            return self._columns(form, jnp.asarray(powers), lambda planes, _: self.mean(self.mean.correlations(planes)))
+            return self._columns(form, jnp.asarray(powers), lambda planes, _: self.mean(planes))
         return self._columns(form, powers, _host_periodogram(binning, self.mean, levels, tolerance * is_large, is_mild))
 
     def _columns(self, form: Form, powers: Array, periodogram: Callable[[Array, Any], Array]) -> Array:

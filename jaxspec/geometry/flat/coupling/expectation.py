@@ -11,16 +11,16 @@ For two fields, each has its own w, T and D, and the last term is the sum of its
 when a lag is reversed, so only half of the lags are held.
 """
 
+import copy
 import itertools
 from collections.abc import Sequence
-from typing import NamedTuple, cast
+from typing import NamedTuple, Self, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy.fft
 
-from jaxspec.geometry.base import LARGE_MAP, Form
+from jaxspec.geometry.base import Form
 from jaxspec.geometry.flat.aperture import Aperture
 from jaxspec.geometry.flat.harmonics import map_products
 from jaxspec.geometry.flat.lags import aliases, from_half_lags, to_half_lags, to_lags
@@ -29,34 +29,13 @@ from jaxspec.geometry.flat.stencils import Convolution, convolve
 from jaxspec.geometry.modes import Sampled, unfold
 from jaxspec.geometry.windows import PixelNoise
 from jaxspec.runtime.arrays import namespace
-from jaxspec.runtime.execution.portable import as_complex, fft_for, total_of
+from jaxspec.runtime.execution.portable import fft_for, total_of
 from jaxspec.runtime.numerics import add_all, real_product, sum_of_products, tensordot
 from jaxspec.runtime.types import Array
 
 # The templates' term comes almost wholly from the longest waves. Where it need not be exact, it is found from this
 # many columns of fine modes.
 _ROUGH_COLUMNS = 96
-
-
-class Correlations(NamedTuple):
-    """The terms that depend on the field."""
-
-    xi: list[Array]  # its `aliases`, each [pair, *half lags]
-    c: list[Array]  # for each side: [template, pair, *pixels]
-
-
-class Projection(NamedTuple):
-    """The templates' terms that depend on the taper."""
-
-    tapers: list[Array]  # for each side: w
-    templates: list[Array]  # for each side: F(w T) of the opposite field, [template, 1, *native modes]
-
-
-class Tapered(NamedTuple):
-    """All the terms that depend on the taper."""
-
-    autocorrelation: list[Array]  # the `aliases` of A
-    projection: Projection
 
 
 def less_half_the_projection(maps: Array, templates: Array, duals: Array) -> Array:
@@ -73,31 +52,28 @@ def window_power(lattice: Lattice, first: Aperture, second: Aperture | None, tap
     return real_product(left, left if second is None else lattice.to_fine(second.taper(taper)))
 
 
-class MeanLoss:
-    """What removing the mean takes from a scalar field's periodogram under one window, in float32.
+class Projection(NamedTuple):
+    """The templates' term for one side: its own templates, and the duals of the opposite field's."""
 
-    `dual_modes` are the fine modes of D, and `window_modes` are F(w).
-    """
+    templates: Array
+    duals: Array
+    dual_modes: Array  # [template, 1, *fine modes], of the opposite field
 
-    def __init__(self, lattice: Lattice, window: Array, dual_modes: Array, window_modes: Array) -> None:
-        self.lattice = lattice
-        self.window = window.astype(np.float32)
-        self.window_sum = float(window.sum())
-        self.dual_modes = dual_modes.astype(np.complex64)
-        self.factor = 2 * window_modes.astype(np.complex64).conj()
+    def c(self, lattice: Lattice, planes: Array) -> Array:
+        """[template, pair, *pixels], for `planes` in the full layout, which may end at their last column with power."""
+        products = planes * self.dual_modes[..., : planes.shape[-1]]
+        return less_half_the_projection(lattice.from_fine(products, scratch=True), self.templates, self.duals)
 
-    def __call__(self, planes: Array) -> Array:
-        """[1, *native modes], for one plane whose values float32 can hold."""
-        planes = unfold(planes.astype(np.float32), self.lattice.fine_shape)
-        windowed = self.window * self.lattice.from_fine(planes * self.dual_modes[..., : planes.shape[-1]], scratch=True)
-        windowed -= windowed.sum() / (2 * self.window_sum) * self.window
-        modes = scipy.fft.rfftn(windowed, self.lattice.shape)
-        modes *= self.factor
-        return modes.real
+
+def _modes(pixels: Array, lattice: Lattice) -> Array:
+    return fft_for(pixels).rfftn(pixels, None, lattice.axes)
 
 
 class MeanPeriodogram:
-    """The formula above, for one aperture or two. The terms of the first taper are kept for repeated use."""
+    """The formula above, for one aperture or two, and for *planes* [pair, *fine modes], which are the transforms of xi.
+
+    The terms of the first taper are kept for repeated use.
+    """
 
     def __init__(self, lattice: Lattice, first: Aperture, second: Aperture | None = None) -> None:
         self.lattice = lattice
@@ -106,87 +82,60 @@ class MeanPeriodogram:
         # Each side is a field's own aperture, and the opposite one, whose templates it meets.
         self.sides = [(first, first)] if second is None else [(first, second), (second, first)]
         self.sides = self.sides if first.projects else []
-        self.bases = [(own.templates, own.duals) for own, _ in self.sides]
-        self.dual_modes = [lattice.to_fine(duals)[:, None] for _, duals in reversed(self.bases)]
-        self.first_taper = self._tapered(0)
+        self.projections = [
+            Projection(own.templates, own.duals, lattice.to_fine(other.duals)[:, None]) for own, other in self.sides
+        ]
+        self.autocorrelation = self.autocorrelation_of(0)
+        self.tapers = self.tapers_of(0)
 
-    def _transform(self, pixels: Array) -> Array:
-        return fft_for(pixels).rfftn(pixels, None, self.lattice.axes)
-
-    @property
-    def _is_plain(self) -> bool:
-        """Whether there is one window and only the mean is removed. The constant's dual is then the window itself."""
-        return self.first.mean_modes is not None and self.second is None
-
-    def _window_power(self, taper: Array | int) -> Array:
-        """As `window_power`. It spares a transform where that of the constant's dual serves."""
-        if self._is_plain:
-            return real_product(self.dual_modes[0][0, 0], self.dual_modes[0][0, 0]) * self.first.window.sum() ** 2
-        return window_power(self.lattice, self.first, self.second, taper)
-
-    def projection(self, taper: Array | int) -> Projection:
-        if self._is_plain:
-            assert self.first.mean_modes is not None
-            templates = [as_complex(*(self.first.window.sum() * self.first.mean_modes))[None, None]]
+    def autocorrelation_of(self, taper: Array | int) -> list[Array]:
+        """The `aliases` of A."""
+        if self.first.mean_modes is not None and self.second is None:  # the constant's dual is then the window itself
+            modes = self.projections[0].dual_modes[0, 0]
+            power = real_product(modes, modes) * self.first.window.sum() ** 2
         else:
-            templates = [self._transform(other.taper(taper) * other.templates)[:, None] for _, other in self.sides]
-        return Projection([own.taper(taper) for own, _ in self.sides], templates)
+            power = window_power(self.lattice, self.first, self.second, taper)
+        # Products are faster with contiguous arrays.
+        return [part.copy() for part in aliases(to_half_lags(power, self.lattice.fine_shape), self.lattice)]
 
-    def _tapered(self, taper: Array | int) -> Tapered:
-        lags = to_half_lags(self._window_power(taper), self.lattice.fine_shape)
-        parts = [part.copy() for part in aliases(lags, self.lattice)]  # products are faster with contiguous arrays
-        return Tapered(parts, self.projection(taper))
-
-    def tapered(self, taper: Array | int) -> Tapered:
-        return self.first_taper if isinstance(taper, int) and taper == 0 else self._tapered(taper)
-
-    def c_of(self, planes: Array) -> list[Array]:
-        planes = unfold(planes, self.lattice.fine_shape)
-        products = (planes * dual_modes[..., : planes.shape[-1]] for dual_modes in self.dual_modes)
+    def tapers_of(self, taper: Array | int) -> list[tuple[Array, Array]]:
+        """For each side, w and the opposite field's F(w T), which is [template, 1, *native modes]."""
         return [
-            less_half_the_projection(self.lattice.from_fine(modes, scratch=True), *basis)
-            for modes, basis in zip(products, self.bases, strict=True)
+            (own.taper(taper), _modes(other.taper(taper) * other.templates, self.lattice)[:, None])
+            for own, other in self.sides
         ]
 
-    def correlations(self, planes: Array, *, projected: bool = True) -> Correlations:
-        """`planes` [pair, *fine modes] are the transforms of xi. They may end at their last column with power.
+    def xi(self, planes: Array) -> list[Array]:
+        return aliases(to_lags(planes, self.lattice.fine_shape), self.lattice)
 
-        Unless `projected`, the templates are left in.
-        """
-        xi = aliases(to_lags(planes, self.lattice.fine_shape), self.lattice)
-        return Correlations(xi, self.c_of(planes) if projected else [])
+    def c(self, planes: Array) -> list[Array]:
+        return [side.c(self.lattice, unfold(planes, self.lattice.fine_shape)) for side in self.projections]
 
-    def projection_loss(self, c: list[Array], projection: Projection) -> Array | float:
-        """What projecting out the templates takes from the periodogram, [pair, *native modes]."""
-        sides = zip(c, projection.tapers, projection.templates, strict=False)
-        terms = [real_product(self._transform(taper * own_c), templates).sum(0) for own_c, taper, templates in sides]
+    def power(self, xi: list[Array], autocorrelation: list[Array] | None = None) -> Array:
+        """F(A xi), which is the periodogram with the templates left in."""
+        return from_half_lags(sum_of_products(autocorrelation or self.autocorrelation, xi), self.lattice.shape)
+
+    def loss(self, c: list[Array], tapers: list[tuple[Array, Array]] | None = None) -> Array | float:
+        """What projecting out the templates takes from it."""
+        sides = zip(c, tapers or self.tapers, strict=True)
+        terms = [
+            add_all(real_product(_modes(taper * own, self.lattice), templates)) for own, (taper, templates) in sides
+        ]
         return add_all(terms) * (2 / len(c)) if c else 0.0
 
-    def __call__(self, field: Correlations, tapered: Tapered | None = None) -> Array:
-        """[pair, *native modes], under the first taper unless another's terms are given."""
-        tapered = tapered or self.first_taper
-        lags = sum_of_products(tapered.autocorrelation, field.xi)
-        power = from_half_lags(lags, self.lattice.shape)
-        return power - self.projection_loss(field.c, tapered.projection) if field.c else power
+    def __call__(self, planes: Array, *, roughly: bool = False) -> Array:
+        """[pair, *native modes]. Other templates than the constant are never taken `roughly`."""
+        lowest = planes[..., :_ROUGH_COLUMNS] if roughly and self.first.others is None else planes
+        return self.power(self.xi(planes)) - self.loss(self.c(lowest))
 
-    def single_precision_loss(self, columns: int | None = None) -> MeanLoss:
-        """`projection_loss` for one window and the constant alone, and for planes of up to this many `columns`."""
-        window_modes = self.first_taper.projection.templates[0][0]
-        return MeanLoss(self.lattice, self.first.window, self.dual_modes[0][0, ..., :columns], window_modes)
-
-    def loss(self, planes: Array, *, roughly: bool = False) -> Array | float:
-        """`projection_loss` under the first taper. The arguments are those of `of_planes`."""
-        if roughly and self.first.others is None:
-            planes = planes[..., :_ROUGH_COLUMNS]
-            is_large = namespace(planes, self.first.window) is np and self.lattice.size >= LARGE_MAP
-            if is_large and self._is_plain and len(planes) == 1:
-                peak = np.abs(planes).max() or np.float64(1)
-                return peak * self.single_precision_loss(_ROUGH_COLUMNS)(planes / peak)
-        return self.projection_loss(self.c_of(planes), self.first_taper.projection)
-
-    def of_planes(self, planes: Array, *, roughly: bool = False) -> Array:
-        """[pair, *native modes] under the first taper. Other templates than the constant are never taken `roughly`."""
-        return self(self.correlations(planes, projected=False)) - self.loss(planes, roughly=roughly)
+    def in_float32(self) -> Self:
+        """A copy for the host, which is quicker for planes of that type."""
+        copied = copy.copy(self)
+        parts = self.projections, self.autocorrelation, self.tapers
+        copied.projections, copied.autocorrelation, copied.tapers = jax.tree.map(
+            lambda leaf: leaf.astype(np.complex64 if np.iscomplexobj(leaf) else np.float32), parts
+        )
+        return copied
 
 
 def _kernel_of(noise: PixelNoise) -> tuple[Array, bool]:
@@ -217,13 +166,16 @@ def _lagged_noise(noise: PixelNoise, aperture: Aperture) -> Array:
 def noise_periodograms(lattice: Lattice, aperture: Aperture, noise: PixelNoise) -> Array:
     """[taper, component, *native modes]: the mean periodograms of noise that differs from pixel to pixel."""
     mean = MeanPeriodogram(lattice, aperture)
-    c = [less_half_the_projection(noise.covariance_times(basis[1][:, None]), *basis) for basis in mean.bases]
+    c = [
+        less_half_the_projection(noise.covariance_times(own.duals[:, None]), own.templates, own.duals)
+        for own in mean.projections
+    ]
     places = (slice(None), *(_lags_of(_kernel_of(noise)[0]) % lattice.shape).T)
 
     def of_taper(item: tuple[Array, Array]) -> Array:
         number, lagged = item
         lags = jnp.zeros(noise.variance.shape).at[places].add(lagged)
-        return jnp.fft.rfftn(lags, axes=lattice.axes).real - mean.projection_loss(c, mean.projection(number))
+        return jnp.fft.rfftn(lags, axes=lattice.axes).real - mean.loss(c, mean.tapers_of(number))
 
     return jax.lax.map(of_taper, (jnp.arange(aperture.count), _lagged_noise(noise, aperture)))
 
@@ -246,12 +198,15 @@ def expected_products(form: Form, spectra: Sequence[Sampled], noise: PixelNoise 
     planes = map_products(form.kind, lattice, spectra)
     xp = namespace(planes, first.window)
     mean = MeanPeriodogram(lattice, first, second)
-    field = mean.correlations(planes)
+    xi = mean.xi(planes)
+    c = mean.c(planes)
     of_noise = None if noise is None else noise_products(lattice, first, noise, form.kind.pairs)
     weights = xp.asarray(form.taper_weights)
 
     def of_taper(number: Array | int) -> Array:
-        products = mean(field, mean.tapered(number))
+        is_first = isinstance(number, int) and number == 0
+        products = mean.power(xi, None if is_first else mean.autocorrelation_of(number))
+        products -= mean.loss(c, None if is_first else mean.tapers_of(number))
         if of_noise is not None:
             products = products + xp.asarray(of_noise)[number]
         return weights[number][form.binning.index] * products
