@@ -178,6 +178,7 @@ def agreement():
         periodic=True,
         remove_mean=False,
         guard_bins=False,
+        parity_mixing=False,
     )({"a": maps[0], "p": maps[1:]})
     np.savetxt(sys.stdout, theirs, "%.12e", header=f"NaMaster {pymaster.__version__}: {', '.join(map(str, ours))}")
     return print(f"# jaxspec differs by at most {np.abs(np.array(list(ours.values())) / theirs - 1).max():.1e}")

@@ -7,19 +7,21 @@ from pathlib import Path
 from typing import Any, Literal, cast
 
 import click
-import numpy as np
 
 from jaxspec import plot as plots
 from jaxspec.choices.excess.errors import Errors
+from jaxspec.choices.method import MethodChoice
 from jaxspec.cli.inputs import Inputs, open_inputs
 from jaxspec.cli.options import MapOptions
 from jaxspec.cli.outputs import Outputs
 from jaxspec.cli.session import plain, say
 from jaxspec.fields.field_sets import FieldSet
+from jaxspec.inference.estimate.inputs import turned_options
 from jaxspec.inference.joint.call import estimate_joint
 from jaxspec.inference.joint.field import Field
 from jaxspec.inference.survey.patches import Patch
-from jaxspec.intake.conventions import are_mirrored, is_mirrored
+from jaxspec.intake.conventions import Frame, are_mirrored, is_mirrored
+from jaxspec.intake.labelled import Declared
 from jaxspec.intake.maps import Map
 from jaxspec.intake.wcs import whole
 from jaxspec.io.export.archive import save as save_result
@@ -62,20 +64,16 @@ def _facing_alike(inputs: Sequence[Inputs], patches: Sequence[Patch]) -> list[Pa
         if own.sky.conventions
     )
 
-    def flipped(values: object) -> object:
-        return values[..., ::-1] if isinstance(values, np.ndarray) and values.ndim > 1 else values
-
     def followed(patch: Patch) -> Patch:
-        options = {name: flipped(value) for name, value in patch.options.items()}
-        return Patch(patch.data[..., ::-1], patch.grid, patch.mask[..., ::-1], cast(Any, options))
+        frame = Frame(Declared(), "array", whole(patch.grid.shape), mirrored=True)
+        options = turned_options(patch.options, frame, "T", patch.grid)
+        return Patch(frame.flipped(patch.data), patch.grid, frame.flipped(patch.mask), options)
 
-    return [
-        followed(patch) if mirrored and own.components == "T" else patch
-        for own, patch in zip(inputs, patches, strict=True)
-    ]
+    pairs = zip(inputs, patches, strict=True)
+    return [followed(patch) if mirrored and own.components == "T" else patch for own, patch in pairs]
 
 
-def _measure(names: Sequence[str], inputs: Sequence[Inputs], errors: Errors, precision: float) -> JointResult:
+def _measure(names: Sequence[str], inputs: Sequence[Inputs], **choices: Any) -> JointResult:
     FieldSet(tuple(names), tuple(own.components for own in inputs))
     for name, own in zip(names, inputs, strict=True):
         if own.is_split or own.sky.planes > 1:
@@ -92,7 +90,7 @@ def _measure(names: Sequence[str], inputs: Sequence[Inputs], errors: Errors, pre
         )
         components = cast(Literal["T", "QU", "TQU"], own.components)
         fields[name] = Field(mask=patch.mask, components=components, **cast(Any, patch.options))
-    result = estimate_joint(maps, None, fields, inputs[0].edges, errors=errors, precision=precision, fill=None)
+    result = estimate_joint(maps, None, fields, inputs[0].edges, fill=None, **choices)
     return with_declared_beams(result, {name: own.declared_beam for name, own in zip(names, inputs, strict=True)})
 
 
@@ -100,6 +98,7 @@ def run(
     *,
     maps: tuple[str, ...],
     names: tuple[str, ...],
+    method: MethodChoice,
     errors: Errors,
     precision: float,
     output: Path | None,
@@ -138,7 +137,7 @@ def run(
         inputs += [stack.enter_context(open_inputs(own, inputs[0].sky.first)) for own in options[1:]]
         if output is not None and table_format(output) == "sacc":
             check_is_map(inputs[0].grid.ndim, "SACC")
-        result = _measure(labels, inputs, errors, precision)
+        result = _measure(labels, inputs, method=method, errors=errors, precision=precision)
 
     def draw(path: Path) -> None:
         count = sum(len(own.components) for own in inputs)

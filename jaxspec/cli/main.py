@@ -210,7 +210,8 @@ def estimate(**options: Any) -> None:
 @click.option("--hdu", multiple=True, metavar="NAME|N", help="The map's FITS extension, variable or array.")
 @click.option("--mask-hdu", multiple=True, metavar="NAME|N", help="That of the mask.")
 @click.option("--noise-hdu", multiple=True, metavar="NAME|N", help="That of the noise.")
-@_options(_pixel, _unit, _bins, _pixel_window, _detrend, _reading, _errors, _precision, _table, _save, _dl, _running)
+@_options(_pixel, _unit, _bins, _pixel_window, _detrend, _reading, _method, _errors, _precision)
+@_options(_table, _save, _dl, _running)
 def joint(**options: Any) -> None:
     """Measure every auto- and cross-spectrum of several maps, with their joint covariance.
 

@@ -201,9 +201,8 @@ class Estimator(Planned, Generic[Power]):
         reported = plan.binning.reported
         by_block = []
         for planned in plan.blocks:
-            matrix = (
-                planned.decoupler.coupling[:, reported, :, reported] * self.grid.pixel_volume / planned.decoupler.scales
-            )
+            decoupler = planned.decoupler
+            matrix = decoupler.coupling[:, reported, :, reported] * self.grid.pixel_volume / decoupler.scales
             keys = np.eye(len(labels.keys))[np.array(labels.within(planned.block, labels.key_indices))]
             by_block.append(namespace(matrix).einsum("xbsc,sy->xbyc", matrix, keys))
         return for_the_user(labels.folded(plan.meter.stacked(by_block)).reshape(len(labels.keys) * len(plan.modes), -1))

@@ -81,9 +81,8 @@ class Planned(Pytree):
         with float64(response) as deliver:
             weights = deliver(response.dense())
         is_scalar = isinstance(self._plan.labels, Stokes) and not self._plan.labels.axis
-        return Windows(
-            copied(response.k), for_the_user(weights.reshape(*self.modes.shape, -1) if is_scalar else weights)
-        )
+        weights = weights.reshape(*self.modes.shape, -1) if is_scalar else weights
+        return Windows(copied(response.k), for_the_user(weights))
 
 
 def gaussian_covariance(
@@ -117,9 +116,8 @@ def _check_together(plan: Plan, sky: Sequence[Sampled]) -> None:
     spectra = filtered_spectra(labels, plan.instruments(), sky)
     for number, own in enumerate(plan.fields):
         positions = labels.autos[labels.span(number)]
-        totals = own.instrument.totals(
-            [sky[n] for n in positions], own.channel.window / np.linalg.norm(own.channel.window)
-        )
+        window = own.channel.window / np.linalg.norm(own.channel.window)
+        totals = own.instrument.totals([sky[n] for n in positions], window)
         for position, total in zip(positions, totals, strict=True):
             spectra[position] = total
     check_possible(labels, spectra, plan.geometry, "the spectra")

@@ -50,7 +50,6 @@ def changed(recipe: Recipe, changes: Mapping[str, Any]) -> Recipe:
     second = recipe.settings[-1].replace(**of_second)
     between = {}
     if "fiducial" in own and cross is not None:
-        between[1] = first.table(
-            SCALAR.as_dict(cross, "the fiducial")["TT"], "the fiducial", origin=not first.remove_mean, signed=True
-        )
+        function = SCALAR.as_dict(cross, "the fiducial")["TT"]
+        between[1] = first.table(function, "the fiducial", origin=not first.remove_mean, signed=True)
     return Recipe(TwoFields(first.components, own), (first, second), between)

@@ -177,10 +177,9 @@ def check_filled(filled: np.ndarray, edges: np.ndarray, grid: "Grid", hint: str 
     """Name the first of the user's bins that holds no modes."""
     if not filled.all():
         first = int(np.argmin(filled.reshape(len(edges) - 1, -1).all(axis=1)))
-        k = grid.k
         raise ValueError(
             f"the bin [{edges[first]:.6g}, {edges[first + 1]:.6g}) is empty{hint}. This grid's modes run from "
-            f"k = {k[k > 0].min():.6g} to {k.max():.6g}; keep the edges in that range, at least "
+            f"k = {grid.lowest:.6g} to {grid.k.max():.6g}; keep the edges in that range, at least "
             f"{1.3 * max(width, grid.fundamental):.2g} apart."
         )
 

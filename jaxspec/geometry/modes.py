@@ -10,7 +10,6 @@ import math
 import operator
 from collections.abc import Callable
 
-import jax.numpy as jnp
 import numpy as np
 from equinox import field
 
@@ -78,14 +77,9 @@ def fold(values: Array, ndim: int) -> Array:
         before = (slice(None),) * axis
         positive = values[(*before, slice(size // 2 + 1))]
         negative = values[(*before, slice(size - 1, size // 2, -1))]
-        mirrored = (*before, slice(1, 1 + negative.shape[axis]))
-        if namespace(values) is np:
-            values = positive.copy()
-            values[mirrored] += negative
-        else:
-            margins = [(0, 0)] * values.ndim
-            margins[axis] = (1, size // 2 - negative.shape[axis])
-            values = positive + jnp.pad(negative, margins)
+        margins = [(0, 0)] * values.ndim
+        margins[axis] = (1, size // 2 - negative.shape[axis])
+        values = positive + namespace(values).pad(negative, margins)
     return values
 
 

@@ -204,9 +204,8 @@ def tune(
         fit_key, fresh_key = jax.random.split(as_keys(key))
 
         def errors(trial: Estimator) -> np.ndarray:
-            return np.sqrt(
-                np.diag(covariance_of(plan_of(trial), tables, Draws(fresh_key, FORMULA_PRECISION, mesh=mesh)))
-            )
+            covariance = covariance_of(plan_of(trial), tables, Draws(fresh_key, FORMULA_PRECISION, mesh=mesh))
+            return np.sqrt(np.diag(covariance))
 
         before = errors(estimator)
         start = with_papers_method(estimator)

@@ -132,9 +132,8 @@ def _power_unit(units: tuple[str, str], spacing_unit: str, ndim: int) -> str:
 def column_units(result: BaseResult, power_unit: PowerUnit) -> dict[str, str]:
     settings = result.settings
     is_plain = result.spacing_unit in ("", "rad") and not settings.get("geographic")  # multipoles are plain numbers
-    units = dict.fromkeys(("k", "low", "high"), "" if is_plain else f"1 / {bracketed(result.spacing_unit)}") | {
-        "angle": "deg"
-    }
+    of_k = "" if is_plain else f"1 / {bracketed(result.spacing_unit)}"
+    units = {"k": of_k, "low": of_k, "high": of_k, "angle": "deg"}
 
     def of_power(column: str) -> str:
         maps = result._map_units(column)  # noqa: SLF001

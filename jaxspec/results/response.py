@@ -24,8 +24,7 @@ _RESPONSES: "weakref.WeakKeyDictionary[Planned, Response]" = weakref.WeakKeyDict
 
 def log_nodes(grid: Grid) -> np.ndarray:
     """From below the lowest fine mode to beyond the highest, with room for patches whose pixels differ."""
-    lowest = min(np.pi / (size * step) for size, step in zip(grid.shape, grid.spacing, strict=True))
-    return np.geomspace(0.7 * lowest, 1.2 * np.pi * np.linalg.norm(1 / np.array(grid.spacing)), _NODES)
+    return np.geomspace(0.35 * grid.lowest, 1.2 * np.pi * np.linalg.norm(1 / np.array(grid.spacing)), _NODES)
 
 
 def whole_multipoles(highest: float) -> np.ndarray | None:

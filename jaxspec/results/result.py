@@ -128,9 +128,8 @@ class Result(BaseResult, Pytree):
         for name in spectra:
             for label, values in quantities.items():
                 if values is not None:
-                    columns[f"{name}_{label}".removesuffix("_power") if name else label] = np.ravel(
-                        by_name(values)[name]
-                    )
+                    title = f"{name}_{label}".removesuffix("_power") if name else label
+                    columns[title] = np.ravel(by_name(values)[name])
         if self.autos is not None:
             for name, auto in zip(("first", "second"), self.autos, strict=True):
                 columns |= {name: np.ravel(np.asarray(auto.power)), f"{name}_error": np.ravel(np.asarray(auto.error))}

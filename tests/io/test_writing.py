@@ -214,3 +214,11 @@ def test_version_4_opens():
     result = js.load(Path(__file__).parent / "saved/wave_v4.jaxspec")
     pixels = np.sin(np.arange(1024.0) ** 2).reshape(32, 32) + 9 * np.cos(1.6 * np.arange(32))
     np.testing.assert_allclose(result.estimator(pixels), result.power, rtol=1e-6)
+
+
+def test_version_5_opens():
+    result = js.load(Path(__file__).parent / "saved/joint_v5.jaxspec")
+    pixels = np.sin(np.arange(3 * 576.0) ** 2).reshape(3, 24, 24)
+    again = result.estimator({"a": pixels[0], "p": pixels[1:] + pixels[0]})
+    np.testing.assert_allclose(list(again.values()), list(result.power.values()), atol=1e-6)
+    assert js.fit(result, lambda k, level: level + 0 * k, {"level": 1.0}, name=("a", "a")).converged

@@ -4,7 +4,7 @@ The pilot depends on |k| alone. If the true power is A times as large, with a me
 carry the bandpower, and its variance is larger by the mean of A^2. That is no excess, and must not be taken for one.
 """
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -95,8 +95,8 @@ def find_anisotropy(
     binning: Binning,
     windows: Sequence[np.ndarray],
     observed: np.ndarray,
-    responses: Sequence[np.ndarray],
-    simulated: Callable[[], Iterable[np.ndarray]],
+    responses: Sequence[Array],
+    simulated: Iterable[np.ndarray],
 ) -> Anisotropy | None:
     """From the modes [field, *modes] of weighted maps; None if they are as isotropic as their `simulated` counterparts.
 
@@ -120,7 +120,7 @@ def find_anisotropy(
     modes = coverage * sums(np.ones(weights.shape))
     if np.all(patterns(sums(np.square(responses)), modes)[0] == 1):
         return None
-    totals = np.array([[sums(power := np.abs(draw / scales) ** 2), sums(power**2)] for draw in simulated()])
+    totals = np.array([[sums(power := np.abs(draw / scales) ** 2), sums(power**2)] for draw in simulated])
     expected, squares = totals.mean(0)
     # Where a few modes are loud, a cell scatters as if it had fewer. Each mode's mean square is twice its squared mean.
     modes = np.minimum(modes, 2 * coverage * ratio(expected**2, squares))

@@ -82,18 +82,14 @@ class Subject(NamedTuple):
 
         @functools.cache
         def distribution(has_sky: bool) -> FilteredMaps:
-            return filtered_maps(
-                labels, plan.instruments(splits), sky if has_sky else [Sampled.constant(0.0)] * len(sky)
-            )
+            spectra = sky if has_sky else [Sampled.constant(0.0)] * len(sky)
+            return filtered_maps(labels, plan.instruments(splits), spectra)
 
         def simulate(number: int) -> Terms:
             generator = np.random.default_rng(number)
             draws = [distribution(not term).draw(generator) for term in range(max(splits))]
-            return _terms(
-                plan,
-                [own[:count] for own, count in zip(zip(*draws, strict=True), splits, strict=True)],
-                is_filtered=True,
-            )
+            parts = [own[:count] for own, count in zip(zip(*draws, strict=True), splits, strict=True)]
+            return _terms(plan, parts, is_filtered=True)
 
         noise = np.asarray(plan.noise_bias(splits))
         rows = plan.bin_means(sky) + noise, power + noise, np.sqrt(covariance.diagonal()).reshape(power.shape)
@@ -108,17 +104,9 @@ class Subject(NamedTuple):
         plan = self.plan
         grid = plan.settings.grid
         count = np.clip(_SIMULATED_PIXELS // grid.size, 1, 8)
-        found = find_anisotropy(
-            grid,
-            on_host(plan.binning),
-            _windows(plan),
-            self.observed[0][1],
-            [
-                np.asarray(plan.fields[owner].instrument.response.on_native(plan.geometry))
-                for owner in plan.labels.owners
-            ],
-            lambda: (self.simulate(number)[0][1] for number in range(count)),
-        )
+        responses = [plan.fields[owner].instrument.response.on_native(plan.geometry) for owner in plan.labels.owners]
+        simulated = (self.simulate(number)[0][1] for number in range(count))
+        found = find_anisotropy(grid, on_host(plan.binning), _windows(plan), self.observed[0][1], responses, simulated)
         return self._replace(anisotropy=found)
 
     def growth(self) -> np.ndarray:
@@ -167,9 +155,8 @@ def find_excess(subject: Subject, gaussian: np.ndarray) -> Finding:
     def tempered() -> tuple[np.ndarray, np.ndarray]:
         assert subject.anisotropy is not None
         gains, left = subject.anisotropy.tempered()
-        return draws_of([(weight, gains * modes) for weight, modes in subject.observed]), gaussian * left.growth(
-            labels.pairs
-        )
+        terms = [(weight, gains * modes) for weight, modes in subject.observed]
+        return draws_of(terms), gaussian * left.growth(labels.pairs)
 
     simulated = functools.cache(lambda number: draws_of(subject.simulate(number)))
 
@@ -179,9 +166,8 @@ def find_excess(subject: Subject, gaussian: np.ndarray) -> Finding:
         return examine(draws[:, rows], lambda number: simulated(number)[:, rows], own, count, local.squared_wavenumbers)
 
     plain = draws_of(subject.observed), gaussian * subject.growth()
-    groups = np.repeat(
-        [labels.owners[a] * len(labels.maps) + labels.owners[b] for a, b in labels.pairs], len(plan.modes)
-    )
+    maps = [labels.owners[a] * len(labels.maps) + labels.owners[b] for a, b in labels.pairs]
+    groups = np.repeat(maps, len(plan.modes))
     finding = Finding([np.flatnonzero(groups == group) for group in np.unique(groups)], [], [], None)
     for rows in finding.rows:
         found = examined(rows, *plain)

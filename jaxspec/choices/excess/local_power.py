@@ -15,10 +15,10 @@ import numpy as np
 import scipy.fft
 import scipy.ndimage
 
-from jaxspec.geometry.bins import Binning, sum_by_index
+from jaxspec.choices.rings import Rings
+from jaxspec.geometry.bins import Binning
 from jaxspec.geometry.flat.grid import Grid
 from jaxspec.geometry.flat.lattice import multiplicity
-from jaxspec.geometry.flat.rings import rings_of_modes
 from jaxspec.runtime.execution.threads import in_threads
 from jaxspec.runtime.numerics import ratio, real_product
 
@@ -30,9 +30,6 @@ _COSINES = 36  # fewer give a noisy covariance, and more miss the variations tha
 _CELLS = {1: 512, 2: 48, 3: 16}  # along each axis, by the number of axes; they resolve those cosines
 _LEAST_COVERAGE = 0.1  # a mask that covers less of the map gets no more cosines to make up for that
 _FAINTEST_PATTERN = 0.01  # a pattern with less than this fraction of the strongest one's weight lies under the mask
-# The map is made white in rings that each hold this many modes, or this fraction of all those inside them.
-_RING_MODES = 60
-_RING_GROWTH = 0.1
 # A ring with less than this fraction of the power of the bins around it is not raised in full, as it may be leakage.
 _QUIETEST = 0.05
 
@@ -73,17 +70,6 @@ def _patterns(shape: tuple[int, ...], weights: np.ndarray) -> tuple[np.ndarray, 
     return (mixing @ rotation).T @ cosines, squares / squares.max(initial=1e-300)
 
 
-def narrow_rings(grid: Grid) -> np.ndarray:
-    """The ring of each mode."""
-    unit_ball = {1: 2.0, 2: math.pi, 3: 4 * math.pi / 3}[grid.ndim]
-    density = unit_ball * grid.size * grid.pixel_volume / (2 * math.pi) ** grid.ndim
-    to_the_corner = density * grid.k.max() ** grid.ndim
-    counts = [0.0]
-    while counts[-1] < to_the_corner:
-        counts.append(counts[-1] + max(_RING_MODES, _RING_GROWTH * counts[-1]))
-    return rings_of_modes(grid, (np.array(counts) / density) ** (1 / grid.ndim))
-
-
 class LocalPower:
     """For fields under these `windows`, and for the spectra of these `pairs` of fields."""
 
@@ -93,7 +79,7 @@ class LocalPower:
         self.grid = grid
         self.binning = binning
         self.pairs = pairs
-        self.rings = narrow_rings(grid)
+        self.rings = Rings.well_filled(grid, binning.weights)
         overlaps = (windows[a] * windows[b] for a, b in pairs)
         sums = np.array([(_cell_sums(overlap), _cell_sums(overlap**2)) for overlap in overlaps])
         # [pair, cell]: each cell's part in the mean of a Gaussian field's power, and in its variance.
@@ -111,12 +97,11 @@ class LocalPower:
         """The modes of each term, divided by the amplitude that the first has in each ring. Float32 is enough."""
         sky = terms[0][1]
         weights = self.binning.weights
-        length = self.rings.max() + 1
-        power = real_product(sky, sky) * weights
-        by_ring = ratio(sum_by_index(power, self.rings, length), sum_by_index(weights, self.rings, length))
-        by_slot = ratio(self.binning.total(power), self.binning.total(weights))
+        power = real_product(sky, sky)
+        by_ring = self.rings.mean(power)[:, self.rings.index]
+        by_slot = ratio(self.binning.total(power * weights), self.binning.total(weights))
         floor = _QUIETEST * scipy.ndimage.maximum_filter1d(by_slot, 2 * self.binning.sectors + 1)
-        gains = np.sqrt(ratio(self.binning.measured, np.maximum(by_ring[:, self.rings], floor[:, self.binning.index])))
+        gains = np.sqrt(ratio(self.binning.measured, np.maximum(by_ring, floor[:, self.binning.index])))
         return [(modes * gains).astype(np.complex64) for _, modes in terms]
 
     def amplitudes(self, terms: Terms) -> np.ndarray:

@@ -4,7 +4,6 @@ Two maps are compared under the product of their windows, in narrow rings. Their
 signals with a constant one, plus as much smooth variation as the rings bear out.
 """
 
-import dataclasses
 import itertools
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -12,14 +11,13 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxspec.choices.excess.errors import weighted_maps
-from jaxspec.choices.excess.local_power import narrow_rings
 from jaxspec.choices.pilot.views import ROUGH_NEIGHBOURS
+from jaxspec.choices.rings import Rings
 from jaxspec.estimators.core.plan import Plan
 from jaxspec.estimators.optimal.inverse_covariance import make_weight
 from jaxspec.estimators.optimal.planning import model_of
 from jaxspec.fields.masks import independent_fraction
 from jaxspec.fields.spectrum import TABLE_LENGTH, Spectrum, common_nodes
-from jaxspec.geometry.bins import sum_by_index
 from jaxspec.geometry.tables import call_spectrum, radial_profile
 from jaxspec.runtime.numerics import ratio, real_product
 from jaxspec.runtime.types import Array
@@ -40,18 +38,6 @@ class _Label(NamedTuple):
     place: int  # within its map
     signal: np.ndarray  # its fiducial, on the table's wavenumbers
     share: np.ndarray  # [ring]: the part of its power that is signal
-
-
-class _Rings:
-    def __init__(self, plan: Plan) -> None:
-        self.grid = plan.settings.grid
-        self.weights = plan.binning.weights
-        self.index = np.unique(narrow_rings(self.grid), return_inverse=True)[1].reshape(self.weights.shape)
-        self.modes = np.asarray(sum_by_index(self.weights, self.index, int(self.index.max()) + 1))
-        self.log_k = np.log(np.maximum(self.mean(self.grid.k), self.grid.fundamental / 2))
-
-    def mean(self, values: Array) -> np.ndarray:
-        return np.asarray(ratio(sum_by_index(values * self.weights, self.index, len(self.modes)), self.modes))
 
 
 def _smoothed(measured: np.ndarray, modes: np.ndarray, ceiling: np.ndarray, log_k: np.ndarray) -> np.ndarray:
@@ -83,7 +69,7 @@ def _possible(correlation: np.ndarray) -> np.ndarray:
     return correlation * _LARGEST / np.maximum(-np.linalg.eigvalsh(correlation)[:, :1, None], _LARGEST)
 
 
-def _labels(plans: Sequence[Plan], splits: Sequence[int], rings: _Rings, k: np.ndarray) -> list[_Label]:
+def _labels(plans: Sequence[Plan], splits: Sequence[int], rings: Rings, k: np.ndarray) -> list[_Label]:
     labels = []
     for owner, (plan, count) in enumerate(zip(plans, splits, strict=True)):
         (planned,) = plan.fields
@@ -94,15 +80,14 @@ def _labels(plans: Sequence[Plan], splits: Sequence[int], rings: _Rings, k: np.n
         totals = instrument.totals(autos, window / np.linalg.norm(window))
         gain = instrument.gain()
         for place, (letter, auto, total) in enumerate(zip(plan.labels.letters, autos, totals, strict=True)):
-            signal = call_spectrum(
-                radial_profile(fiducial.get(2 * letter, np.zeros_like), rings.grid), [k], "the fiducial"
-            )
+            profile = radial_profile(fiducial.get(2 * letter, np.zeros_like), plan.settings.grid)
+            signal = call_spectrum(profile, [k], "the fiducial")
             share = ratio(*(rings.mean(own.on_native(plan.geometry)) for own in (auto * gain, total)))
             labels.append(_Label(owner, place, np.asarray(signal), np.asarray(share)))
     return labels
 
 
-def _direction_filter(plan: Plan, rings: _Rings) -> np.ndarray:
+def _direction_filter(plan: Plan, rings: Rings) -> np.ndarray:
     """What undoes the way in which a prewhitener varies around each ring, since that differs from map to map."""
     response = plan.fields[0].instrument.response.on_native(plan.geometry)
     relative = ratio(np.abs(response), np.sqrt(rings.mean(response**2))[rings.index], otherwise=1.0)
@@ -116,7 +101,7 @@ class _Comparer:
     at large scales, which the edges of another mask would swamp. So both are then found anew, under the common mask.
     """
 
-    def __init__(self, plans: Sequence[Plan], maps: Sequence[np.ndarray], rings: _Rings) -> None:
+    def __init__(self, plans: Sequence[Plan], maps: Sequence[np.ndarray], rings: Rings) -> None:
         self.plans = plans
         self.maps = maps
         self.windows = [np.asarray(plan.fields[0].channel.window) for plan in plans]
@@ -128,15 +113,12 @@ class _Comparer:
         uses_tapers = {self.plans[number].settings.uses_tapers for number in (owner, other)}
         is_alike = len(uses_tapers) == 1 and np.array_equal(self.windows[owner], self.windows[other])
         if is_alike or uses_tapers == {True}:
-            return (
-                plan.geometry.analyse(self.weighted[owner] * (1 if is_alike else self.windows[other]))
-                * self.filters[owner]
-            )
+            weighted = self.weighted[owner] * (1 if is_alike else self.windows[other])
+            return plan.geometry.analyse(weighted) * self.filters[owner]
         common = (plan.settings.mask > 0) & (self.plans[other].settings.mask > 0)
-        observation = plan.settings.replace(mask=common).observation()
-        assumed = dataclasses.replace(plan.fields[0].assumed, instrument=observation.instrument)
-        model = model_of(assumed, observation.mask, plan.binning)
-        channel = make_weight(observation, model, most_neighbours=ROUGH_NEIGHBOURS).channel
+        settings = plan.settings.replace(mask=common)
+        model = model_of(settings.assumed(settings.instrument()), settings.mask, plan.binning)
+        channel = make_weight(settings, model, most_neighbours=ROUGH_NEIGHBOURS).channel
         return plan.geometry.analyse(weighted_maps(channel, self.maps[owner]))
 
     def __call__(self, first: int, second: int) -> tuple[Array, Array, float]:
@@ -152,9 +134,9 @@ def cross_pilots(
     """Those of these pairs of labels that are not zero. Each map is [split, component, *shape]."""
     if not pairs:
         return {}
-    rings = _Rings(plans[0])
-    grid = rings.grid
-    k = np.geomspace(grid.k[grid.k > 0].min() / 50, 1.01 * grid.k.max(), TABLE_LENGTH)
+    grid = plans[0].settings.grid
+    rings = Rings.well_filled(grid, plans[0].binning.weights)
+    k = np.geomspace(grid.lowest / 50, 1.01 * grid.k.max(), TABLE_LENGTH)
     k = common_nodes(k, *(own for plan in plans for own in (plan.settings.fiducial or {}).values()))
     labels = _labels(plans, [len(own) for own in maps], rings, k)
     compare = _Comparer(plans, [own.mean(0) for own in maps], rings)
@@ -168,18 +150,17 @@ def cross_pilots(
         for a, b in between:
             left = sides[0][labels[a].place]
             right = sides[1][labels[b].place]
-            cross, *autos = rings.mean(
-                np.array([real_product(*pair) for pair in ((left, right), (left, left), (right, right))])
-            )
+            pairs_of_modes = (left, right), (left, left), (right, right)
+            cross, *autos = (rings.mean(real_product(*pair)) for pair in pairs_of_modes)
             measured = np.asarray(ratio(cross, np.sqrt(autos[0]) * np.sqrt(autos[1])))
             ceiling = np.sqrt(labels[a].share * labels[b].share)
-            smooth = _smoothed(measured, coverage * rings.modes, ceiling, rings.log_k)
+            smooth = _smoothed(measured, coverage * rings.modes, ceiling, np.log(rings.k))
             correlation[:, a, b] = correlation[:, b, a] = np.clip(smooth, -ceiling, ceiling)
     correlation = _possible(correlation)
     spectra = {}
     for a, b in zip(*np.nonzero(np.triu(correlation.any(0))), strict=True):
         of_signals = ratio(correlation[:, a, b], np.sqrt(labels[a].share * labels[b].share))
-        fisher = np.interp(np.log(k), rings.log_k, np.arctanh(np.clip(of_signals, -_LARGEST, _LARGEST)))
+        fisher = np.interp(np.log(k), np.log(rings.k), np.arctanh(np.clip(of_signals, -_LARGEST, _LARGEST)))
         size = np.sqrt(labels[a].signal) * np.sqrt(labels[b].signal)
         spectra[int(a), int(b)] = Spectrum(k, np.tanh(fisher) * size, beyond="constant")
     return spectra

@@ -4,14 +4,14 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+import scipy.interpolate
 
-from jaxspec.choices.pilot.rings import Rings
 from jaxspec.choices.pilot.smoothing import Curve, fit_curve
+from jaxspec.choices.rings import Rings
 from jaxspec.estimators.core.settings import Settings
 from jaxspec.fields.spectrum import TABLE_LENGTH, Spectra, Spectrum, SpectrumLike
 from jaxspec.geometry.flat.grid import Grid
 from jaxspec.geometry.tables import where_defined
-from jaxspec.runtime import numerics
 from jaxspec.runtime.types import Scalar
 
 Trend = Callable[[np.ndarray], np.ndarray]  # log power against k
@@ -27,32 +27,16 @@ class Pilot(NamedTuple):
     is_settled: bool = False  # whether further corrections would leave it as it is
 
 
-def monotone_cubic(at: np.ndarray, x: np.ndarray, y: np.ndarray) -> np.ndarray:
-    """PCHIP interpolation, held constant beyond the ends. Importing SciPy's would slow the command by a tenth."""
-    steps = np.diff(x)
-    secants = np.diff(y) / steps
-    before = secants[:-1]
-    after = secants[1:]
-    share = (1 + steps[1:] / (steps[:-1] + steps[1:])) / 3
-    harmonic = numerics.ratio(np.maximum(before * after, 0), share * after + (1 - share) * before)
-    slopes = np.r_[secants[0], harmonic, secants[-1]]
-    piece = np.clip(np.searchsorted(x, at) - 1, 0, len(steps) - 1)
-    t = np.clip((at - x[piece]) / steps[piece], 0, 1)
-    bend = (1 - t) * (slopes[piece] - secants[piece]) - t * (slopes[piece + 1] - secants[piece])
-    return y[piece] + steps[piece] * t * (secants[piece] + (1 - t) * bend)
-
-
 def _table(grid: Grid, k: np.ndarray, log_power: np.ndarray, trend: Trend) -> Spectrum:
     """A dense table over all the fine modes. Below the rings the curve goes on as a power law."""
-    lowest = min(np.pi / (size * step) for size, step in zip(grid.shape, grid.spacing, strict=True))
-    nodes = np.geomspace(0.8 * lowest, np.hypot.reduce(np.pi / np.array(grid.spacing), initial=0), TABLE_LENGTH)
+    nodes = np.geomspace(0.4 * grid.lowest, np.hypot.reduce(np.pi / np.array(grid.spacing), initial=0), TABLE_LENGTH)
     x = np.log(k)
     y = log_power - trend(k)
     if len(k) == 1:
         return Spectrum(nodes, np.exp(y + trend(nodes)), beyond="constant")
     # The first ring may hold one mode. If that is faint by chance, every correction lowers it further.
     y[0] = max(y[0], y[1] - _STEEPEST_START * (x[1] - x[0]))
-    inside = monotone_cubic(np.log(nodes), x, y)
+    inside = scipy.interpolate.PchipInterpolator(x, y)(np.log(nodes).clip(x[0], x[-1]))
     below = max((y[1] - y[0]) / (x[1] - x[0]), -_STEEPEST_START) * np.minimum(np.log(nodes) - x[0], 0)
     return Spectrum(nodes, np.exp(np.minimum(inside + below + trend(nodes), 650)), beyond="constant")
 
@@ -114,7 +98,7 @@ def smoothed(pilot: Pilot, grid: Grid, modes: np.ndarray, trends: list[Trend]) -
 def first_guess(settings: Settings, rings: Rings, periodograms: np.ndarray) -> list[Pilot]:
     """From the `tapered_periodograms`. The mask mixes E and B, so both start as their mean."""
     unbeam = _trends(settings, None)[-1]
-    levels = np.array([rings.mean(plane) for plane in periodograms])
+    levels = rings.mean(periodograms)
     if len(levels) > 1:
         levels[-2:] = levels[-2:].mean(0)
     levels = np.maximum(levels, 1e-30 * levels.max()) * np.exp(unbeam(rings.k))

@@ -29,7 +29,7 @@ _FAINTEST_GAIN = 1e-30  # a peak where the beam leaves less than this is not on 
 def is_sharp(spectrum: Spectrum, settings: Settings) -> np.ndarray:
     """[bin]: whether the spectrum is far from every power law."""
     grid = settings.grid
-    edges = np.clip(settings.edges, 0.99 * grid.k[grid.k > 0].min(), 1.01 * grid.k.max())
+    edges = np.clip(settings.edges, 0.99 * grid.lowest, 1.01 * grid.k.max())
     k = np.linspace(edges[:-1], edges[1:], _SAMPLES, axis=1)
     modes = k ** (grid.ndim - 1) / np.sum(k ** (grid.ndim - 1), 1, keepdims=True)
     x, y = (v - np.sum(modes * v, 1, keepdims=True) for v in (np.log(k), np.log(np.maximum(spectrum(k), 1e-300))))
@@ -63,12 +63,8 @@ def _levelled(settings: Settings, smooth: Spectrum, peaks: np.ndarray | None) ->
     levels = _bin_sums(smooth(grid.k) * counted, grid.k, edges) / modes
     sharp = smooth(k)
     if peaks is not None:
-        added = (
-            _bin_sums(peaks * geometry.fine_multiplicity, k, edges)
-            * grid.size
-            / cast(Lattice, geometry).fine_size
-            / modes
-        )
+        per_fine_mode = grid.size / cast(Lattice, geometry).fine_size
+        added = _bin_sums(peaks * geometry.fine_multiplicity, k, edges) * per_fine_mode / modes
         is_level |= added > _LEAST_PEAK * levels * np.sqrt(2 / modes)
         levels += added
         sharp = sharp + peaks
@@ -80,7 +76,7 @@ def with_fiducial(settings: Settings, smooth: Mapping[str, Spectrum], peaks: Seq
     """The settings with the fiducial and the relief for `smooth` spectra, and for the peaks in each field's map."""
     on_the_sky: list[np.ndarray | None] = [None] * len(peaks)
     if any(peaks):
-        instrument = settings.observation().instrument
+        instrument = settings.instrument()
         gain = instrument.gain().on_fine(instrument.geometry)
         undoing = ratio(1.0, np.where(gain > _FAINTEST_GAIN, gain, 0))
         on_the_sky = [None if own is None else np.asarray(own.fine * undoing) for own in peaks]

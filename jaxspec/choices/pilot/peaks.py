@@ -2,15 +2,14 @@
 
 import itertools
 import math
-from typing import cast
 
 import numpy as np
 import scipy.fft
 import scipy.ndimage
 
-from jaxspec.choices.pilot.periodogram import LOBE, kaiser_factors, tapered_periodograms
-from jaxspec.estimators.observation.observation import Observation
-from jaxspec.geometry.flat.grid import Grid, half_shape
+from jaxspec.choices.pilot.periodogram import LOBE, kaiser_factors
+from jaxspec.estimators.core.settings import Settings
+from jaxspec.geometry.flat.grid import half_shape
 from jaxspec.geometry.flat.lattice import Lattice
 from jaxspec.geometry.modes import Sampled
 
@@ -81,10 +80,9 @@ def _spread(places: np.ndarray, power: np.ndarray, shape: tuple[int, ...]) -> np
     return plane[..., : half_shape(shape)[-1]] * math.prod(shape)
 
 
-def _find_peaks(
-    periodogram: np.ndarray, grid: Grid, lattice: Lattice, mask: np.ndarray
-) -> tuple[Sampled | None, np.ndarray]:
+def find_peaks(periodogram: np.ndarray, settings: Settings) -> tuple[Sampled | None, np.ndarray]:
     """The power of the peaks in one of the `tapered_periodograms`, if it has any, and the periodogram without them."""
+    grid = settings.grid
     if min(grid.shape) < 2 * (_BLOCK[grid.ndim] + LOBE):
         return None, periodogram
     power = _whole_plane(periodogram, grid.shape)
@@ -99,7 +97,7 @@ def _find_peaks(
     if not is_high.any():
         return None, periodogram
     factors = kaiser_factors(grid.shape)
-    kernel = np.abs(scipy.fft.fftn(math.prod(np.ix_(*factors), start=mask))) ** 2
+    kernel = np.abs(scipy.fft.fftn(math.prod(np.ix_(*factors), start=settings.mask))) ** 2
     excess = np.maximum(power - power.max() * np.exp(level), 0)
     peaks = _without_echoes(power, excess, is_high, kernel / kernel.sum())
     if not peaks.any():
@@ -107,12 +105,5 @@ def _find_peaks(
     places = _sharpened_places(log_power, np.argwhere(peaks).T, factors)
     shares = peaks[peaks > 0] / grid.size
     rest = np.where(peaks > 0, power - excess, power)[..., : periodogram.shape[-1]]
-    return Sampled(_spread(places, shares, lattice.shape), _spread(places, shares, lattice.fine_shape)), rest
-
-
-def first_look(observation: Observation, maps: np.ndarray) -> list[tuple[Sampled | None, np.ndarray]]:
-    """`_find_peaks` for each label of maps [component, *shape]."""
-    lattice = cast(Lattice, observation.geometry)
-    return [
-        _find_peaks(own, observation.grid, lattice, observation.mask) for own in tapered_periodograms(observation, maps)
-    ]
+    fine_shape = Lattice.of(grid, settings.periodic).fine_shape
+    return Sampled(_spread(places, shares, grid.shape), _spread(places, shares, fine_shape)), rest

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from jaxspec.estimators.observation.observation import Observation
+from jaxspec.estimators.core.settings import Settings
 from jaxspec.runtime.numerics import real_product
 
 _NW = 2.5  # the half-bandwidth of the window, whose sidelobes are then 60 dB down
@@ -16,17 +16,13 @@ def kaiser_factors(shape: tuple[int, ...]) -> list[np.ndarray]:
     return [np.kaiser(size + 2, np.pi * min(_NW, size / 4))[1:-1] for size in shape]
 
 
-def _without_templates(observation: Observation, maps: np.ndarray) -> np.ndarray:
-    if observation.templates is None:
-        return maps
-    amplitudes = np.tensordot(maps, np.moveaxis(observation.templates, 0, -1), observation.grid.ndim)
-    return maps - np.tensordot(amplitudes, observation.templates, 1) / np.count_nonzero(observation.mask)
-
-
-def tapered_periodograms(observation: Observation, maps: np.ndarray) -> np.ndarray:
+def tapered_periodograms(settings: Settings, maps: np.ndarray) -> np.ndarray:
     """[field, *modes]: the power of T, E and B, from maps [component, *shape]."""
-    grid = observation.grid
-    window = math.prod(np.ix_(*kaiser_factors(grid.shape)), start=observation.mask)
-    planes = [window * (plane - np.average(plane, weights=window)) for plane in _without_templates(observation, maps)]
-    modes = observation.geometry.analyse(np.array(planes))
+    grid = settings.grid
+    window = math.prod(np.ix_(*kaiser_factors(grid.shape)), start=settings.mask)
+    if (templates := settings.template_basis()) is not None:
+        amplitudes = np.tensordot(maps, np.moveaxis(templates, 0, -1), grid.ndim)
+        maps = maps - np.tensordot(amplitudes, templates, 1) / np.count_nonzero(settings.mask)
+    planes = [window * (plane - np.average(plane, weights=window)) for plane in maps]
+    modes = settings.geometry.analyse(np.array(planes))
     return np.asarray(real_product(modes, modes)) * (grid.pixel_volume / np.sum(window**2))

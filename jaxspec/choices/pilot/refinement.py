@@ -1,20 +1,21 @@
 """Finding the pilots of a map: a first guess, corrected until the power that it predicts matches the map's."""
 
 import functools
-from typing import NamedTuple, cast
+from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
 
 from jaxspec.choices.pilot.curves import Pilot, corrected, first_guess, trends_of
 from jaxspec.choices.pilot.levelling import with_fiducial
-from jaxspec.choices.pilot.peaks import first_look
+from jaxspec.choices.pilot.peaks import find_peaks
 from jaxspec.choices.pilot.periodogram import tapered_periodograms
 from jaxspec.choices.pilot.views import StencilView, View, WhitenedView
 from jaxspec.estimators.core.settings import Settings
-from jaxspec.fields.spectrum import Spectra, SpectrumLike
+from jaxspec.fields.spectrum import Spectra
+from jaxspec.fields.stokes import SCALAR
 from jaxspec.geometry.modes import Sampled
-from jaxspec.geometry.tables import Tabulated, tabulate
+from jaxspec.geometry.tables import Tabulated
 from jaxspec.runtime.notes import warn_unconverged
 from jaxspec.runtime.progress import working
 
@@ -93,7 +94,7 @@ class Piloting:
 
     @functools.cached_property
     def _first_look(self) -> list[tuple[Sampled | None, np.ndarray]]:
-        return first_look(self.settings.observation(), self._mean[0])
+        return [find_peaks(own, self.settings) for own in tapered_periodograms(self.settings, self._mean[0])]
 
     @property
     def peaks(self) -> list[Sampled | None]:
@@ -108,9 +109,7 @@ class Piloting:
             if own is not None:
                 total = own * Sampled.constant(splits)
                 if (known := noise.get(field * 2)) is not None:
-                    total += tabulate(
-                        cast(SpectrumLike, known), settings.grid, settings.periodic, "the noise", origin=False
-                    )
+                    total += settings.on_modes(known, "the noise", labels=SCALAR)[0]
                 noise[field * 2] = Tabulated(total.native, total.fine, settings.grid, settings.periodic)
         settings = settings.replace(noise=noise) if any(self.peaks) else settings
         return (WhitenedView if thorough else StencilView)(settings, self._mean, 1 / splits)
@@ -118,7 +117,7 @@ class Piloting:
     def _noise_pilots(self, settings: Settings, differences: np.ndarray, thorough: bool) -> list[Pilot]:
         if "noise" not in self._starts:
             view = StencilView(settings, differences, 1.0)
-            periodograms = tapered_periodograms(view.observation, differences[0])
+            periodograms = tapered_periodograms(settings, differences[0])
             self._starts["noise"] = refine(view, first_guess(settings, view.rings, periodograms), None)
         if thorough:
             return refine(WhitenedView(settings, differences, 1.0), self._starts["noise"], None)

@@ -28,9 +28,8 @@ def shape_covariance(plan: Plan, pilots: Sequence[Sequence[Pilot]], means: np.nd
     bins = means.shape[1]
     own = np.zeros((len(labels.owners), bins, bins))
     for number, (settings, planned, of_field) in enumerate(zip(plan.recipe.settings, plan.fields, pilots, strict=True)):
-        for label, (pilot, emphasis) in enumerate(
-            zip(of_field, planned.emphasis, strict=False), labels.span(number).start
-        ):
+        pairs = zip(of_field, planned.emphasis, strict=False)
+        for label, (pilot, emphasis) in enumerate(pairs, labels.span(number).start):
             own[label] = _inside_bins(plan, pilot, np.asarray(emphasis)) + _across_edges(settings, pilot)
     errors = np.sqrt(np.abs(own.diagonal(0, 1, 2)))
     between_bins = np.sum(np.asarray(ratio(own, errors[:, None] * errors[..., None])), 0) / errors.any(1).sum().clip(1)
@@ -38,16 +37,11 @@ def shape_covariance(plan: Plan, pilots: Sequence[Sequence[Pilot]], means: np.nd
     amplitudes = np.sqrt(means[labels.autos])
     factors = lower_factors(ratio(means[labels.positions], amplitudes * amplitudes[:, None]).transpose(2, 0, 1))
     relative = ratio(errors, means[labels.autos])
-    of_labels = (
-        np.einsum("bai,dci->abcd", factors, factors) ** 2
-        * between_bins[:, None]
-        * np.multiply.outer(relative, relative)
-    )
+    squared_correlations = np.einsum("bai,dci->abcd", factors, factors) ** 2
+    of_labels = squared_correlations * between_bins[:, None] * np.multiply.outer(relative, relative)
     halves = np.eye(len(own))[np.array(labels.pairs)].mean(1)
-    covariance = np.einsum("xa,abcd,yc->xbyd", halves, of_labels, halves, optimize=True) * np.multiply.outer(
-        means, means
-    )
-    return covariance.reshape(means.size, -1)
+    of_pairs = np.einsum("xa,abcd,yc->xbyd", halves, of_labels, halves, optimize=True)
+    return (of_pairs * np.multiply.outer(means, means)).reshape(means.size, -1)
 
 
 def _inside_bins(plan: Plan, pilot: Pilot, emphasis: np.ndarray) -> np.ndarray:

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxspec.choices.design.candidates import affordable_supports, flatness_target, flattening_stencil
-from jaxspec.choices.pilot.rings import Rings
+from jaxspec.choices.rings import Rings
 from jaxspec.estimators.core.checks import make_binning
 from jaxspec.estimators.core.method import Channel
 from jaxspec.estimators.core.settings import Settings
@@ -61,8 +61,9 @@ class View(abc.ABC):
         self.settings = settings
         self.maps = maps
         self.noise_scale = noise_scale
-        self.observation = settings.observation()
-        self.rings = Rings(settings)
+        self.instrument = settings.instrument()
+        is_used = ~self.instrument.geometry.is_mean & (True if settings.cut is None else ~settings.cut)
+        self.rings = Rings.for_a_pilot(settings.grid, is_used * self.instrument.geometry.multiplicity)
 
     @abc.abstractmethod
     def comparisons(self, spectra: list[Spectrum]) -> Iterator[Comparison]:
@@ -80,17 +81,17 @@ class StencilView(View):
 
     def __init__(self, settings: Settings, maps: np.ndarray, noise_scale: float) -> None:
         super().__init__(settings, maps, noise_scale)
-        self.radii = np.asarray(self.observation.geometry.sample(magnitude).fine)
+        self.radii = np.asarray(self.instrument.geometry.sample(magnitude).fine)
         self.support = affordable_supports(settings, _KEPT_BY_THE_STENCIL)[-1]
         self._last: tuple[Pseudo, Leakage] | None = None
 
     def _filters(self, stencil: Stencil) -> tuple[Pseudo, Leakage]:
         """The aperture is the same in every round, unless it holds prewhitened templates."""
         window = Apodized(_APODISATION * max(self.settings.grid.spacing))
-        maker = ApertureMaker.of(self.settings, window, stencil, self.observation.templates)
+        maker = ApertureMaker.of(self.settings, window, stencil, self.settings.template_basis())
         if self._last is None or maker.templates is not None:
             channel = maker(self.settings.mask)
-            self._last = channel, self.observation.geometry.leakage(channel.aperture)
+            self._last = channel, self.instrument.geometry.leakage(channel.aperture)
         channel, leakage = self._last
         return dataclasses.replace(channel, filter=dataclasses.replace(channel.filter, stencil=maker.stencil)), leakage
 
@@ -101,7 +102,7 @@ class StencilView(View):
         target = flatness_target(settings, settings.stokes.by_name(spectra), np.array([0.0, 2 * radii.max()]))
         channel, leakage = self._filters(flattening_stencil(target, self.support))
         aperture = channel.aperture
-        instrument = self.observation.instrument.filtered(channel.filter.stencil)
+        instrument = self.instrument.filtered(channel.filter.stencil)
         geometry = instrument.geometry
         stokes = instrument.stokes
         modes_of_maps = (aperture.transform(channel.prefilter(entry)) for entry in self.maps)
@@ -120,11 +121,11 @@ class StencilView(View):
             parts = [part_of(label, spectrum) for label, spectrum in enumerate(spectra)]
             signal = add_all(parts)
             totals = np.maximum(signal + noise, 1e-300)
-            ratio = [self.rings.mean(plane) for plane in observed / totals]
+            ratio = self.rings.mean(observed / totals)
             share = [self.rings.mean(part[field] / totals[field]) for field, part in enumerate(parts)]
             own = gain * np.array([spectrum(self.rings.k) for spectrum in spectra])
-            is_clear = np.all(own > _LEAST_OWN * np.array([self.rings.mean(plane) for plane in signal]))
-            yield Comparison(np.array(ratio), np.array(share), modes, bool(is_clear))
+            is_clear = np.all(own > _LEAST_OWN * self.rings.mean(signal))
+            yield Comparison(ratio, np.array(share), modes, bool(is_clear))
 
 
 @functools.partial(jax.jit, static_argnums=0)
@@ -147,17 +148,16 @@ class WhitenedView(View):
     def comparisons(self, spectra: list[Spectrum]) -> Iterator[Comparison]:
         settings = self.settings
         stokes = settings.stokes
-        geometry = self.observation.geometry
+        geometry = self.instrument.geometry
         valid = settings.mask > 0
-        instrument = self.observation.instrument.with_noise_scaled(self.noise_scale)
+        instrument = self.instrument.with_noise_scaled(self.noise_scale)
         sky = settings.on_modes(stokes.by_name(spectra))
         autos = [sky[position] for position in stokes.autos]
         model = Model.of(instrument, autos, settings.mask, self.binning)
-        channel = make_weight(self.observation, model, most_neighbours=ROUGH_NEIGHBOURS, found=self.neighbours).channel
+        channel = make_weight(settings, model, most_neighbours=ROUGH_NEIGHBOURS, found=self.neighbours).channel
 
         def ring_power(maps: Iterator[Array]) -> np.ndarray:
-            power = np.mean([_weighted_power(stokes, geometry, channel, entry) for entry in maps], 0)
-            return np.array([self.rings.mean(plane) for plane in power])
+            return self.rings.mean(np.mean([_weighted_power(stokes, geometry, channel, entry) for entry in maps], 0))
 
         def simulated(sky: list[Sampled], seen_through: Instrument) -> np.ndarray:
             distribution = filtered_maps(stokes, [seen_through], sky)

@@ -23,7 +23,7 @@ def check_size(shape: tuple[int, ...], *, components: int = 1, slots: int = 0, c
     # Bytes, from the peaks that benchmarks/scale.py measures.
     per_pixel = 50 * 2 ** len(shape) * components
     if count > 1:
-        per_pixel += 100 + 16 * count ** (len(shape) - 1)
+        per_pixel += 300 + 16 * count ** (len(shape) - 1)
     size = math.prod(shape) * per_pixel + 40 * (slots * components**2) ** 2
     check_memory(f"Planning a map of shape {shape}", size, "cut the map into patches, or use fewer tapers")
 

@@ -92,12 +92,8 @@ class Plan(Internal):
 
     def without_noise(self) -> "Plan":
         """With the same weights, for maps whose noise is counted as a part of their sky."""
-        fields = (
-            dataclasses.replace(
-                own, assumed=dataclasses.replace(own.assumed, instrument=own.instrument.without_noise())
-            )
-            for own in self.fields
-        )
+        assumed = (dataclasses.replace(own.assumed, instrument=own.instrument.without_noise()) for own in self.fields)
+        fields = (dataclasses.replace(own, assumed=new) for own, new in zip(self.fields, assumed, strict=True))
         return dataclasses.replace(self, fields=tuple(fields))
 
     def by_sector(self, values: Array) -> Array:
@@ -120,11 +116,8 @@ class Plan(Internal):
         labels = self.labels
         autos = [auto for own in self.fields for auto in own.assumed.fiducial or ()]
         sky = [autos[a] if a == b else self.recipe.fiducial_on_modes(n) for n, (a, b) in enumerate(labels.pairs)]
-        return (
-            scaled_sky(labels, sky, [own for field in self.fields for own in field.assumed.reliefs])
-            if in_relief
-            else sky
-        )
+        reliefs = [relief for own in self.fields for relief in own.assumed.reliefs]
+        return scaled_sky(labels, sky, reliefs) if in_relief else sky
 
     def bin_means(self, sky: Sequence[Sampled]) -> np.ndarray:
         """The plain means over each bin's modes. They are close to `predict`, and cost far less."""

@@ -11,7 +11,6 @@ from equinox import field
 from jaxspec.estimators.core.options import FieldOptions, MethodName, OnModes, Weighting
 from jaxspec.estimators.observation.instrument import Instrument
 from jaxspec.estimators.observation.noise import noise_parts, split_noise
-from jaxspec.estimators.observation.observation import Observation
 from jaxspec.estimators.observation.templates import as_templates, template_basis
 from jaxspec.fields.labels import Labels
 from jaxspec.fields.masks import check_mask
@@ -232,7 +231,7 @@ class Settings(Internal):
     def geometry(self) -> Geometry:
         return geometry_of(self.grid, self.periodic)
 
-    def observation(self) -> Observation:
+    def instrument(self) -> Instrument:
         geometry = self.geometry
         origin = not self.remove_mean
         signal = Sampled.constant(1.0)
@@ -244,9 +243,11 @@ class Settings(Internal):
             signal *= geometry.pixel_window()
         noise, variance = split_noise(self.noise or {}, self.stokes, self.grid, self.mask > 0, self.periodic, origin)
         pixel_noise = None if variance is None else PixelNoise(variance)
-        instrument = Instrument(geometry, signal, Sampled.constant(1.0), noise, pixel_noise, self.stokes)
-        templates = None if self.templates is None else template_basis(self.templates, self.mask, self.remove_mean)
-        return Observation(self.grid, self.mask, instrument, self.remove_mean, templates)
+        return Instrument(geometry, signal, Sampled.constant(1.0), noise, pixel_noise, self.stokes)
+
+    def template_basis(self) -> np.ndarray | None:
+        """[template, *shape]: the maps besides the constant that are projected out of each component."""
+        return None if self.templates is None else template_basis(self.templates, self.mask, self.remove_mean)
 
     def on_modes(
         self, spectra: object, name: str = "the spectrum", *, signed: bool = False, labels: Labels | None = None

@@ -164,11 +164,8 @@ def _sizes(meter: Meter, periodograms: Sequence[Array], sample: _Sample) -> tupl
         sampled.append(sample(size) * (level * root(ratio(mean(size**2), sample.mean(sample(size) ** 2))))[:, None])
     xp = namespace(*sampled)
     shape = cast(Array, shape)
-    return (
-        shape,
-        ratio(xp.stack(means, -1), mean(shape)[:, None]),
-        ratio(xp.stack(sampled, -1), root(mean(shape**2))[:, None, None]),
-    )
+    samples = ratio(xp.stack(sampled, -1), root(mean(shape**2))[:, None, None])
+    return shape, ratio(xp.stack(means, -1), mean(shape)[:, None]), samples
 
 
 def _of_sums(
@@ -197,9 +194,8 @@ def _of_sums(
         for (c, d), left, right in itertools.product(((a, b), (b, a)), sides, sides):
             ac = (..., a[:, None], c)
             bd = (..., b[:, None], d)
-            factor = xp.where(
-                is_inside, (inside * left[0][ac] * right[0][bd]).sum(0), outside * left[1][ac] * right[1][bd]
-            )
+            within = (inside * left[0][ac] * right[0][bd]).sum(0)
+            factor = xp.where(is_inside, within, outside * left[1][ac] * right[1][bd])
             terms.append(factor * kernels[:, left[2][ac], right[2][bd]])
         return add_all(terms)
 
@@ -215,9 +211,8 @@ def closed_form(scene: Scene, periodograms: list[Array] | None = None) -> Formul
         periodograms = []
         for number, (channel, instrument) in enumerate(zip(meter.channels, scene.instruments, strict=True)):
             window = aperture_of(channel)
-            periodograms += mean_periodograms(
-                meter.geometry.leakage(window), window, instrument, labels.of_map(number, scene.sky)
-            )
+            sky = labels.of_map(number, scene.sky)
+            periodograms += mean_periodograms(meter.geometry.leakage(window), window, instrument, sky)
     sample = _Sample.of(meter.binning)
     parts, products, totals = _parts(scene, sample)
     of_sums = _of_sums(meter, periodograms, parts, products, sample)
@@ -230,6 +225,5 @@ def closed_form(scene: Scene, periodograms: list[Array] | None = None) -> Formul
     correlation = add_all(part.correlation * overlaps[part.kernel] for part in parts)
     power = sample.mean(root(totals[..., None]) * correlation * root(totals[..., None, :]))
     doubt, has_twins = doubt_of_sums(meter, scene.instruments, scene.sky, periodograms, power)
-    return Formula(
-        (covariance + covariance.T) / 2, carried(meter, variances, doubt), variances, periodograms, has_twins
-    )
+    doubt = carried(meter, variances, doubt)
+    return Formula((covariance + covariance.T) / 2, doubt, variances, periodograms, has_twins)

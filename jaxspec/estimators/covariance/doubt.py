@@ -34,13 +34,9 @@ def _of_leakage(
 ) -> list[Array]:
     labels = meter.labels
     geometry = meter.geometry
-    totals = [
-        total
-        for number, (instrument, channel) in enumerate(zip(instruments, meter.channels, strict=True))
-        for total in instrument.totals(
-            [sky[position] for position in labels.autos[labels.span(number)]], channel.window
-        )
-    ]
+    totals = []
+    for number, (instrument, channel) in enumerate(zip(instruments, meter.channels, strict=True)):
+        totals += instrument.totals([sky[position] for position in labels.autos[labels.span(number)]], channel.window)
     weights = dict(zip(labels.measured, mode_weights_of(meter), strict=True))
     doubts = []
     for label, (total, seen) in enumerate(zip(totals, periodograms, strict=True)):
@@ -58,16 +54,14 @@ def _of_differences(meter: Meter, power: Array) -> Array:
     xp = namespace(power)
     rings = np.arange(meter.binning.slots) // meter.binning.sectors
     # What a slot takes from its neighbours comes from just beyond its edges, where the spectra are much like its own.
-    far = add_all(absolute(own.decoupler.coupling[0, :, 0]) for own in meter.blocks) * (
-        absolute(rings - rings[:, None]) > 1
-    )
+    couplings = add_all(absolute(own.decoupler.coupling[0, :, 0]) for own in meter.blocks)
+    far = couplings * (absolute(rings - rings[:, None]) > 1)
     leaked = (tensordot(far, power, 1) - far.sum(1)[:, None, None] * power) / len(meter.blocks)
     factors = lower_factors(power)
     rows: list[Array] = []
     for i, unit in enumerate(np.eye(power.shape[-1])):
-        rows.append(
-            ratio(unit - sum(factors[:, i, j, None] * row for j, row in enumerate(rows)), factors[:, i, i, None])
-        )
+        left = unit - sum(factors[:, i, j, None] * row for j, row in enumerate(rows))
+        rows.append(ratio(left, factors[:, i, i, None]))
     whitening = xp.stack(rows, 1)
     return xp.einsum("sia,sac,sic->si", whitening, leaked, whitening) / _MOST_LEAKAGE_OF_A_DIFFERENCE
 

@@ -61,13 +61,10 @@ def _by_hand(meter: Meter, modes: list[Array]) -> _Derivatives:
         terms: dict[int, list[Array]] = collections.defaultdict(list)
         for planned in meter.blocks:
             if (own := rows[meter.rows_of(planned.block)]).any():
-                of_modes = (
-                    lookup(tensordot(own, planned.decoupler.matrix, 2), meter.binning.index)
-                    * weights_of(planned).of_modes
-                )
-                for (i, j), plane in zip(
-                    planned.block.pairs, meter.geometry.spectra_transposed(planned.block.kind, of_modes), strict=True
-                ):
+                of_slots = tensordot(own, planned.decoupler.matrix, 2)
+                of_modes = lookup(of_slots, meter.binning.index) * weights_of(planned).of_modes
+                planes = meter.geometry.spectra_transposed(planned.block.kind, of_modes)
+                for (i, j), plane in zip(planned.block.pairs, planes, strict=True):
                     terms[i].append(plane * modes[j])
                     terms[j].append(plane * modes[i])
         gradients = {}

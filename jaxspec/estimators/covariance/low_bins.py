@@ -55,13 +55,11 @@ def _coarse_scene(scene: Scene, outline: Outline) -> Scene:
         channels.append(dataclasses.replace(cast(Pseudo, channel), aperture=window))
         small = tables(dataclasses.replace(instrument, geometry=geometry, pixel_noise=None))
         instruments.append(dataclasses.replace(small, response=small.response * Sampled.constant(gain)))
-    blocks = tuple(
-        dataclasses.replace(
-            own, weights=dataclasses.replace(weights_of(own), of_modes=native(weights_of(own).of_modes))
-        )
-        for own in meter.blocks
-    )
-    return Scene(Meter(meter.labels, geometry, binning, tuple(channels), blocks), instruments, tables(scene.sky))
+    blocks = []
+    for own in meter.blocks:
+        weights = dataclasses.replace(weights_of(own), of_modes=native(weights_of(own).of_modes))
+        blocks.append(dataclasses.replace(own, weights=weights))
+    return Scene(Meter(meter.labels, geometry, binning, tuple(channels), tuple(blocks)), instruments, tables(scene.sky))
 
 
 def with_low_bins_drawn(formula: Formula, scene: Scene, draws: Draws) -> Formula:

@@ -9,7 +9,7 @@ import numpy as np
 import scipy.fft
 import scipy.linalg
 
-from jaxspec.estimators.observation.observation import Observation
+from jaxspec.estimators.core.settings import Settings
 from jaxspec.estimators.optimal.form import Inverse, Optimal
 from jaxspec.estimators.optimal.model import Model
 from jaxspec.estimators.optimal.neighbours import Neighbours, find_neighbours
@@ -36,9 +36,7 @@ Found: TypeAlias = dict[str, tuple[tuple[int, bytes | None], Neighbours]]
 
 class Weighted(NamedTuple):
     channel: Optimal
-    products: list[
-        np.ndarray
-    ]  # for each part, [pair, *modes]: the mean products of a probe's padded modes, if asked for
+    products: list[np.ndarray]  # for each part, [pair, *modes]: the mean products of a probe's padded modes, if asked
 
 
 def _noise_levels(variance: np.ndarray, faintest: float) -> tuple[np.ndarray, np.ndarray]:
@@ -85,16 +83,15 @@ def _with_templates(whitening: Whitening, templates: np.ndarray, valid: np.ndarr
         gram = duals.reshape(len(duals), -1) @ lost.reshape(len(duals), -1).T
         values, vectors = scipy.linalg.eigh((gram + gram.T) / 2 / np.sqrt(np.abs(np.outer(*[np.diag(gram)] * 2))))
         # A template so smooth that its weight is lost in rounding is already removed by G.
-        mixing = (
-            vectors.T * (np.where(values > 1e-13, values, np.inf) ** -0.5)[:, None] / np.sqrt(np.abs(np.diag(gram)))
-        )
+        factors = np.where(values > 1e-13, values, np.inf) ** -0.5
+        mixing = vectors.T * factors[:, None] / np.sqrt(np.abs(np.diag(gram)))
         duals = np.tensordot(mixing, duals, 1)
         lost = np.tensordot(mixing, lost, 1)
     return Inverse(whitening, lost, duals)
 
 
 def make_weight(
-    observation: Observation,
+    settings: Settings,
     model: Model,
     padded_shape: tuple[int, ...] | None = None,
     *,
@@ -103,13 +100,13 @@ def make_weight(
 ) -> Weighted:
     """Pass the same dict as `found` to each call for one mask, so that its neighbours are sought only once."""
     found = {} if found is None else found
-    grid = observation.grid
-    lattice = cast(Lattice, observation.geometry)
-    stokes = observation.stokes
-    valid = observation.mask > 0
-    templates = np.ones((int(observation.remove_mean), *grid.shape))
-    if observation.templates is not None:
-        templates = np.concatenate([templates, observation.templates])
+    grid = settings.grid
+    lattice = cast(Lattice, settings.geometry)
+    stokes = settings.stokes
+    valid = settings.mask > 0
+    templates = np.ones((int(settings.remove_mean), *grid.shape))
+    if (others := settings.template_basis()) is not None:
+        templates = np.concatenate([templates, others])
     axes = tuple(range(-grid.ndim, 0))
     inverses = []
     products = []
@@ -118,8 +115,7 @@ def make_weight(
         part = model.part(own.span)
         xi = part.correlations(lattice, Stokes(kind))
         variance, levels = (None, None) if part.variance is None else _noise_levels(part.variance, min(part.floors))
-        count = _neighbour_count(part, valid, levels)
-        count = min(count, most_neighbours)
+        count = min(_neighbour_count(part, valid, levels), most_neighbours)
         wanted = count, None if levels is None else levels.tobytes()
         if kind not in found or found[kind][0] != wanted:
             found[kind] = wanted, find_neighbours(valid, grid, count, lattice.periodic, levels)
@@ -133,5 +129,5 @@ def make_weight(
             modes = scipy.fft.rfftn(lost, padded_shape, axes)
             means -= (modes[:, None] * modes.conj()).real
         products.append(np.array([means[pair] for pair in Stokes(kind).pairs]))
-    anchor = np.array(np.argmax(valid), np.int32) if observation.remove_mean else None
+    anchor = np.array(np.argmax(valid), np.int32) if settings.remove_mean else None
     return Weighted(Optimal(tuple(inverses), valid, anchor), products)

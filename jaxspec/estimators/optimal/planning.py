@@ -83,20 +83,18 @@ def plan_optimal_field(
 ) -> tuple[OptimalField, list[Coupled]]:
     """The field with these of its own blocks."""
     _check(settings)
-    observation = settings.observation()
-    instrument = observation.instrument
+    instrument = settings.instrument()
     lattice = cast(Plane, instrument.geometry)
     assumed = settings.assumed(instrument)
     model = model_of(assumed, settings.mask, binning)
     shape = padded_shape(lattice, settings.cut is not None)
-    channel, products = make_weight(observation, model, shape)
+    channel, products = make_weight(settings, model, shape)
     misfits = []
     probe_power = []
     for part, own in zip(settings.stokes.parts, products, strict=True):
         block = Block(part, part)
-        empty = Bands(
-            np.zeros(own.shape), np.zeros(own.shape[1:], np.int32), lattice.spacing, binning.slots, shape, block.kind
-        )
+        index = np.zeros(own.shape[1:], np.int32)
+        empty = Bands(np.zeros(own.shape), index, lattice.spacing, binning.slots, shape, block.kind)
         prober = Prober.of(Sides.of(lattice, binning, block, channel, channel), empty)
         spectra = model.part(part.span).spectra(Stokes(settings.components[part.span]))
         misfits.append(misfit(prober, map_products(block.kind, lattice, spectra), instrument.noise_of(part)))
@@ -173,9 +171,8 @@ def couple_optimal(
     known = np.zeros((len(powers), binning.slots) * 2)
     if first.assumed.has_relief or second.assumed.has_relief:
         shapes = profiles(block, first.assumed, second.assumed, binning, crosses)
-        known, powers = loud_coupling(
-            prober, np.asarray(shapes.powers) * levels[:, binning.fine_index], powers, binning
-        )
+        in_relief = np.asarray(shapes.powers) * levels[:, binning.fine_index]
+        known, powers = loud_coupling(prober, in_relief, powers, binning)
     coupling, probes, all_probes = normalise(prober, traces, powers, binning, known)
     balance = _balanced(coupling, block.kind.leading)
     return Coupled(OptimalWeights(bands, probes, all_probes), coupling * balance, shapes.scales * levels * balance)

@@ -57,9 +57,8 @@ class Prober(Pytree):
         """The fine modes of C x, from those of x. Both are laid out as `to_columns`."""
         planes = jnp.moveaxis(unfold(planes, self.lattice.fine_shape), -1, 1)
         kind = self.kind
-        return jnp.stack(
-            [add_all(planes[kind.position(i, j)] * fine_modes[i] for i in range(kind.left)) for j in range(kind.right)]
-        )
+        terms = [[planes[kind.position(i, j)] * fine_modes[i] for i in range(kind.left)] for j in range(kind.right)]
+        return jnp.stack(list(map(add_all, terms)))
 
     def _weighted(self, fine_modes: Array) -> Array:
         """The modes of W y, from the fine modes of y."""

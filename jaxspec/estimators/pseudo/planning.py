@@ -68,13 +68,12 @@ class Blueprint(Internal):
 
     @classmethod
     def of(cls, settings: Settings, binning: Binning) -> "Blueprint":
-        observation = settings.observation()
-        maker = ApertureMaker.of(settings, settings.tapers, settings.prewhitener, observation.templates)
+        maker = ApertureMaker.of(settings, settings.tapers, settings.prewhitener, settings.template_basis())
         reach = binning.index.shape[-1]
         if maker.leakage.size > 1 and settings.weighting != "adaptive":
             reach = _columns_near_the_bins(binning)
         rules = _Rules(settings.slope is not None, settings.weighting, reach, settings.fiducial_is_pilot)
-        return cls(maker, settings.assumed(observation.instrument.filtered(maker.stencil)), binning, rules)
+        return cls(maker, settings.assumed(settings.instrument().filtered(maker.stencil)), binning, rules)
 
     @classmethod
     def of_planned(cls, settings: Settings, planned: PseudoField, binning: Binning) -> "Blueprint":
@@ -159,13 +158,8 @@ def _coupled(
     form = Form(geometry, binning, aperture, other, of_modes, of_tapers, block.kind, rules.reach)
     levels = None
     if first.assumed.fiducial and second.assumed.fiducial and block.kind == SCALAR_KIND:
-        levels = binning.mean(
-            absolute(
-                (geometric_mean(first.assumed.fiducial[0], second.assumed.fiducial[0]) * shapes.gain)
-                .as_arrays(geometry)
-                .native
-            )
-        )
+        observed = geometric_mean(first.assumed.fiducial[0], second.assumed.fiducial[0]) * shapes.gain
+        levels = binning.mean(absolute(observed.as_arrays(geometry).native))
     coupling = leakage.coupling(form, shapes.powers, levels, _TOLERANCE * (rules.is_pilot or block.is_cross))
     tables = None
     if rules.weighting == "adaptive" and aperture.count > 1:
@@ -182,10 +176,7 @@ def couple_pseudo(block: Block, first: PseudoField, second: PseudoField, binning
     if not is_traced(aperture, opposite):
         if not np.any(aperture.window * opposite.window):
             raise ValueError("the masks have no pixel in common once the prewhiteners have shrunk them.")
-        if (
-            aperture.is_single
-            and aperture.others is opposite.others is None
-            and np.array_equal(aperture.window, opposite.window)
-        ):
+        is_plain = aperture.is_single and aperture.others is opposite.others is None
+        if is_plain and np.array_equal(aperture.window, opposite.window):
             other = None  # which halves the work
     return _coupled(block, first, second, binning, shapes, first.instrument.geometry.leakage(aperture, other), other)

@@ -107,8 +107,7 @@ def taper_tables(form: Form, leakage: Array, powers: Array, noisy: Instrument | 
         matrix = form.geometry.responses(single, powers, form.binning.fine_index, form.binning.slots)[0, :, 0]
         if noisy is None:
             return matrix, jnp.zeros(form.binning.slots)
-        return matrix, form.geometry.expectation(single, noisy.in_pixel_units(noisy.spectra(None)), noisy.pixel_noise)[
-            0
-        ]
+        spectra = noisy.in_pixel_units(noisy.spectra(None))
+        return matrix, form.geometry.expectation(single, spectra, noisy.pixel_noise)[0]
 
     return TaperTables(leakage, *jax.lax.map(of_taper, jnp.arange(first.count)))

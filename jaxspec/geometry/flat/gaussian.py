@@ -1,6 +1,5 @@
 """Gaussian random fields on a flat grid, cut from a wider periodic field."""
 
-import math
 from collections.abc import Sequence
 
 import jax
@@ -20,18 +19,6 @@ from jaxspec.runtime.randomness import Source, signs
 from jaxspec.runtime.types import Array
 
 
-def _cheap_noise(key: Array, shape: tuple[int, ...], dtype: np.dtype) -> Array:
-    """Independent values that are symmetric about zero, which is all that uncorrelated phases need.
-
-    They take 16 random bits each, where Gaussian ones would take longer than several FFTs.
-    """
-    size = math.prod(shape)
-    word = jax.dtypes.canonicalize_dtype(np.uint64)
-    words = jax.random.bits(key, (math.ceil(2 * size / word.itemsize),), word)
-    values = jax.lax.bitcast_convert_type(words, jnp.int16).ravel()[:size]
-    return values.reshape(shape).astype(dtype) + 0.5
-
-
 def _white_modes(source: Source, count: int, lattice: Lattice, dtype: np.dtype) -> Array:
     """The fine modes of `count` white maps, with random phases and fixed amplitudes."""
     shape = lattice.fine_shape
@@ -40,7 +27,7 @@ def _white_modes(source: Source, count: int, lattice: Lattice, dtype: np.dtype) 
         # Columns that are their own mirror image lose half their power when the map is made real.
         modes *= np.sqrt(lattice.fine_size / multiplicity(shape))
         return modes
-    modes = jnp.fft.rfftn(_cheap_noise(source, (count, *shape), dtype), axes=lattice.axes)
+    modes = jnp.fft.rfftn(jax.random.uniform(source, (count, *shape), dtype) - 0.5, axes=lattice.axes)
     return modes * ratio(lattice.fine_size**0.5, root(real_product(modes, modes)))
 
 

@@ -72,6 +72,11 @@ class Grid:
         return 2 * math.pi / min(size * step for size, step in zip(self.shape, self.spacing, strict=True))
 
     @property
+    def lowest(self) -> float:
+        """The lowest wavenumber above zero: the step between modes along the longest side."""
+        return 2 * math.pi / max(size * step for size, step in zip(self.shape, self.spacing, strict=True))
+
+    @property
     def nyquist(self) -> float:
         """The highest wavenumber that every axis reaches."""
         return math.pi / max(self.spacing)

@@ -46,7 +46,7 @@ def cosine_transform(values: Array, shape: tuple[int, ...]) -> Array:
         if xp is np and size % 2 == 0:
             values = scipy.fft.idct(values, 1, size // 2 + 1, axis)
         else:
-            values = _picked(fft_for(values).irfft(values + 0j, size, axis), slice(size // 2 + 1), axis)
+            values = fft_for(values).irfft(values + 0j, size, axis).take(np.arange(size // 2 + 1), axis)
     return values
 
 
@@ -56,26 +56,8 @@ def to_lags(power: Array, shape: tuple[int, ...]) -> Array:
     return cosine_transform(power, shape) if is_quadrant else to_half_lags(power, shape)
 
 
-def _as_index(positions: np.ndarray) -> slice | np.ndarray:
-    """A slice if the positions run in steps of one, since that needs no copy."""
-    first = int(positions[0])
-    last = int(positions[-1])
-    step = 1 if first <= last else -1
-    if np.any(np.diff(positions) != step):
-        return positions
-    return slice(first, None if last + step < 0 else last + step, step)
-
-
-def _picked(values: Array, index: slice | np.ndarray, axis: int) -> Array:
-    if isinstance(index, slice):
-        return values[(slice(None),) * (values.ndim + axis) + (index,)]
-    return namespace(values).take(values, index, axis)
-
-
 @functools.lru_cache(16)
-def _alias_indices(
-    shape: tuple[int, ...], fine_shape: tuple[int, ...], is_quadrant: bool
-) -> list[list[slice | np.ndarray]]:
+def _alias_indices(shape: tuple[int, ...], fine_shape: tuple[int, ...], is_quadrant: bool) -> list[list[np.ndarray]]:
     """[part][axis]."""
     counts = (shape[0] // 2 + 1, *shape[1:])
     parts = []
@@ -84,7 +66,7 @@ def _alias_indices(
         indices = []
         for count, shift, period in zip(counts, shifts, fine_shape, strict=True):
             lag = sign * (np.arange(count) - shift) % period
-            indices.append(_as_index(np.minimum(lag, period - lag) if is_quadrant else lag))
+            indices.append(np.minimum(lag, period - lag) if is_quadrant else lag)
         parts.append(indices)
     return parts
 
@@ -99,6 +81,6 @@ def aliases(lags: Array, lattice: Lattice) -> list[Array]:
     for indices in _alias_indices(lattice.shape, lattice.fine_shape, is_quadrant):
         part = lags
         for axis, index in zip(lattice.axes, indices, strict=True):
-            part = _picked(part, index, axis)
+            part = part.take(index, axis)
         parts.append(part)
     return parts

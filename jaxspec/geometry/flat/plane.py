@@ -37,20 +37,15 @@ class Plane(Lattice, Geometry):
         return is_origin(self.shape)
 
     def sample(self, function: Callable[[list[np.ndarray]], Array], *, directional: bool = False) -> Sampled:
-        return Sampled(
-            *self.on_both(lambda shape: function(wavenumbers(shape, self.spacing, quadrant=not directional)))
-        )
+        values = self.on_both(lambda shape: function(wavenumbers(shape, self.spacing, quadrant=not directional)))
+        return Sampled(*values)
 
     def slots(self, edges: np.ndarray, sectors: int) -> tuple[Array, Array]:
         return self.on_both(lambda shape: slots_of_modes(shape, self.spacing, edges, sectors))
 
     def pixel_window(self) -> Sampled:
-        def of_wavevector(components: list[np.ndarray]) -> Array:
-            return multiply_all(
-                np.sinc(k * step / (2 * np.pi)) for k, step in zip(components, self.spacing, strict=True)
-            )
-
-        return self.sample(of_wavevector)
+        cycles = self.spacing / (2 * np.pi)
+        return self.sample(lambda k: multiply_all(np.sinc(own * step) for own, step in zip(k, cycles, strict=True)))
 
     def analyse(self, maps: Array) -> Array:
         return rotated(fft_for(maps).rfftn(maps, None, self.axes), self.shape, self.spacing)

@@ -68,15 +68,8 @@ def bandpowers_of(plan: Plan, maps: Sequence[np.ndarray]) -> np.ndarray:
     if plan.meter.is_single_window:  # one set of maps is not worth a compilation
         return np.asarray(_bandpowers(plan.meter, *maps)[0])
     if len(maps[0]) > 1:
-        return np.asarray(
-            apply_plan(
-                split_bandpowers,
-                plan,
-                [own.reshape(-1, *map_shape(plan.settings)) for own in maps],
-                None,
-                maps[0].shape[:1],
-            )
-        )
+        splits = [own.reshape(-1, *map_shape(plan.settings)) for own in maps]
+        return np.asarray(apply_plan(split_bandpowers, plan, splits, None, maps[0].shape[:1]))
     shaped = [own.reshape(map_shape(settings)) for own, settings in zip(maps, plan.recipe.settings, strict=True)]
     return np.array([apply_plan(bandpowers, plan, shaped, None), plan.noise_bias()])
 
@@ -112,10 +105,8 @@ def _with_errors(
     if any(pilots):  # a given fiducial is used as it is
         subject = subject.with_anisotropy()
     gaussian = isotropic * subject.growth() + of_shape
-    if (
-        errors == "gaussian"
-        or (excess := (finding := find_excess(subject, isotropic + of_shape)).excess(errors)) is None
-    ):
+    finding = None if errors == "gaussian" else find_excess(subject, isotropic + of_shape)
+    if finding is None or (excess := finding.excess(errors)) is None:
         return estimate._replace(covariance=gaussian)
     if finding.is_significant():
         advice = finding.source.advice(names[finding.source.field]) if finding.source else ""

@@ -173,11 +173,9 @@ class BandpowerLikelihood(Pytree):
             reference = estimator.fiducial if reference is None else reference
             expected = None if reference is None else estimator.predict(reference).ravel()
         elif form == "chi2" and (reference is not None or fiducial is not None):
-            values = (
-                fiducial
-                if reference is None
-                else values_at(labels.keyed(reference, "reference"), response.k, origin=False)
-            )
+            values: Array | None = fiducial
+            if reference is not None:
+                values = values_at(labels.keyed(reference, "reference"), response.k, origin=False)
             expected = response.expected(cast(Array, values)).ravel()
         size = response.noise.shape[1]
         chosen = np.array(chosen_spectra(labels, spectra))

@@ -118,7 +118,7 @@ class PixelLikelihood(Pytree):
         with jax.ensure_compile_time_eval():
             settings = Settings(grid, [0, 1], components, mask=valid, noise=noise, beam=beam, pixel_window=pixel_window)
         with float64(settings, needed_by="The pixel likelihood") as deliver:
-            instrument = settings.observation().instrument
+            instrument = settings.instrument()
             variance = None
             levels = None
             if instrument.pixel_noise is not None:
@@ -171,12 +171,8 @@ def _log_likelihood(
     harmless = np.array([a == b for a, b in stokes.pairs], float).reshape(-1, *(1,) * len(lattice.shape))
     signal = [Sampled(np.zeros(()), entry) for entry in jnp.where(valid, power, harmless)]
     # The power at k = 0 goes with the mean, so any value will do. That of the next mode keeps correlations short.
-    planes = jnp.stack(
-        matched(
-            *all_map_products(stokes, lattice, instrument.in_pixel_units(instrument.spectra(signal))),
-            ndim=len(lattice.shape),
-        )
-    )
+    products = all_map_products(stokes, lattice, instrument.in_pixel_units(instrument.spectra(signal)))
+    planes = jnp.stack(matched(*products, ndim=len(lattice.shape)))
     origin = (slice(None), *(0,) * (len(lattice.shape) - 1))
     xi = correlations(lattice, stokes, planes.at[(*origin, 0)].set(planes[(*origin, 1)]))
     table = jax.lax.map(jax.checkpoint(lambda batch: conditional_rows(xi, batch)), patterns)

@@ -52,10 +52,8 @@ def _to_microkelvin(record: Bandpowers, number: int) -> float:
     """For one of the maps."""
     if not (unit := record.units[number]):
         label = record.labels.span(number).start
-        if (
-            np.max(np.abs(record.autos[label]) / cmb_spectrum(2 * record.labels.letters[label])(record.k))
-            < _FAINTEST_CMB
-        ):
+        cmb = cmb_spectrum(2 * record.labels.letters[label])(record.k)
+        if np.max(np.abs(record.autos[label]) / cmb) < _FAINTEST_CMB:
             remedy = option("js.Map(pixels, grid, 'K', 'rad')", "--unit K")
             raise ValueError(f"the map does not give its unit, and is too faint to be in uK; name it, as in {remedy}.")
         note("the map does not give its unit, and is taken to be in uK.")

@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from jaxspec import __version__
+from jaxspec.estimators.core.settings import Summary
 from jaxspec.fields.field_sets import FieldSet
 from jaxspec.fields.labels import Labels
 from jaxspec.io.export.multipoles import highest_wavenumber, in_multipoles
@@ -93,11 +94,8 @@ def write_sacc(
     else:
         ell = whole_multipoles(highest_wavenumber(record, "SACC"))
         # The windows of a joint result are those of its maps, so a declared beam that is still in one is its tracer's.
-        response = (
-            dataclasses.replace(record, beams=(None,) * len(labels.maps)).response(ell)
-            if is_joint
-            else record.response(ell)
-        )
+        of_maps = dataclasses.replace(record, beams=(None,) * len(labels.maps))
+        response = (of_maps if is_joint else record).response(ell)
     data = sacc.Sacc()
     ell = response.k
     tracers = [_tracer_name(labels, label, channels) for label in range(len(labels.owners))]
@@ -116,18 +114,15 @@ def write_sacc(
     # SACC's types put the scalar first.
     ordered = [sorted(pair, key=lambda label: labels.letters[label] != "T") for pair in labels.key_pairs]
     names = ["".join(labels.letters[label] for label in pair) for pair in ordered]
-    for index, (power, windows, sources) in enumerate(
-        zip(record.power, response.windows, response.sources, strict=True)
-    ):
+    rows = zip(record.power, response.windows, response.sources, strict=True)
+    for index, (power, windows, sources) in enumerate(rows):
         # The first of equal sources is the real one; the others pad the row.
         responses = {names[source]: windows[:, list(sources).index(source)] for source in sources}
         _add_spectrum(data, names[index], [tracers[label] for label in ordered[index]], record.k, power, ell, responses)
     data.add_covariance(record.covariance)
-    units = (
-        {"units": dict(zip(labels.names, record.units, strict=True))}
-        if isinstance(labels, FieldSet)
-        else {"unit": record.units[0]}
-    )
+    units: Summary = {"unit": record.units[0]}
+    if isinstance(labels, FieldSet):
+        units = {"units": dict(zip(labels.names, record.units, strict=True))}
     data.metadata.update(jaxspec=__version__, settings=json.dumps(record.settings | units))
     with writing(path, overwrite) as draft:
         data.save_fits(str(draft))

@@ -6,7 +6,7 @@ import math
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
-from typing import NamedTuple, TypeAlias, TypeVar
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -23,7 +23,6 @@ from jaxspec.runtime.notes import option
 
 Part: TypeAlias = int | str | None
 Index: TypeAlias = tuple[int | slice, ...]
-Name = TypeVar("Name", int, str)
 
 
 class Extension(NamedTuple):

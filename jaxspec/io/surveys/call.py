@@ -163,22 +163,9 @@ def survey(
         masks = {} if mask is None else {"the mask": _mask_reader(mask, sky, opener)}
         description = {}
         if resume:
-            choices = (
-                edges,
-                patch,
-                method,
-                errors,
-                theory,
-                convention,
-                splits,
-                jax.random.key_data(draws.key),
-                precision,
-                fill,
-                options,
-            )
-            description["arguments"] = digest(
-                (paths or located.values, sky.grid, sky.components, mask, choices), sky.grid
-            )
+            of_maps = paths or located.values, sky.grid, sky.components, mask, convention, splits, fill
+            choices = edges, patch, method, errors, theory, jax.random.key_data(draws.key), precision, options
+            description["arguments"] = digest((of_maps, choices), sky.grid)
         checkpoints = Checkpoints(Path(resume) if resume else None, paths + _paths(mask), description)
         loader = Loader(sky, masks, complete)
         result = loader.survey(

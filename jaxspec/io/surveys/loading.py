@@ -1,6 +1,7 @@
 """Reading a map, or one tile of it, with its masks, noise and templates. `js.survey` and the command both do so."""
 
 import dataclasses
+import functools
 import itertools
 from collections.abc import Callable
 from typing import TypeAlias
@@ -118,18 +119,10 @@ class Loader:
             # The sign of U is settled on the first patch that is read, which must not depend on where a run resumes.
             for tile in itertools.takewhile(lambda _: not sky.conventions, parts):
                 self.patch(tile, plane)
-        survey = Survey(
-            lambda tile: self.patch(tile, plane),
-            parts,
-            edges,
-            sky.components,
-            sky.is_split,
-            theory,
-            method,
-            errors,
-            draws,
+        load = functools.partial(self.patch, plane=plane)
+        result = Survey(load, parts, edges, sky.components, sky.is_split, theory, method, errors, draws).run(
+            store, mesh
         )
-        result = survey.run(store, mesh)
         if (geometry := sky.located.source.declared.geometry) is not None:
             geometry.check_patches([part.box for part in parts])
         return result

@@ -14,9 +14,8 @@ from jaxspec.estimators.multitaper.gaps.smoothing import Smoother
 from jaxspec.estimators.multitaper.kernels import Setup, plain_spectrum
 
 MOST_ROUNDS = 60
-_TOLERANCE = (
-    0.05  # the rounds end when log power changes by less than this, at all but the next fraction of frequencies
-)
+# The rounds end when log power changes by less than this, at all but the next fraction of frequencies.
+_TOLERANCE = 0.05
 _RESTLESS_FRACTION = 0.02
 _WHOLE_STEPS = 5  # most series settle in so many rounds
 _SIMULATED_SAMPLES = 2**15  # a series shorter than this is simulated several times, but no more than the next number

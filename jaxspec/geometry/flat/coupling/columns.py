@@ -94,9 +94,8 @@ class FlatLeakage(Leakage):
         if not form.first.is_single:
             is_isotropic = powers.shape == (1, *(size // 2 + 1 for size in lattice.fine_shape))
             if is_large and is_isotropic and len(lattice.shape) == 2 and is_plain:
-                return many_taper_coupling(form, self.mean, powers, np.float32 if is_mild else np.float64)[
-                    None, :, None
-                ]
+                matrix = many_taper_coupling(form, self.mean, powers, np.float32 if is_mild else np.float64)
+                return matrix[None, :, None]
             return responses(form, powers, binning.fine_index, binning.slots)
         if not is_on_host:
             return self._columns(form, jnp.asarray(powers), lambda planes, _: self.mean(planes))

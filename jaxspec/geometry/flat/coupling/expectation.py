@@ -95,8 +95,7 @@ class MeanPeriodogram:
             power = real_product(modes, modes) * self.first.window.sum() ** 2
         else:
             power = window_power(self.lattice, self.first, self.second, taper)
-        # Products are faster with contiguous arrays.
-        return [part.copy() for part in aliases(to_half_lags(power, self.lattice.fine_shape), self.lattice)]
+        return aliases(to_half_lags(power, self.lattice.fine_shape), self.lattice)
 
     def tapers_of(self, taper: Array | int) -> list[tuple[Array, Array]]:
         """For each side, w and the opposite field's F(w T), which is [template, 1, *native modes]."""
