@@ -37,6 +37,8 @@ from .geometry.flat.grid import Grid as Grid
 from .geometry.flat.masks import source_mask as source_mask
 from .geometry.flat.rings import Stripes as Stripes
 from .geometry.simulate import simulate as simulate
+from .geometry.sphere.grids import Cylindrical as Cylindrical
+from .geometry.sphere.grids import Healpix as Healpix
 from .inference.estimate.call import estimate as estimate
 from .inference.fitting.call import Fit as Fit
 from .inference.fitting.call import fit as fit

@@ -19,7 +19,7 @@ from jaxspec.geometry.tables import where_defined
 from jaxspec.inference.fitting.call import Fit
 from jaxspec.intake.units import bracketed
 from jaxspec.results.joint import JointResult, one_spectrum
-from jaxspec.results.record import BEAMS, measured_grid
+from jaxspec.results.record import BEAMS, dimensions_of, measured_grid
 from jaxspec.results.result import Result, by_name
 from jaxspec.results.tuning import Tuning
 from jaxspec.runtime.arrays import check_choice, concrete
@@ -89,7 +89,7 @@ def _wavenumber_axis(ax: Axes, result: Result) -> None:
 
 
 def _power_label(result: Result, dl: bool, name: str | None) -> str:
-    ndim = len(result.settings.get("shape", ()))
+    ndim = dimensions_of(result.settings)
     symbol = "P(k)"
     volume = ""
     if dl:

@@ -14,6 +14,7 @@ from jaxspec.choices.pilot.refinement import Completed
 from jaxspec.estimators.core.plan import Plan
 from jaxspec.estimators.core.settings import Settings
 from jaxspec.estimators.planning import make_plan
+from jaxspec.geometry.sphere.grids import SphereGrid
 from jaxspec.runtime.arrays import check_choice
 from jaxspec.runtime.notes import ConvergenceWarning, method_option, note
 from jaxspec.runtime.types import Array
@@ -67,7 +68,7 @@ def _better_of_both(complete: Complete, pseudo: Choice, key: Array, splits: int)
     if scorer.has_cliff and is_trusted:
         return keep_pseudo(f": the map has a band limit, for which {method_option('optimal')} is slow.")
     score = scorer(pseudo.plan)
-    excess = np.sqrt(score / area_score(settings.mask > 0))
+    excess = np.sqrt(score / area_score(settings, settings.mask > 0))
     if excess < _WORTH_TRYING and is_trusted:
         return keep_pseudo(
             f": its errors are {excess:.2f} times those of the unmasked area, so the slower "
@@ -95,6 +96,7 @@ def choose_method(complete: Complete, method: MethodChoice, key: Array, *, free:
         settings, pilots = complete(True)
         return Choice(make_plan(settings.replace(method="optimal")), pilots, "")
     settings, pilots = complete(False)
+    method = "pseudo" if isinstance(settings.grid, SphereGrid) else method
     obstacle = _needs_pseudo(settings, free)
     has_fallback = method == "auto" and not obstacle
     try:

@@ -5,8 +5,8 @@ import math
 import numpy as np
 
 from jaxspec.geometry.bins import sum_by_index
-from jaxspec.geometry.flat.grid import Grid
-from jaxspec.geometry.flat.rings import rings_of_modes
+from jaxspec.geometry.kinds import AnyGrid, geometry_of
+from jaxspec.geometry.sphere.grids import SphereGrid
 from jaxspec.runtime.types import Array
 
 # The pilot's rings are one fundamental wide at first, and then this fraction of their wavenumber.
@@ -21,32 +21,34 @@ _RING_GROWTH = 0.1
 class Rings:
     """Those that hold any `weights`. `k` is the geometric mean wavenumber of each, and `modes` their number."""
 
-    def __init__(self, grid: Grid, edges: np.ndarray, weights: Array) -> None:
+    def __init__(self, grid: AnyGrid, edges: np.ndarray, weights: Array) -> None:
         self.weights = weights
-        index = np.maximum(rings_of_modes(grid, edges), 0)
+        index = np.maximum(geometry_of(grid, True).rings(edges), 0)
         modes = np.asarray(sum_by_index(weights, index, len(edges)))
         self.index = np.maximum(np.cumsum(modes > 0, dtype=np.int32) - 1, 0)[index]
         self.modes = modes[modes > 0]
         self.k = np.exp(self.mean(np.log(np.maximum(grid.k, grid.lowest))))
 
     @classmethod
-    def for_a_pilot(cls, grid: Grid, weights: Array) -> "Rings":
+    def for_a_pilot(cls, grid: AnyGrid, weights: Array, step: float) -> "Rings":
+        """`step` is that between independent modes."""
         last = grid.k.max()
         growth = max(_RELATIVE_WIDTH, np.log(last / grid.lowest) / _MOST_RINGS / 1.5)
-        edges = [0.75 * grid.lowest]
+        edges = [0.75 * max(grid.lowest, step * isinstance(grid, SphereGrid))]
         while edges[-1] <= last:
-            edges.append(edges[-1] + max(min(grid.fundamental, 0.5 * edges[-1]), growth * edges[-1]))
+            edges.append(edges[-1] + max(min(step, 0.5 * edges[-1]), growth * edges[-1]))
         return cls(grid, np.array(edges), weights)
 
     @classmethod
-    def well_filled(cls, grid: Grid, weights: Array) -> "Rings":
-        unit_ball = {1: 2.0, 2: math.pi, 3: 4 * math.pi / 3}[grid.ndim]
-        density = unit_ball * grid.size * grid.pixel_volume / (2 * math.pi) ** grid.ndim
-        to_the_corner = density * grid.k.max() ** grid.ndim
+    def well_filled(cls, grid: AnyGrid, weights: Array) -> "Rings":
+        dimensions = grid.dimensions
+        unit_ball = {1: 2.0, 2: math.pi, 3: 4 * math.pi / 3}[dimensions]
+        density = unit_ball * grid.size * grid.pixel_volume / (2 * math.pi) ** dimensions
+        to_the_corner = density * grid.k.max() ** dimensions
         counts = [0.0]
         while counts[-1] < to_the_corner:
             counts.append(counts[-1] + max(_RING_MODES, _RING_GROWTH * counts[-1]))
-        return cls(grid, (np.array(counts) / density) ** (1 / grid.ndim), weights)
+        return cls(grid, (np.array(counts) / density) ** (1 / dimensions), weights)
 
     def mean(self, planes: Array) -> np.ndarray:
         return np.asarray(sum_by_index(planes * self.weights, self.index, len(self.modes))) / self.modes

@@ -224,7 +224,7 @@ class Inputs:
         return Patch(maps, grid, mask, options)
 
     def read_whole(self, plane: int | None) -> Patch:
-        check_size(self.grid.shape, components=len(self.components))
+        check_size(self.grid, components=len(self.components))
         if self.grid.size > _LARGE_MAP and self.grid.ndim == 2:
             say("a map this large takes long in one piece; --patch 512 would be lighter, and can resume.")
         patch = self.loader.read(plane, None, self.loader.mask(self.grid.shape, plane, None))

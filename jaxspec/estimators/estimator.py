@@ -25,12 +25,13 @@ from jaxspec.estimators.second_field import changed, cross_fiducial, recipe_for
 from jaxspec.fields.spectrum import Spectra, SpectrumLike
 from jaxspec.filters.prewhiteners import Prewhitener
 from jaxspec.filters.tapers import Tapers
-from jaxspec.geometry.flat.grid import Grid
+from jaxspec.geometry.kinds import AnyGrid, flat
 from jaxspec.geometry.tables import check_possible
 from jaxspec.intake.sources import decoded
 from jaxspec.runtime.arrays import as_lazy_float, namespace, whole_number
 from jaxspec.runtime.execution.precision import for_the_user, is_traced
 from jaxspec.runtime.frozen import Frozen
+from jaxspec.runtime.numerics import ratio
 from jaxspec.runtime.pytree import copied
 from jaxspec.runtime.types import Array, ArrayLike, Scalar
 
@@ -48,15 +49,18 @@ class Estimator(Planned, Generic[Power]):
     Building works under `jit` and `grad` in float64, with the mask and the edges concrete.
 
     Args:
-        grid: The grid of the maps.
-        edges: Bin edges in |k|, in radians per unit of the spacing; bins are `[low, high)`.
+        grid: The grid of the maps: a `Grid`, a `Healpix` or a `Cylindrical`. A sphere has no Slepian tapers, sectors
+            or optimal method.
+        edges: Bin edges in |k|, in radians per unit of the spacing, or in the multipole; bins are `[low, high)`.
         method: `"pseudo"` is the paper's: one stencil, tapers, and an exact coupling. `"optimal"` weights the map
             by the inverse of its covariance, which gives the smallest errors on any mask. It needs a `fiducial`,
             has no use for tapers or a prewhitener, and is planned outside `jit`.
         mask: 0 for unusable pixels. To the pseudo method other values are weights, such as inverse variances; the
             optimal one takes its weights from `noise`.
-        tapers: `Slepian(3.0, 5)` by default, `Boxcar()` or `Apodized(width)`.
-        prewhitener: `DiscDifference` or `Stencil`. The mask shrinks by its support.
+        tapers: `Slepian(3.0, 5)` by default, `Boxcar()` or `Apodized(width)`. On the sphere the default softens
+            the mask's edge over three pixels, and so does `Boxcar()` if there is a prewhitener.
+        prewhitener: `DiscDifference` or `Stencil`. The mask shrinks by its support. On the sphere it becomes the
+            nearest polynomial in a local Laplacian.
         fiducial: A guess at the spectrum, as a function of |k|. It sets the weights, and the shape that the spectrum
             is assumed to have inside each bin.
         weighting: How the tapers are weighted. `"fiducial"` evaluates Thomson's weights on the fiducial, or uses the
@@ -67,7 +71,8 @@ class Estimator(Planned, Generic[Power]):
             counted. It is not smoothed by the beam.
         beam: The beam's amplitude as a function of |k|, such as `GaussianBeam`. It is divided out.
         pixel_window: Whether to divide out the averaging over each pixel.
-        transfer: A filter's factor on the signal's power: `function(ky, kx)`, or an array in FFT layout.
+        transfer: A filter's factor on the signal's power: `function(ky, kx)`, or an array in FFT layout. On the
+            sphere it is a function of the multipole, or an array over those.
         cut: Modes to drop: `Stripes`, `function(ky, kx)`, or a boolean array in FFT layout.
         templates: Maps `(count, *grid.shape)` of foregrounds or systematics, to be projected out. The power that
             goes with them is accounted for.
@@ -77,7 +82,7 @@ class Estimator(Planned, Generic[Power]):
         autos: Guesses at the two fields' own spectra, as in `cross_covariance`, for the optimal method to weight
             each by. By default both are the fiducial.
         periodic: Whether the map wraps around at its edges.
-        remove_mean: Whether to remove the mean, and leave k = 0 out of the bins.
+        remove_mean: Whether to remove the mean, and leave k = 0 out of the bins. On the sphere the dipole goes too.
         guard_bins: Whether to solve for the power outside the edges too. Without them it is taken as zero.
         parity_mixing: Whether to undo what a mask mixes between TE and TB, or EE and EB. NaMaster does not.
 
@@ -94,7 +99,7 @@ class Estimator(Planned, Generic[Power]):
 
     def __init__(
         self,
-        grid: Grid,
+        grid: AnyGrid,
         edges: ArrayLike,
         *,
         method: MethodName = "pseudo",
@@ -185,7 +190,7 @@ class Estimator(Planned, Generic[Power]):
     @property
     def window(self) -> Array:
         """The weight of each pixel, with a peak of 1: the mask after it has been shrunk and apodised."""
-        window = self._plan.fields[0].channel.window
+        window = ratio(self._plan.fields[0].channel.window, self._plan.geometry.areas**0.5)
         return for_the_user(window / window.max())
 
     @property
@@ -314,6 +319,7 @@ class Estimator(Planned, Generic[Power]):
             ValueError: If the estimator is polarised, the shapes differ, or an unmasked pixel is not finite.
         """
         self._require_one_component("coherence is defined for scalar fields; use js.Estimator.")
+        flat(self.grid, "coherence", "divide cross by the root of the two auto-spectra")
         values = apply_plan(coherence_and_phase, plan_of(self).crossed(), (first, second), mesh)
         return Coherence(self._plan.by_sector(values[..., 0, 0, :]), self._plan.by_sector(values[..., 1, 0, :]))
 

@@ -14,6 +14,7 @@ from jaxspec.estimators.core.plan import Plan
 from jaxspec.estimators.multitaper.adaptive import report_weights
 from jaxspec.estimators.pseudo.planning import Blueprint, PseudoField
 from jaxspec.fields.masks import check_finite, check_mask, check_shape
+from jaxspec.geometry.kinds import flat
 from jaxspec.intake.sources import decoded
 from jaxspec.runtime.arrays import as_float, as_lazy_float
 from jaxspec.runtime.execution.batching import map_batch
@@ -57,6 +58,7 @@ def measure_under_own_masks(plan: Plan, maps: ArrayLike, masks: ArrayLike, mesh:
             'masks= needs the pseudo method; use estimator.replace(method="pseudo"), or call '
             "estimator.replace(mask=mask) for each map."
         )
+    flat(settings.grid, "masks=", "call estimator.replace(mask=mask) for each map")
     item = map_shape(settings)
     maps = as_lazy_float(decoded(maps, settings.components), "the map")
     masks = as_lazy_float(decoded(masks), "masks")

@@ -16,7 +16,7 @@ from jaxspec.fields.spectrum import Anisotropic
 from jaxspec.fields.stokes import Stokes
 from jaxspec.geometry.base import LARGE_MAP
 from jaxspec.geometry.bins import check_edges
-from jaxspec.geometry.flat.grid import Grid
+from jaxspec.geometry.kinds import AnyGrid
 from jaxspec.geometry.modes import Sampled
 from jaxspec.geometry.tables import Tabulated, check_possible
 from jaxspec.runtime.arrays import check_choice, parameter, whole_number
@@ -38,7 +38,7 @@ class Planned(Pytree):
         return self._frozen.value
 
     @property
-    def grid(self) -> Grid:
+    def grid(self) -> AnyGrid:
         """The grid of the maps."""
         return self._plan.settings.grid
 

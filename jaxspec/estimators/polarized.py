@@ -11,7 +11,7 @@ from jaxspec.estimators.core.options import Changes, Options
 from jaxspec.estimators.core.plan import Plan
 from jaxspec.estimators.estimator import Estimator, plan_arguments
 from jaxspec.estimators.planned import with_plan
-from jaxspec.geometry.flat.grid import Grid
+from jaxspec.geometry.kinds import AnyGrid
 from jaxspec.intake.sources import decoded
 from jaxspec.runtime.arrays import as_float, check_choice, namespace
 from jaxspec.runtime.frozen import Frozen
@@ -22,6 +22,7 @@ class PolarizedEstimator(Estimator[dict[str, Array]]):
     """TT, TE, TB, EE, EB and BB from maps `(..., 3, ny, nx)` of T, Q and U.
 
     E = Q cos 2 phi - U sin 2 phi and B = Q sin 2 phi + U cos 2 phi, with phi = atan2(ky, kx) in array axes.
+    On the sphere, Q and U are HEALPix's, and the maps end in the grid's shape.
     The methods are those of `Estimator`. Spectra and bandpowers are dicts, in which an absent spectrum is
     zero, and the covariance runs over `names` and then over bins. Cross-spectra are symmetrised.
 
@@ -32,7 +33,10 @@ class PolarizedEstimator(Estimator[dict[str, Array]]):
         **options: As for `Estimator`. `fiducial` is a dict of spectra. `noise` is one value for every component,
             or a dict of pixel variances under `"T"`, `"Q"` and `"U"`, or of spectra under `"TT"`, `"EE"` and `"BB"`.
             `templates` may have an axis of components too. Each plane of a template is projected out of every
-            component.
+            component. On the sphere it is projected out of T, and out of Q and U together.
+            `purify` is for the sphere. It makes the B modes pure (Smith 2006, Phys. Rev. D 74, 083002), so that no E
+            leaks into them: `True`, `False`, or the width of their apodisation in radians. `"auto"`, the default,
+            takes whichever gives the smaller errors for the fiducial.
 
     Raises:
         ValueError: As for `Estimator`, or if the grid does not have two axes.
@@ -44,7 +48,7 @@ class PolarizedEstimator(Estimator[dict[str, Array]]):
     """
 
     def __init__(
-        self, grid: Grid, edges: ArrayLike, *, components: Literal["TQU", "QU"] = "TQU", **options: Unpack[Options]
+        self, grid: AnyGrid, edges: ArrayLike, *, components: Literal["TQU", "QU"] = "TQU", **options: Unpack[Options]
     ) -> None:
         check_choice(components, "components", ("TQU", "QU"))
         self._frozen = Frozen(plan_arguments(Changes(grid=grid, edges=edges, components=components, **options)))
@@ -68,12 +72,13 @@ class PolarizedEstimator(Estimator[dict[str, Array]]):
         Raises:
             ValueError: If a shape is wrong, or an unmasked pixel is not finite.
         """
-        if isinstance(maps, Iterator) or len(self.names) == 3 or np.shape(maps)[-3:] != (2, *self.grid.shape):
+        axis = -1 - self.grid.ndim
+        if isinstance(maps, Iterator) or len(self.names) == 3 or np.shape(maps)[axis:] != (2, *self.grid.shape):
             return super().__call__(maps, masks=masks, mesh=mesh)
         maps = as_float(decoded(maps, "QU"), "the map")
         xp = namespace(maps)
         spectra = super().__call__(
-            xp.concatenate([xp.zeros_like(maps[..., :1, :, :]), maps], -3), masks=masks, mesh=mesh
+            xp.concatenate([xp.zeros_like(maps.take(np.array([0]), axis)), maps], axis), masks=masks, mesh=mesh
         )
         return {name: values for name, values in spectra.items() if "T" not in name}
 

@@ -5,12 +5,15 @@ import math
 import numpy as np
 import scipy.ndimage
 
-from jaxspec.fields.spectrum import Anisotropic, SpectrumLike
+from jaxspec.fields.spectrum import Anisotropic, Spectrum, SpectrumLike
 from jaxspec.geometry.flat.grid import Grid, mode_numbers, on_native_modes
 from jaxspec.geometry.flat.lattice import Lattice
+from jaxspec.geometry.kinds import AnyGrid
+from jaxspec.geometry.modes import Sampled
+from jaxspec.geometry.sphere.grids import SphereGrid
 from jaxspec.geometry.tables import Tabulated, check_power, tabulate
 from jaxspec.runtime.arrays import concrete, namespace, parameter
-from jaxspec.runtime.pytree import Pytree, Value
+from jaxspec.runtime.pytree import Pytree
 from jaxspec.runtime.types import Array, ArrayLike, Scalar
 
 FWHM_PER_SIGMA = math.sqrt(8 * math.log(2))
@@ -18,6 +21,8 @@ FWHM_PER_SIGMA = math.sqrt(8 * math.log(2))
 
 class GaussianBeam(Pytree):
     """The amplitude B(k) = exp(-k^2 fwhm^2 / (16 ln 2)); power is multiplied by its square.
+
+    On the sphere, k^2 is l (l + 1).
 
     Args:
         fwhm: The full width at half maximum, in the units of the spacing. It may be traced.
@@ -44,11 +49,17 @@ class GaussianBeam(Pytree):
         return namespace(exponent).exp(exponent)
 
 
-def tabulate_transfer(transfer: SpectrumLike | ArrayLike, grid: Grid, periodic: bool) -> Tabulated:
-    """A filter's factor on the power, from a function of the components of k or an array on native modes."""
+def tabulate_transfer(transfer: SpectrumLike | ArrayLike, grid: AnyGrid, periodic: bool) -> Tabulated:
+    """A filter's factor on the power, from a function of the components of k, or of l, or an array on native modes."""
     name = "the transfer function"
     if callable(transfer):
-        return tabulate(transfer, grid, periodic, name, origin=True)
+        is_of_components = isinstance(grid, Grid) and not isinstance(transfer, Pytree)
+        return tabulate(Anisotropic(transfer) if is_of_components else transfer, grid, periodic, name, origin=True)
+    if isinstance(grid, SphereGrid):
+        values = concrete(transfer, name)
+        if values.ndim != 1 or len(values) <= grid.lmax:
+            raise ValueError(f"{name} has shape {values.shape}; give one value for each multipole up to {grid.lmax}.")
+        return tabulate(Spectrum(np.arange(len(values)), values), grid, periodic, name, origin=True)
     native = on_native_modes(concrete(transfer, name), grid, name)
     check_power(native, lambda: grid.k, name)
     fine_shape = Lattice.of(grid, periodic).fine_shape
@@ -62,6 +73,8 @@ def tabulate_transfer(transfer: SpectrumLike | ArrayLike, grid: Grid, periodic: 
     return Tabulated(native, fine, grid, periodic)
 
 
-def as_directional(transfer: Value) -> Value | Anisotropic:
-    """Mark a plain function as one of the wavevector's components."""
-    return Anisotropic(transfer) if callable(transfer) and not isinstance(transfer, Pytree) else transfer
+def tabulate_beam(beam: SpectrumLike, grid: AnyGrid, periodic: bool) -> Sampled:
+    if isinstance(beam, GaussianBeam) and isinstance(grid, SphereGrid):
+        amplitude = beam(np.sqrt(grid.k * (grid.k + 1)))
+        return Sampled(amplitude, amplitude)
+    return tabulate(beam, grid, periodic, "the beam", origin=True, signed=True)

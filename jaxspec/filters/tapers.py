@@ -9,8 +9,7 @@ import numpy as np
 from equinox import field
 
 from jaxspec.filters.dpss import slepian_basis
-from jaxspec.geometry.flat.grid import Grid
-from jaxspec.geometry.flat.masks import distance_to_edge
+from jaxspec.geometry.kinds import AnyGrid, geometry_of
 from jaxspec.runtime.arrays import namespace, parameter, whole_number
 from jaxspec.runtime.execution.portable import portable
 from jaxspec.runtime.execution.precision import is_traced
@@ -19,6 +18,8 @@ from jaxspec.runtime.pytree import Pytree
 from jaxspec.runtime.types import Array, Scalar
 
 Ranges: TypeAlias = dict[str, tuple[float, float]]
+
+_SOFT_EDGE = 3.0  # pixels
 
 
 class Tapers(Pytree):
@@ -36,7 +37,7 @@ class Tapers(Pytree):
     """
 
     @abc.abstractmethod
-    def envelope(self, grid: Grid, usable: Array, periodic: bool) -> Scalar:
+    def envelope(self, grid: AnyGrid, usable: Array, periodic: bool) -> Scalar:
         """The factor that is common to all the tapers.
 
         Args:
@@ -69,7 +70,7 @@ class Tapers(Pytree):
         """
         return 2.0
 
-    def ranges(self, grid: Grid) -> Ranges:
+    def ranges(self, grid: AnyGrid) -> Ranges:
         """The fields that `tune` may change.
 
         Args:
@@ -84,7 +85,7 @@ class Tapers(Pytree):
 class Boxcar(Tapers):
     """No taper: the mask alone is the window, as in a periodogram."""
 
-    def envelope(self, grid: Grid, usable: Array, periodic: bool) -> Scalar:
+    def envelope(self, grid: AnyGrid, usable: Array, periodic: bool) -> Scalar:
         """1 everywhere. See `Tapers.envelope`."""
         return 1.0
 
@@ -104,18 +105,23 @@ class Apodized(Tapers):
     def __init__(self, width: Scalar) -> None:
         self.width = parameter(width, "width")
 
-    def envelope(self, grid: Grid, usable: Array, periodic: bool) -> Scalar:
+    def envelope(self, grid: AnyGrid, usable: Array, periodic: bool) -> Scalar:
         """The rising window, in the grid's shape. See `Tapers.envelope`."""
-        return _raised_cosine(distance_to_edge(usable, grid, periodic, self.width), self.width)
+        return _raised_cosine(geometry_of(grid, periodic).distance_to_edge(usable, self.width), self.width)
 
     def resolution(self) -> float:
         """Three fundamentals. See `Tapers.resolution`."""
         return 3.0
 
-    def ranges(self, grid: Grid) -> Ranges:
+    def ranges(self, grid: AnyGrid) -> Ranges:
         # Below half a pixel the window no longer changes, and its gradient vanishes.
         """`width` may run from half a pixel to half the map. See `Tapers.ranges`."""
-        return {"width": (0.55 * min(grid.spacing), math.pi / grid.fundamental)}
+        return {"width": (0.55 * min(grid.spacing), math.pi / grid.tangent.fundamental)}
+
+
+def soft_edge(grid: AnyGrid) -> Apodized:
+    """The narrowest window whose power stays below the pixels' own scale."""
+    return Apodized(_SOFT_EDGE * max(grid.spacing))
 
 
 @portable()
@@ -151,7 +157,7 @@ class Slepian(Tapers):
         self.nw = nw
         self.count = count
 
-    def envelope(self, grid: Grid, usable: Array, periodic: bool) -> Scalar:
+    def envelope(self, grid: AnyGrid, usable: Array, periodic: bool) -> Scalar:
         """1 everywhere, since the factors do the tapering. See `Tapers.envelope`."""
         return 1.0
 
@@ -166,7 +172,7 @@ class Slepian(Tapers):
         """`count + 1` fundamentals. See `Tapers.resolution`."""
         return self.count + 1.0
 
-    def ranges(self, grid: Grid) -> Ranges:
+    def ranges(self, grid: AnyGrid) -> Ranges:
         """`nw` may run from about `count / 2` to `count + 3`. See `Tapers.ranges`."""
         return {"nw": (max(self.count / 2 - 0.25, 0.25), min(self.count + 3.0, min(grid.shape) / 4))}
 

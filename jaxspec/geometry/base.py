@@ -6,19 +6,19 @@ A *periodogram* is the power of a windowed map on its native modes.
 
 import abc
 from collections.abc import Callable, Sequence
-from typing import TypeAlias
+from typing import ClassVar, TypeAlias
 
 import numpy as np
 from equinox import field
 
-from jaxspec.fields.labels import Block, Kind, Labels
+from jaxspec.fields.labels import SCALAR_KIND, Block, Kind, Labels
 from jaxspec.geometry.bins import Binning
 from jaxspec.geometry.modes import Modes, Sampled
 from jaxspec.geometry.windows import PixelNoise, Window
 from jaxspec.runtime.numerics import real_product
 from jaxspec.runtime.pytree import Internal
 from jaxspec.runtime.randomness import Source
-from jaxspec.runtime.types import Array
+from jaxspec.runtime.types import Array, Scalar
 
 # Pixels. On a map this large, float32 serves for the small term of the mean, and a few draws give the errors.
 LARGE_MAP = 2**17
@@ -57,6 +57,10 @@ class Leakage(abc.ABC):
     def periodogram(self, kind: Kind, spectra: Sequence[Sampled], *, roughly: bool = False) -> Array:
         """[spectrum, *native modes]: its mean. Taken `roughly`, it may be off by 1e-3 in the lowest modes."""
 
+    def whitening(self, kind: Kind) -> Array | None:
+        """[spectrum, *native modes]: the factor on the power of a filter whose effect the window undoes again."""
+        return None
+
     @abc.abstractmethod
     def coupling(self, form: Form, powers: Array, levels: Array | None, tolerance: float) -> Array:
         """[spectrum, slot, spectrum, slot]: the mean sums for the `powers` [spectrum, *fine modes] of each slot.
@@ -94,8 +98,32 @@ class Outline(abc.ABC):
         """The coarse window, and the factor on the amplitudes that gives its modes their old size."""
 
 
+class Cells(abc.ABC):
+    """A map cut into some hundreds of cells."""
+
+    @abc.abstractmethod
+    def sums(self, pixels: np.ndarray) -> np.ndarray:
+        """The integral over each cell, in the mean area of a pixel."""
+
+    @abc.abstractmethod
+    def patterns(self, weights: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+        """[pattern, cell]: the `count` or so smoothest that are orthonormal under the `weights`, less the constant.
+
+        The second array holds their squared wavenumbers, in rising order and in units of the largest.
+        """
+
+
 class Geometry(Modes):
     """Those methods that take or give wavenumbers need a concrete geometry. The others may be traced."""
+
+    # Whether a window gives the modes of E and B, which can then have their own weights, and not those of Q and U.
+    separates_labels: ClassVar[bool] = False
+    transforms_on_host: ClassVar[bool] = False  # whether they do so even inside a compiled program
+
+    @property
+    def areas(self) -> Scalar:
+        """That of each pixel over the mean."""
+        return 1.0
 
     @property
     @abc.abstractmethod
@@ -106,6 +134,34 @@ class Geometry(Modes):
     @abc.abstractmethod
     def is_mean(self) -> np.ndarray:
         """The native modes that go when the mean is removed."""
+
+    @abc.abstractmethod
+    def rings(self, edges: np.ndarray) -> np.ndarray:
+        """The `ring_of` each native mode."""
+
+    @abc.abstractmethod
+    def coverage(self, window: np.ndarray) -> float:
+        """The fraction of the modes that are independent under a window. For a sharp mask it is the area."""
+
+    @abc.abstractmethod
+    def extent(self, mask: np.ndarray) -> float:
+        """The effective width of a mask, which sets the resolution in k."""
+
+    @abc.abstractmethod
+    def shrunk(self, mask: np.ndarray, support: int) -> np.ndarray:
+        """The pixels at which a stencil of this support reads unmasked ones alone."""
+
+    @abc.abstractmethod
+    def largest_nearby(self, values: np.ndarray) -> np.ndarray:
+        """Of each pixel and its neighbours."""
+
+    @abc.abstractmethod
+    def distance_to_edge(self, usable: Array, reach: Scalar) -> Array:
+        """From each pixel's centre to the boundary of the usable region. It is exact up to `reach`."""
+
+    @abc.abstractmethod
+    def cells(self, window: np.ndarray) -> Cells:
+        """Those that suit a map under this window."""
 
     @abc.abstractmethod
     def sample(self, function: Callable[[list[np.ndarray]], Array], *, directional: bool = False) -> Sampled:
@@ -122,6 +178,10 @@ class Geometry(Modes):
     @abc.abstractmethod
     def analyse(self, maps: Array) -> Array:
         """The modes [label, ...] of T, E and B in one map's components."""
+
+    @abc.abstractmethod
+    def synthesise(self, modes: np.ndarray, factors: np.ndarray) -> np.ndarray:
+        """Scalar maps from the modes of labels times `factors` on the native modes, up to a constant factor."""
 
     @abc.abstractmethod
     def spectra(self, kind: Kind, products: Sequence[Array] | Array) -> Array:
@@ -164,6 +224,11 @@ class Geometry(Modes):
     def outline(self, binning: Binning, slot: int) -> Outline | None:
         """A copy that resolves the slots up to this one, if there is one that is far smaller."""
         return None
+
+
+def power_of(geometry: Geometry, first: Array, second: Array) -> Array:
+    """The periodogram of the modes of two labels."""
+    return geometry.spectra(SCALAR_KIND, [real_product(first, second)])[0]
 
 
 def auto_power(geometry: Geometry, labels: Labels, modes: Sequence[Array] | Array) -> list[Array]:

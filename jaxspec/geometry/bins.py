@@ -18,7 +18,7 @@ from jaxspec.runtime.types import Array, ArrayLike
 
 if TYPE_CHECKING:
     from jaxspec.geometry.base import Geometry
-    from jaxspec.geometry.flat.grid import Grid
+    from jaxspec.geometry.kinds import AnyGrid
 
 # The numbers of guard bins are fixed, so that new edges of the same length need no new compilation.
 GUARDS_BELOW = 3
@@ -173,7 +173,7 @@ def sum_by_index(planes: Array, index: Array, length: int) -> Array:
     return jax.vmap(one)(rows).reshape(*leading, length)
 
 
-def check_filled(filled: np.ndarray, edges: np.ndarray, grid: "Grid", hint: str = "", width: float = 0.0) -> None:
+def check_filled(filled: np.ndarray, edges: np.ndarray, grid: "AnyGrid", hint: str = "", width: float = 0.0) -> None:
     """Name the first of the user's bins that holds no modes."""
     if not filled.all():
         first = int(np.argmin(filled.reshape(len(edges) - 1, -1).all(axis=1)))

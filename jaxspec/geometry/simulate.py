@@ -14,8 +14,7 @@ from jaxspec.fields.labels import Labels
 from jaxspec.fields.spectrum import Spectra
 from jaxspec.fields.stokes import SCALAR, Stokes
 from jaxspec.geometry.base import Geometry, RandomField
-from jaxspec.geometry.flat.grid import Grid
-from jaxspec.geometry.kinds import geometry_of
+from jaxspec.geometry.kinds import AnyGrid, geometry_of
 from jaxspec.geometry.modes import Sampled
 from jaxspec.geometry.tables import check_possible, on_modes
 from jaxspec.runtime.arrays import flag
@@ -43,24 +42,24 @@ def _labels_of(spectrum: Spectra | JointSpectra) -> Stokes | FieldSet:
 
 @overload
 def simulate(
-    key: Array, grid: Grid, spectrum: Spectra, *, periodic: bool = False, mesh: Mesh | None = None
+    key: Array, grid: AnyGrid, spectrum: Spectra, *, periodic: bool = False, mesh: Mesh | None = None
 ) -> Array: ...
 
 
 @overload
 def simulate(
-    key: Array, grid: Grid, spectrum: JointSpectra, *, periodic: bool = False, mesh: Mesh | None = None
+    key: Array, grid: AnyGrid, spectrum: JointSpectra, *, periodic: bool = False, mesh: Mesh | None = None
 ) -> dict[str, Array]: ...
 
 
 def simulate(
-    key: Array, grid: Grid, spectrum: Spectra | JointSpectra, *, periodic: bool = False, mesh: Mesh | None = None
+    key: Array, grid: AnyGrid, spectrum: Spectra | JointSpectra, *, periodic: bool = False, mesh: Mesh | None = None
 ) -> Array | dict[str, Array]:
     """Draw a Gaussian field, differentiably in its spectrum, in JAX's current precision.
 
     Args:
         key: A random key, or an array of keys for a batch.
-        grid: The grid.
+        grid: The grid. On a sphere the field has no power above its `lmax`.
         spectrum: A function of |k|. A dict such as `{"TT": ..., "TE": ..., "EE": ...}` gives T, Q and U.
             One such as `{("a", "a"): ..., ("a", "p.E"): ..., ("p.E", "p.E"): ...}` gives correlated fields, which
             are labelled as for `JointEstimator`. Spectra that are left out are zero.
@@ -81,7 +80,7 @@ def simulate(
     periodic = flag(periodic, "periodic")
     keys = as_keys(key)
     labels = _labels_of(spectrum)
-    if "E" in labels.letters and grid.ndim != 2:
+    if "E" in labels.letters and grid.dimensions != 2:
         raise ValueError(f"polarisation needs a grid with 2 axes, not {grid.ndim}.")
     geometry = geometry_of(grid, periodic)
     spectra = on_modes(labels, spectrum, grid, periodic, "the spectrum", origin=True)

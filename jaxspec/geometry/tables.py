@@ -11,8 +11,7 @@ from equinox import field
 
 from jaxspec.fields.labels import Labels
 from jaxspec.fields.spectrum import EXTENSIONS, TABLE_MARGIN, Anisotropic, Spectrum, SpectrumLike, magnitude
-from jaxspec.geometry.flat.grid import Grid
-from jaxspec.geometry.kinds import geometry_of
+from jaxspec.geometry.kinds import AnyGrid, flat, geometry_of
 from jaxspec.geometry.modes import Modes, Sampled, matched
 from jaxspec.runtime.arrays import namespace
 from jaxspec.runtime.execution.precision import in_best_precision, is_traced
@@ -38,7 +37,7 @@ def _warn_if_short(table: Spectrum, reach: float, name: str) -> None:
 class Tabulated(Sampled):
     """A spectrum or beam, kept as its values on an estimator's modes so that it is a pytree of arrays."""
 
-    grid: Grid = field(static=True)
+    grid: AnyGrid = field(static=True)
     periodic: bool = field(static=True)
 
     @property
@@ -141,7 +140,7 @@ def check_power(values: Array, k: Callable[[], np.ndarray], name: str, *, signed
 
 def tabulate(
     spectrum: SpectrumLike,
-    grid: Grid,
+    grid: AnyGrid,
     periodic: bool,
     name: str,
     *,
@@ -159,6 +158,9 @@ def tabulate(
             f"{name} depends on direction, and is known only on the modes it was planned for; pass it again."
         )
 
+    if isinstance(spectrum, Anisotropic):
+        flat(grid, f"a dependence on direction, as in {name},", "give a function of the multipole")
+
     def at(components: list[np.ndarray]) -> Array:
         values = evaluate(spectrum, components, name, origin=origin)
         if check:
@@ -169,7 +171,7 @@ def tabulate(
     return Tabulated(values.native, values.fine, grid, periodic)
 
 
-def radial_profile(spectrum: SpectrumLike, grid: Grid) -> SpectrumLike:
+def radial_profile(spectrum: SpectrumLike, grid: AnyGrid) -> SpectrumLike:
     """A function of |k|: the spectrum itself or, if it is anisotropic, its mean along the axes."""
     if not isinstance(spectrum, Anisotropic):
         return spectrum
@@ -177,7 +179,7 @@ def radial_profile(spectrum: SpectrumLike, grid: Grid) -> SpectrumLike:
 
 
 def on_modes(
-    labels: Labels, spectra: object, grid: Grid, periodic: bool, name: str, *, origin: bool, signed: bool = False
+    labels: Labels, spectra: object, grid: AnyGrid, periodic: bool, name: str, *, origin: bool, signed: bool = False
 ) -> list[Sampled]:
     """A user's spectra in the order of `labels.pairs`, with zero for those that are absent.
 

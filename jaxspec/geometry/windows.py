@@ -1,21 +1,17 @@
 """The linear steps from a map to its modes: blanking, a local filter, projecting out templates, and a window."""
 
 import abc
-from typing import Self
-
-from equinox import field
+from typing import TYPE_CHECKING, Self
 
 from jaxspec.fields.masks import blank
 from jaxspec.geometry.modes import Modes, Sampled
-from jaxspec.runtime.arrays import namespace
-from jaxspec.runtime.linalg import inverse_cholesky
-from jaxspec.runtime.numerics import root, tensordot
+from jaxspec.runtime.numerics import root
 from jaxspec.runtime.pytree import Internal
 from jaxspec.runtime.randomness import Source, signs
 from jaxspec.runtime.types import Array, Scalar
 
-# Keeps the templates' Gram matrix invertible if one lies where the window vanishes.
-_RIDGE = 1e-14
+if TYPE_CHECKING:
+    from jaxspec.geometry.base import Geometry
 
 
 class Filter(Internal):
@@ -60,26 +56,14 @@ class PixelNoise(Internal):
         return self.stencil(self.variance * self.stencil.transposed(pixels))
 
 
-def orthonormal_templates(templates: Array, weights: Array, remove_mean: bool) -> Array:
-    """Combinations of the templates that are orthonormal under `weights` which sum to 1."""
-    xp = namespace(templates, weights)
-    rows = templates.reshape(len(templates), -1)
-    if remove_mean:
-        rows = rows - (rows @ weights.ravel())[:, None]
-    gram = rows * weights.ravel() @ rows.T
-    gram += _RIDGE * xp.diag(xp.diag(gram)) + 1e-100 * xp.eye(len(gram))
-    return (inverse_cholesky(gram, len(gram)) @ rows).reshape(templates.shape)
-
-
 class Window(Internal):
-    """A window whose squares sum to 1, with the templates T_j that are fitted under it and subtracted.
-
-    They are orthonormal under it, so the amplitude of T_j is D_j . map, with the dual D_j = T_j window / sum(window).
-    """
+    """What is projected out of a filtered map, and the window that it is transformed under. Its squares sum to 1."""
 
     window: Array
-    others: Array | None  # [template, *shape]: the templates besides the constant
-    remove_mean: bool = field(static=True)
+
+    @abc.abstractmethod
+    def projected(self, maps: Array) -> Array:
+        """Maps [component, *shape] without the templates."""
 
     @abc.abstractmethod
     def transform(self, maps: Array) -> Array:
@@ -88,6 +72,22 @@ class Window(Internal):
     @abc.abstractmethod
     def transform_transposed(self, modes: Array) -> Array:
         """The gradient in the maps of the sum, over the layout, of their modes' real products with these."""
+
+    @abc.abstractmethod
+    def analysed(self, geometry: "Geometry", maps: Array, within: Self | None = None) -> Array:
+        """The modes of T, E and B, up to a factor; if another window is given, under the product of the two."""
+
+    @abc.abstractmethod
+    def is_like(self, other: Self) -> bool:
+        """Whether two concrete windows do the same to their maps."""
+
+    def beside(self, other: Self) -> Self:
+        """This window as the formulas for its cross-spectrum with another need it."""
+        return self
+
+    def of_labels(self, count: int) -> list[Array]:
+        """The weights of the pixels for each label."""
+        return [self.window] * count
 
     @property
     def is_single(self) -> bool:
@@ -102,37 +102,3 @@ class Window(Internal):
     def overlaps(self, other: Self, factor: Scalar = 1.0) -> Array:
         """The sum over pixels of `factor` times each taper times its counterpart in `other`."""
         return (self.window * other.window * factor).sum().reshape(1)
-
-    @property
-    def projects(self) -> bool:
-        return self.remove_mean or self.others is not None
-
-    @property
-    def templates(self) -> Array:
-        xp = namespace(self.window)
-        constant = xp.ones((int(self.remove_mean), *self.window.shape), self.window.dtype)
-        return constant if self.others is None else xp.concatenate([constant, self.others])
-
-    @property
-    def duals(self) -> Array:
-        return self.templates * (self.window / self.window.sum())
-
-    def projected(self, maps: Array) -> Array:
-        """Maps [component, *shape] without the templates."""
-        # These are matrix products, since XLA would unfuse the stencil before them to feed a sum.
-        rows = maps.reshape(len(maps), -1)
-        weights = self.window.ravel()
-        total = self.window.sum()
-        if self.remove_mean:
-            rows = rows - tensordot(rows, weights, 1)[:, None] / total
-        if self.others is not None:
-            others = self.others.reshape(len(self.others), -1)
-            amplitudes = tensordot(rows, (others * weights).T, 1) / total
-            rows = rows - tensordot(amplitudes, others, 1)
-        return rows.reshape(maps.shape)
-
-    def projected_transposed(self, maps: Array) -> Array:
-        """The transpose of `projected`."""
-        rows = maps.reshape(len(maps), -1)
-        templates = self.templates.reshape(-1, rows.shape[1])
-        return maps - (rows @ templates.T / self.window.sum() @ templates).reshape(maps.shape) * self.window

@@ -50,7 +50,7 @@ def _prewhiteners(search: Search, target: Target, frozen: set[str]) -> list[Call
     if isinstance(own, Stencil | DiscDifference) and "support" not in frozen:
         supports = [*dict.fromkeys([*affordable_supports(settings, LEAST_KEPT)[1:], *supports])]
     makers: list[Callable[[], Prewhitener | None]] = [
-        functools.cache(functools.partial(flattened, own, support, settings.grid, target, frozen))
+        functools.cache(functools.partial(flattened, own, support, settings.grid.tangent, target, frozen))
         for support in supports
     ]
     return [lambda: None, *makers] if is_free else makers
@@ -119,7 +119,7 @@ def _frozen_names(freeze: Collection[str], estimator: Estimator[Any]) -> set[str
     frozen = {freeze} if isinstance(freeze, str) else set(freeze)
     of_tapers = _OF_TAPERS | set(estimator.tapers.ranges(estimator.grid))
     of_prewhitener = _OF_PREWHITENER | set(
-        estimator.prewhitener.ranges(estimator.grid) if estimator.prewhitener else ()
+        estimator.prewhitener.ranges(estimator.grid.tangent) if estimator.prewhitener else ()
     )
     for name in frozen:
         check_choice(name, "each entry of freeze", ("tapers", "prewhitener", *sorted(of_tapers | of_prewhitener)))
@@ -127,7 +127,7 @@ def _frozen_names(freeze: Collection[str], estimator: Estimator[Any]) -> set[str
         if whole in frozen:
             frozen |= built_in
         elif frozen & (names - built_in):  # freezing a field of the user's own class keeps that class
-            frozen |= built_in - set(getattr(estimator, whole).ranges(estimator.grid))
+            frozen |= built_in - set(getattr(estimator, whole).ranges(estimator.grid.tangent))
     return frozen
 
 
@@ -199,7 +199,7 @@ def tune(
     frozen = _frozen_names(freeze, estimator)
     steps = None if steps is None else whole_number(steps, "steps", minimum=0)
     draws = whole_number(draws, "draws")
-    grid = estimator.grid
+    grid = estimator.grid.tangent
     with float64() as deliver:
         fit_key, fresh_key = jax.random.split(as_keys(key))
 

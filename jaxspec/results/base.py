@@ -15,7 +15,7 @@ from jaxspec.fields.field_sets import FieldSet
 from jaxspec.fields.labels import Labels
 from jaxspec.intake.units import bracketed
 from jaxspec.results.printing import Table
-from jaxspec.results.record import Bandpowers, Widths
+from jaxspec.results.record import Bandpowers, Widths, dimensions_of
 from jaxspec.results.response import measured_response, plain_means
 from jaxspec.runtime.execution.portable import on_host
 from jaxspec.runtime.types import Array
@@ -60,7 +60,7 @@ class BaseResult(Table):
             if self._response is not None:
                 return on_host(self._response)
             if self.estimator is None:
-                return plain_means(np.asarray(self.edges), len(power), len(settings.get("shape", "xy")))
+                return plain_means(np.asarray(self.edges), len(power), dimensions_of(settings) or 2)
             return measured_response(self.estimator, [settings.get("splits", 1)] * len(labels.maps))
 
         return Bandpowers(
@@ -137,7 +137,7 @@ def column_units(result: BaseResult, power_unit: PowerUnit) -> dict[str, str]:
 
     def of_power(column: str) -> str:
         maps = result._map_units(column)  # noqa: SLF001
-        return "" if maps is None else power_unit(maps, result.spacing_unit, len(settings.get("shape", ())))
+        return "" if maps is None else power_unit(maps, result.spacing_unit, dimensions_of(settings))
 
     return {column: units[column] if column in units else of_power(column) for column in result.columns()}
 
@@ -156,6 +156,6 @@ def settings_of(recipe: Recipe) -> Summary:
     first, *others = (own.summary() for own in recipe.settings)
     shared = {"method": method_of(recipe.settings)}
     if isinstance(recipe.labels, FieldSet):
-        shared |= {name: first[name] for name in ("shape", "spacing")}
+        shared |= {name: first[name] for name in ("shape", "spacing", "sphere") if name in first}
         return shared | {"fields": dict(zip(recipe.labels.names, [first, *others], strict=True))}
     return first | shared | ({"second_field": others[0]} if others else {})

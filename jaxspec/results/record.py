@@ -13,6 +13,8 @@ from jaxspec.estimators.core.windows import Response
 from jaxspec.fields.labels import Labels
 from jaxspec.filters.beams import FWHM_PER_SIGMA
 from jaxspec.geometry.flat.grid import Grid
+from jaxspec.geometry.kinds import AnyGrid
+from jaxspec.geometry.sphere.grids import Cylindrical, Healpix
 from jaxspec.runtime.types import Array
 
 Widths: TypeAlias = tuple[float, float]  # of a Gaussian beam, in full at half maximum, along its two axes
@@ -28,9 +30,16 @@ def beam_amplitude(widths: Widths | None, k: Array) -> np.ndarray:
     return np.sqrt(np.exp(-narrow) * scipy.special.i0e((wide - narrow) / 2))
 
 
-def measured_grid(settings: Summary) -> Grid | None:
+def measured_grid(settings: Summary) -> AnyGrid | None:
     """That of a result with these settings. The patches of a survey have no one grid."""
+    if arguments := dict(settings.get("sphere", {})):
+        return {"Healpix": Healpix, "Cylindrical": Cylindrical}[arguments.pop("kind")](**arguments)
     return Grid(settings["shape"], settings["spacing"]) if "spacing" in settings else None
+
+
+def dimensions_of(settings: Summary) -> int:
+    """Those of the maps of a result with these settings, if they are known; else 0."""
+    return 2 if "sphere" in settings else len(settings.get("shape", ()))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -53,8 +62,7 @@ class Bandpowers:
 
     @property
     def ndim(self) -> int:
-        """The number of axes of the maps, if it is known; else 0."""
-        return len(self.settings.get("shape", ()))
+        return dimensions_of(self.settings)
 
     @functools.cached_property
     def response_to_the_maps(self) -> Response:

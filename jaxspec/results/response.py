@@ -10,6 +10,7 @@ from jaxspec.estimators.core.plan import Plan
 from jaxspec.estimators.core.windows import Response, response_of
 from jaxspec.estimators.planned import Planned, plan_of
 from jaxspec.geometry.flat.grid import Grid
+from jaxspec.geometry.sphere.grids import SphereGrid
 from jaxspec.geometry.tables import call_spectrum, radial_profile
 from jaxspec.runtime.execution.portable import on_host
 from jaxspec.runtime.execution.precision import float64
@@ -49,8 +50,8 @@ def measured_response(estimator: Planned, splits: Sequence[int]) -> Response:
     """Exports want whole multipoles, so those are among its wavenumbers."""
     if estimator not in _RESPONSES:
         grid = estimator.grid
-        k = log_nodes(grid)
-        if grid.ndim == 2 and (multipoles := whole_multipoles(grid.k.max())) is not None:
+        k = grid.k[1:] if isinstance(grid, SphereGrid) else log_nodes(grid)
+        if isinstance(grid, Grid) and grid.ndim == 2 and (multipoles := whole_multipoles(grid.k.max())) is not None:
             k = np.union1d(k, multipoles[1:])
         with float64():
             _RESPONSES[estimator] = response_with_fiducial(plan_of(estimator), k, splits)

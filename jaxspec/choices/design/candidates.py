@@ -10,12 +10,12 @@ from jaxspec.estimators.core.settings import Settings
 from jaxspec.fields.spectrum import SpectrumLike
 from jaxspec.filters.prewhiteners import Stencil
 from jaxspec.filters.tapers import Apodized, Boxcar, Tapers
-from jaxspec.geometry.flat.masks import extent, shrink
-from jaxspec.geometry.flat.stencils import round_footprint
+from jaxspec.geometry.sphere.grids import SphereGrid
 from jaxspec.geometry.tables import call_spectrum, radial_profile
 
 # The supports to try, by the number of axes. A stencil's cost, and the pixels that it loses, grow with its volume.
 _SUPPORTS = {1: (0, 1, 2, 4, 8, 16), 2: (0, 1, 2, 3), 3: (0, 1)}
+_DEGREES = (0, 1, 2)  # of the polynomials on a sphere
 _KEPT_BY_THE_SMALLEST = 0.1  # a steep spectrum needs some stencil, so that of support 1 may cost most of the pixels
 _WIDTHS = (2.5, 6, 15, 40, 100)  # of the apodisation, in pixels; the errors change little between neighbours
 
@@ -23,22 +23,22 @@ _WIDTHS = (2.5, 6, 15, 40, 100)  # of the apodisation, in pixels; the errors cha
 def single_windows(settings: Settings) -> list[Tapers]:
     """From the sharpest to the softest that fits in the mask."""
     pixel = max(settings.grid.spacing)
-    side = extent(settings.mask, settings.grid)
-    return [Boxcar(), *(Apodized(pixel * width) for width in _WIDTHS if 2 * pixel * width <= side)]
+    side = settings.geometry.extent(settings.mask)
+    widths = _WIDTHS[isinstance(settings.grid, SphereGrid) :]  # there, a stencil softens a sharp edge as much
+    return [Boxcar(), *(Apodized(pixel * width) for width in widths if 2 * pixel * width <= side)]
 
 
 def can_afford(settings: Settings, support: int, kept: float) -> bool:
     """Whether a stencil of this support fits in the map, and leaves the fraction `kept` of the unmasked pixels."""
-    valid = settings.mask > 0
-    if 4 * support + 2 > min(valid.shape):
+    if 4 * support + 2 > min(settings.grid.tangent.shape):
         return False
-    usable = shrink(valid, round_footprint(support, (2 * support + 1,) * valid.ndim), settings.periodic)
-    return bool(np.count_nonzero(usable) >= kept * np.count_nonzero(valid))
+    usable = settings.geometry.shrunk(settings.mask, support)
+    return bool(np.count_nonzero(usable) >= kept * np.count_nonzero(settings.mask))
 
 
 def affordable_supports(settings: Settings, kept: float) -> list[int]:
     """The supports of the stencils that leave the fraction `kept` of the unmasked pixels, beginning with 0."""
-    supports = list(_SUPPORTS[settings.grid.ndim])
+    supports = list(_DEGREES if isinstance(settings.grid, SphereGrid) else _SUPPORTS[settings.grid.ndim])
     while supports[-1] and not can_afford(settings, supports[-1], kept if supports[-1] > 1 else _KEPT_BY_THE_SMALLEST):
         supports.pop()
     return supports
@@ -46,7 +46,6 @@ def affordable_supports(settings: Settings, kept: float) -> list[int]:
 
 def observed_power(settings: Settings, spectra: Mapping[str, SpectrumLike], fields: str, k: np.ndarray) -> np.ndarray:
     """The power of the maps in some of the fields T, E and B, with the beam and the noise."""
-    valid = settings.mask > 0
     noise = settings.noise or {}
     power = np.zeros(len(k))
     gain = 1 if settings.beam is None else np.asarray(settings.beam(k)) ** 2
@@ -55,8 +54,8 @@ def observed_power(settings: Settings, spectra: Mapping[str, SpectrumLike], fiel
             for spectrum, factor in ((spectra.get(field * 2), gain), (noise.get(field * 2), 1)):
                 if callable(spectrum):
                     power += factor * call_spectrum(radial_profile(spectrum, settings.grid), [k], "the spectrum")
-            variance = np.broadcast_to(np.asarray(noise.get(component, 0.0)), valid.shape)
-            power += np.median(variance[valid]) * settings.grid.pixel_volume if component in noise else 0
+            variance = np.asarray(noise.get(component, 0.0))
+            power += np.median(variance[settings.mask > 0] if variance.ndim else variance) * settings.grid.pixel_volume
     return power
 
 

@@ -13,8 +13,10 @@ import scipy.linalg
 
 from jaxspec.fields.spectrum import magnitude
 from jaxspec.geometry.bins import ring_of
-from jaxspec.geometry.flat.grid import Grid
 from jaxspec.geometry.flat.stencils import offsets, round_footprint
+from jaxspec.geometry.kinds import AnyGrid
+from jaxspec.geometry.sphere.grids import SphereGrid
+from jaxspec.geometry.sphere.stencils import HIGHEST_DEGREE, laplacian_powers
 from jaxspec.runtime.notes import warn_unconverged
 from jaxspec.runtime.numerics import multiply_all
 from jaxspec.runtime.types import Array
@@ -32,10 +34,13 @@ class Target(NamedTuple):
     phases: np.ndarray  # [node, axis]: radians per pixel
     power: np.ndarray  # summed over the modes that each node stands for
     interest: np.ndarray  # sums to 1: how much each node's flatness matters
+    degree: np.ndarray | None = None  # if stencils must be polynomials in the Laplacian, the highest that they may have
 
 
-def make_target(grid: Grid, edges: np.ndarray, spectra: Sequence[Callable[[np.ndarray], Array]]) -> Target:
+def make_target(given: AnyGrid, edges: np.ndarray, spectra: Sequence[Callable[[np.ndarray], Array]]) -> Target:
     """One stencil has to serve all the `spectra`, so each counts in proportion to its level in the bins."""
+    grid = given.tangent
+    is_sphere = isinstance(given, SphereGrid)
     count = _NODES_PER_AXIS[grid.ndim]
     numbers = [
         np.unique(np.round(np.r_[0, np.geomspace(1, n, count // 2), np.linspace(0, n, count // 2)])) for n in grid.shape
@@ -43,6 +48,7 @@ def make_target(grid: Grid, edges: np.ndarray, spectra: Sequence[Callable[[np.nd
     cells = [np.diff(np.r_[0, (row[1:] + row[:-1]) / 2, row[-1]]) for row in numbers]
     phases = np.meshgrid(*(np.pi * row / n for row, n in zip(numbers, grid.shape, strict=True)), indexing="ij")
     k = magnitude([phase / step for phase, step in zip(phases, grid.spacing, strict=True)]).ravel()[1:]
+    k = np.maximum(k, 2 * is_sphere)  # it has no monopole and no dipole
     modes = functools.reduce(np.multiply.outer, cells).ravel()[1:]
     ring = ring_of(k, edges) + 1
     inside = (ring > 0) & (ring < len(edges))
@@ -55,7 +61,21 @@ def make_target(grid: Grid, edges: np.ndarray, spectra: Sequence[Callable[[np.nd
         values = np.asarray(spectrum(k), float)
         if values.max() > 0:
             power = power + modes * values / np.exp(interest @ np.log(np.maximum(values, 1e-16 * values.max())))
-    return Target(np.stack([phase.ravel()[1:] for phase in phases], 1), power / modes.sum(), interest)
+    nodes = np.stack([phase.ravel()[1:] for phase in phases], 1)
+    return Target(nodes, power / modes.sum(), interest, np.array(HIGHEST_DEGREE) if is_sphere else None)
+
+
+def _basis(target: Target, support: int, shape: tuple[int, ...]) -> np.ndarray:
+    """[kernel, tap]: those that a stencil is made of. The first is the identity."""
+    inside = round_footprint(support, shape)
+    if target.degree is not None:
+        powers = laplacian_powers(min(min(shape) // 2, int(target.degree)))
+        margins = [((size - powers.shape[1]) // 2,) * 2 for size in shape]
+        return np.array([own.ravel() for own in np.pad(powers, [(0, 0), *margins]) if not own[~inside].any()])
+    distance = [np.abs(offset) for offset in offsets(shape)]
+    corners = itertools.product(*(range(size // 2 + 1) for size in shape))
+    patterns = [math.prod(d == c for d, c in zip(distance, corner, strict=True)) * inside for corner in corners]
+    return np.array([pattern.ravel() for pattern in patterns if pattern.any()], float)
 
 
 def _cosines(target: Target, shape: tuple[int, ...], xp: ModuleType = np) -> Array:
@@ -80,11 +100,7 @@ def flattest_stencil(target: Target, support: int, shape: tuple[int, ...]) -> tu
 
     With a positive transfer function T, sum(P T^2) / 2 - mean(log T) is convex, so Newton's method finds it.
     """
-    inside = round_footprint(support, shape)
-    distance = [np.abs(offset) for offset in offsets(shape)]
-    corners = itertools.product(*(range(size // 2 + 1) for size in shape))
-    patterns = [math.prod(d == c for d, c in zip(distance, corner, strict=True)) * inside for corner in corners]
-    basis = np.array([pattern.ravel() for pattern in patterns if pattern.any()], float)
+    basis = _basis(target, support, shape)
     design = basis @ _cosines(target, shape)
     root_interest = np.sqrt(target.interest)
     # Square roots of the Hessian keep the precision that a spectrum spanning many decades needs.

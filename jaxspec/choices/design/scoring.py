@@ -4,9 +4,9 @@ import numpy as np
 
 from jaxspec.choices.design.candidates import observed_power
 from jaxspec.estimators.core.plan import Plan
+from jaxspec.estimators.core.settings import Settings
 from jaxspec.estimators.covariance.assembly import fiducial_formula, scene_of
 from jaxspec.estimators.covariance.gradients import summed_variance
-from jaxspec.fields.masks import independent_fraction
 from jaxspec.geometry.tables import Tabulated
 from jaxspec.runtime.types import Array
 
@@ -57,6 +57,6 @@ class Scorer:
         return float(summed_variance((scene.meter, scene.maps()), self.scales, self.key, self.draws))
 
 
-def area_score(mask: np.ndarray) -> float:
+def area_score(settings: Settings, mask: np.ndarray) -> float:
     """The score of a method that loses nothing but the masked area."""
-    return 1 / independent_fraction(mask)
+    return 1 / settings.geometry.coverage(mask * np.sqrt(settings.geometry.areas))

@@ -13,9 +13,11 @@ from jaxspec.estimators.core.decoupling import trial_plan
 from jaxspec.estimators.core.plan import Plan
 from jaxspec.estimators.core.settings import Settings
 from jaxspec.estimators.planning import make_plan
+from jaxspec.estimators.pseudo.purity import purifying_width
 from jaxspec.filters.prewhiteners import Prewhitener
 from jaxspec.filters.tapers import Tapers
 from jaxspec.geometry.flat.grid import Grid
+from jaxspec.geometry.sphere.grids import SphereGrid
 from jaxspec.runtime.types import Array
 
 # A stencil is tried only if it leaves this fraction of the pixels. No gain in flatness makes up for losing more.
@@ -109,6 +111,8 @@ def best_plan(settings: Settings, key: Array, *, free: set[str], splits: int, ha
 
     A caller that `has_fallback` will not use a plan whose errors are far off, so such plans are not ranked with care.
     """
+    if isinstance(settings.grid, SphereGrid) and "Q" in settings.components:
+        settings = settings.replace(purify=purifying_width(settings, settings.grid) or False)
     if not free:
         return make_plan(settings)
     assert settings.fiducial is not None
@@ -118,7 +122,7 @@ def best_plan(settings: Settings, key: Array, *, free: set[str], splits: int, ha
         supports = affordable_supports(settings, LEAST_KEPT)
         prewhiteners = [functools.cache(functools.partial(flattening_stencil, target, support)) for support in supports]
     tapers = single_windows(settings) if "tapers" in free else [settings.tapers]
-    good_enough = _GOOD_ENOUGH**2 * area_score(settings.mask)
+    good_enough = _GOOD_ENOUGH**2 * area_score(settings, settings.mask)
 
     strong = len(prewhiteners) - 1, len(tapers) // 2
 
@@ -131,7 +135,7 @@ def best_plan(settings: Settings, key: Array, *, free: set[str], splits: int, ha
             return [strong, *neighbours(place)]
         if score >= good_enough:
             return neighbours(place)
-        if stencil == 1 and _is_needed(prewhiteners[1](), target, settings.grid):
+        if stencil == 1 and _is_needed(prewhiteners[1](), target, settings.grid.tangent):
             return []
         return [(stencil - 1, window)]  # a smaller stencil loses fewer pixels
 

@@ -15,7 +15,9 @@ from jaxspec.estimators.core.measuring import differences_of
 from jaxspec.estimators.core.method import Channel
 from jaxspec.estimators.core.plan import Plan
 from jaxspec.estimators.observation.skies import FilteredMaps, filtered_maps
-from jaxspec.fields.masks import independent_fraction
+from jaxspec.estimators.pseudo.method import aperture_of
+from jaxspec.geometry.base import Geometry
+from jaxspec.geometry.flat.grid import Grid
 from jaxspec.geometry.modes import Sampled
 from jaxspec.runtime.arrays import check_choice
 from jaxspec.runtime.execution.portable import on_host
@@ -34,18 +36,17 @@ def check_errors(errors: Errors) -> Errors:
     return errors
 
 
+@functools.partial(jax.jit, static_argnums=2)
 def _weighted(channel: Channel, maps: Array, is_filtered: bool) -> Array:
     return channel.weighted(maps if is_filtered else channel.prefilter(maps))
 
 
-_compiled_weighted = jax.jit(_weighted, static_argnums=2)
-
-
-def weighted_maps(channel: Channel, maps: Array, *, is_filtered: bool = False) -> np.ndarray:
-    """One field's maps as its channel transforms them."""
-    if channel.is_single_window:
-        return np.asarray(_weighted(on_host(channel), maps, is_filtered))
-    return np.asarray(_compiled_weighted(channel, maps, is_filtered))
+def weighted_modes(geometry: Geometry, channel: Channel, maps: Array, *, is_filtered: bool = False) -> np.ndarray:
+    """Those of T, E and B in one field's maps, as its channel weights them."""
+    if not channel.is_single_window:
+        return np.asarray(geometry.analyse(np.asarray(_weighted(channel, maps, is_filtered))))
+    channel = on_host(channel)
+    return np.asarray(aperture_of(channel).analysed(geometry, maps if is_filtered else channel.prefilter(maps)))
 
 
 def _terms(plan: Plan, parts: Sequence[Sequence[Array]], *, is_filtered: bool) -> Terms:
@@ -56,8 +57,8 @@ def _terms(plan: Plan, parts: Sequence[Sequence[Array]], *, is_filtered: bool) -
         modes = []
         for planned, own in zip(plan.fields, parts, strict=True):
             share = (number < len(own)) / max(len(own) - 1, 1) if number else 1
-            weighted = weighted_maps(planned.channel, own[number % len(own)], is_filtered=is_filtered)
-            modes.append(geometry.analyse(weighted * share**0.5 if number else weighted))
+            found = weighted_modes(geometry, planned.channel, own[number % len(own)], is_filtered=is_filtered)
+            modes.append(found * share**0.5 if number else found)
         terms.append((-1.0 if number else 1.0, np.concatenate(modes)))
     return terms
 
@@ -95,7 +96,7 @@ class Subject(NamedTuple):
         rows = plan.bin_means(sky) + noise, power + noise, np.sqrt(covariance.diagonal()).reshape(power.shape)
         expected, measured, errors = (row[labels.autos] for row in rows)
         # Leakage comes from the edges and the holes, so it varies from place to place in any field.
-        counting = np.sqrt(2 / np.outer([independent_fraction(window) for window in _windows(plan)], plan.modes))
+        counting = np.sqrt(2 / np.outer([plan.geometry.coverage(window) for window in _windows(plan)], plan.modes))
         totals = np.abs(expected) * (errors < np.maximum(_SWAMPED * counting, _WELL_MEASURED) * measured)
         return cls(plan, _terms(plan, parts, is_filtered=False), simulate, totals)
 
@@ -103,6 +104,8 @@ class Subject(NamedTuple):
         """With the dependence on direction that the labels show in the bins of the plan."""
         plan = self.plan
         grid = plan.settings.grid
+        if not isinstance(grid, Grid):
+            return self
         count = np.clip(_SIMULATED_PIXELS // grid.size, 1, 8)
         responses = [plan.fields[owner].instrument.response.on_native(plan.geometry) for owner in plan.labels.owners]
         simulated = (self.simulate(number)[0][1] for number in range(count))
@@ -115,8 +118,7 @@ class Subject(NamedTuple):
 
 
 def _windows(plan: Plan) -> list[np.ndarray]:
-    """That of each label."""
-    return [np.asarray(plan.fields[owner].channel.window) for owner in plan.labels.owners]
+    return [np.asarray(window) for window in plan.meter.windows]
 
 
 class Finding(NamedTuple):
@@ -145,7 +147,7 @@ def find_excess(subject: Subject, gaussian: np.ndarray) -> Finding:
     """`gaussian` is the isotropic covariance. Each two maps are judged apart, so that other maps change nothing."""
     plan = subject.plan
     labels = plan.labels
-    local = LocalPower(plan.settings.grid, on_host(plan.binning), _windows(plan), labels.pairs)
+    local = LocalPower(plan.settings, on_host(plan.binning), _windows(plan), labels.pairs)
     scales = np.ravel([np.sqrt(subject.totals[a]) * np.sqrt(subject.totals[b]) for a, b in labels.pairs])
 
     def draws_of(terms: Terms) -> np.ndarray:

@@ -5,9 +5,9 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-import scipy.fft
 
 from jaxspec.choices.excess.local_power import LocalPower, Terms
+from jaxspec.geometry.flat.grid import Grid
 from jaxspec.runtime.notes import option
 
 _LEAST_PEAK = 6.5  # in standard deviations; a Gaussian map of a million pixels has such a peak once in 10,000
@@ -36,12 +36,14 @@ class Source(NamedTuple):
 def dominant_source(local: LocalPower, observed: Terms, windows: Sequence[np.ndarray], reach: float) -> Source | None:
     """The highest peak, if it makes over half of the excess in the fourth moment. The bins end at k = `reach`."""
     grid = local.grid
+    if not isinstance(grid, Grid):
+        return None
     reported = local.binning.reported
     is_in_the_bins = (local.binning.index >= reported.start) & (local.binning.index < reported.stop)
     radius = math.ceil(max(_WAVELENGTHS * 2 * math.pi / reach / min(grid.spacing), _LEAST_RADIUS))
     sources = []
-    for field, modes in enumerate(local.flattened(observed[:1])[0]):
-        squares = scipy.fft.irfftn(modes * is_in_the_bins, grid.shape).astype(float) ** 2
+    sky = observed[0][1]
+    for field, squares in enumerate(local.geometry.synthesise(sky, local.gains(sky) * is_in_the_bins) ** 2):
         place = tuple(map(int, np.unravel_index(np.argmax(squares), grid.shape)))
         near = tuple(slice(max(index - radius, 0), index + radius + 1) for index in place)
         weights = windows[field] ** 2

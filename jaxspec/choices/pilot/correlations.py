@@ -4,22 +4,25 @@ Two maps are compared under the product of their windows, in narrow rings. Their
 signals with a constant one, plus as much smooth variation as the rings bear out.
 """
 
+import functools
 import itertools
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from jaxspec.choices.excess.errors import weighted_maps
+from jaxspec.choices.excess.errors import weighted_modes
 from jaxspec.choices.pilot.views import ROUGH_NEIGHBOURS
 from jaxspec.choices.rings import Rings
 from jaxspec.estimators.core.plan import Plan
 from jaxspec.estimators.optimal.inverse_covariance import make_weight
 from jaxspec.estimators.optimal.planning import model_of
-from jaxspec.fields.masks import independent_fraction
+from jaxspec.estimators.pseudo.method import aperture_of
 from jaxspec.fields.spectrum import TABLE_LENGTH, Spectrum, common_nodes
+from jaxspec.geometry.base import power_of
 from jaxspec.geometry.tables import call_spectrum, radial_profile
-from jaxspec.runtime.numerics import ratio, real_product
+from jaxspec.runtime.execution.portable import on_host
+from jaxspec.runtime.numerics import ratio
 from jaxspec.runtime.types import Array
 
 _LARGEST = 1 - 1e-9  # of a correlation, so that its Fisher transform is finite
@@ -87,8 +90,10 @@ def _labels(plans: Sequence[Plan], splits: Sequence[int], rings: Rings, k: np.nd
     return labels
 
 
-def _direction_filter(plan: Plan, rings: Rings) -> np.ndarray:
+def _direction_filter(plan: Plan, rings: Rings) -> np.ndarray | float:
     """What undoes the way in which a prewhitener varies around each ring, since that differs from map to map."""
+    if plan.fields[0].instrument.response.is_constant:
+        return 1.0
     response = plan.fields[0].instrument.response.on_native(plan.geometry)
     relative = ratio(np.abs(response), np.sqrt(rings.mean(response**2))[rings.index], otherwise=1.0)
     return np.sign(response) / np.clip(relative, 0.5, 2)
@@ -105,27 +110,38 @@ class _Comparer:
         self.plans = plans
         self.maps = maps
         self.windows = [np.asarray(plan.fields[0].channel.window) for plan in plans]
-        self.weighted = [weighted_maps(plan.fields[0].channel, own) for plan, own in zip(plans, maps, strict=True)]
         self.filters = [_direction_filter(plan, rings) for plan in plans]
+        self.alone = functools.cache(self._alone)
+
+    def _alone(self, owner: int) -> Array:
+        plan = self.plans[owner]
+        return weighted_modes(plan.geometry, plan.fields[0].channel, self.maps[owner]) * self.filters[owner]
 
     def _modes(self, owner: int, other: int) -> Array:
         plan = self.plans[owner]
         uses_tapers = {self.plans[number].settings.uses_tapers for number in (owner, other)}
-        is_alike = len(uses_tapers) == 1 and np.array_equal(self.windows[owner], self.windows[other])
-        if is_alike or uses_tapers == {True}:
-            weighted = self.weighted[owner] * (1 if is_alike else self.windows[other])
-            return plan.geometry.analyse(weighted) * self.filters[owner]
+        if len(uses_tapers) == 1 and np.array_equal(self.windows[owner], self.windows[other]):
+            return self.alone(owner)
+        if uses_tapers == {True}:
+            channel, opposite = (on_host(self.plans[number].fields[0].channel) for number in (owner, other))
+            filtered = channel.prefilter(self.maps[owner])
+            return aperture_of(channel).analysed(plan.geometry, filtered, aperture_of(opposite)) * self.filters[owner]
         common = (plan.settings.mask > 0) & (self.plans[other].settings.mask > 0)
         settings = plan.settings.replace(mask=common)
         model = model_of(settings.assumed(settings.instrument()), settings.mask, plan.binning)
         channel = make_weight(settings, model, most_neighbours=ROUGH_NEIGHBOURS).channel
-        return plan.geometry.analyse(weighted_maps(channel, self.maps[owner]))
+        return weighted_modes(plan.geometry, channel, self.maps[owner])
 
     def __call__(self, first: int, second: int) -> tuple[Array, Array, float]:
         """The modes of both, and the fraction of them that are independent."""
         left = self._modes(first, second)
         right = left if first == second else self._modes(second, first)
-        return left, right, independent_fraction(self.windows[first] * self.windows[second])
+        geometry = self.plans[0].geometry
+        return (
+            left,
+            right,
+            geometry.coverage(np.asarray(ratio(self.windows[first] * self.windows[second], geometry.areas**0.5))),
+        )
 
 
 def cross_pilots(
@@ -151,7 +167,7 @@ def cross_pilots(
             left = sides[0][labels[a].place]
             right = sides[1][labels[b].place]
             pairs_of_modes = (left, right), (left, left), (right, right)
-            cross, *autos = (rings.mean(real_product(*pair)) for pair in pairs_of_modes)
+            cross, *autos = (rings.mean(power_of(plans[0].geometry, *pair)) for pair in pairs_of_modes)
             measured = np.asarray(ratio(cross, np.sqrt(autos[0]) * np.sqrt(autos[1])))
             ceiling = np.sqrt(labels[a].share * labels[b].share)
             smooth = _smoothed(measured, coverage * rings.modes, ceiling, np.log(rings.k))

@@ -10,7 +10,7 @@ from jaxspec.choices.pilot.smoothing import Curve, fit_curve
 from jaxspec.choices.rings import Rings
 from jaxspec.estimators.core.settings import Settings
 from jaxspec.fields.spectrum import TABLE_LENGTH, Spectra, Spectrum, SpectrumLike
-from jaxspec.geometry.flat.grid import Grid
+from jaxspec.geometry.kinds import AnyGrid, geometry_of
 from jaxspec.geometry.tables import where_defined
 from jaxspec.runtime.types import Scalar
 
@@ -27,9 +27,9 @@ class Pilot(NamedTuple):
     is_settled: bool = False  # whether further corrections would leave it as it is
 
 
-def _table(grid: Grid, k: np.ndarray, log_power: np.ndarray, trend: Trend) -> Spectrum:
+def _table(grid: AnyGrid, k: np.ndarray, log_power: np.ndarray, trend: Trend) -> Spectrum:
     """A dense table over all the fine modes. Below the rings the curve goes on as a power law."""
-    nodes = np.geomspace(0.4 * grid.lowest, np.hypot.reduce(np.pi / np.array(grid.spacing), initial=0), TABLE_LENGTH)
+    nodes = np.geomspace(0.4 * grid.lowest, geometry_of(grid, True).highest, TABLE_LENGTH)
     x = np.log(k)
     y = log_power - trend(k)
     if len(k) == 1:
@@ -69,7 +69,7 @@ def trends_of(settings: Settings, theory: Spectra | None) -> list[list[Trend]]:
 
 
 def _fit(
-    grid: Grid, k: np.ndarray, observed: np.ndarray, background: Scalar, modes: np.ndarray, trends: list[Trend]
+    grid: AnyGrid, k: np.ndarray, observed: np.ndarray, background: Scalar, modes: np.ndarray, trends: list[Trend]
 ) -> Pilot:
     observed = np.maximum(observed, 1e-300)
     fits = [(fit_curve(k, observed, background + 0 * k, modes, trend(k)), trend) for trend in trends]
@@ -78,7 +78,7 @@ def _fit(
 
 
 def corrected(
-    pilot: Pilot, grid: Grid, ratio: np.ndarray, share: np.ndarray, modes: np.ndarray, trends: list[Trend]
+    pilot: Pilot, grid: AnyGrid, ratio: np.ndarray, share: np.ndarray, modes: np.ndarray, trends: list[Trend]
 ) -> Pilot:
     """The pilot, corrected by the `ratio` of observed to expected power in each ring.
 
@@ -90,7 +90,7 @@ def corrected(
     return _fit(grid, pilot.k, ratio * level, (1 - share) * level, modes, trends)
 
 
-def smoothed(pilot: Pilot, grid: Grid, modes: np.ndarray, trends: list[Trend]) -> Pilot:
+def smoothed(pilot: Pilot, grid: AnyGrid, modes: np.ndarray, trends: list[Trend]) -> Pilot:
     """The pilot with only those features that would show among this many `modes` in each ring."""
     return _fit(grid, pilot.k, np.exp(pilot.curve.log_power), 0.0, modes, trends)
 

@@ -31,7 +31,7 @@ def is_sharp(spectrum: Spectrum, settings: Settings) -> np.ndarray:
     grid = settings.grid
     edges = np.clip(settings.edges, 0.99 * grid.lowest, 1.01 * grid.k.max())
     k = np.linspace(edges[:-1], edges[1:], _SAMPLES, axis=1)
-    modes = k ** (grid.ndim - 1) / np.sum(k ** (grid.ndim - 1), 1, keepdims=True)
+    modes = k ** (grid.dimensions - 1) / np.sum(k ** (grid.dimensions - 1), 1, keepdims=True)
     x, y = (v - np.sum(modes * v, 1, keepdims=True) for v in (np.log(k), np.log(np.maximum(spectrum(k), 1e-300))))
     law = x * ratio(np.sum(modes * x * y, 1), np.sum(modes * x * x, 1))[:, None]
     own, of_law = (modes * np.exp(v) / np.sum(modes * np.exp(v), 1, keepdims=True) for v in (y, law))
@@ -58,7 +58,7 @@ def _levelled(settings: Settings, smooth: Spectrum, peaks: np.ndarray | None) ->
         return smooth, np.ones(())
     geometry = settings.geometry
     k = np.asarray(geometry.sample(magnitude, directional=peaks is not None).fine)
-    counted = (grid.k > 0) * geometry.multiplicity
+    counted = ~geometry.is_mean * geometry.multiplicity
     modes = _bin_sums(counted, grid.k, edges)
     levels = _bin_sums(smooth(grid.k) * counted, grid.k, edges) / modes
     sharp = smooth(k)

@@ -12,6 +12,7 @@ from jaxspec.estimators.core.settings import Settings
 from jaxspec.geometry.flat.grid import half_shape
 from jaxspec.geometry.flat.lattice import Lattice
 from jaxspec.geometry.modes import Sampled
+from jaxspec.geometry.sphere.grids import SphereGrid
 
 _BLOCK = {1: 25, 2: 7, 3: 5}  # the side of the blocks of modes that give the level around a mode, by the number of axes
 _FALSE_ALARMS = 1e-3  # the chance that a smooth spectrum shows a peak
@@ -83,7 +84,7 @@ def _spread(places: np.ndarray, power: np.ndarray, shape: tuple[int, ...]) -> np
 def find_peaks(periodogram: np.ndarray, settings: Settings) -> tuple[Sampled | None, np.ndarray]:
     """The power of the peaks in one of the `tapered_periodograms`, if it has any, and the periodogram without them."""
     grid = settings.grid
-    if min(grid.shape) < 2 * (_BLOCK[grid.ndim] + LOBE):
+    if isinstance(grid, SphereGrid) or min(grid.shape) < 2 * (_BLOCK[grid.ndim] + LOBE):
         return None, periodogram
     power = _whole_plane(periodogram, grid.shape)
     log_power = np.log(np.maximum(power / power.max(), 1e-30), dtype=np.float32)

@@ -5,6 +5,11 @@ import math
 import numpy as np
 
 from jaxspec.estimators.core.settings import Settings
+from jaxspec.estimators.pseudo.method import aperture_of
+from jaxspec.estimators.pseudo.sphere import sphere_channel
+from jaxspec.filters.tapers import soft_edge
+from jaxspec.geometry.base import auto_power
+from jaxspec.geometry.sphere.grids import SphereGrid
 from jaxspec.runtime.numerics import real_product
 
 _NW = 2.5  # the half-bandwidth of the window, whose sidelobes are then 60 dB down
@@ -19,6 +24,10 @@ def kaiser_factors(shape: tuple[int, ...]) -> list[np.ndarray]:
 def tapered_periodograms(settings: Settings, maps: np.ndarray) -> np.ndarray:
     """[field, *modes]: the power of T, E and B, from maps [component, *shape]."""
     grid = settings.grid
+    if isinstance(grid, SphereGrid):
+        channel = sphere_channel(settings.replace(purify=False), grid, soft_edge(grid), None)
+        modes = aperture_of(channel).transform(channel.prefilter(maps))
+        return np.array(auto_power(settings.geometry, settings.stokes, modes)) * grid.pixel_volume
     window = math.prod(np.ix_(*kaiser_factors(grid.shape)), start=settings.mask)
     if (templates := settings.template_basis()) is not None:
         amplitudes = np.tensordot(maps, np.moveaxis(templates, 0, -1), grid.ndim)

@@ -10,7 +10,6 @@ from jaxspec.estimators.core.plan import Plan
 from jaxspec.estimators.core.settings import Settings
 from jaxspec.fields.spectrum import magnitude
 from jaxspec.geometry.bins import between_nodes, sum_between_nodes, sum_by_index
-from jaxspec.geometry.flat.masks import extent
 from jaxspec.geometry.modes import fold
 from jaxspec.runtime.linalg import lower_factors
 from jaxspec.runtime.numerics import ratio
@@ -70,9 +69,9 @@ def _across_edges(settings: Settings, pilot: Pilot) -> np.ndarray:
     if settings.relief is None:
         return np.zeros(())
     is_level = is_sharp(pilot.spectrum, settings)
-    step = 2 * np.pi / extent(settings.mask, settings.grid)
+    step = 2 * np.pi / settings.geometry.extent(settings.mask)
     doubt = pilot.spectrum(edges) * np.interp(edges, pilot.k, np.sqrt(pilot.curve.covariance.diagonal()))
-    ndim = settings.grid.ndim
+    ndim = settings.grid.dimensions
     moved = _UNPLACED * step * ndim * edges ** (ndim - 1) * doubt * (np.r_[is_level, False] | np.r_[False, is_level])
     change = np.repeat(np.diff(np.diag(moved), axis=0) / np.diff(edges**ndim)[:, None], settings.sectors, 0)
     return change @ change.T

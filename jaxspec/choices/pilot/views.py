@@ -25,17 +25,19 @@ from jaxspec.estimators.optimal.inverse_covariance import Found, make_weight
 from jaxspec.estimators.optimal.model import Model
 from jaxspec.estimators.pseudo.apertures import ApertureMaker
 from jaxspec.estimators.pseudo.method import Pseudo, mean_periodograms
+from jaxspec.estimators.pseudo.sphere import sphere_channel
 from jaxspec.fields.spectrum import Spectrum, magnitude
 from jaxspec.fields.stokes import Stokes
 from jaxspec.filters.prewhiteners import Stencil
-from jaxspec.filters.tapers import Apodized
+from jaxspec.filters.tapers import soft_edge
 from jaxspec.geometry.base import Geometry, Leakage, auto_power
+from jaxspec.geometry.flat.grid import Grid
 from jaxspec.geometry.modes import Sampled
+from jaxspec.geometry.sphere.grids import SphereGrid
 from jaxspec.runtime.numerics import add_all
 from jaxspec.runtime.types import Array
 
 _KEPT_BY_THE_STENCIL = 0.7  # the widest stencil is used that leaves this fraction of the pixels
-_APODISATION = 3.0  # pixels
 _LEAST_OWN = 0.7  # a view is clear if this fraction of the power in every ring is the ring's own
 ROUGH_NEIGHBOURS = 24  # of each pixel. A pilot needs less whitening than a measurement, and this is far quicker.
 # The expected power is the mean over simulated maps with this many pixels in all, but over 2 to 16 maps.
@@ -63,7 +65,9 @@ class View(abc.ABC):
         self.noise_scale = noise_scale
         self.instrument = settings.instrument()
         is_used = ~self.instrument.geometry.is_mean & (True if settings.cut is None else ~settings.cut)
-        self.rings = Rings.for_a_pilot(settings.grid, is_used * self.instrument.geometry.multiplicity)
+        grid = settings.grid
+        step = grid.fundamental if isinstance(grid, Grid) else np.pi / settings.geometry.extent(settings.mask)
+        self.rings = Rings.for_a_pilot(grid, is_used * self.instrument.geometry.multiplicity, step)
 
     @abc.abstractmethod
     def comparisons(self, spectra: list[Spectrum]) -> Iterator[Comparison]:
@@ -87,7 +91,10 @@ class StencilView(View):
 
     def _filters(self, stencil: Stencil) -> tuple[Pseudo, Leakage]:
         """The aperture is the same in every round, unless it holds prewhitened templates."""
-        window = Apodized(_APODISATION * max(self.settings.grid.spacing))
+        window = soft_edge(self.settings.grid)
+        if isinstance(grid := self.settings.grid, SphereGrid):
+            channel = sphere_channel(self.settings, grid, window, stencil)
+            return channel, self.instrument.geometry.leakage(channel.aperture)
         maker = ApertureMaker.of(self.settings, window, stencil, self.settings.template_basis())
         if self._last is None or maker.templates is not None:
             channel = maker(self.settings.mask)
@@ -108,7 +115,7 @@ class StencilView(View):
         modes_of_maps = (aperture.transform(channel.prefilter(entry)) for entry in self.maps)
         observed = np.mean([auto_power(geometry, stokes, own) for own in modes_of_maps], 0)
         noise = self.noise_scale * np.array(mean_periodograms(leakage, aperture, instrument, None))
-        modes = self.rings.modes * len(self.maps) / (grid.size * np.sum(np.square(aperture.window**2)))
+        modes = self.rings.modes * len(self.maps) * geometry.coverage(np.asarray(aperture.window))
         gain = self.rings.mean(instrument.gain().on_native(geometry)) / grid.pixel_volume
 
         def part_of(label: int, spectrum: Spectrum) -> np.ndarray:

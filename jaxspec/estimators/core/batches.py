@@ -14,7 +14,7 @@ from jaxspec.fields.field_sets import FieldSet
 from jaxspec.fields.masks import check_finite, check_shape
 from jaxspec.intake.sources import decoded
 from jaxspec.runtime.arrays import as_float, as_lazy_float
-from jaxspec.runtime.execution.batching import map_in_own_precision
+from jaxspec.runtime.execution.batching import map_in_own_precision, map_on_host, mesh_of
 from jaxspec.runtime.execution.precision import float64, is_traced
 from jaxspec.runtime.progress import track
 from jaxspec.runtime.types import Array, ArrayLike
@@ -67,9 +67,13 @@ def apply_plan(
         raise ValueError(f"the maps come in batches of the shapes {sorted(batches)}; they must match.")
     meter = plan.meter
     with float64(meter, arrays) as deliver:
-        result, converged = map_in_own_precision(
-            function, meter, *arrays, item_ndim=item_ndim, mesh=mesh, is_light=meter.is_single_window
-        )
+        is_local = mesh is None and not is_traced(meter, arrays) and mesh_of(arrays[0]) is None
+        if is_local and plan.geometry.transforms_on_host:
+            result, converged = map_on_host(function, meter, *arrays, item_ndim=item_ndim)
+        else:
+            result, converged = map_in_own_precision(
+                function, meter, *arrays, item_ndim=item_ndim, mesh=mesh, is_light=meter.is_single_window
+            )
         if not is_traced(result) and not np.isfinite(result).all():
             _explain(result, plan, arrays, batches.pop())
         if plan.settings.weighting == "adaptive":

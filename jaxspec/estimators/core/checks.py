@@ -13,34 +13,38 @@ from jaxspec.fields.labels import Labels
 from jaxspec.filters.tapers import Boxcar, Slepian
 from jaxspec.geometry.bins import Binning, check_filled
 from jaxspec.geometry.flat.grid import Grid
-from jaxspec.geometry.flat.masks import extent
-from jaxspec.geometry.flat.rings import rings_of_modes
+from jaxspec.geometry.kinds import AnyGrid
+from jaxspec.geometry.sphere.grids import SphereGrid
 from jaxspec.runtime.limits import check_memory
 
 
-def check_size(shape: tuple[int, ...], *, components: int = 1, slots: int = 0, count: int = 1) -> None:
+def _bytes_per_pixel(grid: AnyGrid, components: int, pairs: int, count: int) -> float:
+    """From the peaks that the benchmarks measure. On a flat grid, each of the `pairs` has weights on the fine modes."""
+    if isinstance(grid, SphereGrid):
+        return 50 + 40 * components
+    of_tapers = 300 + 16 * count ** (grid.ndim - 1) if count > 1 else 0
+    return 2**grid.ndim * (50 + 10 * components + 12 * pairs if pairs else 50 * components) + of_tapers
+
+
+def check_size(grid: AnyGrid, *, components: int = 1, slots: int = 0, count: int = 1) -> None:
     """Refuse a plan that cannot fit in memory. `count` is the number of tapers per axis."""
-    # Bytes, from the peaks that benchmarks/scale.py measures.
-    per_pixel = 50 * 2 ** len(shape) * components
-    if count > 1:
-        per_pixel += 300 + 16 * count ** (len(shape) - 1)
-    size = math.prod(shape) * per_pixel + 40 * (slots * components**2) ** 2
-    check_memory(f"Planning a map of shape {shape}", size, "cut the map into patches, or use fewer tapers")
+    size = grid.size * _bytes_per_pixel(grid, components, 0, count) + 40 * (slots * components**2) ** 2
+    remedy = "cut the map into patches, or use fewer tapers" if isinstance(grid, Grid) else "lower its resolution"
+    check_memory(f"Planning a map of shape {grid.shape}", size, remedy)
 
 
 def check_arguments_fit(arguments: Mapping[str, Any]) -> None:
     """`check_size` for the arguments of an estimator, before anything large is made from them."""
-    if isinstance(grid := arguments["grid"], Grid):  # or else `Settings` says what is wrong
+    if isinstance(grid := arguments["grid"], AnyGrid):  # or else `Settings` says what is wrong
         tapers = None if arguments.get("method") == "optimal" else arguments.get("tapers") or Slepian()
         count = getattr(tapers, "count", 1)
-        check_size(grid.shape, components=len(arguments["components"]), slots=np.size(arguments["edges"]), count=count)
+        check_size(grid, components=len(arguments["components"]), slots=np.size(arguments["edges"]), count=count)
 
 
-def check_joint_size(labels: Labels, shape: tuple[int, ...], bins: int) -> None:
-    # Bytes: the plan of each map, the weights and the spectra of each pair, and copies of the covariance of the sums.
-    per_pixel = 2 ** len(shape) * (50 + 10 * len(labels.owners) + 12 * len(labels.pairs))
-    size = np.prod(shape, dtype=float) * per_pixel + 50.0 * (len(labels.pairs) * (bins + 7)) ** 2
-    check_memory(f"Planning {len(labels.owners)} maps of shape {shape}", size, "use fewer fields, bins or pixels")
+def check_joint_size(labels: Labels, grid: AnyGrid, bins: int) -> None:
+    size = grid.size * _bytes_per_pixel(grid, len(labels.owners), len(labels.pairs), 1)
+    size += 50.0 * (len(labels.pairs) * (bins + 7)) ** 2  # copies of the covariance of the sums
+    check_memory(f"Planning {len(labels.owners)} maps of shape {grid.shape}", size, "use fewer fields, bins or pixels")
 
 
 def narrowest_overlap(labels: Labels, settings: Sequence[Settings]) -> np.ndarray:
@@ -53,13 +57,13 @@ def narrowest_overlap(labels: Labels, settings: Sequence[Settings]) -> np.ndarra
             if isinstance(labels, FieldSet):
                 masks = f"the masks of {labels.names[first]} and {labels.names[second]}"
             raise ValueError(f"{masks} have no pixel in common, so there is no cross-spectrum; measure them apart.")
-    return min(overlaps, key=lambda overlap: extent(overlap, settings[0].grid), default=settings[0].mask)
+    return min(overlaps, key=settings[0].geometry.extent, default=settings[0].mask)
 
 
 def resolution(settings: Settings, mask: np.ndarray | None = None) -> float:
     """The narrowest bin that can safely be decoupled under these tapers, and this mask or the settings' own."""
     tapers = settings.tapers if settings.uses_tapers else Boxcar()
-    of_mask = 4 * math.pi / extent(settings.mask if mask is None else mask, settings.grid)
+    of_mask = 4 * math.pi / settings.geometry.extent(settings.mask if mask is None else mask)
     return max(tapers.resolution() * settings.grid.fundamental, of_mask, settings.guard_width)
 
 
@@ -70,7 +74,7 @@ def check_bins(settings: Settings) -> None:
     if settings.cut is not None:
         usable = usable & ~settings.cut
         hint = " once the cut is made"
-    rings = rings_of_modes(settings.grid, settings.edges)[usable]
+    rings = settings.geometry.rings(settings.edges)[usable]
     filled = np.bincount(rings + 1, minlength=len(settings.edges) + 1)[1:-1] > 0
     check_filled(filled, settings.edges, settings.grid, hint, resolution(settings))
 

@@ -50,6 +50,7 @@ class Decoupler(Internal):
     scales: Array  # the bandpower of each profile
     matrix: Array  # scales M^-1
     bias: Array  # the sums of the noise
+    white: Array  # as in `Coupled`
 
     def __call__(self, sums: Array) -> Array:
         return tensordot(self.matrix, sums, 2)
@@ -68,13 +69,14 @@ class PlannedBlock(Internal):
 
 @portable("kind", "parity_mixing")
 def _inverted(
-    kind: Kind, binning: Binning, coupling: Array, scales: Array, bias: Array, parity_mixing: bool
+    kind: Kind, binning: Binning, coupling: Array, scales: Array, bias: Array, white: Array, parity_mixing: bool
 ) -> tuple[Decoupler, Array]:
     parity = np.array([(a + b) % 2 for a, b in kind.pairs])
     rows = _inverse(coupling * (parity_mixing | (parity == parity[:, None]))[:, None, :, None], binning)
     # This factor does not change when a row of M is scaled, so a cut that only dims a bin is not refused.
-    amplification = tensordot(absolute(rows), absolute(coupling).sum((2, 3)) * binning.live, 2)
-    return Decoupler(coupling, scales, scales[:, :, None, None] * rows, bias), amplification
+    amplification = tensordot(absolute(rows), (absolute(coupling) * white).sum((2, 3)) * binning.live, 2)
+    decoupler = Decoupler(coupling, scales, scales[:, :, None, None] * rows, bias, white)
+    return decoupler, amplification / white[:, binning.reported]
 
 
 def decoupled(
@@ -93,9 +95,9 @@ def decoupled(
             sides = Sides.of(geometry, binning, block, first.channel, second.channel)
             bias = coupled.weights.noise_sums(sides, instrument.in_pixel_units(spectra), uneven)
     scales = coupled.scales[:, binning.reported] * geometry.pixel_volume
-    return PlannedBlock(
-        block, coupled.weights, *_inverted(block.kind, binning, coupled.coupling, scales, bias, parity_mixing)
-    )
+    white = coupled.white * np.ones(coupled.scales.shape)
+    inverted = _inverted(block.kind, binning, coupled.coupling, scales, bias, white, parity_mixing)
+    return PlannedBlock(block, coupled.weights, *inverted)
 
 
 def exact_for(

@@ -38,6 +38,15 @@ class Meter(Internal):
     def is_single_window(self) -> bool:
         return all(channel.is_single_window for channel in self.channels)
 
+    @property
+    def windows(self) -> list[Array]:
+        """That of each label."""
+        return [
+            own
+            for channel, maps in zip(self.channels, self.labels.maps, strict=True)
+            for own in channel.windows(len(maps))
+        ]
+
     def sides(self, block: Block) -> Sides:
         return Sides.of(self.geometry, self.binning, block, *(self.channels[part.field] for part in block))
 

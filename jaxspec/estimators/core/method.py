@@ -44,6 +44,10 @@ class Channel(Internal):
     def weighted(self, maps: Array) -> Array:
         """Filtered maps as they are transformed: weighted, and zero where the method does not use them."""
 
+    def windows(self, count: int) -> list[Array]:
+        """That of each of its labels."""
+        return [self.window] * count
+
     def of_part(self, part: Part) -> Self:
         """The channel for T alone, or for Q and U."""
         return self
@@ -105,3 +109,4 @@ class Coupled(NamedTuple):
     weights: Weights
     coupling: Array  # [spectrum, slot, spectrum, slot]: the sums for each slot's profile
     scales: Array  # [spectrum, slot]: the bandpower of each profile, in units of pixel variance
+    white: Array | float = 1.0  # [spectrum, slot]: the multiples of the profiles that are white when they leak

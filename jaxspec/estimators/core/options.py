@@ -7,11 +7,12 @@ from jaxspec.estimators.observation.noise import Noise
 from jaxspec.fields.spectrum import Spectra, SpectrumLike
 from jaxspec.filters.prewhiteners import Prewhitener
 from jaxspec.filters.tapers import Tapers
-from jaxspec.geometry.flat.grid import Grid
+from jaxspec.geometry.kinds import AnyGrid
 from jaxspec.runtime.types import ArrayLike, Scalar
 
 MethodName: TypeAlias = Literal["pseudo", "optimal"]
 Weighting: TypeAlias = Literal["fiducial", "eigenvalue", "adaptive"]
+Purify: TypeAlias = bool | float | Literal["auto"]  # a number is the width of the apodisation
 OnModes: TypeAlias = Callable[..., ArrayLike] | ArrayLike  # function(ky, kx), or an array in FFT layout
 
 
@@ -34,6 +35,7 @@ class SharedOptions(TypedDict, total=False):
     remove_mean: bool
     guard_bins: bool
     parity_mixing: bool
+    purify: Purify
 
 
 class FieldOptions(SharedOptions, total=False):
@@ -54,7 +56,7 @@ class Options(FieldOptions, total=False):
 class Changes(Options, total=False):
     """Any argument of `Estimator` or `PolarizedEstimator`."""
 
-    grid: Grid
+    grid: AnyGrid
     edges: ArrayLike
     components: str
 

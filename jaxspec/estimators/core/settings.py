@@ -1,14 +1,15 @@
 """Everything that a user decides about one field, checked and held as a pytree of arrays."""
 
 import dataclasses
+import types
 from collections.abc import Iterable, Mapping
-from typing import Any, TypeAlias, Unpack, get_args
+from typing import Any, TypeAlias, Unpack, cast, get_args
 
 import jax
 import numpy as np
 from equinox import field
 
-from jaxspec.estimators.core.options import FieldOptions, MethodName, OnModes, Weighting
+from jaxspec.estimators.core.options import FieldOptions, MethodName, OnModes, Purify, Weighting
 from jaxspec.estimators.observation.instrument import Instrument
 from jaxspec.estimators.observation.noise import noise_parts, split_noise
 from jaxspec.estimators.observation.templates import as_templates, template_basis
@@ -16,19 +17,21 @@ from jaxspec.fields.labels import Labels
 from jaxspec.fields.masks import check_mask
 from jaxspec.fields.spectrum import Spectrum, SpectrumLike
 from jaxspec.fields.stokes import SCALAR, Stokes
-from jaxspec.filters.beams import GaussianBeam, as_directional, tabulate_transfer
+from jaxspec.filters.beams import GaussianBeam, tabulate_beam, tabulate_transfer
 from jaxspec.filters.prewhiteners import Prewhitener, Stencil
-from jaxspec.filters.tapers import Boxcar, Slepian, Tapers
+from jaxspec.filters.tapers import Boxcar, Slepian, Tapers, soft_edge
 from jaxspec.geometry.base import Geometry
 from jaxspec.geometry.bins import check_edges
 from jaxspec.geometry.flat.grid import Grid, half_shape, on_native_modes, wavenumbers
-from jaxspec.geometry.kinds import geometry_of
+from jaxspec.geometry.kinds import AnyGrid, flat, geometry_of
 from jaxspec.geometry.modes import Sampled
+from jaxspec.geometry.sphere.grids import SphereGrid
 from jaxspec.geometry.tables import on_modes, tabulate
 from jaxspec.geometry.windows import PixelNoise
 from jaxspec.intake.sources import decoded
-from jaxspec.runtime.arrays import as_float, check_choice, flag, whole_number
+from jaxspec.runtime.arrays import as_float, check_choice, concrete, flag, in_radians, parameter, whole_number
 from jaxspec.runtime.execution.precision import is_traced
+from jaxspec.runtime.notes import method_option
 from jaxspec.runtime.numerics import root
 from jaxspec.runtime.pytree import Aside, Internal, brief, copied
 from jaxspec.runtime.types import ArrayLike, Scalar
@@ -63,7 +66,7 @@ class Settings(Internal):
     since a pytree that holds a function cannot enter jit. Spectra and noise are dicts, also for a scalar field.
     """
 
-    grid: Grid = field(static=True)
+    grid: AnyGrid = field(static=True)
     edges: np.ndarray
     components: str = field(static=True)
     mask: np.ndarray
@@ -92,11 +95,12 @@ class Settings(Internal):
     remove_mean: bool = field(static=True)
     guard_bins: bool = field(static=True)
     parity_mixing: bool = field(static=True)
+    purify: Purify = field(static=True)
     originals: Aside[dict[str, Any]] = field(static=True)  # what was given for the arguments that are bound to the grid
 
     def __init__(
         self,
-        grid: Grid,
+        grid: AnyGrid,
         edges: ArrayLike,
         components: str = "T",
         *,
@@ -104,11 +108,12 @@ class Settings(Internal):
         fiducial_is_pilot: bool = False,
         relief: tuple[np.ndarray, ...] | None = None,
         guard_width: float = 0.0,
+        checked_mask: np.ndarray | None = None,  # that of other settings, to be shared
         **options: Unpack[FieldOptions],
     ) -> None:
         if unknown := set(options) - FieldOptions.__optional_keys__:
             raise TypeError(f"an estimator has no argument {sorted(unknown)[0]!r}.")
-        _check_type(grid, Grid, "the first argument", "js.Grid(shape, spacing)")
+        _check_type(grid, AnyGrid, "the first argument", "js.Grid(shape, spacing) or js.Healpix(nside)")
         check_choice(components, "components", ("T", "TQU", "QU"))
         self.grid = grid
         self.edges = check_edges(edges)
@@ -118,6 +123,7 @@ class Settings(Internal):
         self.pixel_window = flag(options.get("pixel_window", False), "pixel_window")
         self.guard_bins = flag(options.get("guard_bins", True), "guard_bins")
         self.parity_mixing = flag(options.get("parity_mixing", True), "parity_mixing")
+        self.purify = _purify(options.get("purify", "auto"))
         self.guard_width = guard_width
         self.weighting = options.get("weighting", "fiducial")
         self.slope = options.get("slope")
@@ -127,24 +133,20 @@ class Settings(Internal):
         self.fiducial_is_pilot = fiducial_is_pilot
         self.relief = relief
         self.sectors = whole_number(options.get("sectors", 1), "sectors")
-        self.tapers = options.get("tapers") or (Slepian(3.0, 5) if self.uses_tapers else Boxcar())
+        self.tapers = options.get("tapers") or default_tapers(grid, self.method)
         _check_type(self.tapers, Tapers, "tapers", "js.Slepian(nw, count), js.Boxcar() or js.Apodized(width)")
         if (prewhitener := options.get("prewhitener")) is not None:
             _check_type(prewhitener, Prewhitener, "prewhitener", "js.DiscDifference(radius) or js.Stencil(weights)")
-        self.prewhitener = None if prewhitener is None else copied(prewhitener.settled(grid))
+        self.prewhitener = None if prewhitener is None else copied(prewhitener.settled(grid.tangent))
         self._check_combination()
 
-        self._set_pixel_arrays(options)
+        self.mask = check_mask(decoded(options.get("mask")), grid.shape) if checked_mask is None else checked_mask
+        self.templates = None
+        if (templates := options.get("templates")) is not None:
+            self.templates = as_templates(decoded(templates), grid.shape, len(components))
         self._set_spectra(options)
         originals = {name: options.get(name) for name in _GRID_BOUND}
         self.originals = Aside(None if is_traced(self) else originals)
-
-    def _set_pixel_arrays(self, options: FieldOptions) -> None:
-        shape = self.grid.shape
-        self.mask = check_mask(decoded(options.get("mask")), shape)
-        self.templates = None
-        if (templates := options.get("templates")) is not None:
-            self.templates = as_templates(decoded(templates), shape, len(self.components))
 
     def _set_spectra(self, options: FieldOptions) -> None:
         self.fiducial = self.noise = self.beam = self.transfer = self.cut = None
@@ -155,17 +157,25 @@ class Settings(Internal):
         if (beam := options.get("beam")) is not None:
             self.beam = self.table(beam, "the beam", origin=True, signed=True)
         if (transfer := options.get("transfer")) is not None:
-            self.transfer = tabulate_transfer(as_directional(transfer), self.grid, self.periodic)
+            self.transfer = tabulate_transfer(transfer, self.grid, self.periodic)
         if (cut := options.get("cut")) is not None:
-            self.cut = _cut_modes(cut, self.grid)
+            self.cut = _cut_modes(cut, flat(self.grid, "a cut of Fourier modes"))
 
     def _check_combination(self) -> None:
         check_choice(self.weighting, "weighting", ("fiducial", "eigenvalue", "adaptive"))
         is_polarized = "Q" in self.components
-        if self.grid.ndim != 2 and (is_polarized or self.sectors != 1):
+        if self.grid.dimensions != 2 and (is_polarized or self.sectors != 1):
             raise ValueError(f"polarisation and sectors need a grid with 2 axes, not {self.grid.ndim}.")
         if is_polarized and self.weighting == "adaptive":
             raise ValueError("adaptive weights are for scalar fields; for polarisation pass a fiducial instead.")
+        if not self.uses_tapers:
+            flat(self.grid, "the optimal method", f"use {method_option('pseudo')}")
+        if self.sectors != 1:
+            flat(self.grid, "sectors")
+        if type(self.tapers).factors is not Tapers.factors:
+            flat(self.grid, "Slepian tapers", "use js.Apodized(width), or leave the tapers out")
+        if isinstance(self.grid, Grid) and self.purify not in ("auto", False):
+            raise ValueError(f"purify is for the sphere; on a flat grid {method_option('optimal')} keeps E out of B.")
         slope = self.slope
         if slope is None or is_traced(slope):
             return
@@ -208,7 +218,8 @@ class Settings(Internal):
         originals = self.originals.value
         if originals is not None and _GRID_DEFINING & set(changes) and self._follows_from(originals):
             return Settings(**(arguments | originals | changes))
-        result = Settings(**(arguments | changes))
+        is_kept = isinstance(self.mask, np.ndarray) and not {"mask", "grid"} & set(changes)
+        result = Settings(**(arguments | changes), checked_mask=self.mask if is_kept else None)
         if originals is not None and result.originals.value is not None:
             result.originals.value.update({name: value for name, value in originals.items() if name not in changes})
         return result
@@ -236,7 +247,7 @@ class Settings(Internal):
         origin = not self.remove_mean
         signal = Sampled.constant(1.0)
         if self.beam is not None:
-            signal *= tabulate(self.beam, self.grid, self.periodic, "the beam", origin=True, signed=True)
+            signal *= tabulate_beam(self.beam, self.grid, self.periodic)
         if self.transfer is not None:
             signal *= Sampled(root(self.transfer.native), root(self.transfer.fine))
         if self.pixel_window:
@@ -272,13 +283,15 @@ class Settings(Internal):
     def summary(self) -> Summary:
         """The settings as plain numbers and text. Arrays and tables are named, and a stencil is given whole."""
         chosen: Summary = {"shape": list(self.grid.shape), "spacing": list(self.grid.spacing)}
+        if isinstance(self.grid, SphereGrid):
+            chosen["sphere"] = {"kind": type(self.grid).__name__, **dataclasses.asdict(cast(Any, self.grid))}
         chosen |= {"edges": self.edges.tolist(), "unmasked_fraction": float(np.mean(self.mask > 0))}
         for name, value in self.arguments().items():
-            if name not in _NOT_IN_SUMMARY and value is not None:
+            if name not in _NOT_IN_SUMMARY and value is not None and (name != "purify" or value != "auto"):
                 value = self.stokes.as_given(value) if isinstance(value, dict) else value
                 chosen[name] = value if isinstance(value, bool | int | str) else brief(value)
         if isinstance(self.prewhitener, Stencil):
-            chosen["stencil"] = np.asarray(self.prewhitener.kernel(self.grid)).tolist()
+            chosen["stencil"] = np.asarray(self.prewhitener.kernel(self.grid.tangent)).tolist()
         return chosen
 
 
@@ -287,7 +300,20 @@ def method_of(settings: Iterable[Settings]) -> MethodName:
     return "pseudo" if all(own.uses_tapers for own in settings) else "optimal"
 
 
-def _check_type(value: object, kind: type, name: str, example: str) -> None:
+def default_tapers(grid: AnyGrid, method: str) -> Tapers:
+    if isinstance(grid, SphereGrid):
+        return soft_edge(grid)
+    return Slepian(3.0, 5) if method == "pseudo" else Boxcar()
+
+
+def _purify(value: Purify) -> Purify:
+    if isinstance(value, str | bool | np.bool_):
+        check_choice(value, "purify, unless it is a width,", ("auto", True, False))
+        return "auto" if value == "auto" else bool(value)
+    return float(parameter(concrete(in_radians(value), "purify"), "purify"))
+
+
+def _check_type(value: object, kind: type | types.UnionType, name: str, example: str) -> None:
     if not isinstance(value, kind):
         raise TypeError(f"{name} must be {example}, not {type(value).__name__}.")
 

@@ -59,9 +59,8 @@ def fiducial_formula(plan: Plan, splits: int) -> Formula:
     known = _FIDUCIAL_FORMULAS.setdefault(plan, {})
     if splits not in known:
         periodogram = cast(PseudoField, plan.fields[0]).periodogram if splits == 1 else None
-        known[splits] = closed_form(
-            scene_of(plan, plan.fiducial_sky(), [splits]), None if periodogram is None else list(periodogram)
-        )
+        scene = scene_of(plan, plan.fiducial_sky(), [splits])
+        known[splits] = closed_form(scene, None if periodogram is None else list(periodogram))
     return known[splits]
 
 

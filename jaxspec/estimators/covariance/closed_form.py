@@ -103,9 +103,11 @@ class _Part(NamedTuple):
 
 def _kernels(windows: Sequence[Array]) -> tuple[list[Array], np.ndarray]:
     """The distinct products of two windows, and the number of that of each two."""
-    first_equal = list(range(len(windows)))
-    if not is_traced(windows):
-        first_equal = [next(n for n, other in enumerate(windows) if np.array_equal(own, other)) for own in windows]
+
+    def is_equal(first: Array, second: Array) -> bool:
+        return first is second or (not is_traced(first, second) and np.array_equal(first, second))
+
+    first_equal = [next(n for n, other in enumerate(windows) if is_equal(own, other)) for own in windows]
     pairs = list(itertools.combinations_with_replacement(sorted(set(first_equal)), 2))
     numbers = [[pairs.index((min(a, b), max(a, b))) for a in first_equal] for b in first_equal]
     return [windows[a] * windows[b] for a, b in pairs], np.array(numbers)
@@ -116,7 +118,8 @@ def _parts(scene: Scene, sample: _Sample) -> tuple[list[_Part], list[Array], Arr
     meter = scene.meter
     labels = meter.labels
     geometry = meter.geometry
-    products, of_fields = _kernels([channel.window for channel in meter.channels])
+    windows = meter.windows
+    products, of_labels = _kernels(windows)
     spectra = [sample(entry.on_native(geometry)) for entry in filtered_spectra(labels, scene.instruments, scene.sky)]
     xp = namespace(*spectra, *products)
     even = xp.stack(spectra, -1)[..., labels.positions]
@@ -125,16 +128,18 @@ def _parts(scene: Scene, sample: _Sample) -> tuple[list[_Part], list[Array], Arr
     for part in labels.parts:
         instrument = scene.instruments[part.field]
         if (noise := instrument.noise_of(part)) is not None:
-            weights = meter.channels[part.field].window ** 2 * noise.variance.mean(0)
-            level = sample(instrument.response.on_native(geometry)) ** 2 * weights.sum() * geometry.pixel_volume
-            levels[part.start : part.start + part.size] = [level] * part.size
-            of_noise[part.labels, part.labels] = len(products)
-            products.append(ratio(weights, weights.sum()))
+            response = sample(instrument.response.on_native(geometry)) ** 2 * geometry.pixel_volume
+            for label in part.labels:
+                if label == part.start or windows[label] is not windows[part.start]:
+                    weights = windows[label] ** 2 * noise.variance.mean(0) * geometry.areas
+                    products.append(ratio(weights, weights.sum()))
+                levels[label] = response * weights.sum()
+                of_noise[label, label] = len(products) - 1
     uneven = namespace(*levels).stack(levels, -1)[..., None] * np.eye(len(levels))
     totals = absolute((even + uneven).diagonal(0, -2, -1))
     scales = root(totals[..., None]) * root(totals[..., None, :])
     parts = [
-        _Part(ratio(even, scales), of_fields[np.ix_(labels.owners, labels.owners)]),
+        _Part(ratio(even, scales), of_labels),
         _Part(ratio(uneven, scales), of_noise),
     ]
     return parts[: 1 + of_noise.any()], products, totals

@@ -54,9 +54,11 @@ def _of_differences(meter: Meter, power: Array) -> Array:
     xp = namespace(power)
     rings = np.arange(meter.binning.slots) // meter.binning.sectors
     # What a slot takes from its neighbours comes from just beyond its edges, where the spectra are much like its own.
-    couplings = add_all(absolute(own.decoupler.coupling[0, :, 0]) for own in meter.blocks)
-    far = couplings * (absolute(rings - rings[:, None]) > 1)
-    leaked = (tensordot(far, power, 1) - far.sum(1)[:, None, None] * power) / len(meter.blocks)
+    is_far = absolute(rings - rings[:, None]) > 1
+    couplings = [(absolute(own.decoupler.coupling[0, :, 0]) * is_far, own.decoupler.white[0]) for own in meter.blocks]
+    if_white = add_all(far @ white / white for far, white in couplings)
+    leaked = tensordot(add_all(far for far, _ in couplings), power, 1) - if_white[:, None, None] * power
+    leaked = leaked / len(meter.blocks)
     factors = lower_factors(power)
     rows: list[Array] = []
     for i, unit in enumerate(np.eye(power.shape[-1])):

@@ -17,6 +17,7 @@ from jaxspec.geometry.bins import check_edges, ring_of
 from jaxspec.geometry.flat.aperture import Aperture
 from jaxspec.geometry.flat.grid import Grid, half_shape
 from jaxspec.geometry.flat.lattice import multiplicity
+from jaxspec.geometry.kinds import flat
 from jaxspec.geometry.windows import Prefilter
 from jaxspec.intake.sources import decoded
 from jaxspec.runtime.arrays import as_float, flag
@@ -67,6 +68,7 @@ def _setup(
     tol: float = 0.0,
     max_iter: int = 1,
 ) -> _Setup:
+    flat(grid, "Slepian tapers", "use js.estimate")
     check_shape(data.shape, grid.shape, "the data")
     count = tapers.count**grid.ndim
     check_memory(f"Holding {count} eigenspectra", 16.0 * count * grid.size, "lower count")

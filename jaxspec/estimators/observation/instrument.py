@@ -86,7 +86,7 @@ class Instrument(Internal):
         totals = [jax.tree.map(abs, spectra[position].as_arrays(self.geometry)) for position in self.stokes.autos]
         if self.pixel_noise is None:
             return totals
-        uneven = self._uneven((self.pixel_noise.variance * window**2).sum(self.geometry.axes))
+        uneven = self._uneven((self.pixel_noise.variance * (window**2 * self.geometry.areas)).sum(self.geometry.axes))
         return [total + noise for total, noise in zip(totals, uneven, strict=True)]
 
     @portable()
@@ -97,7 +97,7 @@ class Instrument(Internal):
         """
         spectra = self.spectra(sky)
         if self.pixel_noise is not None:
-            variance = self.pixel_noise.variance
+            variance = self.pixel_noise.variance * self.geometry.areas
             least = namespace(variance).min(variance, self.geometry.axes, where=variance > 0, initial=variance.max())
             for position, noise in zip(self.stokes.autos, self._uneven(least), strict=True):
                 spectra[position] += noise

@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxspec.fields.spectrum import SpectrumLike
 from jaxspec.fields.stokes import ALL_SPECTRA, Stokes
-from jaxspec.geometry.flat.grid import Grid
+from jaxspec.geometry.kinds import AnyGrid, geometry_of
 from jaxspec.geometry.modes import Sampled
 from jaxspec.geometry.tables import on_modes
 from jaxspec.intake.sources import decoded
@@ -57,7 +57,7 @@ def _variance_map(values: ArrayLike, valid: np.ndarray, name: str) -> Array:
     return values
 
 
-def _white_levels(variances: dict[str, ArrayLike], stokes: Stokes, grid: Grid) -> list[Sampled] | None:
+def _white_levels(variances: dict[str, ArrayLike], stokes: Stokes, grid: AnyGrid) -> list[Sampled] | None:
     """Flat spectra in place of variances that are plain numbers and equal for Q and U; else None.
 
     A spectrum is cheaper to plan for than a map of variances.
@@ -66,6 +66,8 @@ def _white_levels(variances: dict[str, ArrayLike], stokes: Stokes, grid: Grid) -
     u = variances.get("U")
     if any(np.ndim(value) for value in variances.values()) or not (q is u or (not is_traced(q, u) and q == u)):
         return None
+    if np.ndim(geometry_of(grid, True).areas):  # smaller pixels then have less noise
+        return None
     levels = [Sampled.constant(0.0)] * len(stokes.pairs)
     for position, value in zip(stokes.autos, variances.values(), strict=True):
         levels[position] = Sampled.constant(parameter(value, "the noise variance", allow_zero=True) * grid.pixel_volume)
@@ -73,7 +75,7 @@ def _white_levels(variances: dict[str, ArrayLike], stokes: Stokes, grid: Grid) -
 
 
 def split_noise(
-    noise: Mapping[str, NoisePart], stokes: Stokes, grid: Grid, valid: np.ndarray, periodic: bool, origin: bool
+    noise: Mapping[str, NoisePart], stokes: Stokes, grid: AnyGrid, valid: np.ndarray, periodic: bool, origin: bool
 ) -> tuple[list[Sampled] | None, Array | None]:
     """The result of `noise_parts` as spectra and as variance maps; each is None where there is none."""
     functions = {key: value for key, value in noise.items() if callable(value)}

@@ -1,5 +1,7 @@
 """From a mask, which may be traced, to the steps that take a map to its tapered modes."""
 
+from typing import cast
+
 import numpy as np
 from equinox import field
 
@@ -36,7 +38,7 @@ class ApertureMaker(Pytree):
     def of(
         cls, settings: Settings, tapers: Tapers, prewhitener: Prewhitener | None, templates: Array | None
     ) -> "ApertureMaker":
-        grid = settings.grid
+        grid = cast(Grid, settings.grid)
         periodic = settings.periodic
         stencil = None
         footprint = np.ones((1,) * grid.ndim, bool)

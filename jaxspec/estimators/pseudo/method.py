@@ -1,6 +1,5 @@
 """The paper's method: prewhiten with one stencil, taper, transform, and sum the power in each slot."""
 
-import dataclasses
 from collections.abc import Sequence
 
 import numpy as np
@@ -38,6 +37,9 @@ class Pseudo(Channel):
     def prefilter(self, maps: Array) -> Array:
         return self.filter(maps)
 
+    def windows(self, count: int) -> list[Array]:
+        return self.aperture.of_labels(count)
+
     def weighted(self, maps: Array) -> Array:
         return self.aperture.projected(maps) * self.window
 
@@ -48,14 +50,7 @@ def aperture_of(channel: Channel) -> Window:
 
 
 def paired(first: Window, second: Window) -> tuple[Window, Window]:
-    """The formulas need both to project something, or neither. So one that has no template is given a blank one."""
-
-    def padded(aperture: Window) -> Window:
-        if aperture.projects or not (first.projects or second.projects):
-            return aperture
-        return dataclasses.replace(aperture, others=np.zeros((1, *aperture.window.shape), aperture.window.dtype))
-
-    return padded(first), padded(second)
+    return first.beside(second), second.beside(first)
 
 
 class TaperTables(Internal):
@@ -67,7 +62,10 @@ class TaperTables(Internal):
 
 
 class PseudoWeights(Weights):
-    """The first three are as in `Form`. A single window's weight is part of those of the modes."""
+    """The first three are as in `Form`. A single window's weight is part of those of the modes.
+
+    If the geometry separates the labels, those have a row for each spectrum.
+    """
 
     of_modes: Array
     of_tapers: Array
@@ -101,7 +99,12 @@ def weights_of(planned: PlannedBlock) -> PseudoWeights:
 
 def mode_weights_of(meter: Meter) -> list[Array]:
     """For each spectrum of a meter with single windows, the weight that its sums give to each mode."""
-    by_block = ([weights_of(planned).of_modes] * len(planned.block.pairs) for planned in meter.blocks)
+
+    def of_block(planned: PlannedBlock) -> list[Array]:
+        weights = weights_of(planned).of_modes
+        return list(weights) if meter.geometry.separates_labels else [weights] * len(planned.block.pairs)
+
+    by_block = map(of_block, meter.blocks)
     return in_pair_order([planned.block for planned in meter.blocks], by_block)
 
 

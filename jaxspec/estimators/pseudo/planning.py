@@ -2,6 +2,8 @@
 
 import dataclasses
 import math
+from collections.abc import Sequence
+from typing import Any, cast
 
 import numpy as np
 from equinox import field
@@ -11,18 +13,20 @@ from jaxspec.estimators.core.options import Weighting
 from jaxspec.estimators.core.profiles import Profiles, plain_weights, profiles
 from jaxspec.estimators.core.settings import Assumed, Settings
 from jaxspec.estimators.pseudo.apertures import ApertureMaker
-from jaxspec.estimators.pseudo.method import Pseudo, PseudoWeights, aperture_of, paired
+from jaxspec.estimators.pseudo.method import Pseudo, PseudoWeights, aperture_of, mean_periodograms, paired
+from jaxspec.estimators.pseudo.sphere import sphere_channel
 from jaxspec.estimators.pseudo.tapered import taper_tables
 from jaxspec.estimators.pseudo.weights import mode_weights, normalised, of_part, taper_weights
 from jaxspec.fields.labels import SCALAR_KIND, Block
 from jaxspec.geometry.base import Form, Leakage
 from jaxspec.geometry.bins import Binning
+from jaxspec.geometry.flat.grid import Grid
 from jaxspec.geometry.modes import Sampled, geometric_mean
 from jaxspec.geometry.windows import Window
 from jaxspec.runtime.arrays import namespace
 from jaxspec.runtime.execution.portable import portable
 from jaxspec.runtime.execution.precision import is_traced
-from jaxspec.runtime.numerics import absolute, lookup, root, sign
+from jaxspec.runtime.numerics import absolute, lookup, ratio, root, sign
 from jaxspec.runtime.pytree import Internal
 from jaxspec.runtime.types import Array
 
@@ -41,12 +45,10 @@ class _Rules:
 
 
 class PseudoField(PlannedField):
-    """Its tuples have an entry for each part."""
-
-    of_modes: tuple[Array, ...]
-    totals: tuple[Sampled, ...] | None  # the expected power that sets the weights of several tapers
+    of_modes: tuple[Array, ...]  # for each label
+    totals: tuple[Sampled, ...] | None  # for each part, the expected power that sets the weights of several tapers
     leakage: Array  # 1 - lambda of each taper
-    periodogram: Array | None  # the mean for a scalar fiducial and even noise, under a single window
+    periodogram: Array | None  # [label, *native modes]: the mean for the fiducial under a single window, if known
     rules: _Rules = field(static=True)
 
 
@@ -79,7 +81,7 @@ class Blueprint(Internal):
     def of_planned(cls, settings: Settings, planned: PseudoField, binning: Binning) -> "Blueprint":
         """From a field that is already planned, and may be traced."""
         maker = ApertureMaker.of(settings, settings.tapers, settings.prewhitener, None)
-        maker = dataclasses.replace(maker, templates=aperture_of(planned.channel).others)
+        maker = dataclasses.replace(maker, templates=cast(Any, aperture_of(planned.channel)).others)
         return cls(maker, planned.assumed, binning, planned.rules)
 
     def under(self, mask: Array, blocks: tuple[Block, ...]) -> tuple[PseudoField, list[Coupled]]:
@@ -90,7 +92,31 @@ class Blueprint(Internal):
 def plan_pseudo_field(
     settings: Settings, binning: Binning, blocks: tuple[Block, ...]
 ) -> tuple[PseudoField, list[Coupled]]:
-    return Blueprint.of(settings, binning).under(settings.mask, blocks)
+    if isinstance(settings.grid, Grid):
+        return Blueprint.of(settings, binning).under(settings.mask, blocks)
+    channel = sphere_channel(settings, settings.grid, settings.tapers, settings.prewhitener)
+    rules = _Rules(settings.slope is not None, settings.weighting, len(binning.index), settings.fiducial_is_pilot)
+    return _plan(settings.assumed(settings.instrument()), channel, np.zeros(1), binning, rules, blocks)
+
+
+def _levels(
+    assumed: Assumed, channel: Pseudo, leakage: Leakage, totals: Sequence[Sampled] | None
+) -> tuple[list[tuple[Sampled, Array | None, int]], Array | None]:
+    """The shape and the expected periodogram of each set of labels that share their weights, and its size.
+
+    The `periodogram` of a `PseudoField` comes with them, since it is often the same.
+    """
+    instrument = assumed.instrument
+    stokes = instrument.stokes
+    if instrument.geometry.separates_labels:
+        sky = totals and stokes.with_autos(assumed.fiducial or (), Sampled.constant(0.0))
+        rows = sky and mean_periodograms(leakage, channel.aperture, instrument, sky)
+        levels = [(shape, rows and rows[label], 1) for label, shape in enumerate(assumed.shapes)]
+        return levels, rows and namespace(*rows).stack(rows)
+    expected = [totals and leakage.periodogram(SCALAR_KIND, [totals[part.offset]])[0] for part in stokes.parts]
+    levels = [(of_part(assumed.shapes, part), expected[part.offset], part.size) for part in stokes.parts]
+    is_whole = totals and not stokes.axis and instrument.pixel_noise is None and channel.is_single_window
+    return levels, expected[0][None] / instrument.geometry.pixel_volume if is_whole else None
 
 
 @portable("rules", "blocks")
@@ -104,21 +130,16 @@ def _plan(
     shapes = [profiles(block, assumed, assumed, binning) for block in blocks]
     gain = shapes[0].gain if shapes else instrument.gain()
     totals = None
-    expected: list[Array | None] = [None] * len(parts)
     if assumed.fiducial is not None:
         totals = tuple(of_part(instrument.totals(assumed.fiducial, channel.window), part) for part in parts)
-        if not rules.by_shape:
-            expected = [leakage.periodogram(SCALAR_KIND, [total])[0] for total in totals]
+    levels, periodogram = _levels(assumed, channel, leakage, None if rules.by_shape else totals)
     of_modes = tuple(
-        mode_weights(of_part(assumed.shapes, part).as_arrays(geometry), gain, power, binning)
-        for part, power in zip(parts, expected, strict=True)
+        weights
+        for shape, power, count in levels
+        for weights in [mode_weights(shape.as_arrays(geometry), gain, power, binning)] * count
     )
-    by_label = namespace(*of_modes).stack([of_modes[n] for n, part in enumerate(parts) for _ in part.labels])
-    periodogram = None
-    if expected[0] is not None and len(by_label) == 1 and instrument.pixel_noise is None and channel.is_single_window:
-        periodogram = expected[0][None] / geometry.pixel_volume
     totals = None if rules.weighting == "eigenvalue" or channel.aperture.count == 1 else totals
-    emphasis = by_label * gain.on_native(geometry)
+    emphasis = namespace(*of_modes).stack(of_modes) * gain.on_native(geometry)
     planned = PseudoField(assumed, channel, emphasis, of_modes, totals, of_tapers, periodogram, rules)
     own = zip(blocks, shapes, strict=True)
     return planned, [_coupled(block, planned, planned, binning, one, leakage, None) for block, one in own]
@@ -137,13 +158,18 @@ def _coupled(
     geometry = first.instrument.geometry
     rules = first.rules
     aperture, opposite = paired(aperture_of(first.channel), aperture_of(second.channel))
-    of_modes = first.of_modes[block.first.offset]
-    xp = namespace(of_modes, opposite.window, shapes.powers)
-    if block.first != block.second:
-        # The geometric mean of the two parts' own weights is the cross-spectrum's signal over its variance.
-        mean = root(of_modes * second.of_modes[block.second.offset]) / binning.multiplicity
+    xp = namespace(*first.of_modes, opposite.window, shapes.powers)
+
+    def of_pair(a: int, b: int) -> Array:
+        left = first.of_modes[block.first.offset + a]
+        if block.first == block.second and a == b:
+            return left
+        # The geometric mean of the two labels' own weights is the cross-spectrum's signal over its variance.
+        mean = root(left * second.of_modes[block.second.offset + b]) / binning.multiplicity
         is_plain = lookup(shapes.changes_sign, binning.index) & (block.is_cross or not rules.by_shape)
-        of_modes = normalised(xp.where(is_plain, plain_weights(shapes.gain, binning), mean), binning)
+        return normalised(xp.where(is_plain, plain_weights(shapes.gain, binning), mean), binning)
+
+    of_modes = xp.stack([of_pair(*pair) for pair in block.kind.pairs]) if geometry.separates_labels else of_pair(0, 0)
     power = None
     if first.totals is not None and second.totals is not None:
         power = geometric_mean(first.totals[block.first.offset], second.totals[block.second.offset]).on_native(geometry)
@@ -165,7 +191,10 @@ def _coupled(
     if rules.weighting == "adaptive" and aperture.count > 1:
         noisy = first.instrument if first.instrument.has_noise and not block.is_cross else None
         tables = taper_tables(form, first.leakage, shapes.powers, noisy)
-    return Coupled(PseudoWeights(of_modes, of_tapers, rules.reach, tables), coupling, shapes.scales)
+    white = xp.ones(shapes.scales.shape)
+    if (whitening := leakage.whitening(block.kind)) is not None:
+        white = ratio(1.0, binning.mean(whitening), otherwise=1.0)
+    return Coupled(PseudoWeights(of_modes, of_tapers, rules.reach, tables), coupling, shapes.scales, white)
 
 
 @portable("block")
@@ -176,7 +205,6 @@ def couple_pseudo(block: Block, first: PseudoField, second: PseudoField, binning
     if not is_traced(aperture, opposite):
         if not np.any(aperture.window * opposite.window):
             raise ValueError("the masks have no pixel in common once the prewhiteners have shrunk them.")
-        is_plain = aperture.is_single and aperture.others is opposite.others is None
-        if is_plain and np.array_equal(aperture.window, opposite.window):
+        if aperture.is_like(opposite):
             other = None  # which halves the work
     return _coupled(block, first, second, binning, shapes, first.instrument.geometry.leakage(aperture, other), other)

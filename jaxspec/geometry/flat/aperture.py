@@ -6,18 +6,42 @@ from typing import Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
+from equinox import field
 
+from jaxspec.geometry.base import Geometry
 from jaxspec.geometry.flat.lattice import multiplicity
-from jaxspec.geometry.windows import Window, orthonormal_templates
+from jaxspec.geometry.windows import Window
 from jaxspec.runtime.arrays import namespace
 from jaxspec.runtime.execution.portable import as_complex, fft_for
+from jaxspec.runtime.linalg import inverse_cholesky
 from jaxspec.runtime.numerics import held_constant, tensordot
 from jaxspec.runtime.types import Array, Scalar
 
+# Keeps the templates' Gram matrix invertible if one lies where the window vanishes.
+_RIDGE = 1e-14
+
+
+def orthonormal_templates(templates: Array, weights: Array, remove_mean: bool) -> Array:
+    """Combinations of the templates that are orthonormal under `weights` which sum to 1."""
+    xp = namespace(templates, weights)
+    rows = templates.reshape(len(templates), -1)
+    if remove_mean:
+        rows = rows - (rows @ weights.ravel())[:, None]
+    gram = rows * weights.ravel() @ rows.T
+    gram += _RIDGE * xp.diag(xp.diag(gram)) + 1e-100 * xp.eye(len(gram))
+    return (inverse_cholesky(gram, len(gram)) @ rows).reshape(templates.shape)
+
 
 class Aperture(Window):
-    """Tapers window(x) * axes[0][a](x0) * axes[1][b](x1) * ..., numbered in C order, with norms near 1."""
+    """Tapers window(x) * axes[0][a](x0) * axes[1][b](x1) * ..., numbered in C order, with norms near 1.
 
+    The templates T_j are orthonormal under the window, so the amplitude of T_j is D_j . map, with the dual
+    D_j = T_j window / sum(window).
+    """
+
+    others: Array | None  # [template, *shape]: the templates besides the constant
+    remove_mean: bool = field(static=True)
     axes: tuple[Array, ...] | None  # None for a single window
     mean_modes: Array | None  # for a single window and the constant alone, the real and imaginary transform of D
 
@@ -48,6 +72,51 @@ class Aperture(Window):
     @property
     def count(self) -> int:
         return math.prod(self.counts)
+
+    @property
+    def projects(self) -> bool:
+        return self.remove_mean or self.others is not None
+
+    @property
+    def templates(self) -> Array:
+        xp = namespace(self.window)
+        constant = xp.ones((int(self.remove_mean), *self.window.shape), self.window.dtype)
+        return constant if self.others is None else xp.concatenate([constant, self.others])
+
+    @property
+    def duals(self) -> Array:
+        return self.templates * (self.window / self.window.sum())
+
+    def projected(self, maps: Array) -> Array:
+        # These are matrix products, since XLA would unfuse the stencil before them to feed a sum.
+        rows = maps.reshape(len(maps), -1)
+        weights = self.window.ravel()
+        total = self.window.sum()
+        if self.remove_mean:
+            rows = rows - tensordot(rows, weights, 1)[:, None] / total
+        if self.others is not None:
+            others = self.others.reshape(len(self.others), -1)
+            amplitudes = tensordot(rows, (others * weights).T, 1) / total
+            rows = rows - tensordot(amplitudes, others, 1)
+        return rows.reshape(maps.shape)
+
+    def projected_transposed(self, maps: Array) -> Array:
+        """The transpose of `projected`."""
+        rows = maps.reshape(len(maps), -1)
+        templates = self.templates.reshape(-1, rows.shape[1])
+        return maps - (rows @ templates.T / self.window.sum() @ templates).reshape(maps.shape) * self.window
+
+    def beside(self, other: Self) -> Self:
+        """The formulas need both to project something, or neither. So one that has no template gets a blank one."""
+        if self.projects or not other.projects:
+            return self
+        return dataclasses.replace(self, others=np.zeros((1, *self.window.shape), self.window.dtype))
+
+    def is_like(self, other: Self) -> bool:
+        return self.is_single and self.others is other.others is None and np.array_equal(self.window, other.window)
+
+    def analysed(self, geometry: Geometry, maps: Array, within: Self | None = None) -> Array:
+        return geometry.analyse(self.projected(maps) * (self.window if within is None else self.window * within.window))
 
     def transform(self, maps: Array) -> Array:
         axes = tuple(range(1, maps.ndim))

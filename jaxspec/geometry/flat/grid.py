@@ -57,6 +57,16 @@ class Grid:
         return len(self.shape)
 
     @property
+    def dimensions(self) -> int:
+        """Those of the space that it samples. Only on a sphere can they differ from `ndim`."""
+        return self.ndim
+
+    @property
+    def tangent(self) -> "Grid":
+        """The flat grid on which prewhiteners are designed, which is this one."""
+        return self
+
+    @property
     def size(self) -> int:
         """The number of pixels."""
         return math.prod(self.shape)

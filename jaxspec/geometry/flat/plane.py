@@ -5,26 +5,32 @@ from collections.abc import Callable, Sequence
 from typing import cast
 
 import numpy as np
+import scipy.fft
+import scipy.ndimage
 
 from jaxspec.fields.labels import Kind, Labels
-from jaxspec.geometry.base import Form, Geometry, Leakage, Outline, RandomField
+from jaxspec.fields.masks import independent_fraction
+from jaxspec.geometry.base import Cells, Form, Geometry, Leakage, Outline, RandomField
 from jaxspec.geometry.bins import Binning
 from jaxspec.geometry.flat.aperture import Aperture
+from jaxspec.geometry.flat.cells import Blocks
 from jaxspec.geometry.flat.coarsening import outline
 from jaxspec.geometry.flat.coupling.columns import FlatLeakage
 from jaxspec.geometry.flat.coupling.expectation import expected_products, noise_products
 from jaxspec.geometry.flat.coupling.mode_pairs import mode_pairs
 from jaxspec.geometry.flat.coupling.responses import responses
 from jaxspec.geometry.flat.gaussian import GaussianField
-from jaxspec.geometry.flat.grid import wavenumbers
+from jaxspec.geometry.flat.grid import Grid, wavenumbers
 from jaxspec.geometry.flat.harmonics import analysis, rotated, turned
 from jaxspec.geometry.flat.lattice import Lattice, is_origin
-from jaxspec.geometry.flat.rings import slots_of_modes
+from jaxspec.geometry.flat.masks import distance_to_edge, extent, shrink
+from jaxspec.geometry.flat.rings import rings_of_modes, slots_of_modes
+from jaxspec.geometry.flat.stencils import round_footprint
 from jaxspec.geometry.modes import Sampled
 from jaxspec.geometry.windows import PixelNoise, Window
 from jaxspec.runtime.execution.portable import fft_for, portable
 from jaxspec.runtime.numerics import multiply_all
-from jaxspec.runtime.types import Array
+from jaxspec.runtime.types import Array, Scalar
 
 
 class Plane(Lattice, Geometry):
@@ -35,6 +41,31 @@ class Plane(Lattice, Geometry):
     @property
     def is_mean(self) -> np.ndarray:
         return is_origin(self.shape)
+
+    @property
+    def grid(self) -> Grid:
+        return Grid(self.shape, self.spacing)
+
+    def rings(self, edges: np.ndarray) -> np.ndarray:
+        return rings_of_modes(self.grid, edges)
+
+    def coverage(self, window: np.ndarray) -> float:
+        return independent_fraction(window)
+
+    def extent(self, mask: np.ndarray) -> float:
+        return extent(mask, self.grid)
+
+    def shrunk(self, mask: np.ndarray, support: int) -> np.ndarray:
+        return np.asarray(shrink(mask > 0, round_footprint(support, (2 * support + 1,) * mask.ndim), self.periodic))
+
+    def largest_nearby(self, values: np.ndarray) -> np.ndarray:
+        return scipy.ndimage.maximum_filter(values, 3)
+
+    def distance_to_edge(self, usable: Array, reach: Scalar) -> Array:
+        return distance_to_edge(usable, self.grid, self.periodic, reach)
+
+    def cells(self, window: np.ndarray) -> Cells:
+        return Blocks(self.shape)
 
     def sample(self, function: Callable[[list[np.ndarray]], Array], *, directional: bool = False) -> Sampled:
         values = self.on_both(lambda shape: function(wavenumbers(shape, self.spacing, quadrant=not directional)))
@@ -49,6 +80,12 @@ class Plane(Lattice, Geometry):
 
     def analyse(self, maps: Array) -> Array:
         return rotated(fft_for(maps).rfftn(maps, None, self.axes), self.shape, self.spacing)
+
+    def synthesise(self, modes: np.ndarray, factors: np.ndarray) -> np.ndarray:
+        # Unlike `irfftn`, this skips the columns that have no power.
+        end = np.flatnonzero(factors.any(tuple(range(factors.ndim - 1)))).max(initial=0) + 1
+        partial = scipy.fft.ifftn(modes[..., :end] * factors[..., :end], axes=self.axes[:-1])
+        return scipy.fft.irfft(partial, self.shape[-1])
 
     def spectra(self, kind: Kind, products: Sequence[Array] | Array) -> Array:
         return turned(analysis(kind), products, self.shape, self.spacing)

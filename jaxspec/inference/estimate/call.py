@@ -23,8 +23,9 @@ from jaxspec.fields.labels import Labels
 from jaxspec.fields.spectrum import Spectra, SpectrumLike
 from jaxspec.fields.stokes import Stokes
 from jaxspec.filters.prewhiteners import DiscDifference
-from jaxspec.filters.tapers import Slepian
+from jaxspec.filters.tapers import Slepian, soft_edge
 from jaxspec.geometry.flat.grid import Grid
+from jaxspec.geometry.kinds import AnyGrid
 from jaxspec.inference.estimate.inputs import OnSky, check_is_cube, free_choices, prepare
 from jaxspec.inference.estimate.measuring import Estimate, Prepared, estimate_fields
 from jaxspec.intake.conventions import Convention
@@ -40,7 +41,7 @@ from jaxspec.runtime.types import Array, ArrayLike
 
 def estimate(
     data: ArrayLike,
-    spacing: Grid | ArrayLike | None = None,
+    spacing: AnyGrid | ArrayLike | None = None,
     mask: ArrayLike | None = None,
     edges: ArrayLike | None = None,
     *,
@@ -190,4 +191,5 @@ def paper_estimator(maps: np.ndarray, settings: Settings, theory: Spectra | None
     # The tapers' band must fit in the narrowest bin.
     nw = float(np.clip(np.floor(np.diff(settings.edges).min() / settings.grid.fundamental) / 2, 1, 3))
     prewhitener = DiscDifference(0.8 * min(settings.grid.spacing), 0.02)
-    return estimator_for(make_plan(settings.replace(tapers=Slepian(nw), prewhitener=prewhitener)))
+    tapers = Slepian(nw) if isinstance(settings.grid, Grid) else soft_edge(settings.grid)
+    return estimator_for(make_plan(settings.replace(tapers=tapers, prewhitener=prewhitener)))

@@ -5,7 +5,6 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
-import scipy.ndimage
 
 from jaxspec.choices.edges import default_edges
 from jaxspec.estimators.core.checks import check_bins, check_size
@@ -17,6 +16,7 @@ from jaxspec.fields.masks import check_mask, is_missing
 from jaxspec.fields.stokes import Stokes
 from jaxspec.filters.tapers import Boxcar
 from jaxspec.geometry.flat.grid import Grid
+from jaxspec.geometry.kinds import AnyGrid, geometry_of
 from jaxspec.geometry.tables import check_possible
 from jaxspec.intake.conventions import Convention, Frame, choose_convention, has_convention, note_mirrored
 from jaxspec.intake.fill import Fill, filled_pixels
@@ -34,11 +34,11 @@ _UNRELATED = 0.5  # neighbouring planes whose correlation is below this may be u
 _FAINT = 0.02  # of the weight of the next pixel
 
 
-def grid_for(shape: tuple[int, ...], spacing: Grid | ArrayLike, components: str, splits: bool) -> Grid:
+def grid_for(shape: tuple[int, ...], spacing: AnyGrid | ArrayLike, components: str, splits: bool) -> AnyGrid:
     """The grid of data with this shape, which is checked against it."""
     check_choice(components, "components", ("T", "TQU", "QU"))
     leading = (*shape[: int(splits)], *Stokes(components).axis)
-    grid = spacing if isinstance(spacing, Grid) else Grid(shape[len(leading) :], spacing)
+    grid = spacing if isinstance(spacing, AnyGrid) else Grid(shape[len(leading) :], spacing)
     if shape != (*leading, *grid.shape) or (splits and shape[0] < 2):
         hint = ", with at least two splits" if splits else ""
         raise ValueError(f"the data have shape {shape}, but {(*leading, *grid.shape)} is needed{hint}.")
@@ -67,20 +67,20 @@ def usable_weights(maps: np.ndarray, mask: np.ndarray, fill: Fill, name: str = "
     return mask * common
 
 
-def _without_faint_pixels(weights: np.ndarray) -> np.ndarray:
+def _without_faint_pixels(weights: np.ndarray, grid: AnyGrid) -> np.ndarray:
     """Those beside far heavier ones are masked. A stencil would spread them over their neighbours, at full weight."""
     if weights.min(where=weights > 0, initial=np.inf) >= _FAINT * weights.max():
         return weights
-    return np.where(weights < _FAINT * scipy.ndimage.maximum_filter(weights, 3), 0, weights)
+    return np.where(weights < _FAINT * geometry_of(grid, False).largest_nearby(weights), 0, weights)
 
 
-def check_is_cube(values: ArrayLike, spacing: Grid | ArrayLike) -> None:
+def check_is_cube(values: ArrayLike, spacing: AnyGrid | ArrayLike) -> None:
     """Refuse separate maps that would be measured as one cube. A spacing for each axis says that they are one."""
     shape = np.shape(values)
-    if len(shape) != 3 or isinstance(spacing, Grid) or np.size(in_radians(spacing)) != 1 or len(set(shape)) == 1:
+    if len(shape) != 3 or isinstance(spacing, AnyGrid) or np.size(in_radians(spacing)) != 1 or len(set(shape)) == 1:
         return
     if shape[0] >= _FEWEST_PLANES:
-        check_size(shape)
+        check_size(Grid(shape, 1.0))
         corner = concrete(values, "the data")[:32, :32, :32]
         corner = np.ma.masked_invalid(corner)
         across, along = (np.ma.mean(np.diff(corner, axis=axis) ** 2) / (2 * corner.var()) for axis in (0, 2))
@@ -132,7 +132,7 @@ def turned_options(options: SharedOptions, frame: Frame, components: str, grid: 
 
 def prepare(
     data: ArrayLike,
-    spacing: Grid | ArrayLike,
+    spacing: AnyGrid | ArrayLike,
     mask: ArrayLike | None,
     edges: ArrayLike | None,
     components: str,
@@ -145,7 +145,7 @@ def prepare(
     grid = grid_for(np.shape(data), spacing, components, splits)
     if unknown := set(options) - SharedOptions.__optional_keys__:
         raise TypeError(f"estimate has no option {sorted(unknown)[0]!r}.")
-    check_size(grid.shape, components=len(components))
+    check_size(grid, components=len(components))
     options = _loaded(options)
     maps = concrete(data, "the data given to estimate").reshape(-1, len(components), *grid.shape)
     weights = usable_weights(maps, check_mask(mask, grid.shape), fill)
@@ -161,7 +161,7 @@ def prepare(
         weights = frame.flipped(weights)
         options = turned_options(options, frame, components, grid)
     if "prewhitener" in free_choices(options):
-        weights = _without_faint_pixels(weights)
+        weights = _without_faint_pixels(weights, grid)
     options = {**options, "tapers": options.get("tapers") or Boxcar()}
     settings = Settings(grid, [0, 1] if edges is None else edges, components, mask=weights, **options)
     if edges is None:

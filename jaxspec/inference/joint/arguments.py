@@ -19,7 +19,7 @@ from jaxspec.fields.spectrum import SpectrumLike
 from jaxspec.fields.stokes import Stokes
 from jaxspec.filters.prewhiteners import Prewhitener
 from jaxspec.filters.tapers import Boxcar, Tapers
-from jaxspec.geometry.flat.grid import Grid
+from jaxspec.geometry.kinds import AnyGrid
 from jaxspec.geometry.tables import check_possible
 from jaxspec.inference.estimate.inputs import free_choices
 from jaxspec.inference.joint.field import Field, field_set_of, options_of
@@ -40,7 +40,7 @@ _SHARED = ("sectors", "periodic", "remove_mean", "guard_bins", "parity_mixing")
 class JointChanges(TypedDict, total=False):
     """The arguments of `JointEstimator`."""
 
-    grid: Grid
+    grid: AnyGrid
     edges: ArrayLike
     fields: Mapping[str, Field]
     fiducial: JointSpectra | None
@@ -102,8 +102,8 @@ def joint_recipe(arguments: JointChanges) -> tuple[Recipe, Free]:
     """With a single sharp window and no prewhitener wherever those are left to us."""
     labels = field_set_of(arguments["fields"])
     grid = arguments["grid"]
-    if isinstance(grid, Grid):  # or else `Settings` says what is wrong
-        check_joint_size(labels, grid.shape, np.size(arguments["edges"]) - 1)
+    if isinstance(grid, AnyGrid):  # or else `Settings` says what is wrong
+        check_joint_size(labels, grid, np.size(arguments["edges"]) - 1)
     fiducial = labels.listed(arguments["fiducial"] or {}, "the fiducial")
     designs = [design_of(name, labels, arguments["tapers"], arguments["prewhitener"]) for name in labels.names]
     settings = []

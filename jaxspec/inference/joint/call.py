@@ -14,7 +14,7 @@ from jaxspec.estimators.core.settings import Settings
 from jaxspec.estimators.covariance.draws import Draws
 from jaxspec.fields.field_sets import FieldSet, about_field
 from jaxspec.fields.stokes import Stokes
-from jaxspec.geometry.flat.grid import Grid
+from jaxspec.geometry.kinds import AnyGrid
 from jaxspec.inference.estimate.inputs import OnSky, free_choices, grid_for, prepare
 from jaxspec.inference.estimate.measuring import Prepared, estimate_fields
 from jaxspec.inference.joint.arguments import PrewhitenerChoice, TapersChoice, design_of, for_field
@@ -35,7 +35,7 @@ from jaxspec.runtime.types import Array, ArrayLike
 
 def _prepared(
     located: Located,
-    grid: Grid,
+    grid: AnyGrid,
     source: Labelled,
     field: Field,
     edges: ArrayLike | None,
@@ -63,7 +63,7 @@ def _check_distinct(fields: FieldSet, prepared: Sequence[tuple[np.ndarray, Setti
 
 def estimate_joint(
     maps: Mapping[str, ArrayLike],
-    spacing: Grid | ArrayLike | None = None,
+    spacing: AnyGrid | ArrayLike | None = None,
     fields: Mapping[str, Field] | None = None,
     edges: ArrayLike | None = None,
     *,
@@ -127,7 +127,7 @@ def estimate_joint(
     edges = located.edges(edges)
     with about_field(field_set, 0):
         grid = grid_for(np.shape(located.values), located.spacing, field_set.components[0], False)
-    check_joint_size(field_set, grid.shape, 16 if edges is None else np.size(edges))
+    check_joint_size(field_set, grid, 16 if edges is None else np.size(edges))
     designs = {name: design_of(name, field_set, tapers, prewhitener) for name in fields}
     with float64() as deliver:
         draws = Draws(key_or_default(key), parameter(precision, "precision"))

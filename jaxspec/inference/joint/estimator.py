@@ -16,7 +16,7 @@ from jaxspec.estimators.covariance.assembly import Using
 from jaxspec.estimators.planned import Planned, gaussian_covariance, plan_of, with_plan
 from jaxspec.fields.field_sets import ByPair, FieldSet, JointSpectra
 from jaxspec.fields.spectrum import SpectrumLike
-from jaxspec.geometry.flat.grid import Grid
+from jaxspec.geometry.kinds import AnyGrid
 from jaxspec.inference.joint.arguments import (
     JointChanges,
     PrewhitenerChoice,
@@ -75,7 +75,7 @@ class JointEstimator(Planned):
 
     def __init__(
         self,
-        grid: Grid,
+        grid: AnyGrid,
         edges: ArrayLike,
         fields: Mapping[str, Field],
         *,

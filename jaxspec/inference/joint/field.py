@@ -4,7 +4,7 @@ import dataclasses
 from collections.abc import Mapping
 from typing import Literal
 
-from jaxspec.estimators.core.options import OnModes, SharedOptions
+from jaxspec.estimators.core.options import OnModes, Purify, SharedOptions
 from jaxspec.estimators.observation.noise import Noise
 from jaxspec.fields.field_sets import FieldSet
 from jaxspec.fields.spectrum import SpectrumLike
@@ -27,6 +27,7 @@ class Field:
         transfer: A filter's factor on the signal's power. A cross-spectrum has the geometric mean of two.
         templates: Maps `(count, *grid.shape)` to be projected out of this map.
         pixel_window: Whether to divide out the averaging over each pixel.
+        purify: On the sphere, whether B modes are made pure, as for `PolarizedEstimator`.
 
     Raises:
         ValueError: If `components` is none of those.
@@ -40,6 +41,7 @@ class Field:
     transfer: OnModes | None = None
     templates: ArrayLike | None = None
     pixel_window: bool = False
+    purify: Purify = "auto"
 
     def __post_init__(self) -> None:
         check_choice(self.components, "components", ("T", "QU", "TQU"))
@@ -56,6 +58,7 @@ def options_of(field: Field) -> SharedOptions:
         transfer=field.transfer,
         templates=field.templates,
         pixel_window=field.pixel_window,
+        purify=field.purify,
     )
 
 

@@ -18,6 +18,7 @@ from jaxspec.fields.stokes import Stokes, could_be_spectra
 from jaxspec.geometry.flat.grid import Grid
 from jaxspec.geometry.flat.harmonics import all_map_products
 from jaxspec.geometry.flat.lattice import Lattice
+from jaxspec.geometry.kinds import flat
 from jaxspec.geometry.modes import Sampled, matched
 from jaxspec.geometry.tables import tabulate
 from jaxspec.intake.sources import decoded
@@ -106,6 +107,7 @@ class PixelLikelihood(Pytree):
         pixel_window: bool = False,
     ) -> None:
         maps = concrete(decoded(data, components), "the map")
+        flat(grid, "the pixel likelihood", "use js.BandpowerLikelihood")
         shape = (*Stokes(components).axis, *grid.shape)
         if maps.shape != shape:
             raise ValueError(f"the map has shape {maps.shape}, but {shape} is needed.")

@@ -16,6 +16,7 @@ from jaxspec.fields.stokes import SCALAR, could_be_spectra
 from jaxspec.geometry.base import Form
 from jaxspec.geometry.flat.coupling.expectation import expected_products, flat_parts
 from jaxspec.geometry.flat.tapered import Term, tapered_products
+from jaxspec.geometry.kinds import flat
 from jaxspec.geometry.modes import Sampled
 from jaxspec.geometry.tables import tabulate
 from jaxspec.intake.sources import decoded
@@ -51,6 +52,7 @@ class WhittleLikelihood(Pytree):
         if plan.labels != SCALAR:
             raise ValueError("the Whittle likelihood is for one scalar field; use js.BandpowerLikelihood.")
         data = as_float(decoded(data), "the map")
+        flat(estimator.grid, "the Whittle likelihood", "use js.BandpowerLikelihood")
         if data.shape != estimator.grid.shape:
             raise ValueError(f"the map has shape {data.shape}, but the estimator's grid has {estimator.grid.shape}.")
         check_finite(data, plan.settings.mask > 0, "the map")

@@ -31,6 +31,7 @@ from jaxspec.fields.spectrum import Spectra, Spectrum
 from jaxspec.fields.stokes import Stokes
 from jaxspec.filters.prewhiteners import Stencil
 from jaxspec.filters.tapers import Apodized, Boxcar
+from jaxspec.geometry.flat.grid import Grid
 from jaxspec.inference.estimate.inputs import free_choices, prepare
 from jaxspec.inference.estimate.measuring import bandpowers_of, measure
 from jaxspec.inference.survey.combining import combined
@@ -199,7 +200,7 @@ class Survey:
         return {name: np.asarray(values) for name, values in (arrays | response._asdict()).items()}
 
     def run(self, store: Store, mesh: Mesh | None) -> Result:
-        check_size(self.parts[0].shape, components=len(self.components))
+        check_size(Grid(self.parts[0].shape, 1.0), components=len(self.components))
         with float64():
             common = store("common", functools.partial(self._common_choices, mesh))
         numbers = np.flatnonzero(common["coverage"]).tolist()

@@ -27,6 +27,7 @@ from jaxspec.filters.beams import GaussianBeam
 from jaxspec.filters.prewhiteners import DiscDifference, Stencil
 from jaxspec.filters.tapers import Apodized, Boxcar, Slepian
 from jaxspec.geometry.flat.grid import Grid
+from jaxspec.geometry.sphere.grids import Cylindrical, Healpix
 from jaxspec.geometry.tables import Tabulated
 from jaxspec.inference.joint.estimator import JointEstimator, free_of, joint_estimator_for
 from jaxspec.io.export.migrations import Stored, migrated_node, old_estimator, old_result
@@ -42,6 +43,8 @@ FORMAT_VERSION = 5
 # Each is stored as its fields, which are also its constructor's arguments. Renaming either changes the format.
 _CLASSES = (
     Grid,
+    Healpix,
+    Cylindrical,
     Spectrum,
     Tabulated,
     GaussianBeam,

@@ -15,6 +15,7 @@ from jax.sharding import AbstractMesh, AxisType, Mesh, NamedSharding, PartitionS
 from jax.typing import DTypeLike
 
 from jaxspec.runtime.arrays import as_float, float_type
+from jaxspec.runtime.execution.portable import on_host, portable
 from jaxspec.runtime.execution.precision import exceeds_float32, in_precision, is_traced, x64_enabled
 from jaxspec.runtime.execution.threads import MOST_THREADS, SMALLEST_THREADED, cores
 from jaxspec.runtime.progress import track
@@ -224,6 +225,24 @@ def map_in_own_precision(
         if not exceeds_float32(jax.tree.leaves(results)[0], arrays, item_ndim):
             break
     return results
+
+
+def map_on_host(function: Callable[..., Any], shared: Any, *arrays: Array, item_ndim: int) -> Any:
+    """As `map_in_own_precision`, for concrete work that NumPy does as quickly. It compiles nothing."""
+    batch = arrays[0].shape[: arrays[0].ndim - item_ndim]
+    if not math.prod(batch):
+        raise ValueError(f"the batch is empty (shape {arrays[0].shape}); pass at least one map.")
+    run = portable()(function)
+    hosted = on_host(arrays)
+    results = []
+    for place in track(np.ndindex(batch), "batch", math.prod(batch)):
+        results.append(run(shared, *(as_float(array[place]) for array in hosted)))
+        for array in hosted:
+            _release_pages(array)
+    power, *others = (np.reshape(leaves, batch + np.shape(leaves[0])) for leaves in zip(*results, strict=True))
+    with np.errstate(over="ignore"):
+        rounded = power.astype(np.result_type(*map(float_type, arrays)))
+    return jax.device_put((power if exceeds_float32(rounded, hosted, item_ndim) else rounded, *others))
 
 
 @functools.partial(jax.jit, static_argnums=1)

@@ -76,7 +76,7 @@ def test_every_method_is_unbiased_and_knows_its_errors(options):
     estimator = js.JointEstimator(GRID, EDGES, FIELDS, fiducial=SPECTRA, **options)
     power = row(estimator(observed(3000)))
     assert_centred(power, np.ravel(list(estimator.predict(SPECTRA).values())))
-    assert_describes(np.asarray(estimator.covariance(SPECTRA)), power)
+    assert_describes(np.asarray(estimator.covariance(SPECTRA, precision=0.01)), power)
 
 
 def test_planning_and_the_covariance_are_traced():

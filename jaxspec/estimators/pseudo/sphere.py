@@ -1,0 +1,61 @@
+"""From a mask on the sphere to the steps that take a map to its modes."""
+
+import math
+
+import numpy as np
+
+from jaxspec.estimators.core.settings import Settings
+from jaxspec.estimators.pseudo.method import Pseudo
+from jaxspec.estimators.pseudo.purity import pure_leg, purifying_width
+from jaxspec.filters.prewhiteners import Prewhitener, checked_kernel
+from jaxspec.filters.tapers import Boxcar, Tapers, soft_edge
+from jaxspec.geometry.sphere.grids import SphereGrid
+from jaxspec.geometry.sphere.legs import Leg
+from jaxspec.geometry.sphere.masks import area_of, shrunk
+from jaxspec.geometry.sphere.stencils import Polynomial
+from jaxspec.geometry.sphere.windows import SphereWindow
+from jaxspec.geometry.windows import Prefilter
+from jaxspec.runtime.arrays import namespace
+from jaxspec.runtime.execution.precision import is_traced
+from jaxspec.runtime.memo import remembered
+from jaxspec.runtime.types import Array
+
+# Removing the monopole and the dipole is accounted for up to this multipole, over the root of the sky's fraction.
+_REACH = 40
+
+
+@remembered
+def _window(mask: np.ndarray, grid: SphereGrid, steps: int, tapers: Tapers) -> Array:
+    usable = shrunk(mask, grid, steps)
+    envelope = tapers.envelope(grid, usable, False)
+    if np.shape(envelope) not in ((), mask.shape):
+        raise ValueError(f"the tapers' envelope has shape {np.shape(envelope)}, but the grid has {mask.shape}.")
+    window = np.where(usable, mask / mask.max(), 0) * envelope
+    window = window if grid.areas is None else window * np.sqrt(grid.areas)
+    if not is_traced(window) and not window.any():
+        raise ValueError(
+            f"the mask is empty after shrinking it by the prewhitener's support of {steps} pixels; use a smaller "
+            "radius or support, or no prewhitener."
+        )
+    return window / namespace(window).sqrt(namespace(window).vdot(window, window))
+
+
+def sphere_channel(settings: Settings, grid: SphereGrid, tapers: Tapers, prewhitener: Prewhitener | None) -> Pseudo:
+    mask = settings.mask
+    stencil = None
+    if prewhitener is not None:
+        stencil = Polynomial.nearest(checked_kernel(prewhitener, grid.tangent), mask, grid)
+        # A sharp edge would couple the bins to the whitened noise at the pixels' own scale.
+        tapers = soft_edge(grid) if isinstance(tapers, Boxcar) and stencil.degree else tapers
+    leg = Leg.of(grid, _window(mask, grid, stencil.degree if stencil else 0, tapers), stencil)
+    valid = shrunk(mask, grid, 0)
+    width = purifying_width(settings, grid)
+    pure = None if width is None else pure_leg(mask, grid, width)
+    templates = None
+    if settings.templates is not None and settings.template_basis() is not None:
+        templates = np.where(valid, settings.templates, 0)
+    reach = min(math.ceil(_REACH * math.sqrt(4 * math.pi / area_of(valid, grid))), grid.lmax)
+    window = SphereWindow.of(leg, pure, settings.components, settings.remove_mean, templates, reach)
+    # Q and U have no monopole, so nothing may be taken off them.
+    anchor = np.array(np.argmax(valid), np.int32) if settings.remove_mean and settings.components == "T" else None
+    return Pseudo(Prefilter(valid, None, anchor), window)

@@ -1,0 +1,1 @@
+"""The sphere: maps whose pixels lie on rings of latitude, and whose modes are multipoles."""

@@ -1,0 +1,145 @@
+"""The `Geometry` of a sphere. Its modes, native and fine, are the multipoles; each stands for 2 l + 1."""
+
+from collections.abc import Callable, Sequence
+from typing import ClassVar, cast
+
+import numpy as np
+from equinox import field
+
+from jaxspec.fields.labels import Kind, Labels
+from jaxspec.geometry.base import Cells, Form, Geometry, Leakage, Outline, RandomField
+from jaxspec.geometry.bins import Binning, ring_of, sum_by_index
+from jaxspec.geometry.modes import Sampled
+from jaxspec.geometry.sphere import coupling, masks
+from jaxspec.geometry.sphere.cells import Tiles
+from jaxspec.geometry.sphere.coarsening import SphereOutline, coarse_grid
+from jaxspec.geometry.sphere.gaussian import SphereField
+from jaxspec.geometry.sphere.grids import SphereGrid
+from jaxspec.geometry.sphere.laplacian import largest_nearby
+from jaxspec.geometry.sphere.stencils import pixel_window
+from jaxspec.geometry.sphere.transforms import analyse, cropped, spread, sum_over_m, synthesise
+from jaxspec.geometry.sphere.windows import SphereWindow
+from jaxspec.geometry.windows import PixelNoise, Window
+from jaxspec.runtime.arrays import namespace
+from jaxspec.runtime.execution.portable import portable
+from jaxspec.runtime.execution.precision import is_traced
+from jaxspec.runtime.numerics import held_constant
+from jaxspec.runtime.types import Array, Scalar
+
+
+class Sphere(Geometry):
+    grid: SphereGrid = field(static=True)
+    separates_labels: ClassVar[bool] = True
+    transforms_on_host: ClassVar[bool] = True
+
+    @classmethod
+    def of(cls, grid: SphereGrid) -> "Sphere":
+        return cls(grid.shape, grid)
+
+    @property
+    def layout(self) -> tuple[int, ...]:
+        return (self.grid.lmax + 1,)
+
+    @property
+    def fine_layout(self) -> tuple[int, ...]:
+        return self.layout
+
+    @property
+    def multiplicity(self) -> np.ndarray:
+        return 2 * self.grid.k + 1
+
+    @property
+    def fine_multiplicity(self) -> np.ndarray:
+        return self.multiplicity
+
+    @property
+    def pixel_volume(self) -> Array:
+        return cast(Array, self.grid.pixel_volume)
+
+    @property
+    def areas(self) -> Scalar:
+        return 1.0 if self.grid.areas is None else self.grid.areas
+
+    @property
+    def highest(self) -> float:
+        return float(self.grid.lmax)
+
+    @property
+    def is_mean(self) -> np.ndarray:
+        """The dipole goes with the monopole."""
+        return self.grid.k < 2
+
+    def rings(self, edges: np.ndarray) -> np.ndarray:
+        return ring_of(self.grid.k, edges)
+
+    def coverage(self, window: np.ndarray) -> float:
+        return masks.coverage(window, self.grid)
+
+    def extent(self, mask: np.ndarray) -> float:
+        return masks.extent(mask, self.grid)
+
+    def shrunk(self, mask: np.ndarray, support: int) -> np.ndarray:
+        return masks.shrunk(mask, self.grid, support)
+
+    def largest_nearby(self, values: np.ndarray) -> np.ndarray:
+        return largest_nearby(self.grid, values)
+
+    def distance_to_edge(self, usable: Array, reach: Scalar) -> Array:
+        reach = held_constant(cast(Array, reach))
+        return masks.distance_to_edge(np.asarray(usable), self.grid, np.pi if is_traced(reach) else float(reach))
+
+    def cells(self, window: np.ndarray) -> Cells:
+        return Tiles(self.grid, window)
+
+    def sample(self, function: Callable[[list[np.ndarray]], Array], *, directional: bool = False) -> Sampled:
+        values = function([self.grid.k])
+        return Sampled(values, values)
+
+    def slots(self, edges: np.ndarray, sectors: int) -> tuple[Array, Array]:
+        return self.rings(edges), self.rings(edges)
+
+    def pixel_window(self) -> Sampled:
+        return self.sample(lambda _: pixel_window(self.grid))
+
+    def analyse(self, maps: Array) -> Array:
+        parts = [maps] if len(maps) < 3 else [maps[:1], maps[1:]]
+        weights = np.sqrt(4 * np.pi * self.areas)
+        modes = [analyse(self.grid, own * weights, self.grid.lmax, 2 * (len(own) == 2)) for own in parts]
+        return namespace(maps).concatenate(modes)
+
+    def synthesise(self, modes: np.ndarray, factors: np.ndarray) -> np.ndarray:
+        lmax = int(np.flatnonzero(factors.reshape(-1, *self.layout).any(0)).max(initial=0))
+        return np.asarray(synthesise(self.grid, cropped(modes, lmax) * spread(factors, lmax)))
+
+    def spectra(self, kind: Kind, products: Sequence[Array] | Array) -> Array:
+        sums = [sum_over_m(own) for own in products]
+        return namespace(*sums).stack(sums) / self.multiplicity.astype(sums[0].dtype)
+
+    def spectra_transposed(self, kind: Kind, weights: Array) -> Array:
+        return spread(weights / self.multiplicity, self.grid.lmax)
+
+    def leakage(self, first: Window, second: Window | None = None) -> Leakage:
+        return coupling.SphereLeakage(cast(SphereWindow, first), cast(SphereWindow | None, second))
+
+    def noise_periodogram(self, kind: Kind, window: Window, noise: PixelNoise) -> Array:
+        return coupling.white_periodogram(cast(SphereWindow, window), kind, list(noise.variance))
+
+    @portable()
+    def expectation(self, form: Form, spectra: Sequence[Sampled], noise: PixelNoise | None) -> Array:
+        return coupling.expectation(form, spectra, noise and noise.variance)
+
+    @portable("length")
+    def responses(self, form: Form, factors: Array, index: Array, length: int) -> Array:
+        responses = coupling.leakage_of(form).responses(form)
+        responses = responses.reshape(*responses.shape[:3], *(1,) * (factors.ndim - 2), -1)
+        return sum_by_index(responses * factors, index, length)
+
+    def mode_pairs(self, binning: Binning, weights: Array, products: Sequence[Array]) -> tuple[Array, Array]:
+        return coupling.mode_pairs(self.grid, binning, weights, products)
+
+    def random_field(self, labels: Labels, spectra: Sequence[Sampled]) -> RandomField:
+        return SphereField.of(self.grid, labels, spectra)
+
+    def outline(self, binning: Binning, slot: int) -> Outline | None:
+        coarse = coarse_grid(self.grid, binning, slot)
+        return coarse and SphereOutline(self.grid, Sphere.of(coarse), coarse)
