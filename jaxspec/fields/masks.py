@@ -22,9 +22,10 @@ def check_mask(mask: ArrayLike | None, shape: tuple[int, ...], name: str = "the 
     weights = concrete(mask, name)
     if weights.shape != shape:
         raise ValueError(f"{name} has shape {weights.shape}, but the map's shape is {shape}; they must match.")
-    weights = np.where(np.isnan(weights), 0.0, weights)
-    if np.any(weights < 0) or np.isinf(weights).any():
+    if np.fmin.reduce(weights, None) < 0 or np.isinf(np.fmax.reduce(weights, None)):
         raise ValueError(f"{name} has negative or infinite values; use 0 for unusable pixels, and weights above 0.")
+    is_converted = isinstance(mask, np.ndarray) and not np.may_share_memory(weights, mask)
+    weights = np.fmax(weights, 0, out=weights if is_converted else None)
     if not weights.any():
         raise ValueError(f"{name} is empty: every pixel is 0. A mask is 0 where the data are unusable, 1 elsewhere.")
     return weights

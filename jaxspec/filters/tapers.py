@@ -127,6 +127,11 @@ def soft_edge(grid: AnyGrid) -> Apodized:
 @portable()
 def _raised_cosine(distance: Array, width: Scalar) -> Array:
     xp = namespace(distance, width)
+    if xp is np:  # most pixels lie beyond the rise
+        window = np.ones(distance.shape)
+        is_near = distance < width
+        window[is_near] = np.sin(np.pi / 2 * distance[is_near].astype(float) / width) ** 2
+        return window
     return xp.sin(np.pi / 2 * xp.minimum(distance, width) / width) ** 2
 
 

@@ -98,12 +98,24 @@ class Outline(abc.ABC):
         """The coarse window, and the factor on the amplitudes that gives its modes their old size."""
 
 
+# From a band of native modes to [pair, cell]: the `sums` of one label's map times that band of the other's.
+BandSums: TypeAlias = Callable[[np.ndarray], np.ndarray]
+
+
+def crossed(whole: np.ndarray, part: np.ndarray, a: int, b: int) -> np.ndarray:
+    return whole[a] * part[a] if a == b else (whole[a] * part[b] + whole[b] * part[a]) / 2
+
+
 class Cells(abc.ABC):
     """A map cut into some hundreds of cells."""
 
     @abc.abstractmethod
     def sums(self, pixels: np.ndarray) -> np.ndarray:
         """The integral over each cell, in the mean area of a pixel."""
+
+    @abc.abstractmethod
+    def products(self, modes: np.ndarray, gains: np.ndarray, pairs: Sequence[tuple[int, int]]) -> BandSums:
+        """For the labels' `modes` times their `gains`, which are on the native modes."""
 
     @abc.abstractmethod
     def patterns(self, weights: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
@@ -176,12 +188,8 @@ class Geometry(Modes):
         """The amplitude that is left after averaging over each pixel."""
 
     @abc.abstractmethod
-    def analyse(self, maps: Array) -> Array:
-        """The modes [label, ...] of T, E and B in one map's components."""
-
-    @abc.abstractmethod
-    def synthesise(self, modes: np.ndarray, factors: np.ndarray) -> np.ndarray:
-        """Scalar maps from the modes of labels times `factors` on the native modes, up to a constant factor."""
+    def labelled(self, modes: Array) -> Array:
+        """The modes of T, E and B, from what `Window.transform` gives."""
 
     @abc.abstractmethod
     def spectra(self, kind: Kind, products: Sequence[Array] | Array) -> Array:

@@ -1,7 +1,7 @@
 """The linear steps from a map to its modes: blanking, a local filter, projecting out templates, and a window."""
 
 import abc
-from typing import TYPE_CHECKING, Self
+from typing import NamedTuple, Self
 
 from jaxspec.fields.masks import blank
 from jaxspec.geometry.modes import Modes, Sampled
@@ -9,9 +9,6 @@ from jaxspec.runtime.numerics import root
 from jaxspec.runtime.pytree import Internal
 from jaxspec.runtime.randomness import Source, signs
 from jaxspec.runtime.types import Array, Scalar
-
-if TYPE_CHECKING:
-    from jaxspec.geometry.base import Geometry
 
 
 class Filter(Internal):
@@ -56,6 +53,13 @@ class PixelNoise(Internal):
         return self.stencil(self.variance * self.stencil.transposed(pixels))
 
 
+class Spill(NamedTuple):
+    """The slopes of a window that makes B modes pure bring down power from short waves, which acts as uneven noise."""
+
+    amplitude: Array  # of that noise in each pixel; its squares sum to 1
+    source: Array  # [*native modes]: the share that each brings
+
+
 class Window(Internal):
     """What is projected out of a filtered map, and the window that it is transformed under. Its squares sum to 1."""
 
@@ -74,8 +78,8 @@ class Window(Internal):
         """The gradient in the maps of the sum, over the layout, of their modes' real products with these."""
 
     @abc.abstractmethod
-    def analysed(self, geometry: "Geometry", maps: Array, within: Self | None = None) -> Array:
-        """The modes of T, E and B, up to a factor; if another window is given, under the product of the two."""
+    def transform_within(self, maps: Array, other: Self) -> Array:
+        """As `transform`, but under the product of this window and another."""
 
     @abc.abstractmethod
     def is_like(self, other: Self) -> bool:
@@ -88,6 +92,10 @@ class Window(Internal):
     def of_labels(self, count: int) -> list[Array]:
         """The weights of the pixels for each label."""
         return [self.window] * count
+
+    def spill(self) -> Spill | None:
+        """That of the last label."""
+        return None
 
     @property
     def is_single(self) -> bool:

@@ -40,6 +40,10 @@ def is_mark(value: float, others: np.ndarray) -> bool:
 
 def find_marks(values: np.ndarray) -> list[float]:
     """The extreme values that are marks. Both ends are tried together too, since one mark can hide another."""
+    # A large array is copied only if one of its extremes might be a mark.
+    extremes = (float(extreme.reduce(values, None, initial=np.nan)) for extreme in (np.fmin, np.fmax))
+    if not any(_is_spelled_as_mark(value) or abs(value) >= _HUGE for value in extremes):
+        return []
     values = values[np.isfinite(values)]
     marks: list[float] = []
     while len(values) > 3:
@@ -144,10 +148,11 @@ def _padding(pixels: np.ndarray, usable: np.ndarray, value: float, sample: np.nd
 
 
 def _guess(pixels: np.ndarray, usable: np.ndarray) -> list[tuple[float, np.ndarray]]:
-    found = [(mark, usable & (pixels == mark)) for mark in find_marks(pixels[usable])]
+    values = pixels[usable]
+    found = [(mark, usable & (pixels == mark)) for mark in find_marks(values)]
     for _, region in found:
         usable = usable & ~region
-    values = pixels[usable]
+        values = pixels[usable]
     if len(values) < 2 * _FEWEST_REPEATS:
         return found
     sample = values if len(values) <= _SAMPLE else np.random.default_rng(0).choice(values, _SAMPLE, replace=False)
@@ -177,10 +182,6 @@ def without_marks(samples: np.ndarray, fill: Fill, name: str) -> np.ndarray:
         return samples
     if not isinstance(fill, str):
         return np.where(equals_fill(samples, fill), np.nan, samples)
-    # A large batch is copied only if one of its extremes might be a mark.
-    extremes = float(np.fmin.reduce(samples, None)), float(np.fmax.reduce(samples, None))
-    if not any(_is_spelled_as_mark(value) or abs(value) >= _HUGE for value in extremes):
-        return samples
     marks = find_marks(samples)
     for mark in marks:
         note(

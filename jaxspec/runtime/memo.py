@@ -1,5 +1,6 @@
 """Results that are kept while the large arrays that they came from live. Those arrays must never be changed."""
 
+import dataclasses
 import functools
 import threading
 import weakref
@@ -12,8 +13,19 @@ import numpy as np
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
 
-_MOST_BYTES = 2**30  # beyond this, the results that were used longest ago are dropped
-_kept: dict[Hashable, tuple[Any, int, list[weakref.ref]]] = {}
+# Beyond this, the results that were used longest ago are kept only while something else holds them.
+_MOST_BYTES = 3 * 2**29
+
+
+@dataclasses.dataclass
+class _Entry:
+    held: Any  # the result, or None once it is let go
+    find: Callable[[], Any]  # gives it, or None if it is gone
+    size: int
+    watched: list[weakref.ref]  # the arguments, each of which removes the entry when it goes
+
+
+_entries: dict[Hashable, _Entry] = {}
 _lock = threading.RLock()
 
 
@@ -28,12 +40,27 @@ def _identity(leaf: object) -> Hashable:
     return leaf
 
 
-def _keep(key: Hashable, result: object, arrays: list[np.ndarray]) -> None:
-    watched = [weakref.ref(_owner(array), lambda _: _kept.pop(key, None)) for array in arrays]
+def _finder(result: object) -> Callable[[], Any]:
+    leaves, structure = jax.tree.flatten(result)
+    references = [weakref.ref(leaf) if isinstance(leaf, np.ndarray) else lambda leaf=leaf: leaf for leaf in leaves]
+
+    def find() -> Any:
+        found = [reference() for reference in references]
+        return None if any(leaf is None for leaf in found) else jax.tree.unflatten(structure, found)
+
+    return find
+
+
+def _keep(key: Hashable, result: object, arguments: list[np.ndarray]) -> None:
+    watched = [weakref.ref(_owner(array), functools.partial(_entries.pop, key)) for array in arguments]
+    size = sum(np.asarray(leaf).nbytes for leaf in jax.tree.leaves(result))
     with _lock:
-        _kept[key] = result, sum(np.asarray(leaf).nbytes for leaf in jax.tree.leaves(result)), watched
-        while len(_kept) > 1 and sum(size for _, size, _ in list(_kept.values())) > _MOST_BYTES:
-            _kept.pop(next(iter(list(_kept))), None)
+        _entries[key] = _Entry(result, _finder(result), size, watched)
+        total = 0
+        for entry in reversed(list(_entries.values())):
+            total += entry.size * (entry.held is not None)
+            if total > max(_MOST_BYTES, size):
+                entry.held = None
 
 
 def remembered(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
@@ -45,8 +72,9 @@ def remembered(function: Callable[Arguments, Result]) -> Callable[Arguments, Res
         if any(isinstance(leaf, jax.Array) for leaf in leaves):
             return function(*args, **kwargs)
         key = function, structure, *map(_identity, leaves)
-        known = _kept.pop(key, None)
-        result = function(*args, **kwargs) if known is None else known[0]
+        entry = _entries.pop(key, None)
+        if entry is None or (result := entry.find()) is None:
+            result = function(*args, **kwargs)
         if not any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(result)):
             _keep(key, result, [leaf for leaf in leaves if isinstance(leaf, np.ndarray)])
         return result

@@ -44,6 +44,8 @@ class Scorer:
         falls = np.diff(np.log(np.maximum(by_bin, 1e-300)), axis=1, prepend=-np.inf) < np.log(_CLIFF)
         self.has_cliff = bool(falls.any()) or _has_band_limit(plan)
         counted = (counting > 0) & ~(np.logical_or.accumulate(falls, 1).ravel() & only_above_cliffs)
+        if not isinstance(plan.settings.purify, bool | str):  # pure B modes are the same under every design
+            counted &= np.repeat(["B" not in key for key in plan.labels.keys], len(plan.modes))
         self.scales = np.divide(counted.sum() ** -0.5, counting, out=np.zeros_like(counting), where=counted)
 
     def __call__(self, plan: Plan) -> float:

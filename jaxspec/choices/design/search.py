@@ -149,7 +149,7 @@ def best_plan(settings: Settings, key: Array, *, free: set[str], splits: int, ha
     search = Search(first, scorer)
     search.walk(prewhiteners, tapers, start, search.least, moves)
     is_swamped = search.least > _FAR_OFF**2 * good_enough and not scorer.has_cliff
-    if is_swamped and not has_fallback:
+    if is_swamped and not has_fallback and not first.geometry.transforms_on_host:
         # The closed form then overstates the errors of a sharp window severalfold.
         search = Search(search.best, scorer.by_draws)
         search.walk(prewhiteners, tapers, start, moves=moves)

@@ -4,19 +4,15 @@ import functools
 from collections.abc import Callable, Sequence
 from typing import Literal, NamedTuple, TypeAlias
 
-import jax
 import numpy as np
 
 from jaxspec.choices.excess.directions import Anisotropy, find_anisotropy
 from jaxspec.choices.excess.evidence import Evidence, examine
 from jaxspec.choices.excess.local_power import LocalPower, Terms
 from jaxspec.choices.excess.sources import Source, dominant_source
-from jaxspec.estimators.core.measuring import differences_of
-from jaxspec.estimators.core.method import Channel
+from jaxspec.choices.observed import observed_modes, simulated_modes
 from jaxspec.estimators.core.plan import Plan
 from jaxspec.estimators.observation.skies import FilteredMaps, filtered_maps
-from jaxspec.estimators.pseudo.method import aperture_of
-from jaxspec.geometry.base import Geometry
 from jaxspec.geometry.flat.grid import Grid
 from jaxspec.geometry.modes import Sampled
 from jaxspec.runtime.arrays import check_choice
@@ -36,30 +32,16 @@ def check_errors(errors: Errors) -> Errors:
     return errors
 
 
-@functools.partial(jax.jit, static_argnums=2)
-def _weighted(channel: Channel, maps: Array, is_filtered: bool) -> Array:
-    return channel.weighted(maps if is_filtered else channel.prefilter(maps))
-
-
-def weighted_modes(geometry: Geometry, channel: Channel, maps: Array, *, is_filtered: bool = False) -> np.ndarray:
-    """Those of T, E and B in one field's maps, as its channel weights them."""
-    if not channel.is_single_window:
-        return np.asarray(geometry.analyse(np.asarray(_weighted(channel, maps, is_filtered))))
-    channel = on_host(channel)
-    return np.asarray(aperture_of(channel).analysed(geometry, maps if is_filtered else channel.prefilter(maps)))
-
-
-def _terms(plan: Plan, parts: Sequence[Sequence[Array]], *, is_filtered: bool) -> Terms:
-    """`parts` holds, for each field, the mean of its splits and then their `differences_of`."""
-    geometry = on_host(plan.geometry)
+def _terms(splits: Sequence[int], modes_of: Callable[[int, int], np.ndarray]) -> Terms:
+    """`modes_of` takes the number of a field, and that of a `mixture_of` its splits."""
     terms = []
-    for number in range(max(map(len, parts))):
-        modes = []
-        for planned, own in zip(plan.fields, parts, strict=True):
-            share = (number < len(own)) / max(len(own) - 1, 1) if number else 1
-            found = weighted_modes(geometry, planned.channel, own[number % len(own)], is_filtered=is_filtered)
-            modes.append(found * share**0.5 if number else found)
-        terms.append((-1.0 if number else 1.0, np.concatenate(modes)))
+    for term in range(max(splits)):
+        modes = [modes_of(number, term % count) for number, count in enumerate(splits)]
+        if term:
+            modes = [
+                own * ((term < count) / max(count - 1, 1)) ** 0.5 for own, count in zip(modes, splits, strict=True)
+            ]
+        terms.append((-1.0 if term else 1.0, np.concatenate(modes) if len(modes) > 1 else modes[0]))
     return terms
 
 
@@ -79,7 +61,8 @@ class Subject(NamedTuple):
         """From each field's maps [split, component, ...], the sky of their counterparts, and what they gave."""
         labels = plan.labels
         splits = [len(own) for own in maps]
-        parts = [[own.mean(0), *differences_of(own)] if len(own) > 1 else [own[0]] for own in maps]
+        geometry = on_host(plan.geometry)
+        channels = plan.meter.channels
 
         @functools.cache
         def distribution(has_sky: bool) -> FilteredMaps:
@@ -89,8 +72,7 @@ class Subject(NamedTuple):
         def simulate(number: int) -> Terms:
             generator = np.random.default_rng(number)
             draws = [distribution(not term).draw(generator) for term in range(max(splits))]
-            parts = [own[:count] for own, count in zip(zip(*draws, strict=True), splits, strict=True)]
-            return _terms(plan, parts, is_filtered=True)
+            return _terms(splits, lambda n, term: simulated_modes(geometry, channels[n], draws[term][n]))
 
         noise = np.asarray(plan.noise_bias(splits))
         rows = plan.bin_means(sky) + noise, power + noise, np.sqrt(covariance.diagonal()).reshape(power.shape)
@@ -98,7 +80,8 @@ class Subject(NamedTuple):
         # Leakage comes from the edges and the holes, so it varies from place to place in any field.
         counting = np.sqrt(2 / np.outer([plan.geometry.coverage(window) for window in _windows(plan)], plan.modes))
         totals = np.abs(expected) * (errors < np.maximum(_SWAMPED * counting, _WELL_MEASURED) * measured)
-        return cls(plan, _terms(plan, parts, is_filtered=False), simulate, totals)
+        observed = _terms(splits, lambda n, term: observed_modes(geometry, channels[n], maps[n], term))
+        return cls(plan, observed, simulate, totals)
 
     def with_anisotropy(self) -> "Subject":
         """With the dependence on direction that the labels show in the bins of the plan."""

@@ -47,7 +47,7 @@ class LocalPower:
         def sums_under(first: int, second: int) -> np.ndarray:
             overlap = windows[first] * windows[second]
             overlap = ratio(overlap, areas) if np.ndim(areas := self.geometry.areas) else overlap
-            return np.array([self.cells.sums(overlap), self.cells.sums(overlap**2)])
+            return np.array([self.cells.sums(overlap), self.cells.sums(np.square(overlap, out=overlap))])
 
         alike = [next(n for n, other in enumerate(windows) if other is own) for own in windows]
         sums = np.array([sums_under(alike[a], alike[b]) for a, b in pairs])
@@ -74,24 +74,12 @@ class LocalPower:
     def amplitudes(self, terms: Terms) -> np.ndarray:
         """[pattern, spectrum, bin]: draws of the errors, relative to the total power of the two fields."""
         binning = self.binning
-        synthesise = self.geometry.synthesise
         gains = self.gains(terms[0][1])
-        sizes = gains.reshape(len(gains), -1).max(1).reshape(-1, *(1,) * (gains.ndim - 1))
-        gains = ratio(gains, sizes).astype(np.float32)  # which is enough, once the modes are near 1
-        scaled = [(modes * sizes).astype(np.complex64) for _, modes in terms]
-        maps = [synthesise(modes, gains) for modes in scaled]
+        sums = [self.cells.products(modes, gains, self.pairs) for _, modes in terms]
         first, second = np.transpose(self.pairs)
 
         def of_slot(slot: int) -> np.ndarray:
-            band = gains * (binning.index == slot)
-            by_term = []
-            for whole, modes in zip(maps, scaled, strict=True):
-                part = synthesise(modes, band)
-                products = (
-                    whole[a] * part[a] if a == b else (whole[a] * part[b] + whole[b] * part[a]) / 2
-                    for a, b in self.pairs
-                )
-                by_term.append(np.array([self.cells.sums(product) for product in products]))
+            by_term = [of_band(binning.index == slot) for of_band in sums]
             totals = np.abs(by_term[0].sum(1)[first == second])
             cells = add_all(weight * own for (weight, _), own in zip(terms, by_term, strict=True))
             cells = cells - cells.sum(1, keepdims=True) * self.means

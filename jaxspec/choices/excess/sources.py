@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+import scipy.fft
 
 from jaxspec.choices.excess.local_power import LocalPower, Terms
 from jaxspec.geometry.flat.grid import Grid
@@ -43,7 +44,7 @@ def dominant_source(local: LocalPower, observed: Terms, windows: Sequence[np.nda
     radius = math.ceil(max(_WAVELENGTHS * 2 * math.pi / reach / min(grid.spacing), _LEAST_RADIUS))
     sources = []
     sky = observed[0][1]
-    for field, squares in enumerate(local.geometry.synthesise(sky, local.gains(sky) * is_in_the_bins) ** 2):
+    for field, squares in enumerate(scipy.fft.irfftn(sky * local.gains(sky) * is_in_the_bins, grid.shape) ** 2):
         place = tuple(map(int, np.unravel_index(np.argmax(squares), grid.shape)))
         near = tuple(slice(max(index - radius, 0), index + radius + 1) for index in place)
         weights = windows[field] ** 2

@@ -4,16 +4,16 @@ Two maps are compared under the product of their windows, in narrow rings. Their
 signals with a constant one, plus as much smooth variation as the rings bear out.
 """
 
-import functools
 import itertools
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from jaxspec.choices.excess.errors import weighted_modes
+from jaxspec.choices.observed import observed_modes
 from jaxspec.choices.pilot.views import ROUGH_NEIGHBOURS
 from jaxspec.choices.rings import Rings
+from jaxspec.estimators.core.measuring import mixture_of
 from jaxspec.estimators.core.plan import Plan
 from jaxspec.estimators.optimal.inverse_covariance import make_weight
 from jaxspec.estimators.optimal.planning import model_of
@@ -90,10 +90,10 @@ def _labels(plans: Sequence[Plan], splits: Sequence[int], rings: Rings, k: np.nd
     return labels
 
 
-def _direction_filter(plan: Plan, rings: Rings) -> np.ndarray | float:
+def _direction_filter(plan: Plan, rings: Rings) -> np.ndarray | None:
     """What undoes the way in which a prewhitener varies around each ring, since that differs from map to map."""
     if plan.fields[0].instrument.response.is_constant:
-        return 1.0
+        return None
     response = plan.fields[0].instrument.response.on_native(plan.geometry)
     relative = ratio(np.abs(response), np.sqrt(rings.mean(response**2))[rings.index], otherwise=1.0)
     return np.sign(response) / np.clip(relative, 0.5, 2)
@@ -111,26 +111,25 @@ class _Comparer:
         self.maps = maps
         self.windows = [np.asarray(plan.fields[0].channel.window) for plan in plans]
         self.filters = [_direction_filter(plan, rings) for plan in plans]
-        self.alone = functools.cache(self._alone)
 
-    def _alone(self, owner: int) -> Array:
-        plan = self.plans[owner]
-        return weighted_modes(plan.geometry, plan.fields[0].channel, self.maps[owner]) * self.filters[owner]
+    def _evened(self, modes: Array, owner: int) -> Array:
+        return modes if self.filters[owner] is None else modes * self.filters[owner]
 
     def _modes(self, owner: int, other: int) -> Array:
         plan = self.plans[owner]
         uses_tapers = {self.plans[number].settings.uses_tapers for number in (owner, other)}
         if len(uses_tapers) == 1 and np.array_equal(self.windows[owner], self.windows[other]):
-            return self.alone(owner)
+            return self._evened(observed_modes(plan.geometry, plan.fields[0].channel, self.maps[owner]), owner)
         if uses_tapers == {True}:
             channel, opposite = (on_host(self.plans[number].fields[0].channel) for number in (owner, other))
-            filtered = channel.prefilter(self.maps[owner])
-            return aperture_of(channel).analysed(plan.geometry, filtered, aperture_of(opposite)) * self.filters[owner]
+            filtered = channel.prefilter(mixture_of(self.maps[owner], 0))
+            modes = aperture_of(channel).transform_within(filtered, aperture_of(opposite))
+            return self._evened(plan.geometry.labelled(modes), owner)
         common = (plan.settings.mask > 0) & (self.plans[other].settings.mask > 0)
         settings = plan.settings.replace(mask=common)
         model = model_of(settings.assumed(settings.instrument()), settings.mask, plan.binning)
         channel = make_weight(settings, model, most_neighbours=ROUGH_NEIGHBOURS).channel
-        return weighted_modes(plan.geometry, channel, self.maps[owner])
+        return observed_modes(plan.geometry, channel, self.maps[owner])
 
     def __call__(self, first: int, second: int) -> tuple[Array, Array, float]:
         """The modes of both, and the fraction of them that are independent."""
@@ -155,7 +154,7 @@ def cross_pilots(
     k = np.geomspace(grid.lowest / 50, 1.01 * grid.k.max(), TABLE_LENGTH)
     k = common_nodes(k, *(own for plan in plans for own in (plan.settings.fiducial or {}).values()))
     labels = _labels(plans, [len(own) for own in maps], rings, k)
-    compare = _Comparer(plans, [own.mean(0) for own in maps], rings)
+    compare = _Comparer(plans, maps, rings)
 
     def owners(pair: tuple[int, int]) -> tuple[int, int]:
         return labels[pair[0]].owner, labels[pair[1]].owner

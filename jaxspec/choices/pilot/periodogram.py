@@ -7,8 +7,10 @@ import numpy as np
 from jaxspec.estimators.core.settings import Settings
 from jaxspec.estimators.pseudo.method import aperture_of
 from jaxspec.estimators.pseudo.sphere import sphere_channel
+from jaxspec.filters.prewhiteners import Stencil
 from jaxspec.filters.tapers import soft_edge
 from jaxspec.geometry.base import auto_power
+from jaxspec.geometry.flat.plane import Plane
 from jaxspec.geometry.sphere.grids import SphereGrid
 from jaxspec.runtime.numerics import real_product
 
@@ -25,7 +27,8 @@ def tapered_periodograms(settings: Settings, maps: np.ndarray) -> np.ndarray:
     """[field, *modes]: the power of T, E and B, from maps [component, *shape]."""
     grid = settings.grid
     if isinstance(grid, SphereGrid):
-        channel = sphere_channel(settings.replace(purify=False), grid, soft_edge(grid), None)
+        # Under the window that a stencil will have, which is then made only once.
+        channel = sphere_channel(settings.replace(purify=False), grid, soft_edge(grid), Stencil(np.pad([[1.0]], 1)))
         modes = aperture_of(channel).transform(channel.prefilter(maps))
         return np.array(auto_power(settings.geometry, settings.stokes, modes)) * grid.pixel_volume
     window = math.prod(np.ix_(*kaiser_factors(grid.shape)), start=settings.mask)
@@ -33,5 +36,5 @@ def tapered_periodograms(settings: Settings, maps: np.ndarray) -> np.ndarray:
         amplitudes = np.tensordot(maps, np.moveaxis(templates, 0, -1), grid.ndim)
         maps = maps - np.tensordot(amplitudes, templates, 1) / np.count_nonzero(settings.mask)
     planes = [window * (plane - np.average(plane, weights=window)) for plane in maps]
-    modes = settings.geometry.analyse(np.array(planes))
+    modes = Plane.of(grid, True).analyse(np.array(planes))
     return np.asarray(real_product(modes, modes)) * (grid.pixel_volume / np.sum(window**2))

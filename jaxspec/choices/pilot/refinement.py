@@ -11,6 +11,7 @@ from jaxspec.choices.pilot.levelling import with_fiducial
 from jaxspec.choices.pilot.peaks import find_peaks
 from jaxspec.choices.pilot.periodogram import tapered_periodograms
 from jaxspec.choices.pilot.views import StencilView, View, WhitenedView
+from jaxspec.estimators.core.measuring import mixture_of
 from jaxspec.estimators.core.settings import Settings
 from jaxspec.fields.spectrum import Spectra
 from jaxspec.fields.stokes import SCALAR
@@ -90,7 +91,7 @@ class Piloting:
 
     @functools.cached_property
     def _mean(self) -> np.ndarray:
-        return self.maps.mean(0, keepdims=True)
+        return np.asarray(mixture_of(self.maps, 0))[None]
 
     @functools.cached_property
     def _first_look(self) -> list[tuple[Sampled | None, np.ndarray]]:

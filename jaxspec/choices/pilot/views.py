@@ -38,6 +38,7 @@ from jaxspec.runtime.numerics import add_all
 from jaxspec.runtime.types import Array
 
 _KEPT_BY_THE_STENCIL = 0.7  # the widest stencil is used that leaves this fraction of the pixels
+_OCTAVES = 12
 _LEAST_OWN = 0.7  # a view is clear if this fraction of the power in every ring is the ring's own
 ROUGH_NEIGHBOURS = 24  # of each pixel. A pilot needs less whitening than a measurement, and this is far quicker.
 # The expected power is the mean over simulated maps with this many pixels in all, but over 2 to 16 maps.
@@ -87,6 +88,9 @@ class StencilView(View):
         super().__init__(settings, maps, noise_scale)
         self.radii = np.asarray(self.instrument.geometry.sample(magnitude).fine)
         self.support = affordable_supports(settings, _KEPT_BY_THE_STENCIL)[-1]
+        # On the sphere a window costs transforms, so that of the likely plan is used while the view is clear.
+        self.widest = self.support
+        self.support = min(self.support, 1) if isinstance(settings.grid, SphereGrid) else self.support
         self._last: tuple[Pseudo, Leakage] | None = None
 
     def _filters(self, stencil: Stencil) -> tuple[Pseudo, Leakage]:
@@ -106,7 +110,10 @@ class StencilView(View):
         settings = self.settings
         grid = settings.grid
         radii = self.radii
-        target = flatness_target(settings, settings.stokes.by_name(spectra), np.array([0.0, 2 * radii.max()]))
+        # A sphere has so many octaves that a stencil which served most modes would drown the lowest in leakage.
+        is_sphere = isinstance(grid, SphereGrid)
+        edges = np.geomspace(2, 2 * radii.max(), _OCTAVES) if is_sphere else np.array([0.0, 2 * radii.max()])
+        target = flatness_target(settings, settings.stokes.by_name(spectra), edges)
         channel, leakage = self._filters(flattening_stencil(target, self.support))
         aperture = channel.aperture
         instrument = self.instrument.filtered(channel.filter.stencil)
@@ -132,7 +139,10 @@ class StencilView(View):
             share = [self.rings.mean(part[field] / totals[field]) for field, part in enumerate(parts)]
             own = gain * np.array([spectrum(self.rings.k) for spectrum in spectra])
             is_clear = np.all(own > _LEAST_OWN * self.rings.mean(signal))
+            if is_sphere:
+                share = list(share * np.minimum(own / np.maximum(self.rings.mean(signal), 1e-300), 1))
             yield Comparison(ratio, np.array(share), modes, bool(is_clear))
+        self.support = self.support if is_clear else self.widest
 
 
 @functools.partial(jax.jit, static_argnums=0)

@@ -1,7 +1,7 @@
 """What can be measured with a meter. Each function takes raw maps, and gives its values and whether they converged."""
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import jax.numpy as jnp
 import numpy as np
@@ -29,38 +29,47 @@ def pseudo_spectrum(meter: Meter, *maps: Array) -> tuple[Array, Array]:
     return sums[:, meter.binning.reported] * meter.geometry.pixel_volume, np.array(True)
 
 
-def split_bandpowers(meter: Meter, *splits: Array) -> tuple[Array, Array]:
-    """The spectra of fields that each come as [split, ...], and the noise of one split, stacked.
-
-    A field's own spectra are the mean over its pairs of splits. That equals the power of their mean, less that of
-    orthonormal differences which hold as much noise, so n transforms serve for all the pairs. A field with one split
-    has its noise bias subtracted instead.
-    """
-    means = meter.prefilter([own.mean(0) for own in splits])
-    noise = list(meter.bias)
-    counts = np.ones(len(noise))
-    for number, own in enumerate(splits):
-        if len(own) > 1:
-            rows = meter.labels.of_map(number, range(len(noise)))
-            counts[rows] = len(own)
-            for row, sums in zip(rows, _noise_of_the_mean(meter.alone(number), own), strict=True):
-                noise[row] = sums
-    xp = namespace(*means)
-    power = meter.decouple(meter.sums(means) - xp.stack(noise))
-    return xp.stack([power, meter.decouple(xp.stack(noise)) * counts[:, None].astype(power.dtype)]), np.array(True)
-
-
-def differences_of(splits: Array) -> Array:
-    """n - 1 independent maps without the sky, each with as much noise as the mean of the n splits."""
-    mixing = scipy.linalg.helmert(len(splits)) / len(splits) ** 0.5
+def mixture_of(splits: Array, term: Array | int) -> Array:
+    """Term 0 is the mean of n splits. The others are n - 1 independent maps with as much noise, and no sky."""
+    if len(splits) == 1:
+        return splits[0]
+    mixing = scipy.linalg.helmert(len(splits), full=True) / len(splits) ** 0.5
     # Taking one split off first keeps a bright sky from rounding the noise.
-    return tensordot(mixing.astype(splits.dtype), splits - splits[0], 1)
+    weights = namespace(splits, term).asarray(mixing.astype(splits.dtype))[term]
+    return tensordot(weights[1:], splits[1:] - splits[0], 1) + splits[0] * (term == 0)
 
 
-def _noise_of_the_mean(meter: Meter, splits: Array) -> Array:
-    differences = differences_of(splits)
-    total = total_of(lambda n: meter.sums(meter.prefilter([differences[n]])), len(differences), differences)
-    return total / len(differences)
+def without_split_noise(
+    meter: Meter, of_means: Array, counts: Sequence[int], noise_of: Callable[[int], Array]
+) -> Array:
+    """The spectra of fields that have these `counts` of splits, and the noise of one split, stacked.
+
+    A field's own spectra are the mean over its pairs of splits. That equals the power of their mean, less the mean
+    power of the other mixtures, so n transforms serve for all the pairs. `noise_of` a field gives the sums of those.
+    A field with one split has its noise bias subtracted instead.
+    """
+    noise = list(meter.bias)
+    factors = np.ones(len(noise))
+    for number, count in enumerate(counts):
+        if count > 1:
+            rows = meter.labels.of_map(number, range(len(noise)))
+            factors[rows] = count
+            for row, sums in zip(rows, noise_of(number) / (count - 1), strict=True):
+                noise[row] = sums
+    xp = namespace(of_means)
+    power = meter.decouple(of_means - xp.stack(noise))
+    return xp.stack([power, meter.decouple(xp.stack(noise)) * factors[:, None].astype(power.dtype)])
+
+
+def split_bandpowers(meter: Meter, *splits: Array) -> tuple[Array, Array]:
+    """`without_split_noise`, for fields that each come as [split, ...]."""
+
+    def noise_of(number: int) -> Array:
+        own, maps = meter.alone(number), splits[number]
+        return total_of(lambda term: own.sums(own.prefilter([mixture_of(maps, term + 1)])), len(maps) - 1, maps)
+
+    of_means = meter.sums(meter.prefilter([mixture_of(own, 0) for own in splits]))
+    return without_split_noise(meter, of_means, [len(own) for own in splits], noise_of), np.array(True)
 
 
 def _imaginary_product(first: Array, second: Array) -> Array:

@@ -8,7 +8,7 @@ the spectra ab and cd then have the covariance
 
 P_aa is the mean periodogram, leakage included, and P_ac is R_ac sqrt(P_aa P_cc), with the correlation R of the filtered
 spectra. That is the narrow-kernel approximation of Nicola et al. (2021, arXiv:2010.09717). Uneven noise is a further
-part of P_aa, with its own G.
+part of P_aa, with its own G, and so is the `Spill` of pure B modes.
 
 The *size* v_ab sqrt(P_aa P_bb) has nearly one shape for all the spectra, since the weights nearly cancel the power. So
 the sum over pairs of modes is taken once, for their mean shape. That is exact for one scalar field. What each spectrum
@@ -19,19 +19,21 @@ import itertools
 from collections.abc import Sequence
 from typing import NamedTuple, cast
 
+import jax
 import numpy as np
 
 from jaxspec.estimators.core.meter import Meter
 from jaxspec.estimators.covariance.doubt import doubt_of_sums
 from jaxspec.estimators.observation.instrument import Instrument
 from jaxspec.estimators.observation.skies import FilteredMaps, filtered_maps, filtered_spectra
-from jaxspec.estimators.pseudo.method import aperture_of, mean_periodograms, mode_weights_of
+from jaxspec.estimators.pseudo.method import aperture_of, mean_periodograms, mode_weights_of, spills_of
 from jaxspec.geometry.bins import Binning
 from jaxspec.geometry.modes import Sampled
 from jaxspec.runtime.arrays import namespace
 from jaxspec.runtime.execution.portable import portable, stack_of
 from jaxspec.runtime.execution.precision import is_traced
 from jaxspec.runtime.linalg import lower_factors
+from jaxspec.runtime.memo import remembered
 from jaxspec.runtime.numerics import absolute, add_all, lookup, ratio, root, sign, tensordot
 from jaxspec.runtime.types import Array, Scalar
 
@@ -95,10 +97,15 @@ class _Sample(NamedTuple):
 
 
 class _Part(NamedTuple):
-    """The sky with any even noise, or the uneven noise."""
+    """The sky with any even noise, the uneven noise, or the spills."""
 
     correlation: Array  # [slot, mode, label, label]: its share of R
     kernel: np.ndarray  # [label, label]: the number of its G
+
+
+@remembered
+def _product(first: Array, second: Array) -> Array:
+    return first * second
 
 
 def _kernels(windows: Sequence[Array]) -> tuple[list[Array], np.ndarray]:
@@ -110,22 +117,17 @@ def _kernels(windows: Sequence[Array]) -> tuple[list[Array], np.ndarray]:
     first_equal = [next(n for n, other in enumerate(windows) if is_equal(own, other)) for own in windows]
     pairs = list(itertools.combinations_with_replacement(sorted(set(first_equal)), 2))
     numbers = [[pairs.index((min(a, b), max(a, b))) for a in first_equal] for b in first_equal]
-    return [windows[a] * windows[b] for a, b in pairs], np.array(numbers)
+    return [_product(windows[a], windows[b]) for a, b in pairs], np.array(numbers)
 
 
-def _parts(scene: Scene, sample: _Sample) -> tuple[list[_Part], list[Array], Array]:
-    """The parts, the products of windows that their kernels count, and the total power [slot, mode, label]."""
+def _uneven_noise(scene: Scene, sample: _Sample, products: list[Array]) -> tuple[Array, np.ndarray] | None:
+    """Its power [slot, mode, label, label], and the numbers of its kernels, which are added to the `products`."""
     meter = scene.meter
-    labels = meter.labels
     geometry = meter.geometry
     windows = meter.windows
-    products, of_labels = _kernels(windows)
-    spectra = [sample(entry.on_native(geometry)) for entry in filtered_spectra(labels, scene.instruments, scene.sky)]
-    xp = namespace(*spectra, *products)
-    even = xp.stack(spectra, -1)[..., labels.positions]
-    levels = [0 * sample.shares] * len(labels.owners)
-    of_noise = np.zeros(labels.positions.shape, int)
-    for part in labels.parts:
+    levels = [0 * sample.shares] * len(windows)
+    kernels = np.zeros(meter.labels.positions.shape, int)
+    for part in meter.labels.parts:
         instrument = scene.instruments[part.field]
         if (noise := instrument.noise_of(part)) is not None:
             response = sample(instrument.response.on_native(geometry)) ** 2 * geometry.pixel_volume
@@ -134,15 +136,46 @@ def _parts(scene: Scene, sample: _Sample) -> tuple[list[_Part], list[Array], Arr
                     weights = windows[label] ** 2 * noise.variance.mean(0) * geometry.areas
                     products.append(ratio(weights, weights.sum()))
                 levels[label] = response * weights.sum()
-                of_noise[label, label] = len(products) - 1
-    uneven = namespace(*levels).stack(levels, -1)[..., None] * np.eye(len(levels))
-    totals = absolute((even + uneven).diagonal(0, -2, -1))
+                kernels[label, label] = len(products) - 1
+    return (namespace(*levels).stack(levels, -1)[..., None] * np.eye(len(levels)), kernels) if kernels.any() else None
+
+
+def _spilled(
+    meter: Meter, spectra: Array, noise: Array, excess: Array, products: list[Array]
+) -> tuple[Array, np.ndarray] | None:
+    """As `_uneven_noise`. The `excess` [slot, mode, label] is as correlated as the `spectra` that it comes from."""
+    if not (spills := spills_of(meter)):
+        return None
+    xp = namespace(spectra, excess, *jax.tree.leaves(spills))
+    labels = meter.labels
+    own, numbers = _kernels([spill.amplitude for spill in spills.values()])
+    kernels = np.zeros(labels.positions.shape, int)
+    kernels[np.ix_(*[list(spills)] * 2)] = numbers + len(products)
+    products += own
+    source = add_all(spill.source for spill in spills.values()) / len(spills)
+    matrix = (spectra @ source)[labels.positions] + noise
+    sizes = root(ratio(excess.clip(0) * np.isin(range(len(matrix)), list(spills)), absolute(xp.diag(matrix))))
+    return sizes[..., None] * matrix * sizes[..., None, :], kernels
+
+
+def _parts(scene: Scene, sample: _Sample, periodograms: Sequence[Array]) -> tuple[list[_Part], list[Array], Array]:
+    """The parts, the products of windows that their kernels count, and the total power [slot, mode, label]."""
+    meter = scene.meter
+    labels = meter.labels
+    geometry = meter.geometry
+    products, kernels = _kernels(meter.windows)
+    spectra = [entry.on_native(geometry) for entry in filtered_spectra(labels, scene.instruments, scene.sky)]
+    xp = namespace(*spectra, *products, *periodograms)
+    powers = [(xp.stack(list(map(sample, spectra)), -1)[..., labels.positions], kernels)]
+    powers += filter(None, [_uneven_noise(scene, sample, products)])
+    if geometry.separates_labels:
+        seen = xp.stack(list(map(sample, periodograms)), -1) * geometry.pixel_volume
+        excess = seen - add_all(power for power, _ in powers).diagonal(0, -2, -1)
+        noise = powers[-1][0].max((0, 1)) * (len(powers) > 1)
+        powers += filter(None, [_spilled(meter, xp.stack(spectra), noise, excess, products)])
+    totals = absolute(add_all(power for power, _ in powers).diagonal(0, -2, -1))
     scales = root(totals[..., None]) * root(totals[..., None, :])
-    parts = [
-        _Part(ratio(even, scales), of_labels),
-        _Part(ratio(uneven, scales), of_noise),
-    ]
-    return parts[: 1 + of_noise.any()], products, totals
+    return [_Part(ratio(power, scales), own) for power, own in powers], products, totals
 
 
 def _sizes(meter: Meter, periodograms: Sequence[Array], sample: _Sample) -> tuple[Array, Array, Array]:
@@ -219,7 +252,7 @@ def closed_form(scene: Scene, periodograms: list[Array] | None = None) -> Formul
             sky = labels.of_map(number, scene.sky)
             periodograms += mean_periodograms(meter.geometry.leakage(window), window, instrument, sky)
     sample = _Sample.of(meter.binning)
-    parts, products, totals = _parts(scene, sample)
+    parts, products, totals = _parts(scene, sample, periodograms)
     of_sums = _of_sums(meter, periodograms, parts, products, sample)
     xp = namespace(of_sums)
     once = meter.decouple(of_sums)

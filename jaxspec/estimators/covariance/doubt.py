@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxspec.estimators.core.meter import Meter
 from jaxspec.estimators.observation.instrument import Instrument
-from jaxspec.estimators.pseudo.method import mode_weights_of
+from jaxspec.estimators.pseudo.method import mode_weights_of, spills_of
 from jaxspec.geometry.modes import Sampled
 from jaxspec.runtime.arrays import namespace
 from jaxspec.runtime.execution.precision import is_traced
@@ -27,6 +27,10 @@ _MOST_MIXING = 0.035
 # are, and leakage may add only the next fraction to the power of such a difference.
 _TWINS = 0.8
 _MOST_LEAKAGE_OF_A_DIFFERENCE = 0.25
+# On the sphere, a draw for a bin with many modes costs tens of transforms. Its tolerance grows as the root of their
+# number, from the first of these on, and by up to the second.
+_MANY_MODES = 300
+_MOST_LENIENCE = 3.0
 
 
 def _of_leakage(
@@ -74,6 +78,8 @@ def doubt_of_sums(
     """[spectrum, slot], and whether any labels are twins. `power` [slot, label, label] is that of the windowed maps."""
     by_label = _of_leakage(meter, instruments, sky, periodograms)
     xp = namespace(power, *by_label)
+    for label in spills_of(meter):  # the formula accounts for what leaks into those
+        by_label[label] = 0 * by_label[label]
     for planned in meter.blocks:
         if planned.block.first.size == planned.block.second.size == 2:
             coupling = planned.decoupler.coupling
@@ -84,6 +90,8 @@ def doubt_of_sums(
     are_twins = (absolute(power) > _TWINS * sizes[:, None] * sizes[..., None]) & ~np.eye(len(by_label), dtype=bool)
     doubt = xp.maximum(xp.stack(by_label, 1), _of_differences(meter, power) * are_twins.any(-1))
     doubt = xp.maximum(doubt, (are_twins * doubt[:, None]).max(-1))
+    if meter.geometry.transforms_on_host:
+        doubt = doubt / xp.clip(root(meter.binning.counts / _MANY_MODES), 1, _MOST_LENIENCE)[:, None]
     return xp.stack([xp.maximum(doubt[:, a], doubt[:, b]) for a, b in meter.labels.measured]), xp.any(are_twins)
 
 

@@ -6,6 +6,7 @@ therefore shows how far the formula is off.
 """
 
 import dataclasses
+import itertools
 from typing import cast
 
 import jax
@@ -14,7 +15,7 @@ import numpy as np
 from jaxspec.estimators.core.meter import Meter
 from jaxspec.estimators.covariance.closed_form import Formula, Scene, carried, closed_form
 from jaxspec.estimators.covariance.draws import Draws, drawn
-from jaxspec.estimators.pseudo.method import Pseudo, aperture_of, weights_of
+from jaxspec.estimators.pseudo.method import Pseudo, aperture_of, spills_of, weights_of
 from jaxspec.geometry.base import Outline
 from jaxspec.geometry.modes import Sampled
 from jaxspec.runtime.pytree import Tree
@@ -77,12 +78,22 @@ def with_low_bins_drawn(formula: Formula, scene: Scene, draws: Draws) -> Formula
     copy = _coarse_scene(scene, outline)
     of_copy = closed_form(copy)
     is_explained = of_copy.covariance.diagonal() > _LEAST_EXPLAINED * np.abs(formula.covariance.diagonal())
+    # What spills into pure B modes is beyond the copy too, and the formula holds for it.
+    pairs = meter.labels.measured
+    by_pair = dict(zip(pairs, is_explained.reshape(len(pairs), -1), strict=True))
+    for spilled, (a, b) in itertools.product(spills_of(meter), pairs):
+        if a != b and spilled in (a, b) and (other := (a + b - spilled,) * 2) in by_pair:
+            by_pair[a, b] |= by_pair[other]
     wanted = ~formula.holds & (last_seen <= last) & is_explained
     if formula.has_twins:  # the spectra of a bin must then all come from the same draws
         left = (~formula.holds & ~wanted).reshape(len(formula.variances), -1).any(0)
         wanted = wanted & ~np.tile(left, len(formula.variances))
     if not wanted.any():
         return formula
-    draws = draws._replace(precision=draws.precision / 2)  # they are cheap, and the copy has an error of its own
-    correction = (drawn(copy, draws, of_copy, wanted) - of_copy.covariance) * np.outer(is_explained, is_explained)
+    # The lowest of these bins may be served by a copy of the copy.
+    corrected = with_low_bins_drawn(of_copy._replace(doubt=1.0 * wanted), copy, draws)
+    finer = draws._replace(precision=draws.precision / 2)  # they are cheap, and the copy has an error of its own
+    left = wanted & ~corrected.holds
+    covariance = drawn(copy, finer, corrected, left) if left.any() else corrected.covariance
+    correction = (covariance - of_copy.covariance) * np.outer(is_explained, is_explained)
     return formula._replace(covariance=formula.covariance + correction, doubt=np.where(wanted, 0, formula.doubt))

@@ -12,7 +12,7 @@ from jaxspec.estimators.observation.instrument import Instrument
 from jaxspec.fields.labels import Block, in_pair_order
 from jaxspec.geometry.base import Form, Leakage
 from jaxspec.geometry.modes import Sampled
-from jaxspec.geometry.windows import PixelNoise, Prefilter, Window
+from jaxspec.geometry.windows import PixelNoise, Prefilter, Spill, Window
 from jaxspec.runtime.pytree import Internal
 from jaxspec.runtime.types import Array
 
@@ -106,6 +106,12 @@ def mode_weights_of(meter: Meter) -> list[Array]:
 
     by_block = map(of_block, meter.blocks)
     return in_pair_order([planned.block for planned in meter.blocks], by_block)
+
+
+def spills_of(meter: Meter) -> dict[int, Spill]:
+    """Those of the labels that have one."""
+    spills = {meter.labels.span(n).stop - 1: aperture_of(own).spill() for n, own in enumerate(meter.channels)}
+    return {label: spill for label, spill in spills.items() if spill is not None}
 
 
 def mean_periodograms(

@@ -30,14 +30,17 @@ def _window(mask: np.ndarray, grid: SphereGrid, steps: int, tapers: Tapers) -> A
     envelope = tapers.envelope(grid, usable, False)
     if np.shape(envelope) not in ((), mask.shape):
         raise ValueError(f"the tapers' envelope has shape {np.shape(envelope)}, but the grid has {mask.shape}.")
-    window = np.where(usable, mask / mask.max(), 0) * envelope
+    window = mask * envelope
+    window *= usable
+    window /= mask.max()
     window = window if grid.areas is None else window * np.sqrt(grid.areas)
     if not is_traced(window) and not window.any():
         raise ValueError(
             f"the mask is empty after shrinking it by the prewhitener's support of {steps} pixels; use a smaller "
             "radius or support, or no prewhitener."
         )
-    return window / namespace(window).sqrt(namespace(window).vdot(window, window))
+    window /= namespace(window).vdot(window, window) ** 0.5
+    return window
 
 
 def sphere_channel(settings: Settings, grid: SphereGrid, tapers: Tapers, prewhitener: Prewhitener | None) -> Pseudo:
@@ -56,6 +59,4 @@ def sphere_channel(settings: Settings, grid: SphereGrid, tapers: Tapers, prewhit
         templates = np.where(valid, settings.templates, 0)
     reach = min(math.ceil(_REACH * math.sqrt(4 * math.pi / area_of(valid, grid))), grid.lmax)
     window = SphereWindow.of(leg, pure, settings.components, settings.remove_mean, templates, reach)
-    # Q and U have no monopole, so nothing may be taken off them.
-    anchor = np.array(np.argmax(valid), np.int32) if settings.remove_mean and settings.components == "T" else None
-    return Pseudo(Prefilter(valid, None, anchor), window)
+    return Pseudo(Prefilter(valid, None, None), window)

@@ -9,7 +9,6 @@ import jax.numpy as jnp
 import numpy as np
 from equinox import field
 
-from jaxspec.geometry.base import Geometry
 from jaxspec.geometry.flat.lattice import multiplicity
 from jaxspec.geometry.windows import Window
 from jaxspec.runtime.arrays import namespace
@@ -115,8 +114,8 @@ class Aperture(Window):
     def is_like(self, other: Self) -> bool:
         return self.is_single and self.others is other.others is None and np.array_equal(self.window, other.window)
 
-    def analysed(self, geometry: Geometry, maps: Array, within: Self | None = None) -> Array:
-        return geometry.analyse(self.projected(maps) * (self.window if within is None else self.window * within.window))
+    def transform_within(self, maps: Array, other: Self) -> Array:
+        return fft_for(maps).rfftn(self.projected(maps) * (self.window * other.window), axes=range(1, maps.ndim))
 
     def transform(self, maps: Array) -> Array:
         axes = tuple(range(1, maps.ndim))

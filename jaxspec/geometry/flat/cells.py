@@ -2,10 +2,12 @@
 
 import functools
 import math
+from collections.abc import Sequence
 
 import numpy as np
+import scipy.fft
 
-from jaxspec.geometry.base import Cells
+from jaxspec.geometry.base import BandSums, Cells, crossed
 
 _CELLS = {1: 512, 2: 48, 3: 16}  # along each axis, by the number of axes; they resolve some tens of cosines
 _LEAST_COVERAGE = 0.1  # a mask that covers less of the map gets no more cosines to make up for that
@@ -24,6 +26,20 @@ class Blocks(Cells):
         for axis in reversed(range(pixels.ndim)):  # the contiguous axis is the quickest to reduce
             pixels = np.add.reduceat(pixels, _cell_starts(pixels.shape[axis], pixels.ndim), axis)
         return pixels.ravel().astype(float)
+
+    def products(self, modes: np.ndarray, gains: np.ndarray, pairs: Sequence[tuple[int, int]]) -> BandSums:
+        axes = tuple(range(1, modes.ndim))
+        scaled = (modes * gains).astype(np.complex64)
+        whole = scipy.fft.irfftn(scaled, self.shape, axes)
+
+        def of_band(is_inside: np.ndarray) -> np.ndarray:
+            # Unlike `irfftn`, this skips the columns beyond the band.
+            end = np.flatnonzero(is_inside.reshape(-1, is_inside.shape[-1]).any(0))[-1] + 1
+            partial = scipy.fft.ifftn(scaled[..., :end] * is_inside[..., :end], axes=axes[:-1])
+            part = scipy.fft.irfft(partial, self.shape[-1])
+            return np.array([self.sums(crossed(whole, part, *pair)) for pair in pairs])
+
+        return of_band
 
     def patterns(self, weights: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
         shape = self.shape

@@ -5,7 +5,6 @@ from collections.abc import Callable, Sequence
 from typing import cast
 
 import numpy as np
-import scipy.fft
 import scipy.ndimage
 
 from jaxspec.fields.labels import Kind, Labels
@@ -78,14 +77,12 @@ class Plane(Lattice, Geometry):
         cycles = self.spacing / (2 * np.pi)
         return self.sample(lambda k: multiply_all(np.sinc(own * step) for own, step in zip(k, cycles, strict=True)))
 
-    def analyse(self, maps: Array) -> Array:
-        return rotated(fft_for(maps).rfftn(maps, None, self.axes), self.shape, self.spacing)
+    def labelled(self, modes: Array) -> Array:
+        return rotated(modes, self.shape, self.spacing)
 
-    def synthesise(self, modes: np.ndarray, factors: np.ndarray) -> np.ndarray:
-        # Unlike `irfftn`, this skips the columns that have no power.
-        end = np.flatnonzero(factors.any(tuple(range(factors.ndim - 1)))).max(initial=0) + 1
-        partial = scipy.fft.ifftn(modes[..., :end] * factors[..., :end], axes=self.axes[:-1])
-        return scipy.fft.irfft(partial, self.shape[-1])
+    def analyse(self, maps: Array) -> Array:
+        """The modes of T, E and B in one map's components."""
+        return self.labelled(fft_for(maps).rfftn(maps, None, self.axes))
 
     def spectra(self, kind: Kind, products: Sequence[Array] | Array) -> Array:
         return turned(analysis(kind), products, self.shape, self.spacing)

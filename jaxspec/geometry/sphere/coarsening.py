@@ -15,8 +15,8 @@ from jaxspec.geometry.sphere.transforms import cropped, synthesise, window_modes
 from jaxspec.geometry.sphere.windows import SphereWindow
 from jaxspec.geometry.windows import Window
 
-_HEADROOM = 6  # the copy's band limit is this many times the highest multipole that its bins see
-_LEAST_SAVING = 2.5  # the original's must be this many times higher again
+_HEADROOM = 3  # the copy's band limit is this many times the highest multipole that its bins see
+_LEAST_SAVING = 1.8  # the original's must be this many times higher again
 
 
 class SphereOutline(Outline):

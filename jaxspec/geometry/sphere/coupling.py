@@ -20,9 +20,9 @@ from jaxspec.geometry.modes import Sampled
 from jaxspec.geometry.sphere.grids import SphereGrid
 from jaxspec.geometry.sphere.laplacian import Laplacian
 from jaxspec.geometry.sphere.legs import Leg, spin_factor
-from jaxspec.geometry.sphere.projection import projection_loss
+from jaxspec.geometry.sphere.projection import periodogram_loss, projection_loss
 from jaxspec.geometry.sphere.stencils import transfer
-from jaxspec.geometry.sphere.transforms import Wigner, analyse, cross_power, degrees, lag_nodes, window_modes
+from jaxspec.geometry.sphere.transforms import Wigner, cross_power, degrees, lag_nodes, window_modes
 from jaxspec.geometry.sphere.windows import SphereWindow
 from jaxspec.runtime.arrays import namespace
 from jaxspec.runtime.numerics import absolute, ratio
@@ -86,13 +86,15 @@ class SphereLeakage(Leakage):
         return namespace(*rows).stack(rows)
 
     def periodogram(self, kind: Kind, spectra: Sequence[Sampled], *, roughly: bool = False) -> Array:
-        """What projecting out templates takes from it is left out."""
         if all(entry.is_constant for entry in spectra) and self.second is self.first:
             return white_periodogram(self.first, kind, [spectra[position].fine for position in kind.leading])
         values = namespace(*(entry.fine for entry in spectra)).stack(
             [entry.fine + 0 * self.grid.k for entry in spectra]
         )
         rows = [sum(term for _, term in self._terms(kind, n, values, False)) for n in range(len(spectra))]
+        autos = values[np.array(kind.leading)] * (True if self.first.unmixing is None else self.grid.k > 1)
+        for position, loss in zip(kind.leading, periodogram_loss(self.first, autos), strict=True):
+            rows[position] = rows[position] - loss
         return namespace(*rows).stack(rows)
 
     def responses(self, form: Form) -> Array:
@@ -201,7 +203,7 @@ def mode_pairs(grid: SphereGrid, binning: Binning, weights: Array, products: Seq
     """As `Geometry.mode_pairs`. The product of two kernels is a multiple of their mean power in each octave of l."""
     lmax = (grid.lmax + 1) // 2  # they have next to no power above that
     xp = namespace(weights, *products)
-    kernels = xp.stack([analyse(grid, product, lmax) for product in products])
+    kernels = xp.stack([window_modes(grid, product, lmax) for product in products])
     powers = cross_power(kernels, kernels).mean(0)[None]
     factors = xp.ones((1, 1, 1))
     if len(products) > 1:

@@ -103,11 +103,6 @@ class SphereGrid(abc.ABC):
     def rings(self) -> RingLayout: ...
 
     @property
-    @abc.abstractmethod
-    def rows(self) -> tuple[np.ndarray, np.ndarray, float]:
-        """The first pixel of each ring and its length, `in_rings`; and the longitude that the rings span."""
-
-    @property
     def in_rings(self) -> Self:
         """The same pixels, numbered ring by ring."""
         return self
@@ -131,6 +126,10 @@ class SphereGrid(abc.ABC):
     @abc.abstractmethod
     def neighbours(self, pixels: np.ndarray) -> np.ndarray:
         """[pixel, 8], with -1 for those that do not exist."""
+
+    def alike(self, pixels: np.ndarray) -> np.ndarray:
+        """For each pixel `in_rings`, one whose neighbours lie in the same places around it."""
+        return pixels
 
     @abc.abstractmethod
     def wedge(self, size: int) -> list[np.ndarray]:
@@ -197,7 +196,7 @@ class Healpix(SphereGrid):
 
     def exact_areas(self) -> np.ndarray:
         """The ring weights that are nearest to 1. Only those of the rings at the poles differ much."""
-        theta, lengths = self.rings.theta, self.rows[1]
+        theta, lengths = self.rings.theta, self.rings.nphi.astype(int)
         order = {"lmax": self.lmax, "theta": theta, "mval": np.zeros(1, np.uint64), "mstart": np.zeros(1, np.uint64)}
 
         def integrals(by_ring: np.ndarray) -> np.ndarray:
@@ -216,14 +215,9 @@ class Healpix(SphereGrid):
     def base(self) -> ducc0.healpix.Healpix_Base:
         return _healpix_base(self.nside, self.nested)
 
-    @property
+    @functools.cached_property
     def rings(self) -> RingLayout:
         return RingLayout(**_healpix_base(self.nside, False).sht_info())
-
-    @property
-    def rows(self) -> tuple[np.ndarray, np.ndarray, float]:
-        rings = self.rings
-        return rings.ringstart.astype(int), rings.nphi.astype(int), 2 * math.pi
 
     @property
     def in_rings(self) -> Self:
@@ -249,6 +243,12 @@ class Healpix(SphereGrid):
     def neighbours(self, pixels: np.ndarray) -> np.ndarray:
         return self.base.neighbors(pixels)
 
+    def alike(self, pixels: np.ndarray) -> np.ndarray:
+        """Between the polar caps, all the pixels of a ring are."""
+        first = 2 * self.nside * (self.nside + 5)  # of the third ring beyond the cap
+        is_between = (pixels >= first) & (pixels < self.size - first)
+        return pixels - is_between * ((pixels - first) % (4 * self.nside))
+
     def wedge(self, size: int) -> list[np.ndarray]:
         """The first quarter of each ring, from the north pole to the equator."""
         rings = self.rings
@@ -259,12 +259,14 @@ class Healpix(SphereGrid):
     def copies(self, pixels: np.ndarray) -> np.ndarray:
         """Quarter turns about the poles, with and without a half turn that swaps them."""
         rings = self.rings
-        starts = rings.ringstart.astype(int)
-        ring = np.searchsorted(starts, pixels, side="right")[:, None] - 1
-        length = rings.nphi.astype(int)[ring]
-        turned = (pixels[:, None] - starts[ring] + np.arange(4) * (length // 4)) % length
-        swapped = (-turned - (rings.phi0 > 0)[ring]) % length
-        return np.concatenate([starts[ring] + turned, starts[-1 - ring] + swapped], 1)
+        starts = rings.ringstart.astype(np.int32)
+        ring = np.searchsorted(starts, pixels, side="right") - 1
+        length = rings.nphi.astype(np.int32)[ring]
+        turned = pixels.astype(np.int32) - starts[ring] + np.arange(4, dtype=np.int32)[:, None] * (length // 4)
+        turned -= length * (turned >= length)
+        swapped = length - (rings.phi0 > 0)[ring] - turned
+        swapped[swapped == length] = 0
+        return np.concatenate([starts[ring] + turned, starts[-1 - ring] + swapped]).T.copy()
 
 
 @jax.tree_util.register_static
@@ -375,11 +377,6 @@ class Cylindrical(SphereGrid):
         """Each row is padded to a whole turn, and runs eastwards."""
         west = self.longitudes[0] + min(self.step, 0) * (self.columns - 1)
         return ring_layout(self.theta, self.period if self.closes else self.columns, west % (2 * np.pi))
-
-    @property
-    def rows(self) -> tuple[np.ndarray, np.ndarray, float]:
-        count, length = self.shape
-        return np.arange(count) * length, np.full(count, length), abs(self.step) * length
 
     def to_rings(self, maps: np.ndarray) -> np.ndarray:
         eastwards = maps[..., : self.columns][..., :: int(np.sign(self.step))]

@@ -77,16 +77,21 @@ class _Run(NamedTuple):
     weights: np.ndarray  # [own pixel, 9]
 
 
-def _members(grid: SphereGrid, own: np.ndarray) -> tuple[np.ndarray, Callable[[np.ndarray], np.ndarray]]:
-    """The pixels with their neighbours, and a function that gives the places of pixels among those, or else -1."""
-    neighbours = grid.neighbours(own)
-    low = min(neighbours.min(where=neighbours >= 0, initial=own[0]), own[0]) - 1
-    places = np.full(max(neighbours.max(), own[-1]) + 2 - low, -1, np.int32)
-    places[(neighbours - low).clip(0)] = 0
-    places[own - low] = places[0] = -1
-    members = np.r_[own, np.flatnonzero(places == 0) + low]
+def _members(own: np.ndarray, neighbours: np.ndarray) -> tuple[np.ndarray, Callable[[np.ndarray], np.ndarray]]:
+    """The pixels with their neighbours, and a function that gives the places of pixels among those."""
+    low = min(neighbours.min(), own[0])
+    places = np.zeros(max(neighbours.max(), own[-1]) + 1 - low, np.int32)
+    places[neighbours - low] = 1
+    places[own - low] = 0
+    members = np.r_[own, np.flatnonzero(places) + low]
     places[members - low] = np.arange(len(members))
-    return members, lambda pixels: places.take(pixels - low, mode="clip")
+    return members, lambda pixels: places.take(pixels - low)
+
+
+def _with_neighbours(grid: SphereGrid, own: np.ndarray) -> np.ndarray:
+    """[pixel, 9]."""
+    neighbours = grid.neighbours(own)
+    return np.c_[own, np.where(neighbours >= 0, neighbours, own[:, None])]
 
 
 @functools.lru_cache(2)
@@ -95,27 +100,35 @@ def _layout(grid: SphereGrid) -> list[tuple[np.ndarray, np.ndarray]]:
     rings = grid.in_rings
 
     def of_run(own: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        members, place_of = _members(rings, own)
-        neighbours = rings.neighbours(own)
-        places = place_of(np.c_[own, np.where(neighbours >= 0, neighbours, own[:, None])])
-        return grid.numbers(rings.copies(members)).astype(np.int32), places
+        neighbours = _with_neighbours(rings, own)
+        members, place_of = _members(own, neighbours)
+        return grid.numbers(rings.copies(members)).astype(np.int32, copy=False), place_of(neighbours)
 
     return in_threads(of_run, rings.wedge(_PIXELS_AT_ONCE), grid.size)
 
 
+def _taps(grid: SphereGrid, pixels: np.ndarray, spin: int) -> np.ndarray:
+    """[pixel, 9]. Single precision halves their memory, and moves the transfer function by 1e-7."""
+    found = surroundings(grid, pixels, spin)
+    diagonal = found.weights.sum(0) + spin**2 * grid.pixel_volume
+    return np.c_[diagonal, -(found.weights * found.phases).T].astype(np.complex64 if spin else np.float32)
+
+
 @functools.lru_cache(4)
 def _weights(grid: SphereGrid, spin: int, transposed: bool) -> list[np.ndarray]:
-    """Those of each run. Single precision halves their memory, and moves the transfer function by 1e-7."""
+    """The `_taps` of each run."""
 
     def of_run(own: np.ndarray) -> np.ndarray:
-        pixels, place_of = _members(grid, own) if transposed else (own, None)
-        found = surroundings(grid, pixels, spin)
-        carried = -found.weights * found.phases
-        diagonal = found.weights.sum(0) + spin**2 * grid.pixel_volume
-        if place_of is not None:  # each pixel takes the weight that each of its neighbours gives to it
-            others = place_of(found.neighbours[:, : len(own)])
-            carried = np.sum(carried[:, others] * (found.neighbours[:, others] == own), 0).conj()
-        return np.c_[diagonal[: len(own)], carried.T].astype(np.complex64 if spin else np.float32)
+        if not transposed:
+            distinct, places = np.unique(grid.alike(own), return_inverse=True)
+            return _taps(grid, distinct, spin)[places]
+        # Each pixel takes the weight that each of its neighbours gives to it.
+        members, place_of = _members(own, neighbours := _with_neighbours(grid, own))
+        others = place_of(neighbours)
+        is_back = _with_neighbours(grid, members)[others] == own[:, None, None]
+        return np.sum(_taps(grid, members, spin)[others] * is_back, -1).conj() * (
+            np.r_[True, [False] * 8] | (others != others[:, :1])
+        )
 
     return in_threads(of_run, grid.wedge(_PIXELS_AT_ONCE), grid.size)
 

@@ -10,6 +10,7 @@ moved onto the window.
 
 import dataclasses
 import math
+import operator
 
 import numpy as np
 from equinox import field
@@ -62,8 +63,9 @@ class Leg(Internal):
         lmax = lmax_of(alm)
         derivatives = []
         for spin in (1, 2):
-            gradient = np.array([-spread(spin_factor(lmax, spin), lmax) * alm, np.zeros_like(alm)])
-            derivatives.append(np.asarray(synthesise(grid, gradient, spin)))
+            curl_free = np.zeros((2, len(alm)), np.complex64)  # single precision leaks 1e-14 of the power
+            curl_free[0] = -spread(spin_factor(lmax, spin), lmax) * alm
+            derivatives.append(np.asarray(synthesise(grid, curl_free, spin)))
             derivatives[-1] *= weights
         window = synthesise(grid, alm) * (weights if grid.areas is None else ratio(weights, np.sqrt(grid.areas)))
         return cls(grid, window, None, (derivatives[0], derivatives[1]), spin_factor(grid.lmax, 2))
@@ -96,7 +98,9 @@ class Leg(Internal):
         grid = self.grid
         lmax = grid.lmax
         if self.derivatives is None:
-            return self._scaled(analyse(grid, self.filtered(maps) * self.quadrature, lmax, 2 * (len(maps) == 2)))
+            windowed = self.filtered(maps)
+            windowed = windowed * self.quadrature if windowed is maps else operator.imul(windowed, self.quadrature)
+            return self._scaled(analyse(grid, windowed, lmax, 2 * (len(maps) == 2)))
         first, second = self.derivatives
         total = self._scaled(analyse(grid, maps * self.quadrature, lmax, 2)[1:], spin_factor(lmax, 2))
         total += self._scaled(analyse(grid, _times(first, maps, -1), lmax, 1)[1:], 2 * spin_factor(lmax, 1))

@@ -31,11 +31,12 @@ def spread_evenly(count: int = SAMPLES) -> np.ndarray:
 def sample_of(mask: np.ndarray, grid: SphereGrid) -> np.ndarray:
     """The numbers of unmasked pixels that lie on a Fibonacci spiral through the mask."""
     in_rings = grid.to_rings(mask[None] > 0)[0] if grid.ndim == 1 else mask.ravel() > 0
-    starts = grid.rows[0]
-    usable = np.flatnonzero(in_rings)
-    ends = np.r_[np.searchsorted(usable, starts), len(usable)]
-    ring = np.searchsorted(ends, (np.arange(SAMPLES) + 0.5) / SAMPLES * len(usable), side="right") - 1
-    return grid.numbers(usable[ends[ring] + (spread_evenly() * np.diff(ends)[ring]).astype(int)])
+    starts = grid.rings.ringstart.astype(int) if grid.ndim == 1 else np.arange(0, grid.size, grid.shape[1])
+    counts = np.add.reduceat(in_rings, starts, dtype=np.int32)
+    ring = np.searchsorted(np.cumsum(counts), (np.arange(SAMPLES) + 0.5) / SAMPLES * counts.sum(), side="right")
+    rows = np.split(in_rings, starts[1:])
+    places = zip(ring, (spread_evenly() * counts[ring]).astype(int), strict=True)
+    return grid.numbers(starts[ring] + np.array([np.flatnonzero(rows[own])[place] for own, place in places]))
 
 
 def area_of(mask: np.ndarray, grid: SphereGrid) -> float:
@@ -46,7 +47,8 @@ def area_of(mask: np.ndarray, grid: SphereGrid) -> float:
 @remembered
 def coverage(window: np.ndarray, grid: SphereGrid) -> float:
     """As `Geometry.coverage`. A window holds the root of each pixel's area."""
-    squares = np.square(window / window.max())
+    squares = window / window.max()
+    squares *= squares
     variance = np.vdot(squares, squares if grid.areas is None else ratio(squares, grid.areas))
     return float(squares.sum() ** 2 / variance * grid.pixel_volume / (4 * math.pi))
 
@@ -86,7 +88,7 @@ def sampled_distances(usable: np.ndarray, grid: SphereGrid) -> np.ndarray | None
 
 def distance_to_edge(usable: np.ndarray, grid: SphereGrid, reach: float) -> np.ndarray:
     """From each pixel's centre to the boundary of the usable region. Beyond the `reach` it may be given as pi."""
-    distance = np.where(usable.ravel(), np.pi, 0)
+    distance = usable.ravel() * np.float32(np.pi)
     distance[grid.rim] = 0
     front = _border(usable, grid)
     is_new = distance > 0

@@ -20,6 +20,7 @@ from jaxspec.geometry.sphere.transforms import analyse, cross_power, lmax_of, sp
 from jaxspec.geometry.sphere.windows import LOWEST, SphereWindow, under_window
 from jaxspec.runtime.arrays import namespace
 from jaxspec.runtime.execution.portable import stack_of
+from jaxspec.runtime.memo import remembered
 from jaxspec.runtime.numerics import ratio, tensordot
 from jaxspec.runtime.types import Array
 
@@ -31,6 +32,7 @@ class _Group(NamedTuple):
     duals: Array  # the coefficients of D
 
 
+@remembered
 def _groups(window: SphereWindow, size: int) -> list[_Group]:
     """Those of a part of this size."""
     grid = window.grid
@@ -58,6 +60,17 @@ def _to_the_sky(leg: Leg, size: int, label: int, modes: Array) -> Array:
     return (under_window(leg, modes, lmax) * spread(leg.whitening, lmax))[:, None] * unit
 
 
+def _from_the_sky(leg: Leg, size: int, label: int, sky: Array) -> Array:
+    """A label's O itself, from [template, label of the sky, coefficient]."""
+    lmax = lmax_of(sky)
+    sky = sky * spread(leg.whitening, lmax)
+    if size == 2 and leg.derivatives is None:
+        modes = under_window(leg, sky, lmax, 2)[:, label]
+    else:
+        modes = under_window(leg, sky[:, label], lmax)
+    return modes * spread(ratio(math.sqrt(4 * math.pi), leg.whitening), lmax)
+
+
 def _padded(values: Array, lmax: int) -> Array:
     return namespace(values).pad(values, [(0, 0)] * (values.ndim - 1) + [(0, lmax + 1 - values.shape[-1])])
 
@@ -75,6 +88,26 @@ def _mixed_term(leg: Leg, size: int, label: int, group: _Group, opposite: int, w
         return cross_power(sky[:, :, None], group.duals[:, None]).sum(0)
 
     return _padded(stack_of(of_slot, len(rows), rows), leg.grid.lmax)
+
+
+def periodogram_loss(window: SphereWindow, autos: Array) -> Array:
+    """[label, multipole]: what the periodograms of one part lose, if it has these auto-spectra."""
+    grid = window.grid
+    size = len(autos)
+    groups = _groups(window, size)
+    images = [group.duals * spread(autos, lmax_of(group.duals)) for group in groups]
+    rows = []
+    for label, leg in enumerate(window.legs(size)):
+        loss: Array = 0 * grid.k
+        for group, image in zip(groups, images, strict=True):
+            seen = _from_the_sky(leg, size, label, image)
+            loss = loss + 2 * _padded(cross_power(seen, group.modes[:, label]).sum(0), grid.lmax)
+            for other in groups:
+                products = cross_power(group.modes[:, None, label], other.modes[:, label])
+                amplitudes = cross_power(image[:, None], other.duals).sum((2, 3))
+                loss = loss - _padded(tensordot(amplitudes, products, 2), grid.lmax)
+        rows.append(loss * grid.pixel_volume / (2 * grid.k + 1))
+    return namespace(*rows).stack(rows)
 
 
 def projection_loss(first: SphereWindow, second: SphereWindow, kind: Kind, weights: Array) -> Array:

@@ -17,7 +17,7 @@ from jaxspec.geometry.sphere.gaussian import SphereField
 from jaxspec.geometry.sphere.grids import SphereGrid
 from jaxspec.geometry.sphere.laplacian import largest_nearby
 from jaxspec.geometry.sphere.stencils import pixel_window
-from jaxspec.geometry.sphere.transforms import analyse, cropped, spread, sum_over_m, synthesise
+from jaxspec.geometry.sphere.transforms import spread, sum_over_m
 from jaxspec.geometry.sphere.windows import SphereWindow
 from jaxspec.geometry.windows import PixelNoise, Window
 from jaxspec.runtime.arrays import namespace
@@ -101,15 +101,8 @@ class Sphere(Geometry):
     def pixel_window(self) -> Sampled:
         return self.sample(lambda _: pixel_window(self.grid))
 
-    def analyse(self, maps: Array) -> Array:
-        parts = [maps] if len(maps) < 3 else [maps[:1], maps[1:]]
-        weights = np.sqrt(4 * np.pi * self.areas)
-        modes = [analyse(self.grid, own * weights, self.grid.lmax, 2 * (len(own) == 2)) for own in parts]
-        return namespace(maps).concatenate(modes)
-
-    def synthesise(self, modes: np.ndarray, factors: np.ndarray) -> np.ndarray:
-        lmax = int(np.flatnonzero(factors.reshape(-1, *self.layout).any(0)).max(initial=0))
-        return np.asarray(synthesise(self.grid, cropped(modes, lmax) * spread(factors, lmax)))
+    def labelled(self, modes: Array) -> Array:
+        return modes
 
     def spectra(self, kind: Kind, products: Sequence[Array] | Array) -> Array:
         sums = [sum_over_m(own) for own in products]

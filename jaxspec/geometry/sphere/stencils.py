@@ -105,10 +105,10 @@ class Polynomial(Internal):
 
     def __call__(self, grid: SphereGrid, maps: Array, *, transposed: bool = False) -> Array:
         laplacian = Laplacian(grid, 2 * (len(maps) == 2))
-        result = self.coefficients[0] * maps
-        for coefficient in self.coefficients[1:]:
-            maps = laplacian(maps, transposed=transposed)
-            result = result + coefficient * maps
+        result = self.coefficients[-1] * maps
+        for coefficient in self.coefficients[-2::-1]:
+            result = laplacian(result, transposed=transposed)
+            result += coefficient * maps
         return result
 
 

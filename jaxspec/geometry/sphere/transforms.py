@@ -198,6 +198,10 @@ class Wigner(Linear):
         return (self.lmax + 1,), (2 if self.spins == 2 else 1, self.nodes)
 
     @property
+    def serial_work(self) -> int:
+        return self.lmax * self.nodes // 16
+
+    @property
     def _options(self) -> dict[str, object]:
         """Wigner's d is the harmonic of order 0 or 2, up to a factor."""
         order = {"mval": np.array([2 * (self.spins > 0)], np.uint64), "mstart": np.zeros(1, np.uint64)}

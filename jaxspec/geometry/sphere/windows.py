@@ -7,14 +7,22 @@ import jax
 import numpy as np
 from equinox import field
 
-from jaxspec.geometry.base import Geometry
 from jaxspec.geometry.sphere.grids import SphereGrid
 from jaxspec.geometry.sphere.legs import Leg
-from jaxspec.geometry.sphere.transforms import GaussGrid, analyse, cropped, lmax_of, synthesise, window_modes
-from jaxspec.geometry.windows import Window
+from jaxspec.geometry.sphere.transforms import (
+    GaussGrid,
+    analyse,
+    cropped,
+    cross_power,
+    lmax_of,
+    synthesise,
+    window_modes,
+)
+from jaxspec.geometry.windows import Spill, Window
 from jaxspec.runtime.arrays import namespace
 from jaxspec.runtime.linalg import inverse
-from jaxspec.runtime.numerics import real_product, tensordot
+from jaxspec.runtime.memo import remembered
+from jaxspec.runtime.numerics import ratio, real_product, root, tensordot
 from jaxspec.runtime.types import Array
 
 # The coefficients up to l = 1 of the monopole and the three dipoles.
@@ -44,6 +52,13 @@ def under_window(leg: Leg, alm: Array, lmax: int, spin: int = 0) -> Array:
 def _inverted(gram: Array) -> Array:
     xp = namespace(gram)
     return inverse(gram + xp.diag(_RIDGE * xp.diag(gram) + 1e-100))
+
+
+@remembered
+def _bend(second: Array, grid: SphereGrid) -> Array:
+    """The size of a second derivative, in the form of a window."""
+    squares = ratio(second[0] ** 2 + second[1] ** 2, 1.0 if grid.areas is None else grid.areas)
+    return root(ratio(squares, squares.sum(dtype=float)))
 
 
 class SphereWindow(Window):
@@ -94,8 +109,10 @@ class SphereWindow(Window):
         moments = analyse(self.grid, maps if transposed else maps * weights, 1)
         lowest = LOWEST.astype(moments.dtype)
         amplitudes = tensordot(self.unmixing, real_product(lowest, moments).sum(-1), 1).astype(maps.dtype)
-        fitted = synthesise(self.grid, (amplitudes[:, None] * lowest).sum(0))
-        return maps - (fitted * weights if transposed else fitted)
+        result = synthesise(self.grid, -(amplitudes[:, None] * lowest).sum(0, keepdims=True))
+        result = result * weights if transposed else result
+        result += maps
+        return result
 
     def _projected(self, maps: Array, *, transposed: bool = False) -> Array:
         """One part's. Its templates are free of the monopole and the dipole, so the order does not matter."""
@@ -136,17 +153,23 @@ class SphereWindow(Window):
 
         return np.concatenate([of_part(part) for part in self._by_part(modes)])
 
-    def analysed(self, geometry: Geometry, maps: Array, within: Self | None = None) -> Array:
-        if within is None:
-            return self.transform(maps)
-        pure = self.pure.within(within.pure) if self.pure and within.pure else self.pure
-        both = dataclasses.replace(self, plain=self.plain.within(within.plain), pure=pure)
+    def transform_within(self, maps: Array, other: Self) -> Array:
+        pure = self.pure.within(other.pure) if self.pure and other.pure else self.pure
+        both = dataclasses.replace(self, plain=self.plain.within(other.plain), pure=pure)
         return np.array([own for part in self._by_part(maps) for own in both.modes_of_part(self._projected(part))])
 
     def is_like(self, other: Self) -> bool:
         ours, theirs = map(jax.tree.leaves, (self, other))
         is_same = (a is b or np.array_equal(a, b) for a, b in zip(ours, theirs, strict=True))
         return jax.tree.structure(self) == jax.tree.structure(other) and all(is_same)
+
+    def spill(self) -> Spill | None:
+        if self.pure is None or self.pure.derivatives is None:
+            return None
+        grid = self.grid
+        alm = window_modes(grid, self.pure.quadrature, grid.lmax)
+        source = cross_power(alm, alm) * self.pure.whitening**2
+        return Spill(_bend(self.pure.derivatives[1], grid), ratio(source, source.sum()))
 
     def of_labels(self, count: int) -> list[Array]:
         return [*[self.window] * (count - 1), (self.pure or self.plain).window]

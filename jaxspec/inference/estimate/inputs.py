@@ -163,7 +163,9 @@ def prepare(
     if "prewhitener" in free_choices(options):
         weights = _without_faint_pixels(weights, grid)
     options = {**options, "tapers": options.get("tapers") or Boxcar()}
-    settings = Settings(grid, [0, 1] if edges is None else edges, components, mask=weights, **options)
+    settings = Settings(
+        grid, [0, 1] if edges is None else edges, components, checked_mask=weights, mask=weights, **options
+    )
     if edges is None:
         settings = settings.replace(edges=default_edges(settings))
     check_bins(settings)

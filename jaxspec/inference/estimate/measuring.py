@@ -8,13 +8,15 @@ import numpy as np
 from jaxspec.choices.edges import common_edges
 from jaxspec.choices.excess.errors import Errors, Subject, find_excess, growth_of, note_growth
 from jaxspec.choices.method import Choice, MethodChoice, choose_method
+from jaxspec.choices.observed import windowed_modes
 from jaxspec.choices.pilot.correlations import cross_pilots
 from jaxspec.choices.pilot.refinement import Piloting, warn_if_unsettled
 from jaxspec.choices.pilot.uncertainty import shape_covariance
 from jaxspec.choices.sectors import find_sector_factors, sector_amplitudes
 from jaxspec.estimators.core.batches import apply_plan, map_shape
 from jaxspec.estimators.core.checks import narrowest_overlap
-from jaxspec.estimators.core.measuring import bandpowers, split_bandpowers
+from jaxspec.estimators.core.measuring import bandpowers, split_bandpowers, without_split_noise
+from jaxspec.estimators.core.meter import Meter
 from jaxspec.estimators.core.plan import Plan
 from jaxspec.estimators.core.recipe import Recipe
 from jaxspec.estimators.core.settings import Settings
@@ -27,10 +29,10 @@ from jaxspec.fields.labels import Labels
 from jaxspec.fields.spectrum import Spectra, SpectrumLike
 from jaxspec.fields.stokes import SCALAR
 from jaxspec.geometry.modes import Sampled
-from jaxspec.runtime.execution.portable import portable
+from jaxspec.runtime.execution.portable import on_host
+from jaxspec.runtime.numerics import add_all, real_product
 from jaxspec.runtime.progress import track
-
-_bandpowers = portable()(split_bandpowers)
+from jaxspec.runtime.types import Array
 
 
 class Prepared(NamedTuple):
@@ -63,10 +65,21 @@ class Estimate(NamedTuple):
     reasons: list[str]  # for each field's method
 
 
+def _from_modes(meter: Meter, maps: Sequence[np.ndarray]) -> np.ndarray:
+    def sums(own: Meter, fields: Sequence[np.ndarray], term: int) -> Array:
+        modes = [row for pair in zip(own.channels, fields, strict=True) for row in windowed_modes(*pair, term)]
+        return own.sums_of_modes(lambda _: modes, False, real_product)
+
+    def noise_of(number: int) -> Array:
+        return add_all(sums(meter.alone(number), [maps[number]], term) for term in range(1, len(maps[number])))
+
+    return np.asarray(without_split_noise(meter, sums(meter, maps, 0), [len(own) for own in maps], noise_of))
+
+
 def bandpowers_of(plan: Plan, maps: Sequence[np.ndarray]) -> np.ndarray:
     """[2, spectrum, bin]: those of each field's maps [split, component, ...], and those of one split's noise."""
     if plan.meter.is_single_window:  # one set of maps is not worth a compilation
-        return np.asarray(_bandpowers(plan.meter, *maps)[0])
+        return _from_modes(on_host(plan.meter), maps)
     if len(maps[0]) > 1:
         splits = [own.reshape(-1, *map_shape(plan.settings)) for own in maps]
         return np.asarray(apply_plan(split_bandpowers, plan, splits, None, maps[0].shape[:1]))

@@ -10,6 +10,7 @@ import numpy as np
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
+from jaxspec.runtime.execution.threads import in_threads
 from jaxspec.runtime.types import Array
 
 
@@ -20,6 +21,11 @@ class Linear(abc.ABC):
     @abc.abstractmethod
     def shapes(self) -> tuple[tuple[int, ...], tuple[int, ...]]:
         """Those of what it takes, and of what it gives."""
+
+    @property
+    def serial_work(self) -> int:
+        """The size of one item's work, if that runs on a single core, so that threads may share a batch."""
+        return 0
 
     @abc.abstractmethod
     def forward(self, values: np.ndarray) -> np.ndarray: ...
@@ -41,7 +47,7 @@ def _result_shape(shape: tuple[int, ...], linear: Linear, transposed: bool) -> t
 
 def _apply(values: Array, *, linear: Linear, transposed: bool) -> np.ndarray:
     items = np.asarray(values).reshape(-1, *linear.shapes[transposed])
-    results = [(linear.backward if transposed else linear.forward)(item) for item in items]
+    results = in_threads(linear.backward if transposed else linear.forward, list(items), linear.serial_work)
     stack = results[0] if len(results) == 1 else np.array(results)
     return stack.astype(values.dtype, copy=False).reshape(_result_shape(values.shape, linear, transposed))
 
