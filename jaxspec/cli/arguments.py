@@ -1,6 +1,5 @@
 """From the text of options to bins, beams, noise and theories."""
 
-import math
 import re
 from pathlib import Path
 
@@ -10,6 +9,7 @@ from jaxspec.cli.session import say
 from jaxspec.fields.spectrum import Spectrum
 from jaxspec.filters.beams import GaussianBeam
 from jaxspec.geometry.bins import check_edges
+from jaxspec.geometry.kinds import AnyGrid, geometry_of
 from jaxspec.intake.fill import Fill
 from jaxspec.intake.units import conversion, parse_lengths, parse_unit
 from jaxspec.io.formats.text.cells import Decimal
@@ -17,6 +17,8 @@ from jaxspec.io.theory.beams import read_beam
 from jaxspec.io.theory.spectra import read_spectrum
 from jaxspec.runtime.limits import MAX_BINS, check_limit
 from jaxspec.runtime.notes import note
+from jaxspec.runtime.numerics import ratio
+from jaxspec.runtime.types import Scalar
 
 
 def parse_bins(text: str | None) -> np.ndarray | None:
@@ -104,10 +106,10 @@ def parse_beam(
     return GaussianBeam(widths[0] * given.to(wanted))
 
 
-def white_noise(text: str, map_unit: str, spacing_unit: str, spacing: tuple[float, ...]) -> float:
+def white_noise(text: str, map_unit: str, spacing_unit: str, grid: AnyGrid) -> Scalar:
     """The variance of a pixel, from that number itself or from a level such as `50uK-arcmin`."""
     parts = re.fullmatch(r"(\+?[\d.]+(?:[eE][-+]?\d+)?)\s*(?:(.*?)[-*. \u00b7]?(arcmin|arcsec|deg|rad))?", text.strip())
-    if parts is None or (parts[3] and (spacing_unit, len(spacing)) != ("rad", 2)):
+    if parts is None or (parts[3] and (spacing_unit, grid.dimensions) != ("rad", 2)):
         raise ValueError(
             f"--noise must be a level such as 50uK-arcmin (on the sky), a pixel's variance or a file; not {text!r}."
         )
@@ -122,7 +124,9 @@ def white_noise(text: str, map_unit: str, spacing_unit: str, spacing: tuple[floa
             f"--noise in {parts[2]} cannot be converted to the map's unit {map_unit!r}; write {parts[1]}{parts[3]} "
             "for the map's own."
         )
-    return (float(parts[1]) * factor * (conversion(parts[3], "rad") or 1.0)) ** 2 / math.prod(spacing)
+    variance = (float(parts[1]) * factor * (conversion(parts[3], "rad") or 1.0)) ** 2 / grid.pixel_volume
+    areas = geometry_of(grid, True).areas
+    return ratio(variance, np.broadcast_to(areas, grid.shape)) if np.ndim(areas) else variance
 
 
 def noise_spectrum(path: str, map_unit: str, decimal: Decimal | None) -> Spectrum:

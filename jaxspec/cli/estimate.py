@@ -23,7 +23,9 @@ from jaxspec.cli.pictures import draw_fit, draw_results
 from jaxspec.cli.session import plain, say
 from jaxspec.estimators.covariance.draws import Draws
 from jaxspec.filters.beams import GaussianBeam
+from jaxspec.geometry.kinds import AnyGrid
 from jaxspec.inference.estimate.call import estimate, with_units
+from jaxspec.inference.estimate.geometry import GeometryChoice, on_its_geometry
 from jaxspec.intake.coordinates import SAME_PIXELS
 from jaxspec.io.export.archive import save
 from jaxspec.io.export.candl import check_folder, write_candl
@@ -43,6 +45,7 @@ class Options:
 
     method: MethodChoice
     errors: Errors
+    geometry: GeometryChoice
     patch: int | None
     distributed: bool
     precision: float
@@ -89,7 +92,7 @@ class Options:
         sky = skies[0]
         is_sacc = self.output is not None and table_format(self.output) == "sacc"
         if is_sacc or self.candl:
-            check_is_map(sky.grid.ndim, "SACC" if is_sacc else "candl")
+            check_is_map(sky.grid.dimensions, "SACC" if is_sacc else "candl")
         if self.tracers or self.candl:
             top = math.pi * math.hypot(*(1 / step for step in sky.grid.spacing))
             check_is_cmb(top, sky.spacing_unit, sky.is_on_earth, [own.unit for own in skies], "a CMB likelihood")
@@ -114,18 +117,23 @@ class Options:
 
 
 def _measure(inputs: Inputs, other: Inputs | None, plane: int | None, options: Options) -> Result:
+    if other is not None and (
+        not np.allclose(other.grid.spacing, inputs.grid.spacing, rtol=SAME_PIXELS)
+        or other.is_split
+        or len(other.components) > 1
+    ):
+        raise ValueError("the second map must be one scalar map with the first one's pixels; reproject it onto them.")
+
+    def measured(grid: AnyGrid | None) -> Result:
+        with inputs.on(grid), other.on(grid) if other else contextlib.nullcontext():
+            return _measure_on_grid(inputs, other, plane, options)
+
+    return on_its_geometry(measured, inputs.grid, inputs.sky.curvature, options.geometry, lambda: inputs.usable(plane))
+
+
+def _measure_on_grid(inputs: Inputs, other: Inputs | None, plane: int | None, options: Options) -> Result:
     patch = inputs.read_whole(plane)
-    second = None
-    if other is not None:
-        if (
-            not np.allclose(other.grid.spacing, inputs.grid.spacing, rtol=SAME_PIXELS)
-            or other.is_split
-            or len(other.components) > 1
-        ):
-            raise ValueError(
-                "the second map must be one scalar map with the first one's pixels; reproject it onto them."
-            )
-        second = other.read_whole(plane if other.sky.planes > 1 else None)
+    second = None if other is None else other.read_whole(plane if other.sky.planes > 1 else None)
     result = estimate(
         patch.data,
         patch.grid,
@@ -163,7 +171,7 @@ def _measure_planes(inputs: Inputs, other: Inputs | None, options: Options) -> l
 
 def _survey(inputs: Inputs, options: Options, checkpoints: Checkpoints) -> Result:
     if inputs.grid.ndim != 2 or options.patch is None:
-        raise ValueError("--patch works on 2-D maps; leave it out for a cube.")
+        raise ValueError("--patch works on 2-D maps; leave it out for a cube or a HEALPix map.")
     result = inputs.loader.survey(
         options.patch,
         checkpoints,
@@ -173,6 +181,7 @@ def _survey(inputs: Inputs, options: Options, checkpoints: Checkpoints) -> Resul
         errors=options.errors,
         draws=Draws(key_or_default(None), options.precision),
         mesh=Mesh(np.array(jax.devices()), ("patches",)),
+        geometry=options.geometry,
         plane=inputs.planes()[0],
     )
     if checkpoints.reused:

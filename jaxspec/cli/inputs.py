@@ -17,6 +17,7 @@ from jaxspec.estimators.core.options import SharedOptions
 from jaxspec.estimators.observation.noise import Noise
 from jaxspec.fields.stokes import Stokes
 from jaxspec.geometry.flat.grid import ARCMIN, Grid
+from jaxspec.geometry.kinds import AnyGrid
 from jaxspec.inference.survey.patches import Patch
 from jaxspec.intake.conventions import Frame, note_mirrored
 from jaxspec.intake.wcs import Box, whole
@@ -24,7 +25,7 @@ from jaxspec.io.formats.image import Image
 from jaxspec.io.formats.kinds import kind_of
 from jaxspec.io.formats.opening import note_other_images
 from jaxspec.io.maps.noise import POWERS, NoiseMap, describe_noise
-from jaxspec.io.maps.read import aligned, check_flatness
+from jaxspec.io.maps.read import aligned
 from jaxspec.io.maps.sky_files import Pixels, SkyFiles
 from jaxspec.io.maps.stokes_planes import Opener
 from jaxspec.io.surveys.loading import Loader
@@ -65,7 +66,6 @@ class Inputs:
             like=like,
         )
         self.components = sky.components
-        self.grid = sky.grid
         self.is_split = sky.is_split
         self.masks = [self._aligned(self._open_mask(path), "the mask") for path in options.masks]
         self.noise_maps = [
@@ -85,6 +85,25 @@ class Inputs:
         self.theory = arguments.parse_theory(
             options.theory, options.theory_form, options.theory_unit, sky.unit, names, options.decimal
         )
+
+    @property
+    def grid(self) -> AnyGrid:
+        return self.sky.grid
+
+    @contextlib.contextmanager
+    def on(self, grid: AnyGrid | None) -> Iterator[None]:
+        """Take the pixels to be those of another grid of their shape."""
+        stated = self.sky.grid
+        self.sky.grid = grid or stated
+        try:
+            yield
+        finally:
+            self.sky.grid = stated
+
+    def usable(self, plane: int | None) -> np.ndarray:
+        """Roughly, the pixels that hold data."""
+        pixels = self.sky.layers[0][0].read(plane, None)
+        return np.isfinite(pixels) & (pixels != 0) & (self.loader.mask(self.grid.shape, plane, None) > 0)
 
     def _aligned(self, image: Image, what: str) -> Image:
         return aligned(self.sky.first, image, self.grid.ndim, what)
@@ -151,7 +170,7 @@ class Inputs:
             mask = mask * (np.hypot(rows - y, columns - x) > radius)
         return mask
 
-    def _variances(self, plane: int | None, box: Box | None, grid: Grid) -> np.ndarray | None:
+    def _variances(self, plane: int | None, box: Box | None, grid: AnyGrid) -> np.ndarray | None:
         """[component, ...] from maps of the noise."""
         if not self.noise_maps:
             return None
@@ -182,13 +201,17 @@ class Inputs:
                 raise ValueError("for polarisation, --noise is a level or a map; or pass splits, which need none.")
             return arguments.noise_spectrum(text, sky.unit, self.options.decimal)
         if variances is None:
-            variance = arguments.white_noise(text, sky.unit, sky.spacing_unit, pixels.grid.spacing)
+            variance = arguments.white_noise(text, sky.unit, sky.spacing_unit, pixels.grid)
             if not sky.unit:
-                _check_noise_fits(variance, pixels.maps, mask)
-            variances = self._shared_noise() * variance
+                _check_noise_fits(float(np.median(variance)), pixels.maps, mask)
+            variances = np.multiply.outer(self._shared_noise(), variance)
         return variances[0] if len(variances) == 1 else dict(zip(self.components, variances, strict=True))
 
-    def _templates(self, box: Box | None, grid: Grid, frame: Frame) -> np.ndarray:
+    def _removes_a_plane(self, grid: AnyGrid) -> bool:
+        """On the sphere that is the dipole, which is always removed."""
+        return self.options.detrend == "linear" and isinstance(grid, Grid)
+
+    def _templates(self, box: Box | None, grid: AnyGrid, frame: Frame) -> np.ndarray:
         """Each plane is a template. For polarisation, a file of as many planes as components is one."""
         templates = []
         for image in self.templates:
@@ -197,7 +220,7 @@ class Inputs:
                 templates.append(frame.turned(planes))
             else:
                 templates.extend(np.repeat(frame.flipped(planes)[:, None], len(self.components), 1))
-        if self.options.detrend == "linear":
+        if self._removes_a_plane(grid):
             ramps = np.meshgrid(*(np.linspace(-1, 1, size) for size in grid.shape), indexing="ij")
             templates.extend(np.multiply.outer(one, ramp) for one in np.eye(len(self.components)) for ramp in ramps)
         return np.array(templates)
@@ -217,7 +240,7 @@ class Inputs:
         options = SharedOptions(
             beam=self.beam, noise=self._noise(pixels, mask, variances), pixel_window=self.options.pixel_window
         )
-        if self.templates or self.options.detrend == "linear":
+        if self.templates or self._removes_a_plane(grid):
             options["templates"] = self._templates(box, grid, frame)
         if frame.mirrored:
             note_mirrored()
@@ -225,13 +248,12 @@ class Inputs:
 
     def read_whole(self, plane: int | None) -> Patch:
         check_size(self.grid, components=len(self.components))
-        if self.grid.size > _LARGE_MAP and self.grid.ndim == 2:
+        if self.grid.size > _LARGE_MAP and isinstance(self.grid, Grid) and self.grid.ndim == 2:
             say("a map this large takes long in one piece; --patch 512 would be lighter, and can resume.")
         patch = self.loader.read(plane, None, self.loader.mask(self.grid.shape, plane, None))
         if self.is_split:
             hint = " For Stokes maps, give --components." if len(self.components) == 1 else ""
             say(f"the {len(self.sky.layers)} maps are crossed as splits of one sky.{hint}")
-        check_flatness(self.sky.first)
         return patch
 
 

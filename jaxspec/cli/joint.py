@@ -16,6 +16,9 @@ from jaxspec.cli.options import MapOptions
 from jaxspec.cli.outputs import Outputs
 from jaxspec.cli.session import plain, say
 from jaxspec.fields.field_sets import FieldSet
+from jaxspec.geometry.flat.grid import Grid
+from jaxspec.geometry.kinds import AnyGrid
+from jaxspec.inference.estimate.geometry import GeometryChoice, on_its_geometry
 from jaxspec.inference.estimate.inputs import turned_options
 from jaxspec.inference.joint.call import estimate_joint
 from jaxspec.inference.joint.field import Field
@@ -61,7 +64,7 @@ def _facing_alike(inputs: Sequence[Inputs], patches: Sequence[Patch]) -> list[Pa
     mirrored = are_mirrored(
         is_mirrored(own.sky.first.declared, own.sky.conventions[0], whole(own.grid.shape))
         for own in inputs
-        if own.sky.conventions
+        if own.sky.conventions and isinstance(own.grid, Grid)
     )
 
     def followed(patch: Patch) -> Patch:
@@ -73,7 +76,7 @@ def _facing_alike(inputs: Sequence[Inputs], patches: Sequence[Patch]) -> list[Pa
     return [followed(patch) if mirrored and own.components == "T" else patch for own, patch in pairs]
 
 
-def _measure(names: Sequence[str], inputs: Sequence[Inputs], **choices: Any) -> JointResult:
+def _check_are_fields(names: Sequence[str], inputs: Sequence[Inputs]) -> None:
     FieldSet(tuple(names), tuple(own.components for own in inputs))
     for name, own in zip(names, inputs, strict=True):
         if own.is_split or own.sky.planes > 1:
@@ -81,6 +84,9 @@ def _measure(names: Sequence[str], inputs: Sequence[Inputs], **choices: Any) -> 
                 f"{name} holds several maps, but a field is one. For Stokes maps give --components; give splits and "
                 "planes as fields of their own."
             )
+
+
+def _measure(names: Sequence[str], inputs: Sequence[Inputs], **choices: Any) -> JointResult:
     patches = _facing_alike(inputs, [own.read_whole(None) for own in inputs])
     maps = {}
     fields = {}
@@ -100,6 +106,7 @@ def run(
     names: tuple[str, ...],
     method: MethodChoice,
     errors: Errors,
+    geometry: GeometryChoice,
     precision: float,
     output: Path | None,
     save: Path | None,
@@ -136,8 +143,17 @@ def run(
         inputs = [stack.enter_context(open_inputs(options[0]))]
         inputs += [stack.enter_context(open_inputs(own, inputs[0].sky.first)) for own in options[1:]]
         if output is not None and table_format(output) == "sacc":
-            check_is_map(inputs[0].grid.ndim, "SACC")
-        result = _measure(labels, inputs, method=method, errors=errors, precision=precision)
+            check_is_map(inputs[0].grid.dimensions, "SACC")
+
+        def measured(grid: AnyGrid | None) -> JointResult:
+            with contextlib.ExitStack() as moved:
+                for own in inputs:
+                    moved.enter_context(own.on(grid))
+                return _measure(labels, inputs, method=method, errors=errors, precision=precision)
+
+        first = inputs[0]
+        _check_are_fields(labels, inputs)
+        result = on_its_geometry(measured, first.grid, first.sky.curvature, geometry, lambda: first.usable(None))
 
     def draw(path: Path) -> None:
         count = sum(len(own.components) for own in inputs)

@@ -56,6 +56,13 @@ _errors = click.option(
     show_default=True,
     help="Add the excess covariance that the map itself shows: where it is significant, never, or always.",
 )
+_geometry = click.option(
+    "--geometry",
+    type=click.Choice(["auto", "flat", "curved"]),
+    default="auto",
+    show_default=True,
+    help="Auto takes the sphere wherever the flat sky would bias a bandpower.",
+)
 _pixel = click.option("--pixel", metavar="SIZE", help="The pixel size, such as 2arcmin or 93m,74m (in array order).")
 _unit = click.option("--unit", metavar="UNIT", help="The unit of maps that state none, such as K or Jy/beam.")
 _bins = click.option(
@@ -137,7 +144,7 @@ _maps = _options(
         type=click.Choice(["iau", "cosmo", "array"], case_sensitive=False),
         help="That of Q and U.",
     ),
-    click.option("--hdu", metavar="NAME|N", help="The map's FITS extension, variable, .npz array or sheet."),
+    click.option("--hdu", metavar="NAME|N", help="The map's FITS extension or column, variable, .npz array or sheet."),
     click.option("--mask-hdu", metavar="NAME|N", help="That of the mask."),
     click.option("--noise-hdu", metavar="NAME|N", help="That of the noise."),
     _reading,
@@ -161,6 +168,7 @@ def main() -> None:
 @_maps
 @_method
 @_errors
+@_geometry
 @click.option("--cross", type=_FILE, metavar="MAP", help="Measure the cross-spectrum with this second map.")
 @click.option("--cross-mask", "cross_masks", multiple=True, type=_FILE, help="Its mask; by default --mask.")
 @click.option("--cross-beam", metavar="FWHM|FILE|none", help="Its beam; by default --beam.")
@@ -191,8 +199,8 @@ def main() -> None:
 def estimate(**options: Any) -> None:
     """Measure bandpowers with error bars.
 
-    MAPS are FITS, NetCDF, HDF5, GeoTIFF, NumPy, Excel or text files. Several maps are splits of one sky, and are
-    crossed; with --components they run through the Stokes maps of each split in turn.
+    MAPS are FITS (images or HEALPix), NetCDF, HDF5, GeoTIFF, NumPy, Excel or text files. Several maps are splits of one
+    sky, and are crossed; with --components they run through the Stokes maps of each split in turn.
     """
     _run("estimate", options)
 
@@ -210,7 +218,7 @@ def estimate(**options: Any) -> None:
 @click.option("--hdu", multiple=True, metavar="NAME|N", help="The map's FITS extension, variable or array.")
 @click.option("--mask-hdu", multiple=True, metavar="NAME|N", help="That of the mask.")
 @click.option("--noise-hdu", multiple=True, metavar="NAME|N", help="That of the noise.")
-@_options(_pixel, _unit, _bins, _pixel_window, _detrend, _reading, _method, _errors, _precision)
+@_options(_pixel, _unit, _bins, _pixel_window, _detrend, _reading, _method, _errors, _geometry, _precision)
 @_options(_table, _save, _dl, _running)
 def joint(**options: Any) -> None:
     """Measure every auto- and cross-spectrum of several maps, with their joint covariance.

@@ -295,7 +295,7 @@ class Estimator(Planned, Generic[Power]):
         Raises:
             ValueError: If there are fewer than two splits, or an unmasked pixel is not finite.
         """
-        maps = as_lazy_float(decoded(maps, self._plan.settings.components), "the splits")
+        maps = as_lazy_float(decoded(maps, self._plan.settings.components, self.grid), "the splits")
         leading = maps.shape[: -len(map_shape(self._plan.settings))][-1:]
         if not leading or leading[0] < 2:
             raise ValueError(

@@ -75,7 +75,7 @@ class PolarizedEstimator(Estimator[dict[str, Array]]):
         axis = -1 - self.grid.ndim
         if isinstance(maps, Iterator) or len(self.names) == 3 or np.shape(maps)[axis:] != (2, *self.grid.shape):
             return super().__call__(maps, masks=masks, mesh=mesh)
-        maps = as_float(decoded(maps, "QU"), "the map")
+        maps = as_float(decoded(maps, "QU", self.grid), "the map")
         xp = namespace(maps)
         spectra = super().__call__(
             xp.concatenate([xp.zeros_like(maps.take(np.array([0]), axis)), maps], axis), masks=masks, mesh=mesh

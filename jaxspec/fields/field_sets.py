@@ -114,4 +114,5 @@ def about_field(labels: Labels, *numbers: int) -> Iterator[None]:
         if not isinstance(labels, FieldSet):
             raise
         names = " crossed with ".join(repr(labels.names[number]) for number in numbers)
-        raise ValueError(f"in the field {names}, {error}") from error
+        kind = type(error) if type(error).__module__.startswith("jaxspec") else ValueError
+        raise kind(f"in the field {names}, {error}") from error

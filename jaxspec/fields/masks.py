@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jaxspec.runtime.arrays import concrete, namespace
+from jaxspec.runtime.arrays import concrete, is_own_copy, namespace
 from jaxspec.runtime.execution.precision import is_traced
 from jaxspec.runtime.numerics import held_constant
 from jaxspec.runtime.types import Array, ArrayLike
@@ -24,8 +24,7 @@ def check_mask(mask: ArrayLike | None, shape: tuple[int, ...], name: str = "the 
         raise ValueError(f"{name} has shape {weights.shape}, but the map's shape is {shape}; they must match.")
     if np.fmin.reduce(weights, None) < 0 or np.isinf(np.fmax.reduce(weights, None)):
         raise ValueError(f"{name} has negative or infinite values; use 0 for unusable pixels, and weights above 0.")
-    is_converted = isinstance(mask, np.ndarray) and not np.may_share_memory(weights, mask)
-    weights = np.fmax(weights, 0, out=weights if is_converted else None)
+    weights = np.fmax(weights, 0, out=weights if is_own_copy(weights, mask) else None)
     if not weights.any():
         raise ValueError(f"{name} is empty: every pixel is 0. A mask is 0 where the data are unusable, 1 elsewhere.")
     return weights

@@ -1,6 +1,8 @@
 """What an instrument does to the signal: its beam, its pixels and its filters."""
 
+import inspect
 import math
+from typing import cast
 
 import numpy as np
 import scipy.ndimage
@@ -8,7 +10,7 @@ import scipy.ndimage
 from jaxspec.fields.spectrum import Anisotropic, Spectrum, SpectrumLike
 from jaxspec.geometry.flat.grid import Grid, mode_numbers, on_native_modes
 from jaxspec.geometry.flat.lattice import Lattice
-from jaxspec.geometry.kinds import AnyGrid
+from jaxspec.geometry.kinds import AnyGrid, flat
 from jaxspec.geometry.modes import Sampled
 from jaxspec.geometry.sphere.grids import SphereGrid
 from jaxspec.geometry.tables import Tabulated, check_power, tabulate
@@ -49,9 +51,15 @@ class GaussianBeam(Pytree):
         return namespace(exponent).exp(exponent)
 
 
+def _required_arguments(function: SpectrumLike) -> int:
+    return sum(own.default is own.empty for own in inspect.signature(function).parameters.values())
+
+
 def tabulate_transfer(transfer: SpectrumLike | ArrayLike, grid: AnyGrid, periodic: bool) -> Tabulated:
     """A filter's factor on the power, from a function of the components of k, or of l, or an array on native modes."""
     name = "the transfer function"
+    if np.ndim(cast(ArrayLike, transfer)) > 1 or (inspect.isfunction(transfer) and _required_arguments(transfer) > 1):
+        flat(grid, "a transfer function of ky and kx", "give one of the multipole")
     if callable(transfer):
         is_of_components = isinstance(grid, Grid) and not isinstance(transfer, Pytree)
         return tabulate(Anisotropic(transfer) if is_of_components else transfer, grid, periodic, name, origin=True)

@@ -11,6 +11,10 @@ from jaxspec.geometry.sphere.sphere import Sphere
 AnyGrid: TypeAlias = Grid | SphereGrid
 
 
+class FlatOnlyError(ValueError):
+    """An option does not exist on the sphere."""
+
+
 def geometry_of(grid: AnyGrid, periodic: bool) -> Geometry:
     return Sphere.of(grid) if isinstance(grid, SphereGrid) else Plane.of(grid, periodic)
 
@@ -18,5 +22,5 @@ def geometry_of(grid: AnyGrid, periodic: bool) -> Geometry:
 def flat(grid: AnyGrid, what: str, remedy: str = "leave that out") -> Grid:
     """The grid, for `what` exists on the plane alone."""
     if isinstance(grid, SphereGrid):
-        raise ValueError(f"{what} cannot be used on the sphere, only on a flat grid; {remedy}.")
+        raise FlatOnlyError(f"{what} cannot be used on the sphere, only on a flat grid; {remedy}.")
     return grid

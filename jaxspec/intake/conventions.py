@@ -1,5 +1,6 @@
 """From the sky's conventions for Q and U to those of the estimator, which are in the array's axes."""
 
+import math
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, Literal, TypeAlias
 
@@ -10,6 +11,8 @@ import scipy.ndimage
 from jaxspec.fields.masks import independent_fraction
 from jaxspec.geometry.flat.grid import Grid
 from jaxspec.geometry.flat.harmonics import rotated
+from jaxspec.geometry.kinds import AnyGrid
+from jaxspec.geometry.sphere.grids import Cylindrical, SphereGrid
 from jaxspec.intake.labelled import Declared
 from jaxspec.intake.wcs import Box, whole
 from jaxspec.runtime.arrays import check_choice
@@ -19,6 +22,7 @@ Convention: TypeAlias = Literal["iau", "cosmo", "array"]
 
 _OTHER_SIGN = {"iau": "cosmo", "cosmo": "iau", "array": "iau"}
 _LARGEST_SIDE = 1024  # pixels; a part of this size is enough to tell the sign of U
+_LARGEST_ANGLE = 0.7  # radians; on the sphere, a wider part would be too far from flat
 _RINGS = 12  # in each of which the difference between E and B is averaged
 # The data decide the sign of U if one sign gives a chi-square that is larger by this many standard deviations.
 _SIGNIFICANCE = 5.0
@@ -28,7 +32,7 @@ _DOUBT = 3.0  # if the data lean this far towards the unusual sign, but do not d
 
 def has_convention(declared: Declared) -> bool:
     """Whether a map's Q and U refer to the sky. Those of a bare array refer to its own axes."""
-    return declared.geometry is not None or bool(declared.convention)
+    return declared.geometry is not None or bool(declared.convention or declared.healpix)
 
 
 def is_mirrored(declared: Declared, convention: str | None, box: Box) -> bool:
@@ -92,6 +96,33 @@ class Frame:
         return self.turned(templates) if templates.shape[1] > 1 else self.flipped(templates)
 
 
+class SphereFrame(Frame):
+    """On the sphere Q and U stay with the meridians, and take COSMO's sign."""
+
+    def __init__(self, grid: SphereGrid, convention: str) -> None:
+        self.convention = convention
+        self.mirrored = False
+        self.signs = {"cosmo": (1, 1), "iau": (1, -1)}.get(convention)
+        if convention == "array" and isinstance(grid, Cylindrical):  # its y axis points north or south
+            self.signs = -1, int(np.sign(grid.step * np.diff(grid.latitudes)[0]))
+        self.ndim = grid.ndim
+
+    def turned(self, maps: np.ndarray) -> np.ndarray:
+        count = maps.shape[-1 - self.ndim] if maps.ndim > self.ndim else 1
+        if count == 1 or self.signs == (1, 1):
+            return maps
+        if self.signs is None:
+            raise ValueError("a HEALPix map has no axes of its own; give the convention iau or cosmo.")
+        return maps * np.array([1, *self.signs], maps.dtype)[-count:].reshape(-1, *(1,) * self.ndim)
+
+    def noise(self, parts: Mapping[str, Any]) -> dict[str, Any]:
+        return dict(parts)
+
+
+def frame_on(grid: AnyGrid, declared: Declared, convention: str, box: Box) -> Frame:
+    return SphereFrame(grid, convention) if isinstance(grid, SphereGrid) else Frame(declared, convention, box)
+
+
 def isotropy_score(maps: np.ndarray, usable: np.ndarray, spacing: Sequence[float]) -> float:
     """A chi-square for a difference between E and B, and a correlation with T, that are the same all round.
 
@@ -117,17 +148,26 @@ def isotropy_score(maps: np.ndarray, usable: np.ndarray, spacing: Sequence[float
 
 
 def _told_by_data(
-    declared: Declared, maps: np.ndarray, usable: np.ndarray, grid: Grid, usual: str, box: Box
+    declared: Declared, maps: np.ndarray, usable: np.ndarray, grid: AnyGrid, usual: str, box: Box
 ) -> str | None:
-    centre = [int(np.mean(places)) for places in np.nonzero(usable)]
-    part = tuple(slice(max(middle - _LARGEST_SIDE // 2, 0), middle + _LARGEST_SIDE // 2) for middle in centre)
+    spacing = grid.spacing
+    reach = _LARGEST_SIDE // 2
+    centre = [int(np.average(np.arange(size), weights=usable.sum(1 - axis))) for axis, size in enumerate(usable.shape)]
+    if isinstance(grid, Cylindrical):  # the part must be nearly flat, and lie on the data
+        reach = min(reach, math.ceil(_LARGEST_ANGLE / 2 / spacing[0]))
+        centre[1] = int(np.argmax(scipy.ndimage.uniform_filter1d(usable.sum(0) * 1.0, 2 * reach, mode="constant")))
+        centre[0] = int(np.median(np.flatnonzero(usable[:, max(centre[1] - reach, 0) : centre[1] + reach].any(1))))
+        spacing = abs(np.gradient(grid.theta)[centre[0]]), abs(grid.step) * max(np.sin(grid.theta[centre[0]]), 0.1)
+    part = [slice(max(at - reach, 0), min(at + reach, size)) for at, size in zip(centre, usable.shape, strict=True)]
+    rows, columns = (
+        slice(own.start + outer.start, own.stop + outer.start) for own, outer in zip(part, box, strict=True)
+    )
+    seen = usable[part[0], part[1]]
     scores = {}
     for convention in (usual, _OTHER_SIGN[usual]):
-        frame = Frame(declared, convention, box)
-        turned = frame.flipped(frame.flipped(frame.turned(maps))[:, part[0], part[1]])
-        scores[convention] = (
-            isotropy_score(turned, frame.flipped(usable[part]), grid.spacing) if usable[part].any() else 0
-        )
+        frame = Frame(declared, convention, (rows, columns))
+        turned = frame.turned(maps[:, part[0], part[1]])
+        scores[convention] = isotropy_score(turned, frame.flipped(seen), spacing) if seen.any() else 0
     (_, worse), (best, better) = sorted(scores.items(), key=lambda entry: entry[1])
     lead = (better - worse) / np.sqrt(8 * _RINGS * (len(maps) - 1))
     if lead > _SIGNIFICANCE and better > _DOMINANCE * worse:
@@ -142,7 +182,7 @@ def _told_by_data(
 
 
 def choose_convention(
-    declared: Declared, given: str | None, maps: np.ndarray, usable: np.ndarray, grid: Grid, box: Box | None = None
+    declared: Declared, given: str | None, maps: np.ndarray, usable: np.ndarray, grid: AnyGrid, box: Box | None = None
 ) -> str:
     """The convention of maps [component, y, x]. A note announces it, unless one source alone has stated it."""
     check_choice(given, "convention", (None, *_OTHER_SIGN))
@@ -153,6 +193,8 @@ def choose_convention(
         )
     if given or stated:
         return given or stated
+    if isinstance(grid, SphereGrid) and declared.geometry is None:
+        return "cosmo"
     usual = declared.usual or ("iau" if declared.geometry else "array")
     told = _told_by_data(declared, maps, usable, grid, usual, box or whole(grid.shape)) if usable.any() else None
     if told == declared.usual or (declared.usual and not told):

@@ -6,6 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxspec.geometry.flat.grid import Grid
+from jaxspec.geometry.sphere.grids import Cylindrical
+from jaxspec.intake.curvature import Curvature
 from jaxspec.intake.labelled import Coordinate, Swath
 from jaxspec.intake.projections import Placement, ground_steps
 from jaxspec.intake.sampling import Dates, Sampling, UnevenTimesError, find_sampling, sampling_of_dates
@@ -16,8 +19,7 @@ from jaxspec.runtime.notes import note, option
 SAME_PIXELS = 1e-3  # headers round their pixel sizes, so sizes within this fraction count as equal
 _EARTH_RADIUS = 6371.0  # km; for where no file names the planet
 _TRUE_ENOUGH = 0.005  # coordinates that are distances to within this fraction, as in UTM, are taken as they are
-_TOLERATED_STRETCH = 0.02  # a note says by how much the pixels change across a map, if it is more than this fraction
-_SWATH_SAMPLES = 5  # along each axis, at which the pixels of a swath are measured
+_SWATH_SAMPLES = 5  # a step of a swath is measured over at most one over this of its side
 
 
 class Axis(NamedTuple):
@@ -95,21 +97,26 @@ def _degrees_per(coordinate: Coordinate) -> float:
     return size
 
 
-def _stretch_remark(stretch: float) -> str:
-    return f" The pixels change by up to {stretch:.0%} across the map." if stretch > _TOLERATED_STRETCH else ""
-
-
-def _note_arcs(steps: Sequence[float], radius: float | None, remark: str, stretch: float) -> None:
+def _note_arcs(steps: Sequence[float], radius: float | None, remark: str) -> None:
     """`radius` is that of the planet in km, if the map is of one."""
     remedy = f"give {option('spacing=', '--pixel')} for lengths"
     if radius:
         first, second = (f"{step * radius:.4g}" for step in steps)
         example = option(f"spacing=[{first}, {second}] * astropy.units.km", f"--pixel {first}km,{second}km")
         remedy = f"to measure against distance on the ground, give {example}"
-    note(f"{remark}, and k is per radian of arc; {remedy}.{_stretch_remark(stretch)}")
+    note(f"{remark}, and k is per radian of arc; {remedy}.")
 
 
-def _on_the_sphere(axes: Sequence[Axis]) -> list[float]:
+def _rows_of_latitude(latitude: Axis, longitude: Axis) -> Cylindrical | None:
+    ends = []
+    shape = len(latitude.rows), len(longitude.rows)
+    for axis in (latitude, longitude):
+        first, second = axis.coordinate.values[axis.rows[axis.rows >= 0][:2]] * _degrees_per(axis.coordinate)
+        ends.append(np.radians(axis.ends[:: 1 if (second - first) % 360 < 180 else -1]))
+    return Cylindrical(shape, ends[0], ends[1]) if min(shape) >= 5 and np.abs(latitude.ends).max() <= 90 else None
+
+
+def _on_the_sphere(axes: Sequence[Axis]) -> Curvature:
     """Steps in radians of arc. A degree of longitude shrinks with the cosine of the latitude."""
     if sorted(axis.coordinate.direction for axis in axes) != ["latitude", "longitude"]:
         raise ValueError(
@@ -117,37 +124,58 @@ def _on_the_sphere(axes: Sequence[Axis]) -> list[float]:
             "their steps cannot be compared; select one of the others, or give the spacing in one unit of length."
         )
     latitude = next(axis for axis in axes if axis.coordinate.direction == "latitude")
-    shrinking = np.cos(np.radians(np.mean(latitude.ends)))
-    steps = [math.radians(axis.sampling.step) * (1 if axis is latitude else shrinking) for axis in axes]
-    remark = f"a degree of longitude is taken as {shrinking:.3f} of a degree of latitude, as at the centre"
-    stretch = np.abs(np.cos(np.radians(latitude.ends)) / shrinking - 1).max()
+    middle = np.mean(latitude.ends)
+    steps = [
+        math.radians(axis.sampling.step) * (1 if axis is latitude else np.cos(np.radians(middle))) for axis in axes
+    ]
+    place = axes.index(latitude)
+    values = latitude.coordinate.values[latitude.rows[[0, -1]]]
+
+    def steps_at(*places: np.ndarray) -> np.ndarray:
+        degrees = np.interp(
+            places[place], [0, len(latitude.rows) - 1], latitude.ends[:: 1 if values[1] > values[0] else -1]
+        )
+        lengths = [1 + 0 * degrees if axis is latitude else np.cos(np.radians(degrees)) for axis in axes]
+        return np.array(lengths)[..., None] * np.eye(2)[:, None, None]
+
+    sphere = _rows_of_latitude(*axes) if place == 0 else None
+    curvature = Curvature.of([len(axis.rows) for axis in axes], steps_at, steps, sphere)
     radius = _EARTH_RADIUS if latitude.coordinate.is_on_earth else None
     if (placement := latitude.coordinate.placement) is not None and (body := placement.system.ellipsoid):
         radius = (2 * body.semi_major_metre + body.semi_minor_metre) / 3e3
-    _note_arcs(steps, radius, remark, stretch)
-    return steps
+    if isinstance(grid := curvature.grid, Grid):
+        shrinking = grid.spacing[1 - place] / math.radians(axes[1 - place].sampling.step)
+        _note_arcs(grid.spacing, radius, f"a degree of longitude is taken as {shrinking:.3f} of a degree of latitude")
+    return curvature
 
 
-def _on_the_ground(axes: Sequence[Axis], placements: Sequence[Placement]) -> tuple[list[float], str]:
-    """The true steps at the centre of a projected map, in the unit of its coordinates if that is a length."""
+def _on_the_ground(axes: Sequence[Axis], placements: Sequence[Placement]) -> tuple[Curvature, str]:
+    """The true steps of a projected map, in the unit of its coordinates if that is a length."""
     steps = [axis.sampling.step for axis in axes]
-    down, across = np.meshgrid(*([np.mean(axis.ends), *axis.ends] for axis in axes))
-    vectors = ground_steps(placements, [down.ravel(), across.ravel()], steps)
+
+    def steps_at(*places: np.ndarray) -> np.ndarray:
+        ends = (axis.coordinate.values[axis.rows[[0, -1]]] for axis in axes)
+        values = [
+            np.interp(at.ravel(), [0, len(axis.rows) - 1], own)
+            for at, axis, own in zip(places, axes, ends, strict=True)
+        ]
+        return np.moveaxis(ground_steps(placements, values, steps), 1, 0).reshape(2, *places[0].shape, 2)
+
+    vectors = ground_steps(placements, [np.mean(axis.ends, keepdims=True) for axis in axes], steps)
     sizes = np.linalg.norm(vectors, axis=-1)
     if not np.all(sizes[0] > 0):
         raise ValueError(
             f"the centre of the map lies outside its projection; mend that, or give {option('spacing=', '--pixel')}."
         )
     check_shear(np.dot(*vectors[0]) / sizes[0].prod())
-    if remark := _stretch_remark(np.nanmax(np.abs(sizes / sizes[0] - 1))):
-        note(f"the pixel size is the true one at the centre.{remark} Smaller parts of it would change less.")
     unit = axes[0].unit if size_of(axes[0].unit, "m") else "m"
     true = sizes[0] / (size_of(unit, "m") or 1)
-    return (steps if np.allclose(true, steps, rtol=_TRUE_ENOUGH, atol=0) else true.tolist()), unit
+    central = steps if np.allclose(true, steps, rtol=_TRUE_ENOUGH, atol=0) else true
+    return Curvature.of([len(axis.rows) for axis in axes], steps_at, central), unit
 
 
-def spacing_of(axes: Sequence[Axis]) -> tuple[list[float], str]:
-    """The steps in one unit, and that unit."""
+def spacing_of(axes: Sequence[Axis]) -> tuple[list[float] | Curvature, str]:
+    """The steps in one unit, or those of each place if they lie on a planet; and that unit."""
     if len(axes) > 1 and any(axis.coordinate.direction for axis in axes):
         return _on_the_sphere(axes), "rad"
     placements = [own for axis in axes if (own := axis.coordinate.placement) and own.system.is_projected]
@@ -175,24 +203,23 @@ def _arcs(swath: Swath, row: int, column: int, reach: np.ndarray) -> np.ndarray:
     return (points[[-1, 0], [0, -1]] - points[0, 0]) / reach[:, None]
 
 
-def spacing_of_swath(swath: Swath, dims: Sequence[str]) -> list[float]:
-    """The median steps along these two dimensions, in radians of arc."""
+def curvature_of_swath(swath: Swath, dims: Sequence[str]) -> Curvature:
+    """With the steps along these two dimensions, in radians of arc."""
     shape = np.array(swath.latitude.shape)
+    order = [swath.dims.index(name) for name in dims]
     reach = np.clip(shape // _SWATH_SAMPLES, 1, 16)  # over several pixels, since the positions are rounded
-    rows, columns = np.linspace(0, shape - 1 - reach, _SWATH_SAMPLES).astype(int).T
-    arcs = np.array([_arcs(swath, row, column, reach) for row in rows for column in columns])
-    arcs = arcs[np.isfinite(arcs).all((1, 2))]
+
+    def steps_at(*places: np.ndarray) -> np.ndarray:
+        corners = np.clip(np.stack([places[n] for n in order], -1) - reach / 2, 0, shape - 1 - reach).astype(int)
+        arcs = np.array([[_arcs(swath, corner[0], corner[1], reach)[order] for corner in row] for row in corners])
+        return np.moveaxis(arcs, 2, 0)
+
+    curvature = Curvature.of(shape[order].tolist(), steps_at)
+    arcs = curvature.steps[:, np.isfinite(curvature.steps).all((0, -1))]
     sizes = np.linalg.norm(arcs, axis=-1)
-    if not len(sizes) or not sizes.all():
+    if not sizes.size or not sizes.all():
         raise ValueError(f"the latitudes and longitudes are missing or repeat; give {option('spacing=', '--pixel')}.")
-    typical = np.median(sizes, 0)
-    shear = np.median(np.abs(np.sum(arcs[:, 0] * arcs[:, 1], -1)) / sizes.prod(1))
-    if np.ptp(typical) < SAME_PIXELS * typical[0]:
-        typical[:] = typical.mean()
-    steps = [float(typical[swath.dims.index(name)]) for name in dims]
-    check_shear(shear)
-    remark = "the pixel size is the median of those that the latitudes and longitudes give"
-    if shear > _TOLERATED_STRETCH:
-        remark += f"; a shear of {np.degrees(np.arcsin(min(shear, 1))):.1f} deg is ignored"
-    _note_arcs(steps, _EARTH_RADIUS, remark, np.abs(sizes / typical - 1).max())
-    return steps
+    check_shear(np.median(np.abs(np.sum(arcs[0] * arcs[1], -1)) / sizes.prod(0)))
+    remark = "the pixel size is the mean of those that the latitudes and longitudes give"
+    _note_arcs(curvature.flat().spacing, _EARTH_RADIUS, remark)
+    return curvature

@@ -7,6 +7,8 @@ from typing import Literal, TypeAlias
 import numpy as np
 import scipy.ndimage
 
+from jaxspec.geometry.sphere.grids import Healpix
+from jaxspec.geometry.sphere.laplacian import largest_nearby
 from jaxspec.runtime.notes import note, option
 
 Fill: TypeAlias = float | Literal["auto"] | None
@@ -18,6 +20,7 @@ _CLIFF = 5  # a step this many times the usual one between neighbours is the edg
 _FAR = 2  # a value this many times the range of the data away from them is none of theirs
 _LOW_RIM = 0.6  # data sink towards a region if they are below this fraction of their usual height at its rim
 _MOST_TILES = 4  # a footprint is taken to have no more separate pieces than this
+_CHANCE = 0.02  # a value that fills more of the data is theirs too, wherever it lies among them
 _HUGE = 1e19  # fill values such as 1e20 and NetCDF's 9.97e36 lie above this
 
 
@@ -147,7 +150,23 @@ def _padding(pixels: np.ndarray, usable: np.ndarray, value: float, sample: np.nd
     return same if apart or np.abs(levels - value).min() > 20 * quantum else region
 
 
-def _guess(pixels: np.ndarray, usable: np.ndarray) -> list[tuple[float, np.ndarray]]:
+def _padding_on_healpix(grid: Healpix, usable: np.ndarray, same: np.ndarray) -> np.ndarray | None:
+    """Regions of one value that are too solid for chance, beside data that are solid too."""
+
+    def solid(region: np.ndarray) -> np.ndarray:
+        return largest_nearby(grid, ~largest_nearby(grid, ~region))
+
+    if same.mean() < _CHANCE / 100:
+        return None
+    region = solid(same | ~usable) & same
+    data = usable & ~region
+    share = np.count_nonzero(same & data) / max(data.sum(), 1)
+    if region.mean() <= 100 * share**9 or share > 0.5 or solid(data).sum() < data.sum() / 2:
+        return None
+    return region if share > _CHANCE else same
+
+
+def _guess(pixels: np.ndarray, usable: np.ndarray, grid: object) -> list[tuple[float, np.ndarray]]:
     values = pixels[usable]
     found = [(mark, usable & (pixels == mark)) for mark in find_marks(values)]
     for _, region in found:
@@ -156,6 +175,9 @@ def _guess(pixels: np.ndarray, usable: np.ndarray) -> list[tuple[float, np.ndarr
     if len(values) < 2 * _FEWEST_REPEATS:
         return found
     sample = values if len(values) <= _SAMPLE else np.random.default_rng(0).choice(values, _SAMPLE, replace=False)
+    if isinstance(grid, Healpix):
+        padding = _padding_on_healpix(grid, usable, usable & (pixels == (value := _commonest(sample))))
+        return found if padding is None else [*found, (value, padding)]
     ends = [np.take(array, [0, -1], axis).ravel() for axis in range(pixels.ndim) for array in (pixels, usable)]
     border = np.concatenate(ends[::2])[np.concatenate(ends[1::2])]
     for value in dict.fromkeys(_commonest(part) for part in (border, sample) if len(part)):
@@ -191,7 +213,7 @@ def without_marks(samples: np.ndarray, fill: Fill, name: str) -> np.ndarray:
     return np.where(np.isin(samples, marks), np.nan, samples) if marks else samples
 
 
-def filled_pixels(pixels: np.ndarray, usable: np.ndarray, fill: Fill, name: str) -> np.ndarray:
+def filled_pixels(pixels: np.ndarray, usable: np.ndarray, fill: Fill, name: str, grid: object = None) -> np.ndarray:
     """Where one map holds its fill value. With `"auto"` that is found from the `usable` pixels, with a note."""
     check_fill(fill)
     filled = np.zeros(pixels.shape, bool)
@@ -199,7 +221,7 @@ def filled_pixels(pixels: np.ndarray, usable: np.ndarray, fill: Fill, name: str)
         return filled
     if not isinstance(fill, str):
         return equals_fill(pixels, fill)
-    for value, region in _guess(pixels, usable & np.isfinite(pixels)):
+    for value, region in _guess(pixels, usable & np.isfinite(pixels), grid):
         percent = 100 * region.sum() / math.prod(pixels.shape)
         note(
             f"{value:.7g} fills {percent:.2g}% of {name}, and is masked as missing data. If it is data, give "

@@ -27,9 +27,13 @@ def is_true(value: object) -> bool:
     return str(value).strip().upper() in ("T", "TRUE", "1")
 
 
-def _stated_anywhere(headers: Sequence["Header"], keywords: Sequence[str]) -> str:
+def stated_anywhere(headers: Sequence["Header"], keywords: Sequence[str]) -> str:
     """The first of these cards in any of the headers. Writers put the convention in only one of them."""
     return next((text for header in headers for key in keywords if (text := str(header.get(key) or "").strip())), "")
+
+
+def stated_convention(headers: Sequence["Header"]) -> str:
+    return _CONVENTIONS.get(stated_anywhere(headers, _CONVENTION_CARDS).lower(), "")
 
 
 def stokes_axis(header: "Header", shape: tuple[int, ...]) -> str:
@@ -87,15 +91,14 @@ def describe(header: "Header", stored: tuple[int, ...], name: str, others: Seque
         with warnings.catch_warnings(action="ignore"):
             geometry = Geometry.of(wcs.sub([ndim - axis for axis in reversed(sky)]))
     headers = [header, *others]
-    convention = _CONVENTIONS.get(_stated_anywhere(headers, _CONVENTION_CARDS).lower(), "")
-    declared = Declared(geometry, convention, is_true(_stated_anywhere(headers, ("FLATPOL",))), _beam(header))
+    declared = Declared(
+        geometry, stated_convention(headers), is_true(stated_anywhere(headers, ("FLATPOL",))), _beam(header)
+    )
     stokes = stokes_axis(header, stored)
     stokes = stokes if len(shape) > 2 and len(stokes) == math.prod(shape[:-2]) else ""
     header = header.copy()
     header["NAXIS"] = ndim
-    return Description(
-        header, name, wcs, order, shape, _stated_anywhere([header], ("BUNIT", "UNITS")), stokes, declared
-    )
+    return Description(header, name, wcs, order, shape, stated_anywhere([header], ("BUNIT", "UNITS")), stokes, declared)
 
 
 def stokes_axes(stokes: str, ndim: int) -> tuple[tuple[str, Coordinate | None], ...]:
@@ -126,7 +129,8 @@ def label_with_header(data: Any) -> Labelled:
     stated = None
     with contextlib.suppress(ValueError):  # the spacing may be given instead
         if declared.geometry is not None:
-            stated = StatedGrid(Grid(image.shape[-2:], declared.geometry.spacing(whole(image.shape))), "rad", False)
+            curvature = declared.geometry.curvature(whole(image.shape))
+            stated = StatedGrid(curvature.grid, "rad", False, curvature)
         elif is_hdu and (linear := image.linear()):
             stated = StatedGrid(Grid(image.shape[-2:], np.resize(linear[0], 2)), linear[1], False)
     dims, coordinates = zip(*axes, strict=True) if (axes := stokes_axes(image.stokes, len(image.shape))) else ((), ())

@@ -7,7 +7,9 @@ from typing import Literal, NamedTuple, TypeAlias
 
 import numpy as np
 
-from jaxspec.geometry.flat.grid import Grid
+from jaxspec.geometry.kinds import AnyGrid
+from jaxspec.geometry.sphere.grids import Healpix
+from jaxspec.intake.curvature import Curvature
 from jaxspec.intake.lazy import Sliceable, transposed
 from jaxspec.intake.projections import Placement
 from jaxspec.intake.wcs import Geometry
@@ -57,6 +59,8 @@ class Declared(NamedTuple):
     is_flat: bool = False  # whether Q and U refer to the array's vertical instead of north
     beam: tuple[float, float] | None = None  # the full widths at half maximum along its two axes, in radians
     usual: str = ""  # the convention of the library that holds the map, for where none is stated
+    healpix: Healpix | None = None
+    frame: str = ""  # of a HEALPix map's coordinates
 
 
 def check_same_sky(ours: Geometry | None, theirs: Geometry | None, shape: tuple[int, ...], name: str) -> None:
@@ -72,9 +76,10 @@ def check_same_sky(ours: Geometry | None, theirs: Geometry | None, shape: tuple[
 class StatedGrid(NamedTuple):
     """The grid that a file's reader has already found."""
 
-    grid: Grid
+    grid: AnyGrid
     unit: str
     is_on_earth: bool
+    curvature: Curvature | None = None
 
 
 class Swath(NamedTuple):

@@ -6,11 +6,16 @@ from typing import TypeGuard, TypeVar, cast
 
 import numpy as np
 
+from jaxspec.fields.masks import check_mask
 from jaxspec.geometry.flat.grid import Grid
-from jaxspec.intake.coordinates import SAME_PIXELS, Axis, read_axis, spacing_of, spacing_of_swath
+from jaxspec.geometry.kinds import AnyGrid
+from jaxspec.geometry.sphere.grids import Healpix, SphereGrid
+from jaxspec.intake.coordinates import SAME_PIXELS, Axis, curvature_of_swath, read_axis, spacing_of
+from jaxspec.intake.curvature import Curvature
+from jaxspec.intake.healpix import check_same_frame, converted, mask_on, usual_nside
 from jaxspec.intake.labelled import Coordinate, Labelled, StatedGrid, check_same_sky
 from jaxspec.intake.lazy import LazyArray, Sliceable, rearranged
-from jaxspec.intake.maps import Map
+from jaxspec.intake.maps import Map, with_stokes
 from jaxspec.intake.projections import Placement, displacement
 from jaxspec.intake.sources import label
 from jaxspec.intake.stokes_axis import in_stokes_order
@@ -105,11 +110,12 @@ class Located:
     """`values` are on an even grid, with NaN where a coordinate skips. They are still lazy if the data were."""
 
     source: Labelled
-    spacing: Grid | ArrayLike
+    spacing: AnyGrid | ArrayLike
     spacing_unit: str
     leading: int  # the number of axes, such as splits, that come before those of space or time
     axes: tuple[Axis, ...] = ()  # if the spacing came from them
     is_on_earth: bool = False
+    curvature: Curvature | None = None  # if the spacing came from places on a sphere
 
     @property
     def values(self) -> ArrayLike:
@@ -123,8 +129,8 @@ class Located:
     @property
     def beam(self) -> tuple[float, float] | None:
         """The widths of the beam that a map declares, in the unit of the spacing."""
-        geometry, _, _, beam, _ = self.source.declared
-        steps = np.ravel(self.spacing.spacing if isinstance(self.spacing, Grid) else in_radians(self.spacing))
+        geometry, beam = self.source.declared.geometry, self.source.declared.beam
+        steps = np.ravel(self.spacing.spacing if isinstance(self.spacing, AnyGrid) else in_radians(self.spacing))
         if beam is None or len(np.shape(self.values)) - self.leading != 2:
             return None
         if geometry is None or self.spacing_unit == "rad":
@@ -133,8 +139,9 @@ class Located:
         return beam[0] * scale, beam[1] * scale
 
     def _check_pixels(self, companion: StatedGrid, name: str) -> None:
-        if isinstance(self.spacing, Grid) and companion.unit == self.spacing_unit:
-            ours = self.spacing.spacing
+        stated = self.source.stated.grid if self.curvature and self.source.stated else self.spacing
+        if isinstance(stated, Grid) and isinstance(companion.grid, Grid) and companion.unit == self.spacing_unit:
+            ours = stated.spacing
             theirs = companion.grid.spacing
             if len(ours) == len(theirs) and not np.allclose(ours, theirs, rtol=SAME_PIXELS, atol=0):
                 raise ValueError(f"{name} has pixels of {theirs}, not of {ours}; {_REPROJECT}.")
@@ -145,6 +152,10 @@ class Located:
             parts = [cast(Sliceable, self.aligned(entry, name, absent)) for entry in companion]
             return cast(ArrayLike, _stack(parts, name))
         other = label(companion).squeezed()
+        if other.declared.healpix and isinstance(self.spacing, Healpix):
+            check_same_frame(self.source.declared.frame, other.declared.frame, name)
+            pixels = np.asarray(as_float(other.values, name))
+            return converted(pixels, other.declared.healpix, self.spacing, name, is_mask=name.startswith("the mask"))
         if other.declared.geometry and other.values.shape[-2:] == self.source.values.shape[-2:]:
             check_same_sky(self.source.declared.geometry, other.declared.geometry, other.values.shape[-2:], name)
         if other.stated is not None:
@@ -169,7 +180,16 @@ class Located:
         return cast(ArrayLike, values)
 
     def mask(self, mask: object, name: str = "the mask") -> ArrayLike | None:
-        return None if mask is None else self.aligned(mask, name)
+        return None if mask is None else mask_on(self.spacing, self.aligned(mask, name))
+
+    def on(self, grid: AnyGrid | None) -> "Located":
+        return self if grid is None else dataclasses.replace(self, spacing=grid)
+
+    def usable(self, mask: object) -> np.ndarray:
+        """Roughly, the pixels that hold data."""
+        values = np.asarray(as_float(self.values))
+        plane = values.reshape(-1, *values.shape[-2:])[0]
+        return np.isfinite(plane) & (plane != 0) & (check_mask(self.mask(mask), plane.shape) > 0)
 
     def edges(self, edges: ArrayLike | None) -> ArrayLike | None:
         return None if edges is None else wavenumbers_per(self.spacing_unit, edges, "the bin edges")
@@ -239,20 +259,30 @@ def gathered(data: object) -> Labelled:
 
 def gathered_field(data: object, components: str, splits: bool = False) -> Labelled:
     """`gathered`, with the Stokes maps in the order of `components` if their axis is labelled."""
-    return in_stokes_order(gathered(data), components, int(splits))
+    if splits and isinstance(data, list | tuple):
+        data = [with_stokes(own, components) for own in data]
+    return in_stokes_order(gathered(with_stokes(data, components)), components, int(splits))
 
 
-def locate(data: object, spacing: Grid | ArrayLike | None, leading: int = 0) -> Located:
+def locate(data: object, spacing: AnyGrid | ArrayLike | None, leading: int = 0) -> Located:
     """With a `spacing`, the samples are taken as they are stored. The first `leading` axes are not space or time."""
     source = gathered(data)
+    if isinstance(spacing, SphereGrid):
+        if source.declared.healpix not in (None, spacing):
+            raise ValueError(f"the map's own grid is {source.declared.healpix}, not {spacing}; leave the grid out.")
+        return Located(source, spacing, "rad", leading)
     if spacing is not None:
         first = spacing[0] if isinstance(spacing, list | tuple) else spacing
         return Located(source, spacing, unit_of(first, angles_in_radians=True), leading)
     if (stated := source.stated) is not None:
-        return Located(source, stated.grid, stated.unit, leading, is_on_earth=stated.is_on_earth)
+        return Located(
+            source, stated.grid, stated.unit, leading, is_on_earth=stated.is_on_earth, curvature=stated.curvature
+        )
     if not source.dims:
+        nside = usual_nside(np.shape(cast(ArrayLike, source.values)))
         raise TypeError(
             "the spacing is needed, unless the data are a Map, or a DataArray or a Series with coordinates."
+            + (f" For a HEALPix map, give js.Healpix({nside}) in its place." if nside else "")
         )
     dims = source.dims[leading:]
     coordinates = source.coordinates[leading:]
@@ -262,7 +292,8 @@ def locate(data: object, spacing: Grid | ArrayLike | None, leading: int = 0) -> 
         note(source.assumption)
     has_units = all(entry is not None and (entry.unit or entry.direction) for entry in coordinates)
     if source.swath is not None and set(source.swath.dims) == set(dims) and not has_units:
-        return Located(source, spacing_of_swath(source.swath, dims), "rad", leading, is_on_earth=True)
+        curvature = curvature_of_swath(source.swath, dims)
+        return Located(source, curvature.grid, "rad", leading, is_on_earth=True, curvature=curvature)
     if None in coordinates:
         name = dims[coordinates.index(None)]
         raise ValueError(
@@ -271,4 +302,7 @@ def locate(data: object, spacing: Grid | ArrayLike | None, leading: int = 0) -> 
         )
     axes = tuple(read_axis(entry) for entry in coordinates if entry is not None)
     steps, unit = spacing_of(axes)
-    return Located(source, steps, unit, leading, axes, len(axes) == 2 and axes[0].coordinate.is_on_earth)
+    is_on_earth = len(axes) == 2 and axes[0].coordinate.is_on_earth
+    if isinstance(steps, Curvature):
+        return Located(source, steps.grid, unit, leading, axes, is_on_earth, steps)
+    return Located(source, steps, unit, leading, axes, is_on_earth)

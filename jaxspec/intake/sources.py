@@ -6,12 +6,15 @@ from typing import TYPE_CHECKING, TypeVar, cast
 import numpy as np
 
 from jaxspec.geometry.flat.grid import Grid
+from jaxspec.geometry.kinds import AnyGrid
+from jaxspec.geometry.sphere.grids import Healpix
 from jaxspec.intake.cf import label_data_array
-from jaxspec.intake.conventions import Frame, choose_convention, has_convention
+from jaxspec.intake.conventions import choose_convention, frame_on, has_convention
 from jaxspec.intake.headers import label_with_header
+from jaxspec.intake.healpix import converted
 from jaxspec.intake.labelled import Coordinate, Declared, Labelled, StatedGrid, direction_of
 from jaxspec.intake.lazy import LazyArray, Sliceable
-from jaxspec.intake.maps import Map, axes_of, declared_by
+from jaxspec.intake.maps import Map, axes_of, curvature_of, declared_by, with_stokes
 from jaxspec.intake.wcs import whole
 from jaxspec.runtime.arrays import as_float, unit_of
 
@@ -49,11 +52,12 @@ def _label_pandas(data: "pandas.Series | pandas.DataFrame") -> Labelled:
 
 def _label_map(sky: Map) -> Labelled:
     """Its coordinates and its WCS are dropped if they no longer fit its pixels."""
-    stated = StatedGrid(sky.grid, sky.spacing_unit, sky.is_on_earth)
+    stated = StatedGrid(sky.grid, sky.spacing_unit, sky.is_on_earth, curvature_of(sky))
     header, shape = declared_by(sky)
     declared = cast(Declared, header or Declared())
     if np.shape(sky.data)[-2:] != shape:
         declared = declared._replace(geometry=None)
+    declared = declared._replace(healpix=sky.grid if isinstance(sky.grid, Healpix) else None)
     axes = cast(tuple[tuple[str, Coordinate | None], ...], axes_of(sky)[-np.ndim(sky.data) :])
     sizes = [coordinate and len(coordinate.values) for _, coordinate in axes]
     if len(axes) != np.ndim(sky.data) or any(
@@ -72,21 +76,28 @@ def _has_header(data: object) -> bool:
     return hasattr(data, "is_image") or hasattr(getattr(data, "wcs", None), "to_header")
 
 
-def decoded(data: Given, components: str = "T") -> Given | np.ndarray:
+def decoded(
+    data: Given, components: str = "T", grid: AnyGrid | None = None, name: str = "the map"
+) -> Given | np.ndarray:
     """For what has its own grid: the values of a labelled array in their stored order. Anything else is kept.
 
-    They are unpacked, with NaN where missing. If the `components` hold Q and U, those are turned to the array's axes.
+    They are unpacked, with NaN where missing. If the `components` hold Q and U, those are turned to the axes of the
+    `grid`. A HEALPix map takes its ordering.
     """
     if not (_is_data_array(data) or _has_header(data) or isinstance(data, Map)):
         return data
-    source = label(data)
+    source = label(with_stokes(data, components))
     values = np.asarray(as_float(source.values))
-    if "Q" not in components or not has_convention(source.declared) or values.ndim < 3:
+    if source.declared.healpix and isinstance(grid, Healpix):
+        values = converted(values, source.declared.healpix, grid, name, is_mask=name == "the mask")
+    grid = grid or (source.stated.grid if source.stated else None)
+    ndim = 2 if grid is None else grid.ndim
+    if "Q" not in components or not has_convention(source.declared) or values.ndim <= ndim:
         return values
-    first = values.reshape(-1, *values.shape[-3:])[0]
-    grid = source.stated.grid if source.stated else Grid(values.shape[-2:], 1.0)
+    first = values.reshape(-1, *values.shape[-1 - ndim :])[0]
+    grid = grid or Grid(values.shape[-2:], 1.0)
     convention = choose_convention(source.declared, None, first, np.isfinite(first).all(0), grid)
-    frame = Frame(source.declared, convention, whole(values.shape))
+    frame = frame_on(grid, source.declared, convention, whole(values.shape))
     if frame.mirrored:
         raise ValueError(
             "this map shows the sky mirrored, so its Q and U must be flipped together with its mask; give it to "

@@ -2,11 +2,12 @@
 
 import re
 import warnings
-from collections.abc import Sequence
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
+from jaxspec.geometry.sphere.grids import Cylindrical
+from jaxspec.intake.curvature import Curvature
 from jaxspec.intake.units import parse_lengths, parse_unit
 from jaxspec.runtime.notes import note, option
 
@@ -17,7 +18,8 @@ if TYPE_CHECKING:
 Box = tuple[slice, slice]
 _CYLINDRICAL = 2  # wcslib's number for that family of projections
 _MOST_SHEAR = 8  # degrees; this much changes a pixel's area, and so the power, by 1%
-_TOLERATED_STRAIN = 0.01  # a projection that misplaces wavenumbers by less than this fraction gets no note
+_EVEN_ROWS = {"CAR": False, "CEA": True}  # whether they are even in the sine of the latitude
+_SAME_PLACE = 0.01  # pixels
 # The unit that each has by definition, and whether it gives the side of the whole map, as in simulated lensing maps.
 _SIZE_CARDS = {"PIXSCALE": ("", False), "SECPIX": ("arcsec", False), "ANGLE": ("deg", True)}
 
@@ -63,19 +65,28 @@ class Geometry(NamedTuple):
         check_shear(np.dot(*steps) / spacing.prod())
         return spacing
 
-    def strain(self, box: Box) -> tuple[float, float]:
-        """The shear at the centre, in radians, and the largest fractional change of the pixel size."""
-        spacing = self.spacing(box)
-        shear = abs(np.arcsin(np.dot(*self.steps(*_centre(box))) / spacing.prod()))
-        points = np.meshgrid(*(np.linspace(part.start, part.stop - 1, 5) for part in box), indexing="ij")
-        scales = np.linalg.norm(self.steps(*points), axis=-1) / spacing[:, None, None]
-        return float(shear), float(np.nanmax(np.abs(scales - 1)))
+    def rows_of_latitude(self, box: Box) -> Cylindrical | None:
+        """The pixels of a box, if they are those of a CAR or a CEA map whose rows are parallels."""
+        shape = tuple(part.stop - part.start for part in box)
+        if (kind := self.wcs.wcs.cel.prj.code) not in _EVEN_ROWS or min(shape) < 5:
+            return None
+        rows, columns = (np.unique(np.linspace(0, size - 1, 9).astype(int)) for size in shape)
+        found = self.directions(rows[:, None] + box[0].start, columns + box[1].start)
+        middle = found[len(rows) // 2]
+        latitudes = np.arctan2(found[[0, -1], 0, 2], np.hypot(*found[[0, -1], 0, :2].T))
+        if not np.isfinite(found).all() or latitudes[0] == latitudes[1]:
+            return None
+        longitudes = np.unwrap(np.arctan2(middle[:, 1], middle[:, 0]))[[0, -1]]
+        grid = Cylindrical(shape, latitudes, longitudes, _EVEN_ROWS[kind])
+        misses = np.linalg.norm(grid.vectors(rows[:, None] * shape[1] + columns) - found, axis=-1)
+        return grid if misses.max() < _SAME_PLACE * grid.spacing[0] else None
 
-    def check_patches(self, boxes: Sequence[Box]) -> None:
-        """Give a note if any of the patches strains the flat-sky approximation."""
-        on_sky = [box for box in boxes if np.isfinite(self.steps(*_centre(box))).all()]
-        shear, change = np.max([self.strain(box) for box in on_sky], 0)
-        warn_of_strain(shear, change, "some patches")
+    def curvature(self, box: Box) -> Curvature:
+        def steps_at(rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+            return self.steps(rows + box[0].start, columns + box[1].start)
+
+        shape = [part.stop - part.start for part in box]
+        return Curvature.of(shape, steps_at, self.spacing(box), self.rows_of_latitude(box))
 
     def is_mirrored(self, box: Box) -> bool:
         """Whether the array shows the sky from outside: with north up, east to the right."""
@@ -84,7 +95,8 @@ class Geometry(NamedTuple):
 
     def north(self, box: Box) -> np.ndarray:
         """The direction of north at each pixel, as an angle from the x axis towards the y axis."""
-        rises = self.steps(*np.mgrid[box].astype(float))
+        is_constant = self.rows_of_latitude(box) is not None
+        rises = self.steps(*(np.reshape(_centre(box), (2, 1, 1)) if is_constant else np.mgrid[box].astype(float)))
         down, across = rises[..., 2] / np.linalg.norm(rises, axis=-1)
         return np.arctan2(down, across)
 
@@ -111,20 +123,6 @@ def check_shear(cosine: float) -> None:
         raise ValueError(
             f"the pixels are sheared by {shear:.0f} deg, so they cannot be taken as rectangles. Reproject the map onto "
             "a local grid, for example with reproject or gdalwarp."
-        )
-
-
-def warn_of_strain(shear: float, change: float, name: str) -> None:
-    if shear / 2 > _TOLERATED_STRAIN:
-        note(
-            f"the pixels of {name} are sheared by {np.degrees(shear):.1f} deg, which the flat-sky approximation "
-            "ignores: "
-            f"it misplaces wavenumbers by up to {shear / 2:.1%}. Reproject the map to avoid that."
-        )
-    if change > 2 * _TOLERATED_STRAIN:
-        note(
-            f"the pixel scale of {name} changes by up to {change:.1%} from its centre, and the flat-sky approximation "
-            f"misplaces wavenumbers by as much there. Smaller patches ({option('js.survey', '--patch')}) reduce that."
         )
 
 

@@ -64,6 +64,11 @@ def concrete(values: ArrayLike, name: str) -> np.ndarray:
     return np.asarray(as_float(values, name), dtype=np.float64)
 
 
+def is_own_copy(array: np.ndarray, given: object) -> bool:
+    """Whether an array that was made from what a user gave is known to be a copy, and so may be changed."""
+    return isinstance(given, np.ndarray) and not np.may_share_memory(array, given)
+
+
 def in_radians(value: Any) -> Any:
     """Strip astropy units: angles become radians, and other quantities take the unit of the first."""
     if isinstance(value, list | tuple):

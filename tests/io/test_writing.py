@@ -169,7 +169,7 @@ def test_plots_draw_their_data_on_the_given_axes(result, tmp_path):
 def test_a_method_that_version_2_stored_as_auto_is_the_optimal_one(tmp_path):
     result = js.load(Path(__file__).parent / "saved/automatic_v2.jaxspec")
     js.save(result, tmp_path / "again")
-    assert b'"auto"' not in np.load(tmp_path / "again")["description"].tobytes()
+    assert b'"method": "auto"' not in np.load(tmp_path / "again")["description"].tobytes()
     estimator = js.load(tmp_path / "again").estimator
     np.testing.assert_allclose(estimator(np.random.default_rng(0).normal(size=(16, 18))), result.power, rtol=1e-6)
     assert (estimator.method, estimator.replace(tapers=js.Boxcar()).method) == ("optimal", "pseudo")

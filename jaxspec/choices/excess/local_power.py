@@ -46,7 +46,7 @@ class LocalPower:
         @functools.cache
         def sums_under(first: int, second: int) -> np.ndarray:
             overlap = windows[first] * windows[second]
-            overlap = ratio(overlap, areas) if np.ndim(areas := self.geometry.areas) else overlap
+            overlap = np.asarray(ratio(overlap, areas)) if np.ndim(areas := self.geometry.areas) else overlap
             return np.array([self.cells.sums(overlap), self.cells.sums(np.square(overlap, out=overlap))])
 
         alike = [next(n for n, other in enumerate(windows) if other is own) for own in windows]
@@ -79,7 +79,7 @@ class LocalPower:
         first, second = np.transpose(self.pairs)
 
         def of_slot(slot: int) -> np.ndarray:
-            by_term = [of_band(binning.index == slot) for of_band in sums]
+            by_term = [of_band(np.asarray(binning.index == slot)) for of_band in sums]
             totals = np.abs(by_term[0].sum(1)[first == second])
             cells = add_all(weight * own for (weight, _), own in zip(terms, by_term, strict=True))
             cells = cells - cells.sum(1, keepdims=True) * self.means

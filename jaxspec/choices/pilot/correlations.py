@@ -113,7 +113,7 @@ class _Comparer:
         self.filters = [_direction_filter(plan, rings) for plan in plans]
 
     def _evened(self, modes: Array, owner: int) -> Array:
-        return modes if self.filters[owner] is None else modes * self.filters[owner]
+        return modes if (factors := self.filters[owner]) is None else modes * factors
 
     def _modes(self, owner: int, other: int) -> Array:
         plan = self.plans[owner]

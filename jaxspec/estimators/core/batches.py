@@ -58,7 +58,7 @@ def apply_plan(
     has_components = any(settings.stokes.axis for settings, _ in owners)
     arrays = []
     for number, (settings, entry) in enumerate(owners):
-        array = as_lazy_float(decoded(entry, settings.components), _name(plan, number))  # type: ignore[arg-type]
+        array = as_lazy_float(decoded(entry, settings.components, settings.grid), _name(plan, number))  # type: ignore[arg-type]
         check_shape(array.shape, (*leading, *map_shape(settings)), _name(plan, number))
         lacks_axis = has_components and not settings.stokes.axis
         arrays.append(array[(..., None, *[slice(None)] * len(settings.grid.shape))] if lacks_axis else array)

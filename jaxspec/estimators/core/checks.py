@@ -21,7 +21,9 @@ from jaxspec.runtime.limits import check_memory
 def _bytes_per_pixel(grid: AnyGrid, components: int, pairs: int, count: int) -> float:
     """From the peaks that the benchmarks measure. On a flat grid, each of the `pairs` has weights on the fine modes."""
     if isinstance(grid, SphereGrid):
-        return 50 + 40 * components
+        # A cut-out has as many coefficients as a whole sky, and is transformed in whole rings.
+        coefficients, padded = (own / grid.size for own in (grid.lmax**2 / 2, int(grid.rings.nphi.sum())))
+        return 50 + 16 * padded + 30 * components + (60 + 40 * components) * coefficients
     of_tapers = 300 + 16 * count ** (grid.ndim - 1) if count > 1 else 0
     return 2**grid.ndim * (50 + 10 * components + 12 * pairs if pairs else 50 * components) + of_tapers
 

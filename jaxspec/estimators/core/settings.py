@@ -28,6 +28,7 @@ from jaxspec.geometry.modes import Sampled
 from jaxspec.geometry.sphere.grids import SphereGrid
 from jaxspec.geometry.tables import on_modes, tabulate
 from jaxspec.geometry.windows import PixelNoise
+from jaxspec.intake.healpix import mask_on
 from jaxspec.intake.sources import decoded
 from jaxspec.runtime.arrays import as_float, check_choice, concrete, flag, in_radians, parameter, whole_number
 from jaxspec.runtime.execution.precision import is_traced
@@ -140,10 +141,12 @@ class Settings(Internal):
         self.prewhitener = None if prewhitener is None else copied(prewhitener.settled(grid.tangent))
         self._check_combination()
 
-        self.mask = check_mask(decoded(options.get("mask")), grid.shape) if checked_mask is None else checked_mask
+        if checked_mask is None:
+            checked_mask = check_mask(mask_on(grid, decoded(options.get("mask"), "T", grid, "the mask")), grid.shape)
+        self.mask = checked_mask
         self.templates = None
         if (templates := options.get("templates")) is not None:
-            self.templates = as_templates(decoded(templates), grid.shape, len(components))
+            self.templates = as_templates(decoded(templates, "T", grid, "a template"), grid.shape, len(components))
         self._set_spectra(options)
         originals = {name: options.get(name) for name in _GRID_BOUND}
         self.originals = Aside(None if is_traced(self) else originals)
@@ -153,7 +156,7 @@ class Settings(Internal):
         if (fiducial := options.get("fiducial")) is not None:
             self.fiducial = self._tables(self.stokes.as_dict(fiducial, "the fiducial"), "the fiducial")
         if (noise := options.get("noise")) is not None:
-            self.noise = self._tables(noise_parts(noise, self.stokes, self.grid.ndim), "the noise")
+            self.noise = self._tables(noise_parts(noise, self.stokes, self.grid), "the noise")
         if (beam := options.get("beam")) is not None:
             self.beam = self.table(beam, "the beam", origin=True, signed=True)
         if (transfer := options.get("transfer")) is not None:

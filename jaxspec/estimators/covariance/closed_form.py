@@ -166,10 +166,10 @@ def _parts(scene: Scene, sample: _Sample, periodograms: Sequence[Array]) -> tupl
     products, kernels = _kernels(meter.windows)
     spectra = [entry.on_native(geometry) for entry in filtered_spectra(labels, scene.instruments, scene.sky)]
     xp = namespace(*spectra, *products, *periodograms)
-    powers = [(xp.stack(list(map(sample, spectra)), -1)[..., labels.positions], kernels)]
+    powers = [(xp.stack([sample(own) for own in spectra], -1)[..., labels.positions], kernels)]
     powers += filter(None, [_uneven_noise(scene, sample, products)])
     if geometry.separates_labels:
-        seen = xp.stack(list(map(sample, periodograms)), -1) * geometry.pixel_volume
+        seen = xp.stack([sample(own) for own in periodograms], -1) * geometry.pixel_volume
         excess = seen - add_all(power for power, _ in powers).diagonal(0, -2, -1)
         noise = powers[-1][0].max((0, 1)) * (len(powers) > 1)
         powers += filter(None, [_spilled(meter, xp.stack(spectra), noise, excess, products)])

@@ -7,7 +7,7 @@ therefore shows how far the formula is off.
 
 import dataclasses
 import itertools
-from typing import cast
+from typing import Any, cast
 
 import jax
 import numpy as np
@@ -80,7 +80,7 @@ def with_low_bins_drawn(formula: Formula, scene: Scene, draws: Draws) -> Formula
     is_explained = of_copy.covariance.diagonal() > _LEAST_EXPLAINED * np.abs(formula.covariance.diagonal())
     # What spills into pure B modes is beyond the copy too, and the formula holds for it.
     pairs = meter.labels.measured
-    by_pair = dict(zip(pairs, is_explained.reshape(len(pairs), -1), strict=True))
+    by_pair: dict[tuple[int, ...], Any] = dict(zip(pairs, is_explained.reshape(len(pairs), -1), strict=True))
     for spilled, (a, b) in itertools.product(spills_of(meter), pairs):
         if a != b and spilled in (a, b) and (other := (a + b - spilled,) * 2) in by_pair:
             by_pair[a, b] |= by_pair[other]

@@ -21,7 +21,7 @@ NoisePart: TypeAlias = ArrayLike | SpectrumLike
 Noise: TypeAlias = NoisePart | Mapping[str, NoisePart]
 
 
-def noise_parts(noise: Noise, stokes: Stokes, ndim: int) -> dict[str, NoisePart]:
+def noise_parts(noise: Noise, stokes: Stokes, grid: AnyGrid) -> dict[str, NoisePart]:
     """Variances under the names of components, and spectra under those of spectra. One value serves for all."""
     if isinstance(noise, Mapping):
         for key, value in noise.items():
@@ -30,10 +30,10 @@ def noise_parts(noise: Noise, stokes: Stokes, ndim: int) -> dict[str, NoisePart]
                     "a dict of noise holds pixel variances under 'T', 'Q' and 'U', or spectra (functions of |k|) "
                     f"under 'TT', 'EE' and 'BB'; not this under {key!r}."
                 )
-        return {key: decoded(value) for key, value in noise.items()}
-    noise = decoded(noise)
+        return {key: decoded(value, "T", grid, "the noise") for key, value in noise.items()}
+    noise = decoded(noise, "T", grid, "the noise")
     keys = [stokes.keys[position] for position in stokes.autos] if callable(noise) else list(stokes.components)
-    if not callable(noise) and np.ndim(noise) == ndim + 1 and len(variances := as_float(noise)) == len(keys):
+    if not callable(noise) and np.ndim(noise) == grid.ndim + 1 and len(variances := as_float(noise)) == len(keys):
         return dict(zip(keys, variances, strict=True))
     if len(keys) == 3:
         note(

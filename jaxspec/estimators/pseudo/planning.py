@@ -20,8 +20,8 @@ from jaxspec.estimators.pseudo.weights import mode_weights, normalised, of_part,
 from jaxspec.fields.labels import SCALAR_KIND, Block
 from jaxspec.geometry.base import Form, Leakage
 from jaxspec.geometry.bins import Binning
-from jaxspec.geometry.flat.grid import Grid
 from jaxspec.geometry.modes import Sampled, geometric_mean
+from jaxspec.geometry.sphere.grids import SphereGrid
 from jaxspec.geometry.windows import Window
 from jaxspec.runtime.arrays import namespace
 from jaxspec.runtime.execution.portable import portable
@@ -92,7 +92,7 @@ class Blueprint(Internal):
 def plan_pseudo_field(
     settings: Settings, binning: Binning, blocks: tuple[Block, ...]
 ) -> tuple[PseudoField, list[Coupled]]:
-    if isinstance(settings.grid, Grid):
+    if not isinstance(settings.grid, SphereGrid):
         return Blueprint.of(settings, binning).under(settings.mask, blocks)
     channel = sphere_channel(settings, settings.grid, settings.tapers, settings.prewhitener)
     rules = _Rules(settings.slope is not None, settings.weighting, len(binning.index), settings.fiducial_is_pilot)
@@ -108,15 +108,19 @@ def _levels(
     """
     instrument = assumed.instrument
     stokes = instrument.stokes
-    if instrument.geometry.separates_labels:
-        sky = totals and stokes.with_autos(assumed.fiducial or (), Sampled.constant(0.0))
-        rows = sky and mean_periodograms(leakage, channel.aperture, instrument, sky)
-        levels = [(shape, rows and rows[label], 1) for label, shape in enumerate(assumed.shapes)]
-        return levels, rows and namespace(*rows).stack(rows)
-    expected = [totals and leakage.periodogram(SCALAR_KIND, [totals[part.offset]])[0] for part in stokes.parts]
-    levels = [(of_part(assumed.shapes, part), expected[part.offset], part.size) for part in stokes.parts]
-    is_whole = totals and not stokes.axis and instrument.pixel_noise is None and channel.is_single_window
-    return levels, expected[0][None] / instrument.geometry.pixel_volume if is_whole else None
+    geometry = instrument.geometry
+    if geometry.separates_labels:
+        if totals is None:
+            return [(shape, None, 1) for shape in assumed.shapes], None
+        sky = stokes.with_autos(assumed.fiducial or (), Sampled.constant(0.0))
+        rows = mean_periodograms(leakage, channel.aperture, instrument, sky)
+        return [(shape, row, 1) for shape, row in zip(assumed.shapes, rows, strict=True)], namespace(*rows).stack(rows)
+    if totals is None:
+        return [(of_part(assumed.shapes, part), None, part.size) for part in stokes.parts], None
+    rows = [leakage.periodogram(SCALAR_KIND, [total])[0] for total in totals]
+    is_whole = not stokes.axis and instrument.pixel_noise is None and channel.is_single_window
+    periodogram = rows[0][None] / geometry.pixel_volume if is_whole else None
+    return [(of_part(assumed.shapes, part), rows[part.offset], part.size) for part in stokes.parts], periodogram
 
 
 @portable("rules", "blocks")

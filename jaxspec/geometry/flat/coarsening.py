@@ -55,6 +55,7 @@ class FlatOutline(Outline):
         return Sampled(native, _lowest_modes(values.fine, self.original.fine_shape, self.lattice.fine_shape))
 
     def window(self, window: Window) -> tuple[Window, float]:
+        assert isinstance(window, Aperture)
         means = _block_means(window.window, self.lattice.shape)
         templates = None if window.others is None else _block_means(window.others, self.lattice.shape)
         gain = np.sqrt(np.sum(means**2)) * self.original.size / self.lattice.size

@@ -33,7 +33,7 @@ class _Points:
     @functools.cached_property
     def _edges(self) -> np.ndarray:
         """[band, edge]: the colatitudes between the rings."""
-        return np.linspace(*self.tiles.edges, self.count + 1, axis=1)
+        return np.linspace(self.tiles.edges[0], self.tiles.edges[1], self.count + 1, axis=1)
 
     @functools.cached_property
     def rings(self) -> RingLayout:

@@ -57,7 +57,7 @@ class Leg(Internal):
         )
 
     @classmethod
-    def pure(cls, grid: SphereGrid, alm: np.ndarray, valid: np.ndarray | bool = True) -> "Leg":
+    def pure(cls, grid: SphereGrid, alm: Array, valid: np.ndarray | bool = True) -> "Leg":
         """From the coefficients of a smooth window, which is negligible where the map is not `valid`."""
         weights = grid.exact_areas() * valid
         lmax = lmax_of(alm)

@@ -119,7 +119,7 @@ class Sphere(Geometry):
 
     @portable()
     def expectation(self, form: Form, spectra: Sequence[Sampled], noise: PixelNoise | None) -> Array:
-        return coupling.expectation(form, spectra, noise and noise.variance)
+        return coupling.expectation(form, spectra, None if noise is None else noise.variance)
 
     @portable("length")
     def responses(self, form: Form, factors: Array, index: Array, length: int) -> Array:
@@ -135,4 +135,4 @@ class Sphere(Geometry):
 
     def outline(self, binning: Binning, slot: int) -> Outline | None:
         coarse = coarse_grid(self.grid, binning, slot)
-        return coarse and SphereOutline(self.grid, Sphere.of(coarse), coarse)
+        return None if coarse is None else SphereOutline(self.grid, Sphere.of(coarse), coarse)

@@ -17,7 +17,7 @@ from jaxspec.geometry.sphere.laplacian import Laplacian, surroundings
 from jaxspec.geometry.sphere.masks import sample_of, spread_evenly
 from jaxspec.runtime.arrays import namespace
 from jaxspec.runtime.memo import remembered
-from jaxspec.runtime.numerics import lookup, tensordot
+from jaxspec.runtime.numerics import absolute, lookup, multiply_all, tensordot
 from jaxspec.runtime.pytree import Internal
 from jaxspec.runtime.types import Array
 
@@ -120,9 +120,9 @@ def transfer(
     if not stencils:
         return np.ones(lmax + 1)
     widest = max(stencils, key=lambda own: own.degree)
-    shares = math.prod(lookup(own.ravel(), widest.samples) for own in weights)
+    shares = multiply_all(lookup(own.ravel(), widest.samples) for own in weights)
     # If the sample misses what two masks share, all of it counts alike.
-    shares = shares + 1e-9 * abs(shares).max() + 1e-100
+    shares = shares + 1e-9 * absolute(shares).max() + 1e-100
     left, right = (np.ones(1) if own is None else own.coefficients for own in (first, second))
     means = tensordot(shares / shares.sum(), widest.moments, 1)[: len(left), : len(right)]
     interpolation, squares = _interpolation(grid, lmax)

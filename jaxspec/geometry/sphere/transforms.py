@@ -164,6 +164,7 @@ def analyse(grid: Ringed, maps: Array, lmax: int, spin: int = 0) -> Array:
 
 def synthesise(grid: Ringed, alm: Array, spin: int = 0) -> Array:
     """The maps that have these coefficients. It is the transpose of `analyse`."""
+    parts: Array
     if isinstance(alm, np.ndarray):
         parts = np.ascontiguousarray(alm, np.result_type(alm, 1j))[..., None].view(alm.real.dtype)
     else:

@@ -1,7 +1,7 @@
 """The `Window` of one map on the sphere: what is projected out of each part, and then each label's `Leg`."""
 
 import dataclasses
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self, cast
 
 import jax
 import numpy as np
@@ -159,9 +159,8 @@ class SphereWindow(Window):
         return np.array([own for part in self._by_part(maps) for own in both.modes_of_part(self._projected(part))])
 
     def is_like(self, other: Self) -> bool:
-        ours, theirs = map(jax.tree.leaves, (self, other))
-        is_same = (a is b or np.array_equal(a, b) for a, b in zip(ours, theirs, strict=True))
-        return jax.tree.structure(self) == jax.tree.structure(other) and all(is_same)
+        (ours, structure), (theirs, opposite) = cast(Any, map(jax.tree.flatten, (self, other)))
+        return structure == opposite and all(a is b or np.array_equal(a, b) for a, b in zip(ours, theirs, strict=True))
 
     def spill(self) -> Spill | None:
         if self.pure is None or self.pure.derivatives is None:

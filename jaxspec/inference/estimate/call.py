@@ -26,6 +26,7 @@ from jaxspec.filters.prewhiteners import DiscDifference
 from jaxspec.filters.tapers import Slepian, soft_edge
 from jaxspec.geometry.flat.grid import Grid
 from jaxspec.geometry.kinds import AnyGrid
+from jaxspec.inference.estimate.geometry import GeometryChoice, on_its_geometry
 from jaxspec.inference.estimate.inputs import OnSky, check_is_cube, free_choices, prepare
 from jaxspec.inference.estimate.measuring import Estimate, Prepared, estimate_fields
 from jaxspec.intake.conventions import Convention
@@ -47,6 +48,7 @@ def estimate(
     *,
     method: MethodChoice = "auto",
     errors: Errors = "auto",
+    geometry: GeometryChoice = "auto",
     theory: Spectra | None = None,
     components: Literal["T", "TQU", "QU"] = "T",
     convention: Convention | None = None,
@@ -73,15 +75,18 @@ def estimate(
         data: A series, a map or a cube: an array, a `Map` from `read_map`, an HDU, a pixell map, a DataArray or a
             pandas Series. NaN pixels count as masked, and so do those that a DataArray declares missing. Where the
             mask, the noise, the templates and a second field have labels, they are aligned with the data by those.
-        spacing: The pixel size, as for `Grid`, or a `Grid`. By default it comes from the data.
+        spacing: The pixel size, as for `Grid`, or a grid such as `Healpix(nside)`. By default it comes from the data.
         mask: 0 for unusable pixels; other values are weights.
         edges: Bin edges, in radians per unit of the spacing or as astropy quantities. By default up to 16 bins reach
-            the Nyquist frequency.
+            the Nyquist frequency, or 2 nside.
         method: `"pseudo"`, `"optimal"`, or `"auto"`, which takes the optimal method where it shrinks the errors
             enough to be worth its time. `result.settings["method_note"]` then says what it took and gained.
         errors: `"gaussian"` gives the errors of a Gaussian field. `"empirical"` adds the excess covariance that the
             map shows, where its power varies from place to place. `"auto"` adds that only if it is significant,
             and an `AssumptionWarning` then says by how much the errors grew.
+        geometry: For a map whose header or coordinates place it on a sphere. `"auto"` takes the `"flat"` sky where that
+            moves no bandpower by more than 0.4 of its error. Elsewhere it takes the `"curved"` one, if the rows are
+            parallels, and refuses the map if they are not.
         theory: A guess at the spectrum. The pilot takes on its features if the data bear them out.
         components: `"TQU"` or `"QU"` if an axis before the map's runs over Stokes parameters. If it is
             labelled with their letters, it may be any axis, and in any order.
@@ -120,11 +125,13 @@ def estimate(
         raise ValueError("a cross-spectrum is that of two scalar maps; leave out splits and components.")
     check_errors(errors)
     leading = int(splits) + len(Stokes(components).axis)
-    located = locate(gathered_field(data, components, splits), spacing, leading)
-    edges = located.edges(edges)
+    stored = locate(gathered_field(data, components, splits), spacing, leading)
+    edges = stored.edges(edges)
     if not leading:
-        check_is_cube(located.values, located.spacing)
-    with float64() as deliver:
+        check_is_cube(stored.values, stored.spacing)
+
+    def measured(grid: AnyGrid | None) -> Result:
+        located = stored.on(grid)
         draws = Draws(key_or_default(key), parameter(precision, "precision"))
         shared = located.options(options)
         sky = OnSky(located.source.declared, convention)
@@ -148,7 +155,12 @@ def estimate(
             names = ["the first map", "the second map"]
         found = estimate_fields(labels, fields, edges is not None, draws, errors, names)
         result = _as_result(found, {"errors": errors} | ({"splits": len(first[0])} if splits else {}))
-        return with_units(with_beams(deliver(result), beams), tuple(units), located.spacing_unit, located.is_on_earth)
+        return with_units(with_beams(result, beams), tuple(units), located.spacing_unit, located.is_on_earth)
+
+    with float64() as deliver:
+        return deliver(
+            on_its_geometry(measured, stored.spacing, stored.curvature, geometry, lambda: stored.usable(mask))
+        )
 
 
 def _as_result(found: Estimate, notes: Summary) -> Result:

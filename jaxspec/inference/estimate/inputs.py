@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxspec.choices.edges import default_edges
 from jaxspec.estimators.core.checks import check_bins, check_size
+from jaxspec.estimators.core.measuring import mixture_of
 from jaxspec.estimators.core.options import SharedOptions
 from jaxspec.estimators.core.settings import Settings
 from jaxspec.estimators.observation.noise import noise_parts
@@ -18,13 +19,14 @@ from jaxspec.filters.tapers import Boxcar
 from jaxspec.geometry.flat.grid import Grid
 from jaxspec.geometry.kinds import AnyGrid, geometry_of
 from jaxspec.geometry.tables import check_possible
-from jaxspec.intake.conventions import Convention, Frame, choose_convention, has_convention, note_mirrored
+from jaxspec.intake.conventions import Convention, Frame, choose_convention, frame_on, has_convention, note_mirrored
 from jaxspec.intake.fill import Fill, filled_pixels
+from jaxspec.intake.healpix import usual_nside
 from jaxspec.intake.labelled import Declared
 from jaxspec.intake.lazy import LazyArray
 from jaxspec.intake.wcs import whole
-from jaxspec.runtime.arrays import check_choice, concrete, in_radians
-from jaxspec.runtime.notes import note
+from jaxspec.runtime.arrays import check_choice, concrete, in_radians, is_own_copy
+from jaxspec.runtime.notes import note, option
 from jaxspec.runtime.types import ArrayLike
 
 # A note is given if the pixels that all planes share are fewer than this fraction of one plane's own.
@@ -39,6 +41,9 @@ def grid_for(shape: tuple[int, ...], spacing: AnyGrid | ArrayLike, components: s
     check_choice(components, "components", ("T", "TQU", "QU"))
     leading = (*shape[: int(splits)], *Stokes(components).axis)
     grid = spacing if isinstance(spacing, AnyGrid) else Grid(shape[len(leading) :], spacing)
+    if not isinstance(spacing, AnyGrid) and (nside := usual_nside(shape)):
+        remedy = option(f"give js.Healpix({nside}) for the spacing", "write it with healpy.write_map")
+        note(f"the data are taken as evenly spaced, but have the length of a HEALPix map; if they are one, {remedy}.")
     if shape != (*leading, *grid.shape) or (splits and shape[0] < 2):
         hint = ", with at least two splits" if splits else ""
         raise ValueError(f"the data have shape {shape}, but {(*leading, *grid.shape)} is needed{hint}.")
@@ -52,12 +57,14 @@ def _has_constant_component(maps: np.ndarray, valid: np.ndarray) -> bool:
     return not differs.any((0, 2)).all()
 
 
-def usable_weights(maps: np.ndarray, mask: np.ndarray, fill: Fill, name: str = "the map") -> np.ndarray:
+def usable_weights(
+    maps: np.ndarray, mask: np.ndarray, fill: Fill, name: str = "the map", grid: AnyGrid | None = None
+) -> np.ndarray:
     """The mask, with zeros wherever any of the maps [..., *mask.shape] is missing or holds the fill value."""
     planes = maps.reshape(-1, *mask.shape)
     seen = (mask > 0) & ~is_missing(planes)
     common = seen.all(0)
-    seen &= ~np.array([filled_pixels(plane, common, fill, name) for plane in planes])
+    seen &= ~np.array([filled_pixels(plane, common, fill, name, grid) for plane in planes])
     common = seen.all(0)
     if 0 < common.sum() < _LEAST_SHARED * (widest := seen.reshape(len(seen), -1).sum(1).max()):
         note(
@@ -108,23 +115,27 @@ class OnSky(NamedTuple):
     convention: Convention | None = None  # if the user gave it
     is_mirrored: bool = False  # whether the maps go with others that are flipped
 
-    def frame(self, maps: np.ndarray, usable: np.ndarray, grid: Grid) -> Frame | None:
+    def frame(self, maps: np.ndarray, usable: np.ndarray, grid: AnyGrid) -> Frame | None:
         """For maps [split, component, ...]; None if they stay as they are."""
         box = whole(grid.shape)
-        if maps.shape[1] > 1 and grid.ndim == 2 and (self.convention or has_convention(self.declared)):
-            convention = choose_convention(self.declared, self.convention, maps.mean(0), usable, grid)
-            frame = Frame(self.declared, convention, box)
+        if maps.shape[1] > 1 and grid.dimensions == 2 and (self.convention or has_convention(self.declared)):
+            convention = choose_convention(
+                self.declared, self.convention, np.asarray(mixture_of(maps, 0)), usable, grid
+            )
+            frame = frame_on(grid, self.declared, convention, box)
             if frame.mirrored:
                 note_mirrored()
             return frame
-        return Frame(self.declared, "array", box, mirrored=True) if self.is_mirrored else None
+        return (
+            Frame(self.declared, "array", box, mirrored=True) if self.is_mirrored and isinstance(grid, Grid) else None
+        )
 
 
-def turned_options(options: SharedOptions, frame: Frame, components: str, grid: Grid) -> SharedOptions:
+def turned_options(options: SharedOptions, frame: Frame, components: str, grid: AnyGrid) -> SharedOptions:
     """The options with their noise and templates in the frame of the turned maps."""
     turned = options.copy()
     if (noise := options.get("noise")) is not None:
-        turned["noise"] = frame.noise(noise_parts(noise, Stokes(components), grid.ndim))
+        turned["noise"] = frame.noise(noise_parts(noise, Stokes(components), grid))
     if (templates := options.get("templates")) is not None:
         turned["templates"] = frame.templates(as_templates(templates, grid.shape, len(components)))
     return turned
@@ -147,15 +158,17 @@ def prepare(
         raise TypeError(f"estimate has no option {sorted(unknown)[0]!r}.")
     check_size(grid, components=len(components))
     options = _loaded(options)
-    maps = concrete(data, "the data given to estimate").reshape(-1, len(components), *grid.shape)
-    weights = usable_weights(maps, check_mask(mask, grid.shape), fill)
+    given = concrete(data, "the data given to estimate")
+    maps = given.reshape(-1, len(components), *grid.shape)
+    weights = usable_weights(maps, check_mask(mask, grid.shape), fill, grid=grid)
     if not weights.any():
         raise ValueError("every unmasked pixel is NaN, infinite or the fill value, so there is nothing to measure.")
     if _has_constant_component(maps, weights > 0):
         raise ValueError(
             "the map is constant where it is not masked, so it has no spectrum; check the file and the mask."
         )
-    maps = np.where(weights > 0, maps, 0)
+    maps = maps if is_own_copy(given, data) else maps.copy()
+    np.copyto(maps, 0, where=weights == 0)
     if (frame := sky.frame(maps, weights > 0, grid)) is not None:
         maps = frame.turned(maps)
         weights = frame.flipped(weights)

@@ -1,5 +1,6 @@
 """One call from several maps to all their spectra, with a joint covariance."""
 
+import functools
 import itertools
 import json
 from collections.abc import Mapping, Sequence
@@ -14,7 +15,9 @@ from jaxspec.estimators.core.settings import Settings
 from jaxspec.estimators.covariance.draws import Draws
 from jaxspec.fields.field_sets import FieldSet, about_field
 from jaxspec.fields.stokes import Stokes
+from jaxspec.geometry.flat.grid import Grid
 from jaxspec.geometry.kinds import AnyGrid
+from jaxspec.inference.estimate.geometry import GeometryChoice, on_its_geometry
 from jaxspec.inference.estimate.inputs import OnSky, free_choices, grid_for, prepare
 from jaxspec.inference.estimate.measuring import Prepared, estimate_fields
 from jaxspec.inference.joint.arguments import PrewhitenerChoice, TapersChoice, design_of, for_field
@@ -68,6 +71,7 @@ def estimate_joint(
     edges: ArrayLike | None = None,
     *,
     errors: Errors = "auto",
+    geometry: GeometryChoice = "auto",
     method: MethodChoice | Mapping[str, MethodChoice] = "auto",
     tapers: TapersChoice = None,
     prewhitener: PrewhitenerChoice = "auto",
@@ -88,6 +92,7 @@ def estimate_joint(
         fields: A `Field` under each name. By default all are scalar, with no mask, beam or noise.
         edges: Bin edges. By default up to 16 bins reach as far as the widest beam allows.
         errors: `"auto"`, `"gaussian"` or `"empirical"`, as for `estimate`.
+        geometry: `"auto"`, `"flat"` or `"curved"`, as for `estimate`.
         method: As for `estimate`, or a dict of those by name. With `"auto"`, each map gets the one that suits it.
         tapers: As for `JointEstimator`.
         prewhitener: As for `JointEstimator`.
@@ -123,18 +128,20 @@ def estimate_joint(
     for name, field in fields.items():
         with about_field(field_set, field_set.names.index(name)):
             sources[name] = gathered_field(maps[name], field.components)
-    located = locate(sources[first], spacing, len(Stokes(field_set.components[0]).axis))
-    edges = located.edges(edges)
-    with about_field(field_set, 0):
-        grid = grid_for(np.shape(located.values), located.spacing, field_set.components[0], False)
-    check_joint_size(field_set, grid, 16 if edges is None else np.size(edges))
+    stored = locate(sources[first], spacing, len(Stokes(field_set.components[0]).axis))
+    edges = stored.edges(edges)
     designs = {name: design_of(name, field_set, tapers, prewhitener) for name in fields}
-    with float64() as deliver:
+
+    def measured(chosen: AnyGrid | None) -> JointResult:
+        located = stored.on(chosen)
+        with about_field(field_set, 0):
+            grid = grid_for(np.shape(located.values), located.spacing, field_set.components[0], False)
+        check_joint_size(field_set, grid, 16 if edges is None else np.size(edges))
         draws = Draws(key_or_default(key), parameter(precision, "precision"))
         mirrored = are_mirrored(
             is_mirrored(sources[name].declared, field.convention, whole(grid.shape))
             for name, field in fields.items()
-            if "Q" in field.components
+            if "Q" in field.components and isinstance(grid, Grid)
         )
         prepared = []
         for name, field in fields.items():
@@ -169,4 +176,8 @@ def estimate_joint(
             _notes=json.dumps(notes),
             _shape_covariance=found.of_shape,
         )
-        return deliver(with_declared_beams(result, declared))
+        return with_declared_beams(result, declared)
+
+    with float64() as deliver:
+        usable = functools.partial(stored.usable, fields[first].mask)
+        return deliver(on_its_geometry(measured, stored.spacing, stored.curvature, geometry, usable))

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxspec.estimators.core.options import SharedOptions
-from jaxspec.geometry.flat.grid import Grid
+from jaxspec.geometry.kinds import AnyGrid
 from jaxspec.inference.estimate.inputs import usable_weights
 
 LEAST_COVERAGE = 0.05  # a patch with data in a smaller fraction of its pixels is mostly edge, and is left out
@@ -27,7 +27,7 @@ class Patch(NamedTuple):
     """A map or a part of one, with the arguments of `estimate` that go with it."""
 
     data: np.ndarray
-    grid: Grid
+    grid: AnyGrid
     mask: np.ndarray
     options: SharedOptions
 

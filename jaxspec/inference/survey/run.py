@@ -135,7 +135,7 @@ class Survey:
         common: dict[str, ArrayLike] = {
             "edges": settings.edges,
             "coverage": coverage,
-            "nodes": log_nodes(settings.grid),
+            "nodes": log_nodes(settings.grid.tangent),
         }
         common |= {"method": settings.method, "reason": reason}
         common["shape_covariance"] = shape_covariance(plan, [pilots], plan.bin_means(plan.fiducial_sky()))

@@ -11,6 +11,7 @@ import numpy as np
 
 from jaxspec.intake.headers import STOKES_CODES, describe, is_true, stokes_axis
 from jaxspec.io.files import reading
+from jaxspec.io.formats.healpix import is_healpix, open_healpix
 from jaxspec.io.formats.image import Extension, Image, Index, Part, check_size, choose_extension, quiet
 from jaxspec.io.formats.kinds import unpacked
 from jaxspec.io.formats.roles import Role, role_of, stokes_in
@@ -80,7 +81,8 @@ class _Reader:
         return np.where(is_blank, np.nan, raw.astype(float) * self.scale + self.zero)
 
 
-def _open_file(path: Path, stack: contextlib.ExitStack) -> tuple["HDUList", list[Extension]]:
+def _open_file(path: Path, stack: contextlib.ExitStack) -> tuple["HDUList", list[Extension], list[int]]:
+    """With its images, and its tables of HEALPix maps."""
     from astropy.io import fits
 
     with reading(path), quiet(), unpacked(path) as file:
@@ -91,19 +93,16 @@ def _open_file(path: Path, stack: contextlib.ExitStack) -> tuple["HDUList", list
     with reading(path), quiet():
         hdus = stack.enter_context(fits.open(path, memmap=False, do_not_scale_image_data=True))
         extensions = [_extension(hdu, n) for n, hdu in enumerate(hdus) if hdu.is_image and math.prod(hdu.shape or [0])]
-        is_healpix = any("NSIDE" in hdu.header or "HEALPIX" in str(hdu.header.get("PIXTYPE")).upper() for hdu in hdus)
-    if not extensions and is_healpix:
-        raise ValueError(
-            f"{path} is a HEALPix map of the sphere. Cut a flat patch from it first, with "
-            "reproject.reproject_from_healpix; the manual's page on files has a recipe."
-        )
-    if not extensions:
+        tables = [number for number, hdu in enumerate(hdus) if is_healpix(hdu)]
+    if not extensions and not tables:
         raise ValueError(f"{path} holds no image: it has only tables, or it is truncated.")
-    return hdus, extensions
+    return hdus, extensions, tables
 
 
 def open_fits(path: Path, part: Part, roles: Sequence[Role], stack: contextlib.ExitStack) -> Image:
-    hdus, extensions = _open_file(path, stack)
+    hdus, extensions, tables = _open_file(path, stack)
+    if not extensions:
+        return open_healpix(path, hdus, tables, part, roles)
     extension = choose_extension(extensions, part, roles, path)
     hdu = hdus[extension.part]
     check_size(hdu.shape, path)

@@ -8,18 +8,13 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from jaxspec.io.files import reading
+from jaxspec.io.formats.healpix import is_healpix
 from jaxspec.io.formats.text import Table
 
 if TYPE_CHECKING:
     from astropy.io.fits import BinTableHDU
 
 _LEAST_EXPOSED = 0.9  # a bin with less than this fraction of the usual exposure is a gap
-
-
-def _is_map(hdu: "BinTableHDU") -> bool:
-    """Spectra and pixel windows have an NSIDE too."""
-    size = np.size(hdu.data.field(0))
-    return "NSIDE" in hdu.header and ("ORDERING" in hdu.header or size == 12 * hdu.header["NSIDE"] ** 2)
 
 
 def _lists_good_times(hdu: "BinTableHDU") -> bool:
@@ -74,7 +69,7 @@ def fits_columns(path: Path) -> Table | None:
     with reading(path), warnings.catch_warnings(action="ignore"), fits.open(path, memmap=False) as hdus:
         tables = [hdu for hdu in hdus if not hdu.is_image and hdu.data is not None]
         hdu = next((hdu for hdu in tables if len(hdu.data) and not _lists_good_times(hdu)), None)
-        if hdu is None or _is_map(hdu) or not (stored := _numbers(hdu)):
+        if hdu is None or is_healpix(hdu) or not (stored := _numbers(hdu)):
             return None
         is_observed = None
         if any(name.upper() == "TIME" for name, _ in stored):

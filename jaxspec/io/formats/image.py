@@ -76,7 +76,7 @@ class Image:
             option("choose one plane=, or use js.survey", "choose one --plane, or use --patch"),
         )
         with reading(self.path), quiet() if self.labelled is None else contextlib.nullcontext():
-            raw = np.array(self.fetch(tuple(index)))
+            raw = np.array(self.fetch(tuple(index)), copy=None if self.declared.healpix else True)
         pixels = np.asarray(as_float(raw, f"the array in {self.path}"))
         pixels[is_missing(pixels)] = np.nan
         return pixels

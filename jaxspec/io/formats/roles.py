@@ -11,7 +11,7 @@ _ROLES: dict[Role, str] = {
     "ivar": r"ivar|inv.?var(iance)?|inverse|weights?|wh?t|wgh?t|div",
     "variance": r"var(iance)?|cov(ar(iance)?)?|stat|ii|tt|qq|uu",
     "rms": r"err(ors?)?|sig(ma)?|rms|noise|unc(ert(ainty)?)?|std(ev|dev)?|d[iu]",
-    "mask": r"masks?|msk|apod",
+    "mask": r"[tp]?masks?|msk|apod",
     "other": r"n?hits?|nobs|counts?map|coverage|exp(osure|time|map)?|time|flags?|dq|qual(ity)?|con(text)?|ctx|psf|beam"
     r"|iq|iu|qu|tq|tu|snr|angle|percent|flux",
 }

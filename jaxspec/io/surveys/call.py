@@ -85,6 +85,7 @@ def survey(
     patch: int = 512,
     method: MethodChoice = "auto",
     errors: Errors = "auto",
+    geometry: Literal["auto", "flat"] = "auto",
     theory: Spectra | None = None,
     components: Literal["T", "TQU", "QU"] | None = None,
     convention: Convention | None = None,
@@ -109,6 +110,7 @@ def survey(
         patch: The most pixels on a side of a patch.
         method: As for `estimate`.
         errors: As for `estimate`. The scatter between the patches counts too.
+        geometry: `"auto"` refuses patches that are too large to be taken as flat, and `"flat"` accepts them.
         theory: As for `estimate`.
         components: As for `estimate`. By default files say for themselves, and an array is `"T"`.
         convention: As for `estimate`.
@@ -154,7 +156,9 @@ def survey(
         options = located.options(options)
         mask = mask if _paths(mask) else located.mask(mask)
         if sky.grid.ndim != 2:
-            raise ValueError(f"a survey is a map with 2 axes, not {sky.grid.ndim}; use js.estimate.")
+            raise ValueError(
+                f"a survey is a map with 2 axes, not {sky.grid.ndim}; for HEALPix and cubes use js.estimate."
+            )
 
         def complete(pixels: Pixels, weights: np.ndarray, plane: int | None, box: Box | None) -> Patch:
             own = turned_options(_options_in(options, box, sky.grid.shape), pixels.frame, sky.components, pixels.grid)
@@ -165,11 +169,19 @@ def survey(
         if resume:
             of_maps = paths or located.values, sky.grid, sky.components, mask, convention, splits, fill
             choices = edges, patch, method, errors, theory, jax.random.key_data(draws.key), precision, options
-            description["arguments"] = digest((of_maps, choices), sky.grid)
+            description["arguments"] = digest((of_maps, choices), Grid(sky.grid.shape, sky.grid.spacing))
         checkpoints = Checkpoints(Path(resume) if resume else None, paths + _paths(mask), description)
         loader = Loader(sky, masks, complete)
         result = loader.survey(
-            patch, checkpoints, edges=edges, theory=theory, method=method, errors=errors, draws=draws, mesh=mesh
+            patch,
+            checkpoints,
+            edges=edges,
+            theory=theory,
+            method=method,
+            errors=errors,
+            draws=draws,
+            mesh=mesh,
+            geometry=geometry,
         )
     checkpoints.clear()
     given = {name: brief(options.get(name)) for name in ("beam", "noise") if options.get(name) is not None}

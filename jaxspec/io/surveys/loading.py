@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import itertools
 from collections.abc import Callable
-from typing import TypeAlias
+from typing import TypeAlias, cast
 
 import numpy as np
 from jax.sharding import Mesh
@@ -15,17 +15,21 @@ from jaxspec.estimators.covariance.draws import Draws
 from jaxspec.fields.masks import check_mask
 from jaxspec.fields.spectrum import Spectra
 from jaxspec.geometry.flat.grid import Grid
+from jaxspec.inference.estimate.geometry import GeometryChoice, check_flat_enough, flat_sky_bias
 from jaxspec.inference.estimate.inputs import grid_for, usable_weights
 from jaxspec.inference.survey.patches import LEAST_COVERAGE, Patch, Tile, tiles
 from jaxspec.inference.survey.run import Store, Survey
 from jaxspec.intake.conventions import Frame, choose_convention, has_convention
+from jaxspec.intake.curvature import Curvature
 from jaxspec.intake.fill import Fill
 from jaxspec.intake.located import Located
 from jaxspec.intake.wcs import Box, whole
 from jaxspec.io.maps.sky_files import Pixels, SkyFiles
 from jaxspec.results.result import Result
-from jaxspec.runtime.arrays import concrete
+from jaxspec.runtime.arrays import check_choice, concrete
 from jaxspec.runtime.types import ArrayLike
+
+_CHECKED = 16  # patches, on which the bias of the flat sky is found
 
 # From the pixels of a box and their mask to the patch, with the noise and the templates of that plane and box.
 Completion: TypeAlias = Callable[[Pixels, np.ndarray, int | None, Box | None], Patch]
@@ -36,6 +40,11 @@ def cut_out(values: ArrayLike, box: Box | None, name: str) -> np.ndarray:
     """Only the box is read, so the rest of a memory map stays on disk."""
     array = values if isinstance(values, np.ndarray) or hasattr(values, "shape") else np.asarray(values)
     return concrete(array if box is None else array[(..., *box)], name)  # type: ignore[index]
+
+
+def curvature_within(located: Located, box: Box) -> Curvature | None:
+    geometry = located.source.declared.geometry
+    return located.curvature and (geometry.curvature(box) if geometry else located.curvature.within(box))
 
 
 class SkyArray:
@@ -54,10 +63,8 @@ class SkyArray:
 
     def read(self, plane: int | None, box: Box | None, mask: np.ndarray) -> Pixels:
         box = box or whole(self.grid.shape)
-        geometry = self.declared.geometry
-        stated = self.located.source.stated
-        has_own_pixels = stated is not None and self.located.spacing is stated.grid
-        grid = Grid(mask.shape, geometry.spacing(box) if geometry and has_own_pixels else self.grid.spacing)
+        curvature = curvature_within(self.located, box)
+        grid = curvature.flat() if curvature else Grid(mask.shape, self.grid.spacing)
         maps = cut_out(self.located.values, box, "the data")
         usable = usable_weights(maps, mask, self.fill, "a patch") > 0
         maps = np.where(usable, maps, np.nan)
@@ -110,10 +117,12 @@ class Loader:
         errors: Errors,
         draws: Draws,
         mesh: Mesh | None,
+        geometry: GeometryChoice,
         plane: int | None = None,
     ) -> Result:
         """Measure the map in patches of at most `size` pixels a side, and combine them."""
         sky = self.sky
+        check_choice(geometry, "for flat patches, geometry", ("auto", "flat"))
         parts = tiles(sky.grid.shape, size)
         if "Q" in sky.components:
             # The sign of U is settled on the first patch that is read, which must not depend on where a run resumes.
@@ -123,6 +132,8 @@ class Loader:
         result = Survey(load, parts, edges, sky.components, sky.is_split, theory, method, errors, draws).run(
             store, mesh
         )
-        if (geometry := sky.located.source.declared.geometry) is not None:
-            geometry.check_patches([part.box for part in parts])
+        if geometry == "auto" and sky.located.curvature is not None:
+            some = [parts[number].box for number in np.unique(np.linspace(0, len(parts) - 1, _CHECKED).astype(int))]
+            each = [flat_sky_bias(result, cast(Curvature, curvature_within(sky.located, box))) for box in some]
+            check_flat_enough(float(np.mean(each)), "use smaller patches")
         return result

@@ -57,7 +57,7 @@ def _words_of_result(values: Array, **parameters: Any) -> tuple[np.ndarray]:
     return (np.ascontiguousarray(_apply(values, **parameters))[..., None].view(np.uint32),)
 
 
-def _callback(context: mlir.LoweringRuleContext, values: object, **parameters: Any) -> object:
+def _callback(context: mlir.LoweringRuleContext, values: object, **parameters: Any) -> Any:
     callback = functools.partial(_words_of_result, **parameters)
     types: Any = context.avals_in, context.avals_out
     return mlir.emit_python_callback(context, callback, None, [cast(Any, values)], *types, has_side_effect=False)[0]

@@ -87,9 +87,9 @@ class FlatLeakage(Leakage):
         binning = form.binning
         is_on_host = namespace(powers, form.first.window, form.other.window, form.mode_weights) is np
         is_large = is_on_host and lattice.size >= LARGE_MAP
-        is_plain = form.first.others is None and form.second is None
+        is_plain = self.mean.first.others is None and form.second is None
         is_mild = False
-        if is_large and levels is not None and form.first.remove_mean and is_plain:
+        if is_large and levels is not None and self.mean.first.remove_mean and is_plain:
             is_mild = bool(levels.max() <= _MOST_CONTRAST * levels[binning.reported].min())
         if not form.first.is_single:
             is_isotropic = powers.shape == (1, *(size // 2 + 1 for size in lattice.fine_shape))

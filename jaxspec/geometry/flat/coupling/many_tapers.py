@@ -114,6 +114,6 @@ def many_taper_coupling(form: Form, mean: MeanPeriodogram, powers: Array, loss_d
     groups = [np.flatnonzero(kinds == kind) for kind in range(kinds.max() + 1)]
     rounds = min(math.ceil(len(groups) * 2 * math.prod(counts) / _NUMBERS_AT_ONCE), len(groups))
     matrix = np.sum([_of_groups(form, groups[start::rounds], counts, powers) for start in range(rounds)], 0)
-    if form.first.remove_mean:
+    if mean.first.remove_mean:
         matrix -= _mean_loss(form, mean.projections[0].dual_modes[0, 0], powers, loss_dtype)
     return matrix

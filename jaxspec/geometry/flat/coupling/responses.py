@@ -113,7 +113,7 @@ def responses(form: Form, factors: Array, index: Array, length: int) -> Array:
     mode_weights = jnp.stack([form.mode_weights * native[h] for h in used])
     per_fine_mode = multiplicity(lattice.fine_shape) / lattice.fine_size
     per_native_mode = lattice.size / multiplicity(lattice.shape)
-    loss = _projection_loss(form) if form.first.projects else None
+    loss = _projection_loss(form) if flat_parts(form)[1].projects else None
 
     @jax.checkpoint
     def of_slot(slot: Array, autocorrelation: Array) -> Array:
