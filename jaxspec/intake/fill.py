@@ -224,7 +224,7 @@ def filled_pixels(pixels: np.ndarray, usable: np.ndarray, fill: Fill, name: str,
     for value, region in _guess(pixels, usable & np.isfinite(pixels), grid):
         percent = 100 * region.sum() / math.prod(pixels.shape)
         note(
-            f"{value:.7g} fills {percent:.2g}% of {name}, and is masked as missing data. If it is data, give "
+            f"{value + 0:.7g} fills {percent:.2g}% of {name}, and is masked as missing data. If it is data, give "
             f"{option('fill=None', '--fill none')}."
         )
         filled |= region

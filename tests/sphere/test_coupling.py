@@ -37,7 +37,9 @@ def test_the_coupling_is_the_sum_over_3j_symbols():
     ell = np.arange(12)
     estimator = js.PolarizedEstimator(sphere, np.arange(2, 13), mask=mask, purify=False, **PLAIN)
     window = (2 * ell + 1) * hp.anafast(mask, iter=0) / (4 * np.pi) / np.mean(mask**2)
-    zero, two = (np.array([[[three_j(a, b, c, m) for c in range(12)] for b in range(12)] for a in range(12)]) for m in (0, 2))
+    zero, two = (
+        np.array([[[three_j(a, b, c, m) for c in range(12)] for b in range(12)] for a in range(12)]) for m in (0, 2)
+    )
     is_odd = np.indices((12, 12, 12)).sum(0) % 2
     kernels = {(0, 0): zero**2, (1, 1): zero * two, (3, 3): two**2 * (1 - is_odd), (5, 3): two**2 * is_odd}
     kernels[4, 4] = kernels[3, 3] - kernels[5, 3]
@@ -99,8 +101,9 @@ def test_the_prediction_is_the_sum_over_every_harmonic(options, tolerance):
         for key, values in estimator(np.array(maps)).items():
             means[key] += (arrays[name][ell] * beam**2) @ np.asarray(values)
     predicted = estimator.predict(sky)
-    for name in ("TT", "EE", "BB"):
-        np.testing.assert_allclose(means[name], predicted[name], rtol=tolerance)
+    for name, source in (("TT", "TT"), ("EE", "EE"), ("BB", "EE")):  # what leaks from E is pixelised too
+        misses = np.abs(means[name] - predicted[name])
+        assert np.all(misses < tolerance * predicted[name] + 1e-4 * predicted[source])
 
 
 @pytest.mark.parametrize("grid", [js.Healpix(8), js.Healpix(8, nested=True), js.Healpix(6), CAR, CUT_OUT], ids=str)
@@ -118,7 +121,9 @@ def test_the_linear_steps_have_their_transposes(grid, spin):
 @pytest.mark.parametrize("nested", [False, True])
 def test_the_laplacian_multiplies_a_harmonic_by_its_eigenvalue(nested):
     sphere = js.Healpix(64, nested)
-    alm = skies.coefficients(np.random.default_rng(0), dict.fromkeys(("TT", "EE", "BB"), np.eye(5)[4]) | {"TE": np.zeros(5)})
+    alm = skies.coefficients(
+        np.random.default_rng(0), dict.fromkeys(("TT", "EE", "BB"), np.eye(5)[4]) | {"TE": np.zeros(5)}
+    )
     maps = hp.alm2map(alm, 64)
     maps = np.array(hp.reorder(maps, r2n=True)) if nested else maps
     for part, spin in ((maps[:1], 0), (maps[1:], 2)):

@@ -63,8 +63,8 @@ def test_the_errors_are_the_scatter_and_near_mode_counting():
 
 def test_no_e_leaks_into_pure_b_modes(result):
     only_e = skies.healpix_sky(np.random.default_rng(0), 32, ARRAYS | {"BB": 0 * ARRAYS["BB"]})
-    assert np.all(np.abs(result.estimator(only_e)["BB"]) < 0.005 * result.power["BB"])
-    assert np.abs(result.estimator.replace(purify=False)(only_e)["BB"] / result.power["BB"]).max() > 0.05
+    assert np.all(np.abs(result.estimator(only_e)["BB"]) < 2e-4 * result.power["EE"])
+    assert np.abs(result.estimator.replace(purify=False)(only_e)["BB"] / result.power["EE"]).max() > 1e-3
 
 
 def test_the_monopole_the_dipole_templates_and_the_ordering_change_nothing(result):
@@ -85,7 +85,7 @@ def test_splits_a_second_map_and_several_fields():
     truth = js.bin_average(SKY["TT"], SPHERE, EDGES)
     other = hp.pix2vec(32, np.arange(SPHERE.size))[0] > -0.5
     crossed = js.estimate(splits, SPHERE, MASK, EDGES, splits=True)
-    np.testing.assert_allclose(crossed.noise, 0.25 * SPHERE.pixel_volume, rtol=0.25)
+    np.testing.assert_allclose(crossed.noise, crossed.estimator.replace(noise=0.25).noise_bias, rtol=0.25)
     pair = js.estimate(splits[0], SPHERE, MASK, EDGES, second=splits[1], second_mask=other)
     fields = {"t": js.Field(mask=MASK, noise=0.25), "p": js.Field(mask=other, components="QU")}
     joint = js.estimate_joint({"t": splits[0], "p": sky[1:]}, SPHERE, fields, EDGES)
@@ -114,9 +114,11 @@ def test_a_result_is_fitted_saved_and_exported(result, tmp_path):
     likelihood = js.BandpowerLikelihood(again)
     assert likelihood(SKY) > likelihood({name: js.Spectrum(own.k, 1.2 * own.power) for name, own in SKY.items()})
     js.write_table(result, tmp_path / "result.sacc")
-    data = sacc.Sacc.load_fits(tmp_path / "result.sacc")
+    data = sacc.Sacc.load_fits(str(tmp_path / "result.sacc"))
     window = data.get_bandpower_windows(data.indices("cl_00"))
-    np.testing.assert_allclose(window.weight.T @ SKY["TT"](window.values), result.estimator.predict(SKY)["TT"], rtol=1e-5)
+    np.testing.assert_allclose(
+        window.weight.T @ SKY["TT"](window.values), result.estimator.predict(SKY)["TT"], rtol=1e-5
+    )
     like = candl.Like(js.write_candl(result, tmp_path / "set"), feedback=False)
     assert (like.ell_min, like.N_spectra_total) == (2, 6)
 
@@ -201,4 +203,6 @@ def test_a_wide_map_in_another_projection_is_right_or_refused(degrees, is_refuse
                 js.estimate(pixels, edges=edges, method="pseudo", errors="gaussian")
             return
         found = js.estimate(pixels, edges=edges, method="pseudo")
-    assert np.all(np.abs(found.power - js.bin_average(skies.table(power), found.estimator.grid, edges)) < 3 * found.error)
+    assert np.all(
+        np.abs(found.power - js.bin_average(skies.table(power), found.estimator.grid, edges)) < 3 * found.error
+    )

@@ -40,7 +40,9 @@ FORMS = {
     "nested": lambda: write("map.fits", np.where(MASK, MAPS, hp.UNSEEN), nest=True),
     "partial": lambda: write("map.fits", np.where(MASK, MAPS, hp.UNSEEN), partial=True),
     "one value a row": lambda: write("map.fits", np.where(MASK, MAPS, np.nan), fits_IDL=False),
-    "IAU": lambda: write("map.fits", np.where(MASK, MAPS * [[1], [1], [-1]], np.nan), extra_header=[("POLCCONV", "IAU")]),
+    "IAU": lambda: write(
+        "map.fits", np.where(MASK, MAPS * [[1], [1], [-1]], np.nan), extra_header=[("POLCCONV", "IAU")]
+    ),
     "hits": lambda: write(
         "map.fits",
         [*(MAPS + 5 * ~MASK), 7.0 * MASK, 0 * MASK + 1.0],
@@ -111,7 +113,19 @@ def test_a_car_file_gives_what_its_map_gives():
     enmap.write_map("map.fits", maps)
     enmap.write_map("mask.fits", mask)
     expected = js.estimate(maps, mask=mask, edges=EDGES, components="TQU")
-    table = command("map.fits", "--mask", "mask.fits", "--bins", "2:32:10", "--convention", "cosmo", "--plot", "a.png")
+    table = command(
+        "map.fits",
+        "--mask",
+        "mask.fits",
+        "--bins",
+        "2:32:10",
+        "--components",
+        "TQU",
+        "--convention",
+        "cosmo",
+        "--plot",
+        "a.png",
+    )
     assert js.read_map("mask.fits").grid == expected.estimator.grid
     np.testing.assert_allclose(table["TE"], expected.power["TE"], rtol=1e-5)
 

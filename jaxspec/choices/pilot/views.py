@@ -32,8 +32,10 @@ from jaxspec.filters.prewhiteners import Stencil
 from jaxspec.filters.tapers import soft_edge
 from jaxspec.geometry.base import Geometry, Leakage, auto_power
 from jaxspec.geometry.flat.grid import Grid
+from jaxspec.geometry.kinds import flat
 from jaxspec.geometry.modes import Sampled
 from jaxspec.geometry.sphere.grids import SphereGrid
+from jaxspec.runtime.notes import method_option
 from jaxspec.runtime.numerics import add_all
 from jaxspec.runtime.types import Array
 
@@ -158,6 +160,7 @@ class WhitenedView(View):
     tolerance = 0.1  # the optimal method's weights follow the pilot closely, so it must be right to about 10%
 
     def __init__(self, settings: Settings, maps: np.ndarray, noise_scale: float) -> None:
+        flat(settings.grid, "the optimal method", f"use {method_option('pseudo')}")
         super().__init__(settings, maps, noise_scale)
         self.binning = make_binning(settings)
         self.neighbours: Found = {}

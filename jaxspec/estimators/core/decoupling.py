@@ -74,9 +74,13 @@ def _inverted(
     parity = np.array([(a + b) % 2 for a, b in kind.pairs])
     rows = _inverse(coupling * (parity_mixing | (parity == parity[:, None]))[:, None, :, None], binning)
     # This factor does not change when a row of M is scaled, so a cut that only dims a bin is not refused.
-    amplification = tensordot(absolute(rows), (absolute(coupling) * white).sum((2, 3)) * binning.live, 2)
+    # It does when a column is. Bins that are too narrow make it large both for the white profiles and the plain ones.
+    amplifications = (
+        tensordot(absolute(rows), (absolute(coupling) * own).sum((2, 3)) * binning.live, 2) / own[:, binning.reported]
+        for own in (white, np.ones(white.shape))
+    )
     decoupler = Decoupler(coupling, scales, scales[:, :, None, None] * rows, bias, white)
-    return decoupler, amplification / white[:, binning.reported]
+    return decoupler, namespace(rows).minimum(*amplifications)
 
 
 def decoupled(

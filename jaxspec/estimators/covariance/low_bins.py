@@ -92,7 +92,8 @@ def with_low_bins_drawn(formula: Formula, scene: Scene, draws: Draws) -> Formula
         return formula
     # The lowest of these bins may be served by a copy of the copy.
     corrected = with_low_bins_drawn(of_copy._replace(doubt=1.0 * wanted), copy, draws)
-    finer = draws._replace(precision=draws.precision / 2)  # they are cheap, and the copy has an error of its own
+    # The copy has an error of its own, and on a plane its draws are cheap.
+    finer = draws if meter.geometry.transforms_on_host else draws._replace(precision=draws.precision / 2)
     left = wanted & ~corrected.holds
     covariance = drawn(copy, finer, corrected, left) if left.any() else corrected.covariance
     correction = (covariance - of_copy.covariance) * np.outer(is_explained, is_explained)

@@ -15,6 +15,7 @@ from jaxspec.estimators.optimal.model import Model
 from jaxspec.estimators.optimal.neighbours import Neighbours, find_neighbours
 from jaxspec.estimators.optimal.whitening import Whitening, lag_sums, make_whitening, solve_patterns
 from jaxspec.fields.stokes import Stokes
+from jaxspec.geometry.flat.grid import Grid
 from jaxspec.geometry.flat.lattice import Lattice
 from jaxspec.runtime.limits import check_memory
 from jaxspec.runtime.notes import method_option
@@ -100,7 +101,7 @@ def make_weight(
 ) -> Weighted:
     """Pass the same dict as `found` to each call for one mask, so that its neighbours are sought only once."""
     found = {} if found is None else found
-    grid = settings.grid
+    grid = cast(Grid, settings.grid)
     lattice = cast(Lattice, settings.geometry)
     stokes = settings.stokes
     valid = settings.mask > 0

@@ -21,7 +21,8 @@ from jaxspec.runtime.linalg import lower_factor
 from jaxspec.runtime.numerics import ratio
 
 _PIXELS_AT_ONCE = 2**17  # they stay in the CPU's cache
-_RIDGE = 1e-12  # a pixel at the border has too few neighbours for a quadratic
+_FEWEST_NEIGHBOURS = 7  # a pixel at the border has too few for a quadratic, and gets no weights
+_RIDGE = 1e-12  # keeps its equations solvable all the same
 
 
 class Surroundings(NamedTuple):
@@ -62,7 +63,7 @@ def surroundings(grid: SphereGrid, pixels: np.ndarray, spin: int = 0) -> Surroun
         solved.append(np.asarray(ratio(2.0 * (n > 2) - sum(row[m] * solved[m] for m in range(n)), row[n])))
     for n in reversed(range(5)):
         solved[n] = np.asarray(ratio(solved[n] - sum(factor[m][n] * solved[m] for m in range(n + 1, 5)), factor[n][n]))
-    weights = sum(own * part for own, part in zip(eased, solved, strict=True))
+    weights = sum(own * part for own, part in zip(eased, solved, strict=True)) * (exists.sum(0) >= _FEWEST_NEIGHBOURS)
     if not spin:
         return Surroundings(neighbours, offsets, np.asarray(weights), 1.0)
     turns = (offsets * _bearings(around, centres).conj()) ** 2
