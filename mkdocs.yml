@@ -8,10 +8,12 @@ nav:
       - tutorials/method.md
       - tutorials/sampling.md
       - tutorials/cmb.md
+      - tutorials/healpix.md
       - tutorials/bmodes.md
       - tutorials/components.md
       - tutorials/elevation.md
       - tutorials/gaps.md
+  - sphere.md
   - conventions.md
   - mathematics.md
   - gradients.md

@@ -134,18 +134,19 @@ def with_namaster(maps, mask, edges):
 
 
 def speed():
-    for nside, components in ((256, "T"), (1024, "T"), (256, "TQU"), (1024, "TQU")):
+    for nside, components in ((512, "T"), (1024, "T"), (512, "TQU")):
         sphere, mask, edges, arrays = scene(nside)
         maps = hp.alm2map(coefficients(0, arrays), nside)[: len(components)].squeeze()
         kept, rows = {}, []
         calls = {
             "js.estimate": lambda: kept.update(ours=js.estimate(maps, sphere, mask, components=components)),  # noqa: B023
-            "a further map": lambda: kept["ours"].estimator(maps),  # noqa: B023
+            "a second map": lambda: kept["ours"].estimator(maps),  # noqa: B023
+            "a third": lambda: kept["ours"].estimator(maps),  # noqa: B023
         }
-        if HAS_NAMASTER and components == "T":
+        if HAS_NAMASTER and components == "T" and nside == 512:
             calls["NaMaster"] = lambda: kept.update(theirs=with_namaster([maps], mask, edges)) or 0  # noqa: B023
             calls["its further map"] = lambda: kept["theirs"]([maps])  # noqa: B023
-        for _ in range(3):
+        for _ in range(3 if len(calls) > 3 else 5):
             rows.append([seconds(call) / min(one_transform(sphere) for _ in range(2)) for call in calls.values()])
         figures = ", ".join(f"{name} {value:.3g}" for name, value in zip(calls, np.median(rows, 0), strict=True))
         print(f"{components} at nside {nside}, in transforms of {one_transform(sphere):.2g} s: {figures}", flush=True)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import math
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, cast
 
@@ -11,12 +12,16 @@ import numpy as np
 from jaxspec.estimators.estimator import Estimator
 from jaxspec.fields.field_sets import FieldSet, JointSpectra
 from jaxspec.fields.labels import Key, Pair
+from jaxspec.fields.masks import check_mask, is_missing
 from jaxspec.fields.spectrum import Spectra, Spectrum, SpectrumLike
 from jaxspec.filters.dpss import dpss
 from jaxspec.geometry.averages import bin_average
-from jaxspec.geometry.flat.grid import DEGREE, Grid
+from jaxspec.geometry.flat.grid import DEGREE
+from jaxspec.geometry.kinds import AnyGrid
+from jaxspec.geometry.sphere.grids import Cylindrical, Healpix, SphereGrid
 from jaxspec.geometry.tables import where_defined
 from jaxspec.inference.fitting.call import Fit
+from jaxspec.intake.healpix import mask_on
 from jaxspec.intake.units import bracketed
 from jaxspec.results.joint import JointResult, one_spectrum
 from jaxspec.results.record import BEAMS, dimensions_of, measured_grid
@@ -43,6 +48,8 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
+_MASKED = "0.35"
+_SKY_ROWS = 600  # of the picture of a sphere
 _WIDE_DECADE = 2.5  # inches; a decade of this width has room for three labels
 
 
@@ -65,7 +72,8 @@ def _on_sky(result: Result) -> bool:
         return False
     grid = measured_grid(result.settings)
     return result.spacing_unit == "rad" or bool(
-        not result.spacing_unit and grid and grid.ndim == 2 and max(grid.spacing) < DEGREE
+        not result.spacing_unit
+        and (isinstance(grid, SphereGrid) or (grid and grid.ndim == 2 and max(grid.spacing) < DEGREE))
     )
 
 
@@ -332,11 +340,23 @@ def triangle(
     return axes
 
 
-def patch(data: ArrayLike, grid: Grid | None = None, *, mask: ArrayLike | None = None, ax: Axes | None = None) -> Axes:
-    """Draw a map, with its masked pixels in grey.
+def _mollweide(pixels: np.ndarray, grid: Healpix) -> np.ndarray:
+    """An image of the whole sky, with the longitude rising to the left. It is masked outside its ellipse."""
+    y, x = np.ogrid[-1 : 1 : _SKY_ROWS * 1j, 1 : -1 : _SKY_ROWS * 2j]
+    angle = np.arcsin(y)
+    longitude = np.pi * x / np.maximum(np.cos(angle), 1e-9)
+    colatitude = np.arccos(np.clip((2 * angle + np.sin(2 * angle)) / np.pi, -1, 1))
+    places = np.stack(np.broadcast_arrays(colatitude, longitude % (2 * np.pi)), -1)
+    return np.ma.masked_where(np.abs(longitude) > np.pi, pixels[grid.base.ang2pix(places)])
+
+
+def patch(
+    data: ArrayLike, grid: AnyGrid | None = None, *, mask: ArrayLike | None = None, ax: Axes | None = None
+) -> Axes:
+    """Draw a map, with its masked pixels in grey. A HEALPix map is drawn in Mollweide's projection.
 
     Args:
-        data: The pixels, with two axes.
+        data: The pixels.
         grid: Their grid, in radians, to label the axes in degrees. By default they count pixels.
         mask: 0 for the pixels to hide.
         ax: The axes to draw on; by default those of a new pyplot figure.
@@ -345,22 +365,33 @@ def patch(data: ArrayLike, grid: Grid | None = None, *, mask: ArrayLike | None =
         The axes.
 
     Raises:
-        ValueError: If the map does not have two axes.
+        ValueError: If the map has neither two axes nor the shape of its HEALPix grid.
     """
+    from matplotlib.patches import Ellipse
+
     ax = _axes(ax)
     pixels = concrete(data, "the map")
-    if pixels.ndim != 2:
-        raise ValueError(f"a map to plot has two axes, not the shape {pixels.shape}.")
-    pixels = np.ma.masked_invalid(pixels if mask is None else np.where(concrete(mask, "the mask") > 0, pixels, np.nan))
-    height, width = pixels.shape if grid is None else np.multiply(grid.shape, grid.spacing) / DEGREE
+    if pixels.shape != grid.shape if isinstance(grid, Healpix) else pixels.ndim != 2:
+        raise ValueError(f"a map to plot has two axes, or comes with its js.Healpix; not the shape {pixels.shape}.")
+    pixels = np.where(is_missing(pixels) | (check_mask(mask_on(grid, mask), pixels.shape) == 0), np.nan, pixels)
+    if isinstance(grid, Healpix):
+        pixels = _mollweide(pixels, grid)
+        extent = [-2, 2, -1, 1]
+        ax.add_patch(Ellipse((0, 0), 4, 2, color=_MASKED, linewidth=0, zorder=-1))
+        ax.set_axis_off()
+    elif isinstance(grid, Cylindrical):
+        extent = list(np.degrees([*grid.longitudes, *grid.latitudes]))
+        pixels = pixels[:: math.ceil(len(pixels) / 2 / _SKY_ROWS), :: math.ceil(pixels.shape[1] / 4 / _SKY_ROWS)]
+        ax.set(xlabel="longitude [deg]", ylabel="latitude [deg]", ylim=sorted(extent[2:]), facecolor=_MASKED)
+    else:
+        height, width = pixels.shape if grid is None else np.multiply(grid.shape, grid.spacing) / DEGREE
+        extent = [0, width, 0, height]
+        unit = "pixels" if grid is None else "deg"
+        ax.set(xlabel=f"x [{unit}]", ylabel=f"y [{unit}]", facecolor=_MASKED)
+    pixels = np.ma.masked_invalid(pixels)
     low, high = np.percentile(pixels.compressed(), [0.5, 99.5])
-    ax.set_facecolor("0.35")
-    ax.figure.colorbar(
-        ax.imshow(pixels, origin="lower", extent=(0, width, 0, height), cmap="RdBu_r", vmin=low, vmax=high),
-        ax=ax,
-    )
-    unit = "pixels" if grid is None else "deg"
-    ax.set(xlabel=f"x [{unit}]", ylabel=f"y [{unit}]")
+    image = ax.imshow(pixels, origin="lower", extent=cast(Any, extent), cmap="RdBu_r", vmin=low, vmax=high)
+    ax.figure.colorbar(image, ax=ax)
     return ax
 
 

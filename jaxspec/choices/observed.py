@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxspec.estimators.core.measuring import mixture_of
 from jaxspec.estimators.core.method import Channel
-from jaxspec.estimators.pseudo.method import aperture_of
+from jaxspec.estimators.pseudo.method import Pseudo, aperture_of
 from jaxspec.geometry.base import Geometry
 from jaxspec.geometry.flat.plane import Plane
 from jaxspec.runtime.execution.portable import on_host
@@ -19,7 +19,8 @@ from jaxspec.runtime.types import Array
 @remembered
 def windowed_modes(channel: Channel, splits: np.ndarray, term: int) -> np.ndarray:
     """What a single window gives for one `mixture_of` a field's maps [split, component, ...]."""
-    return np.asarray(aperture_of(channel).transform(channel.prefilter(np.asarray(mixture_of(splits, term)))))
+    filtered = cast(Pseudo, channel).filter.of_blanked(np.asarray(mixture_of(splits, term)))
+    return np.asarray(aperture_of(channel).transform(filtered))
 
 
 @functools.partial(jax.jit, static_argnums=2)

@@ -3,6 +3,7 @@
 import contextlib
 import dataclasses
 import math
+import warnings
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, cast
@@ -24,6 +25,7 @@ from jaxspec.cli.session import plain, say
 from jaxspec.estimators.covariance.draws import Draws
 from jaxspec.filters.beams import GaussianBeam
 from jaxspec.geometry.kinds import AnyGrid
+from jaxspec.geometry.sphere.grids import SphereGrid
 from jaxspec.inference.estimate.call import estimate, with_units
 from jaxspec.inference.estimate.geometry import GeometryChoice, on_its_geometry
 from jaxspec.intake.coordinates import SAME_PIXELS
@@ -34,6 +36,7 @@ from jaxspec.io.export.tables import table_format, write_table
 from jaxspec.io.maps.sky_files import SkyFiles
 from jaxspec.io.surveys.checkpoints import Checkpoints
 from jaxspec.results.base import annotated
+from jaxspec.results.record import measured_grid
 from jaxspec.results.result import Result, with_beams
 from jaxspec.runtime.progress import track
 from jaxspec.runtime.randomness import key_or_default
@@ -95,6 +98,7 @@ class Options:
             check_is_map(sky.grid.dimensions, "SACC" if is_sacc else "candl")
         if self.tracers or self.candl:
             top = math.pi * math.hypot(*(1 / step for step in sky.grid.spacing))
+            top = sky.grid.lmax if isinstance(sky.grid, SphereGrid) else top
             check_is_cmb(top, sky.spacing_unit, sky.is_on_earth, [own.unit for own in skies], "a CMB likelihood")
 
     def second_map(self, maps: MapOptions) -> MapOptions | None:
@@ -211,6 +215,10 @@ def run(**values: Any) -> None:
         if options.fit and len(inputs.components) > 1 and options.fit_spectrum is None:
             raise ValueError("choose the spectrum to fit with --fit-spectrum, such as EE.")
         results = [_survey(inputs, options, checkpoints)] if options.patch else _measure_planes(inputs, other, options)
+        shown = None
+        if options.plot and isinstance(grid := measured_grid(results[0].settings), SphereGrid):
+            with inputs.on(grid), warnings.catch_warnings(action="ignore"):  # its notes have been given
+                shown = inputs.read_whole(inputs.planes()[0])
     if jax.process_index():
         return
     units = tuple(plain(entry.sky.unit) for entry in (inputs, other) if entry)
@@ -239,9 +247,9 @@ def run(**values: Any) -> None:
 
     def draw(path: Path) -> None:
         if fit is None:
-            draw_results(results, inputs.theory, options.dl, path)
+            draw_results(results, inputs.theory, options.dl, path, shown)
         else:
-            draw_fit(fit, options.dl, path)
+            draw_fit(fit, options.dl, path, shown)
 
     outputs.write(
         table=lambda path: write_table(results, path, tracer=tracer, frequency=cast(Any, options.frequencies or None)),

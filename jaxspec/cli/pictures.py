@@ -1,30 +1,49 @@
 """The pictures that `estimate` and `fit` draw."""
 
 from pathlib import Path
+from typing import TYPE_CHECKING
+
+import numpy as np
 
 from jaxspec import plot
 from jaxspec.fields.spectrum import Spectra
 from jaxspec.inference.fitting.call import Fit
+from jaxspec.inference.survey.patches import Patch
 from jaxspec.io.export.figures import new_figure, save_figure
 from jaxspec.results.result import Result
 
+if TYPE_CHECKING:
+    from matplotlib.figure import FigureBase
 
-def draw_fit(fit: Fit, dl: bool, path: Path) -> None:
-    figure = new_figure(6.4, 5.6)
+_MAP_HEIGHT = 3.0  # inches
+
+
+def _figure(width: float, height: float, shown: Patch | None) -> "FigureBase":
+    """The room for the spectra, below the first of the maps that are `shown`."""
+    if shown is None:
+        return new_figure(width, height)
+    above, below = new_figure(width, height + _MAP_HEIGHT).subfigures(2, height_ratios=[_MAP_HEIGHT, height])
+    first = np.reshape(shown.data, (-1, *shown.grid.shape))[0]
+    plot.patch(first, shown.grid, mask=shown.mask, ax=above.subplots()).set_title("The masked map", fontsize="medium")
+    return below
+
+
+def draw_fit(fit: Fit, dl: bool, path: Path, shown: Patch | None = None) -> None:
+    figure = _figure(6.4, 5.6, shown)
     plot.fit(fit, dl=dl, axes=figure.subplots(2, sharex=True, height_ratios=[3, 1]))
     save_figure(figure, path)
 
 
-def draw_results(results: list[Result], theory: Spectra | None, dl: bool, path: Path) -> None:
+def draw_results(results: list[Result], theory: Spectra | None, dl: bool, path: Path, shown: Patch | None) -> None:
     first = results[0]
     if isinstance(first.power, dict):
-        figure = new_figure(12, 1.2 * len(first.power))
+        figure = _figure(12, 1.2 * len(first.power), shown)
         for name, ax in zip(first.power, figure.subplots(len(first.power) // 3, 3).flat, strict=True):
             plot.bandpowers(
                 first, theory=theory.get(name) if isinstance(theory, dict) else None, dl=dl, name=name, ax=ax
             )
     elif first.autos is not None:
-        figure = new_figure(11, 5.6)
+        figure = _figure(11, 5.6, shown)
         panels = figure.subplot_mosaic("ab;ac", width_ratios=[3, 2])
         plot.bandpowers(first, theory=theory, dl=dl, label="cross-spectrum", ax=panels["a"]).set_title("Cross-spectrum")
         for auto, label in zip(first.autos, ("first map", "second map"), strict=True):
@@ -37,7 +56,7 @@ def draw_results(results: list[Result], theory: Spectra | None, dl: bool, path: 
             xlabel=panels["b"].get_xlabel(), xscale=panels["b"].get_xscale(), ylabel="correlation", ylim=(-1.1, 1.1)
         )
     else:
-        figure = new_figure(6.4, 4.6 if theory is None else 5.6)
+        figure = _figure(6.4, 4.6 if theory is None else 5.6, shown)
         axes = [figure.subplots()] if theory is None else figure.subplots(2, sharex=True, height_ratios=[3, 1])
         for result in results:
             label = f"plane {result.settings['plane']}" if len(results) > 1 else "measured"

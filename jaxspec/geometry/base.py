@@ -117,6 +117,13 @@ class Cells(abc.ABC):
     def products(self, modes: np.ndarray, gains: np.ndarray, pairs: Sequence[tuple[int, int]]) -> BandSums:
         """For the labels' `modes` times their `gains`, which are on the native modes."""
 
+    def gains(self, window: Window, count: int, weights: np.ndarray) -> np.ndarray:
+        """[label, band, cell]: the factor of the window's own filter on the local power, under `weights` [band, mode].
+
+        It is asked for only where the pixels differ in shape.
+        """
+        raise NotImplementedError
+
     @abc.abstractmethod
     def patterns(self, weights: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
         """[pattern, cell]: the `count` or so smoothest that are orthonormal under the `weights`, less the constant.

@@ -36,6 +36,10 @@ class Prefilter(Internal):
         maps = blank(maps, self.valid, self.anchor)
         return maps if self.stencil is None else self.stencil(maps)
 
+    def of_blanked(self, maps: Array) -> Array:
+        """For maps that are finite everywhere, which may spare a copy."""
+        return maps if self.stencil is None and self.anchor is None else self(maps)
+
 
 class PixelNoise(Internal):
     """Independent pixels of unequal variance, [component, *shape], after a filter."""

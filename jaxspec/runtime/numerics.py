@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterable, Sequence
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.linalg
 
 from jaxspec.runtime.arrays import namespace
 from jaxspec.runtime.types import Array, Scalar
@@ -69,6 +70,14 @@ def add_all(terms: Iterable[Array]) -> Array:
 def sum_of_products(firsts: Iterable[Array], seconds: Iterable[Array]) -> Array:
     """As `add_all`, for products of one shape. NumPy adds them in place."""
     return functools.reduce(operator.iadd, (a * b for a, b in zip(firsts, seconds, strict=True)))
+
+
+def add_multiple(total: Array, factor: Scalar, term: Array) -> Array:
+    """total + factor term. On the host it overwrites `total`, since fresh memory costs more than the sum."""
+    if namespace(total, factor, term) is jnp or total.dtype != term.dtype:
+        return total + factor * term
+    axpy = scipy.linalg.get_blas_funcs("axpy", (total,))
+    return axpy(term.ravel(), total.ravel(), a=factor).reshape(total.shape)
 
 
 def multiply_all(factors: Iterable[Array]) -> Array:

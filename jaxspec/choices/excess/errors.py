@@ -18,6 +18,7 @@ from jaxspec.geometry.modes import Sampled
 from jaxspec.runtime.arrays import check_choice
 from jaxspec.runtime.execution.portable import on_host
 from jaxspec.runtime.notes import note, option
+from jaxspec.runtime.progress import working
 from jaxspec.runtime.types import Array
 
 Errors: TypeAlias = Literal["auto", "gaussian", "empirical"]
@@ -126,11 +127,12 @@ class Finding(NamedTuple):
         return factor @ factor.T
 
 
+@working("errors from the map")
 def find_excess(subject: Subject, gaussian: np.ndarray) -> Finding:
     """`gaussian` is the isotropic covariance. Each two maps are judged apart, so that other maps change nothing."""
     plan = subject.plan
     labels = plan.labels
-    local = LocalPower(plan.settings, on_host(plan.binning), _windows(plan), labels.pairs)
+    local = LocalPower(plan.settings, plan.meter)
     scales = np.ravel([np.sqrt(subject.totals[a]) * np.sqrt(subject.totals[b]) for a, b in labels.pairs])
 
     def draws_of(terms: Terms) -> np.ndarray:

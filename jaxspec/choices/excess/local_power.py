@@ -14,10 +14,12 @@ import numpy as np
 import scipy.ndimage
 
 from jaxspec.choices.rings import Rings
+from jaxspec.estimators.core.meter import Meter
 from jaxspec.estimators.core.settings import Settings
+from jaxspec.estimators.pseudo.method import aperture_of
 from jaxspec.geometry.base import power_of
-from jaxspec.geometry.bins import Binning
 from jaxspec.geometry.flat.grid import Grid
+from jaxspec.runtime.execution.portable import on_host
 from jaxspec.runtime.execution.threads import in_threads
 from jaxspec.runtime.numerics import add_all, ratio
 
@@ -31,15 +33,14 @@ _QUIETEST = 0.05
 
 
 class LocalPower:
-    """For fields under these `windows`, and for the spectra of these `pairs` of fields."""
+    """For all the spectra of a meter."""
 
-    def __init__(
-        self, settings: Settings, binning: Binning, windows: Sequence[np.ndarray], pairs: Sequence[tuple[int, int]]
-    ) -> None:
+    def __init__(self, settings: Settings, meter: Meter) -> None:
         self.grid = settings.grid
         self.geometry = settings.geometry
-        self.binning = binning
-        self.pairs = pairs
+        self.binning = binning = on_host(meter.binning)
+        self.pairs = pairs = meter.labels.pairs
+        windows = [np.asarray(window) for window in meter.windows]
         self.rings = Rings.well_filled(self.grid, binning.weights)
         self.cells = self.geometry.cells(windows[0])
 
@@ -53,6 +54,12 @@ class LocalPower:
         sums = np.array([sums_under(alike[a], alike[b]) for a, b in pairs])
         # [pair, cell]: each cell's part in the mean of a Gaussian field's power, and in its variance.
         self.means, variances = (sums / sums.sum(-1, keepdims=True)).swapaxes(0, 1)
+        self.filter_gains = np.ones((len(windows), binning.slots, 1))  # [label, slot, cell]
+        if self.geometry.separates_labels:
+            bands = binning.weights * (binning.index == np.arange(binning.slots)[:, None])
+            fields = zip(meter.channels, meter.labels.maps, strict=True)
+            gains = [self.cells.gains(aperture_of(on_host(own)), len(maps), bands) for own, maps in fields]
+            self.filter_gains = np.abs(np.concatenate(gains))
         self.patterns, self.squared_wavenumbers = self.cells.patterns(variances.mean(0), _PATTERNS)
 
         # The patterns are orthonormal for the mean of the pairs. Each pair has its own norm, and fewer free patterns.
@@ -82,7 +89,8 @@ class LocalPower:
             by_term = [of_band(np.asarray(binning.index == slot)) for of_band in sums]
             totals = np.abs(by_term[0].sum(1)[first == second])
             cells = add_all(weight * own for (weight, _), own in zip(terms, by_term, strict=True))
-            cells = cells - cells.sum(1, keepdims=True) * self.means
+            means = self.means * np.sqrt(self.filter_gains[first, slot] * self.filter_gains[second, slot])
+            cells = cells - ratio(cells.sum(1, keepdims=True), means.sum(1, keepdims=True)) * means
             return self.patterns @ cells.T * ratio(self.norms, np.sqrt(totals[first] * totals[second]))
 
         # The sphere's transforms use all the cores by themselves.

@@ -23,6 +23,7 @@ from jaxspec.geometry.base import power_of
 from jaxspec.geometry.tables import call_spectrum, radial_profile
 from jaxspec.runtime.execution.portable import on_host
 from jaxspec.runtime.numerics import ratio
+from jaxspec.runtime.progress import working
 from jaxspec.runtime.types import Array
 
 _LARGEST = 1 - 1e-9  # of a correlation, so that its Fisher transform is finite
@@ -143,6 +144,7 @@ class _Comparer:
         )
 
 
+@working("correlations")
 def cross_pilots(
     plans: Sequence[Plan], maps: Sequence[np.ndarray], pairs: Sequence[tuple[int, int]]
 ) -> dict[tuple[int, int], Spectrum]:

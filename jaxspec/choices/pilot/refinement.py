@@ -94,6 +94,7 @@ class Piloting:
         return np.asarray(mixture_of(self.maps, 0))[None]
 
     @functools.cached_property
+    @working("first look")
     def _first_look(self) -> list[tuple[Sampled | None, np.ndarray]]:
         return [find_peaks(own, self.settings) for own in tapered_periodograms(self.settings, self._mean[0])]
 

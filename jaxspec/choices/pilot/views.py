@@ -95,11 +95,12 @@ class StencilView(View):
         self.support = min(self.support, 1) if isinstance(settings.grid, SphereGrid) else self.support
         self._last: tuple[Pseudo, Leakage] | None = None
 
-    def _filters(self, stencil: Stencil) -> tuple[Pseudo, Leakage]:
+    def _filters(self, stencil: Stencil, spectra: list[Spectrum]) -> tuple[Pseudo, Leakage]:
         """The aperture is the same in every round, unless it holds prewhitened templates."""
         window = soft_edge(self.settings.grid)
         if isinstance(grid := self.settings.grid, SphereGrid):
-            channel = sphere_channel(self.settings, grid, window, stencil)
+            settings = self.settings.replace(fiducial=self.settings.stokes.by_name(spectra))  # for pure B, if it pays
+            channel = sphere_channel(settings, grid, window, stencil)
             return channel, self.instrument.geometry.leakage(channel.aperture)
         maker = ApertureMaker.of(self.settings, window, stencil, self.settings.template_basis())
         if self._last is None or maker.templates is not None:
@@ -116,12 +117,12 @@ class StencilView(View):
         is_sphere = isinstance(grid, SphereGrid)
         edges = np.geomspace(2, 2 * radii.max(), _OCTAVES) if is_sphere else np.array([0.0, 2 * radii.max()])
         target = flatness_target(settings, settings.stokes.by_name(spectra), edges)
-        channel, leakage = self._filters(flattening_stencil(target, self.support))
+        channel, leakage = self._filters(flattening_stencil(target, self.support), spectra)
         aperture = channel.aperture
         instrument = self.instrument.filtered(channel.filter.stencil)
         geometry = instrument.geometry
         stokes = instrument.stokes
-        modes_of_maps = (aperture.transform(channel.prefilter(entry)) for entry in self.maps)
+        modes_of_maps = (aperture.transform(channel.filter.of_blanked(entry)) for entry in self.maps)
         observed = np.mean([auto_power(geometry, stokes, own) for own in modes_of_maps], 0)
         noise = self.noise_scale * np.array(mean_periodograms(leakage, aperture, instrument, None))
         modes = self.rings.modes * len(self.maps) * geometry.coverage(np.asarray(aperture.window))

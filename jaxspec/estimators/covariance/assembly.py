@@ -17,10 +17,12 @@ from jaxspec.estimators.pseudo.planning import PseudoField
 from jaxspec.geometry.modes import Sampled
 from jaxspec.runtime.execution.portable import on_host
 from jaxspec.runtime.execution.precision import is_traced
+from jaxspec.runtime.progress import working
 from jaxspec.runtime.types import Array
 
 Using: TypeAlias = Literal["formula", "draws", "both"]
 
+_LARGEST_DRAWN_SPHERE = 2**20  # pixels; on a larger one, each draw of one bandpower takes longer than the whole plan
 _LEAST_VARIANCE = 1e-10  # of any combination of one bin's spectra, over that of each; rounding leaves no more
 _LEAST_INDEPENDENCE = 1e-3  # the least eigenvalue of the matrix between the bins, once each is made white
 # The search scores a plan by the formula for its fiducial, which then often serves again for its errors.
@@ -81,11 +83,15 @@ def _of_the_mean(plan: Plan, sky: Sequence[Sampled], splits: Sequence[int], draw
             return formula.covariance
         if draws.is_quick and not is_traced(formula) and not formula.holds.all():
             formula = with_low_bins_drawn(formula, on_host(scene), draws)
-        is_done = not is_traced(formula) and formula.holds.all()
+        is_too_large = draws.is_quick and scene.meter.geometry.size > _LARGEST_DRAWN_SPHERE
+        is_done = not is_traced(formula) and (
+            formula.holds.all() or (is_too_large and plan.geometry.transforms_on_host)
+        )
         covariance = formula.covariance if is_done else drawn(scene, draws, formula, ~formula.holds)
     return covariance if is_traced(covariance) else _positive(np.asarray(covariance), len(plan.modes))
 
 
+@working("errors")
 def covariance_of(
     plan: Plan, sky: Sequence[Sampled], draws: Draws, using: Using = "both", splits: Sequence[int] | None = None
 ) -> Array:

@@ -200,7 +200,8 @@ def drawn(scene: Scene, draws: Draws, formula: Formula | None = None, wanted: Ar
             def draw(number: int) -> tuple[Array, Scalar]:
                 return draw_on_host(problem, formula, generator(draws.key, number), wanted)
 
-            work = meter.geometry.size * len(meter.labels.owners)
+            # The sphere's transforms use all the cores by themselves.
+            work = meter.geometry.size * len(meter.labels.owners) * (not meter.geometry.transforms_on_host)
             return in_threads(draw, range(first, first + _AT_ONCE_ON_HOST), work)
 
         least = _fewest_by_bin(meter, draws, most=4)  # their loudness is divided out, so they scatter less

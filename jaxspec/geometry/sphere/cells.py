@@ -4,18 +4,25 @@ import dataclasses
 import functools
 import math
 from collections.abc import Sequence
-from typing import Literal
+from typing import Literal, cast
 
 import numpy as np
 import scipy.linalg
+import scipy.special
 
 from jaxspec.geometry.base import BandSums, Cells, crossed
 from jaxspec.geometry.sphere.grids import Cylindrical, RingLayout, SphereGrid
+from jaxspec.geometry.sphere.legs import Leg
 from jaxspec.geometry.sphere.masks import area_of
+from jaxspec.geometry.sphere.stencils import local_transfer
 from jaxspec.geometry.sphere.transforms import cropped, spread, synthesise
+from jaxspec.geometry.sphere.windows import SphereWindow
+from jaxspec.geometry.windows import Window
+from jaxspec.runtime.numerics import ratio
 
 _CELLS = 300  # in the unmasked area; they resolve some tens of modes
 _FAINTEST_CELL = 1e-4  # of the heaviest one's weight; lighter ones are left out of the patterns
+_CELL_SIGMA = 12**-0.5  # of a Gaussian that is as wide as a cell, in its side
 _LEAST_POINTS = 6  # along each side of a cell
 
 
@@ -106,6 +113,20 @@ class Tiles(Cells):
             return np.array([points.sums(crossed(whole, part, *pair)) for pair in pairs])
 
         return of_band
+
+    def gains(self, window: Window, count: int, weights: np.ndarray) -> np.ndarray:
+        def of_leg(leg: Leg) -> np.ndarray:
+            if leg.stencil is None:
+                return np.ones((len(weights), len(self.centres)))
+            samples = np.asarray(leg.stencil.samples)
+            chords = 2 - 2 * self.centres @ self.grid.vectors(samples).T
+            shares = scipy.special.softmax(-chords / (2 * (_CELL_SIGMA * self.side) ** 2), 1)
+            shares = shares * (leg.window.flat[samples] ** 2 + 1e-9 / self.grid.size)
+            by_sample = local_transfer(self.grid, leg.stencil, ratio(weights, leg.whitening**2))
+            return np.asarray(by_sample @ shares.T / shares.sum(1))
+
+        own = cast(SphereWindow, window)
+        return np.array([*[of_leg(own.plain)] * (count - 1), of_leg(own.pure or own.plain)])
 
     def patterns(self, weights: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
         used = np.flatnonzero(weights > _FAINTEST_CELL * weights.max())

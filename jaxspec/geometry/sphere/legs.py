@@ -89,9 +89,9 @@ class Leg(Internal):
         return maps if self.stencil is None else self.stencil(self.grid, maps, transposed=transposed)
 
     def _scaled(self, alm: Array, factors: Array | float = 1.0) -> Array:
-        """So that white noise of unit variance has unit power."""
+        """So that white noise of unit variance has unit power. On the host they are changed in place."""
         factors = ratio(math.sqrt(4 * math.pi) * factors, self.whitening).astype(alm.real.dtype)
-        return alm * spread(factors, self.grid.lmax)
+        return operator.imul(alm, spread(factors, self.grid.lmax))
 
     def modes(self, maps: Array) -> Array:
         """From one scalar map to its modes; from Q and U to E and B, or to pure B alone."""
@@ -110,17 +110,17 @@ class Leg(Internal):
         """The transpose of `modes`."""
         grid = self.grid
         if self.derivatives is None:
-            maps = synthesise(grid, self._scaled(modes), 2 * (len(modes) == 2))
+            maps = synthesise(grid, self._scaled(modes.copy()), 2 * (len(modes) == 2))
             return self.filtered(maps * self.quadrature, transposed=True)
         first, second = self.derivatives
         xp = namespace(modes, first)
 
         def of_spin(spin: int, factor: int) -> Array:
-            curl = self._scaled(modes, factor * spin_factor(grid.lmax, spin))
+            curl = self._scaled(modes.copy(), factor * spin_factor(grid.lmax, spin))
             return synthesise(grid, xp.concatenate([xp.zeros_like(curl), curl]), spin)
 
         maps = of_spin(2, 1) * self.quadrature
         maps += _times(first, of_spin(1, 2), 1)
-        scalar = synthesise(grid, self._scaled(modes))[0]
+        scalar = synthesise(grid, self._scaled(modes.copy()))[0]
         maps += xp.stack([second[1] * scalar, -second[0] * scalar])
         return maps

@@ -7,6 +7,7 @@ the stencil as it is applied, so the uneven shapes of the pixels cause no bias.
 
 import functools
 import math
+import operator
 
 import numpy as np
 import scipy.interpolate
@@ -17,7 +18,7 @@ from jaxspec.geometry.sphere.laplacian import Laplacian, surroundings
 from jaxspec.geometry.sphere.masks import sample_of, spread_evenly
 from jaxspec.runtime.arrays import namespace
 from jaxspec.runtime.memo import remembered
-from jaxspec.runtime.numerics import absolute, lookup, multiply_all, tensordot
+from jaxspec.runtime.numerics import absolute, add_multiple, lookup, multiply_all, tensordot
 from jaxspec.runtime.pytree import Internal
 from jaxspec.runtime.types import Array
 
@@ -105,11 +106,20 @@ class Polynomial(Internal):
 
     def __call__(self, grid: SphereGrid, maps: Array, *, transposed: bool = False) -> Array:
         laplacian = Laplacian(grid, 2 * (len(maps) == 2))
-        result = self.coefficients[-1] * maps
-        for coefficient in self.coefficients[-2::-1]:
-            result = laplacian(result, transposed=transposed)
-            result += coefficient * maps
-        return result
+        if not self.degree:
+            return self.coefficients[0] * maps
+        result = operator.imul(laplacian(maps, transposed=transposed), self.coefficients[-1])
+        for coefficient in self.coefficients[-2:0:-1]:
+            result = laplacian(add_multiple(result, coefficient, maps), transposed=transposed)
+        return add_multiple(result, self.coefficients[0], maps)
+
+
+def local_transfer(grid: SphereGrid, stencil: Polynomial, weights: Array) -> Array:
+    """[band, sample]: the transfer function at each of the stencil's samples, summed with `weights` [band, l]."""
+    interpolation, squares = _interpolation(grid, grid.lmax)
+    exact = squares ** np.add.outer(*[np.arange(stencil.degree + 1)] * 2)[..., None]
+    factors = (weights[:, None, None] * exact) @ interpolation.T * np.outer(*[stencil.coefficients] * 2)[..., None]
+    return np.tensordot(factors, stencil.moments, ((1, 2, 3), (1, 2, 3)))
 
 
 def transfer(

@@ -31,7 +31,7 @@ from jaxspec.fields.stokes import SCALAR
 from jaxspec.geometry.modes import Sampled
 from jaxspec.runtime.execution.portable import on_host
 from jaxspec.runtime.numerics import add_all, real_product
-from jaxspec.runtime.progress import track
+from jaxspec.runtime.progress import track, working
 from jaxspec.runtime.types import Array
 
 
@@ -76,6 +76,7 @@ def _from_modes(meter: Meter, maps: Sequence[np.ndarray]) -> np.ndarray:
     return np.asarray(without_split_noise(meter, sums(meter, maps, 0), [len(own) for own in maps], noise_of))
 
 
+@working("measuring")
 def bandpowers_of(plan: Plan, maps: Sequence[np.ndarray]) -> np.ndarray:
     """[2, spectrum, bin]: those of each field's maps [split, component, ...], and those of one split's noise."""
     if plan.meter.is_single_window:  # one set of maps is not worth a compilation
@@ -144,6 +145,12 @@ def estimate_fields(
             choices.append(choose_method(piloting, own.method, draws.key, free=own.free, splits=len(own.maps)))
     warn_if_unsettled([pilot for choice in choices for pilot in choice.pilots])
     plans = [choice.plan for choice in choices]
+    # While these are held, the steps below need not transform the maps again.
+    _held = [
+        windowed_modes(on_host(plan.fields[0].channel), own, 0)
+        for plan, own in zip(plans, maps, strict=True)
+        if plan.meter.is_single_window
+    ]
     crosses = cross_pilots(plans, maps, correlated_pairs(labels, choices))
     between: dict[int, SpectrumLike] = {int(labels.positions[pair]): spectrum for pair, spectrum in crosses.items()}
     recipe = Recipe(labels, tuple(plan.settings for plan in plans), between)
