@@ -40,7 +40,7 @@ def tables(arrays):
 
 
 def coefficients(seed, arrays):
-    np.random.seed(seed)  # noqa: NPY002, as healpy has no other way
+    np.random.seed(seed)  # healpy draws from the global generator
     return hp.synalm(list(arrays.values()), new=True)
 
 

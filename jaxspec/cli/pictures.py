@@ -22,7 +22,9 @@ def _figure(width: float, height: float, shown: Patch | None) -> "FigureBase":
     """The room for the spectra, below the first of the maps that are `shown`."""
     if shown is None:
         return new_figure(width, height)
-    above, below = new_figure(width, height + _MAP_HEIGHT).subfigures(2, height_ratios=[_MAP_HEIGHT, height])
+    figure = new_figure(width, height + _MAP_HEIGHT)
+    rows = figure.add_gridspec(2, height_ratios=[_MAP_HEIGHT, height])
+    above, below = figure.add_subfigure(rows[0]), figure.add_subfigure(rows[1])
     first = np.reshape(shown.data, (-1, *shown.grid.shape))[0]
     plot.patch(first, shown.grid, mask=shown.mask, ax=above.subplots()).set_title("The masked map", fontsize="medium")
     return below

@@ -37,7 +37,7 @@ def test_a_degree_of_longitude_is_not_one_of_latitude():
         lat=(60 + 0.01 * (STEPS - 15.5), "degrees_north"), lon=((359.9 + 0.01 * STEPS) % 360, "degrees_east")
     )
     with pytest.warns(js.AssumptionWarning, match="0.500 of a degree of latitude"):
-        assert locate(array, None).spacing == pytest.approx([0.01 * js.DEGREE, 0.005 * js.DEGREE])
+        assert locate(array, None).spacing.spacing == pytest.approx([0.01 * js.DEGREE, 0.005 * js.DEGREE])
     for axes, message in (
         ({"y": (STEPS, "m"), "x": (STEPS, "s")}, "cannot be compared"),
         ({"y": (STEPS, "m"), "x": (STEPS, "ms")}, "cannot be compared"),

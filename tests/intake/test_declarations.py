@@ -115,7 +115,7 @@ def test_latitudes_and_longitudes_of_every_pixel():
     y, x = np.indices(PIXELS.shape) * np.array([0.02, 0.03])[:, None, None]
     places = {"lat": (("y", "x"), 0.6 * y + 0.8 * x - 0.5), "lon": (("y", "x"), (359.9 + 0.6 * x - 0.8 * y) % 360)}
     array = xarray.DataArray(PIXELS, places, ("y", "x"))
-    assert locate(array.T, None).spacing == pytest.approx(np.radians([0.03, 0.02]), rel=1e-3)
+    assert locate(array.T, None).spacing.spacing == pytest.approx(np.radians([0.03, 0.02]), rel=1e-3)
 
 
 def test_every_function_of_series_reads_the_index():

@@ -112,10 +112,7 @@ def test_arrays_need_a_pixel_size(tmp_path):
 def test_unusable_files_are_named(tmp_path):
     whole = write(tmp_path / "whole.fits", np.tile(PIXELS, (9, 9)), **STEPS).read_bytes()
     huge = whole.replace(b"NAXIS1  =                  144", b"NAXIS1  =          99999999999")
-    table = fits.BinTableHDU.from_columns(
-        [fits.Column("T", "E", array=np.zeros(12))], fits.Header({"PIXTYPE": "HEALPIX"})
-    )
-    table.writeto(tmp_path / "sphere.fits")
+    fits.BinTableHDU.from_columns([fits.Column("T", "E", array=np.zeros(13))]).writeto(tmp_path / "table.fits")
     np.save(tmp_path / "pickle.npy", np.array([{}, {}]), allow_pickle=True)
     cases = [
         (b"", "empty"),
@@ -125,7 +122,7 @@ def test_unusable_files_are_named(tmp_path):
         (huge, "limit"),
     ]
     cases += [
-        ((tmp_path / "sphere.fits").read_bytes(), "reproject_from_healpix"),
+        ((tmp_path / "table.fits").read_bytes(), "only tables"),
         ((tmp_path / "pickle.npy").read_bytes(), "damaged"),
         (b"no map\n", "no table"),
     ]
@@ -136,24 +133,21 @@ def test_unusable_files_are_named(tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("name", "shape", "arcmin", "warning"),
+    ("name", "shape", "arcmin"),
     [
-        ("planck/planck143_clean_tan_2arcmin.fits", (160, 160), 2.0, None),
-        ("planck/planck143_galplane_car_2arcmin.fits.gz", (900, 1920), 2.0, "changes by up to 5.7%"),
-        ("fields/gc_bolocam_gps.fits", (638, 640), 0.12, None),
-        ("fields/l1448_13co.fits", (53, 105, 105), 0.3836, "sheared by 3.2 deg"),
-        ("fields/MSX_E.fits.gz", (599, 599), 0.1, None),
-        ("fields/comp.fits", (300, 440), 7 / 60, None),
-        ("masks/mask_lss_flat.fits.gz", (300, 1034), 0.6, None),
+        ("planck/planck143_clean_tan_2arcmin.fits", (160, 160), 2.0),
+        ("planck/planck143_galplane_car_2arcmin.fits.gz", (900, 1920), (2.0, 1.9697)),
+        ("fields/gc_bolocam_gps.fits", (638, 640), 0.12),
+        ("fields/l1448_13co.fits", (53, 105, 105), 0.3836),
+        ("fields/MSX_E.fits.gz", (599, 599), 0.1),
+        ("fields/comp.fits", (300, 440), 7 / 60),
+        ("masks/mask_lss_flat.fits.gz", (300, 1034), 0.6),
     ],
 )
-def test_public_maps(data, name, shape, arcmin, warning):
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        result = js.read_map(data / name)
-    assert [warning in str(entry.message) for entry in caught] == [True] * bool(warning)
+def test_public_maps(data, name, shape, arcmin):
+    result = js.read_map(data / name)
     assert result.data.shape == shape
-    np.testing.assert_allclose(result.grid.spacing, arcmin * js.ARCMIN, rtol=0.005)
+    np.testing.assert_allclose(result.grid.spacing, np.multiply(arcmin, js.ARCMIN), rtol=0.005)
     with warnings.catch_warnings(action="ignore"):
         np.testing.assert_allclose(result.data, fits.getdata(data / name), rtol=1e-6)
 

@@ -183,7 +183,7 @@ def test_the_earth_in_latitude_and_longitude_is_a_sphere():
 
     shape, wcs = enmap.fullsky_geometry(res=np.radians(2), variant="fejer1")
     heights = skies.car_sky(np.random.default_rng(0), shape, wcs, skies.spectra(89))[0]
-    latitude, longitude = np.degrees(heights.posaxes())
+    latitude, longitude = map(np.degrees, heights.posaxes())
     data = xarray.DataArray(np.asarray(heights)[::-1], {"lat": latitude[::-1], "lon": longitude % 360})
     found = js.estimate(data, edges=EDGES[:-1])
     np.testing.assert_allclose(found.power, js.estimate(heights, edges=EDGES[:-1]).power, rtol=0.01)

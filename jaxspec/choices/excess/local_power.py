@@ -56,7 +56,7 @@ class LocalPower:
         self.means, variances = (sums / sums.sum(-1, keepdims=True)).swapaxes(0, 1)
         self.filter_gains = np.ones((len(windows), binning.slots, 1))  # [label, slot, cell]
         if self.geometry.separates_labels:
-            bands = binning.weights * (binning.index == np.arange(binning.slots)[:, None])
+            bands = np.asarray(binning.weights * (binning.index == np.arange(binning.slots)[:, None]))
             fields = zip(meter.channels, meter.labels.maps, strict=True)
             gains = [self.cells.gains(aperture_of(on_host(own)), len(maps), bands) for own, maps in fields]
             self.filter_gains = np.abs(np.concatenate(gains))

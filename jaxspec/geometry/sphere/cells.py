@@ -121,7 +121,7 @@ class Tiles(Cells):
             samples = np.asarray(leg.stencil.samples)
             chords = 2 - 2 * self.centres @ self.grid.vectors(samples).T
             shares = scipy.special.softmax(-chords / (2 * (_CELL_SIGMA * self.side) ** 2), 1)
-            shares = shares * (leg.window.flat[samples] ** 2 + 1e-9 / self.grid.size)
+            shares = shares * (np.ravel(leg.window)[samples] ** 2 + 1e-9 / self.grid.size)
             by_sample = local_transfer(self.grid, leg.stencil, ratio(weights, leg.whitening**2))
             return np.asarray(by_sample @ shares.T / shares.sum(1))
 

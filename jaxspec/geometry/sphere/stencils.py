@@ -118,7 +118,8 @@ def local_transfer(grid: SphereGrid, stencil: Polynomial, weights: Array) -> Arr
     """[band, sample]: the transfer function at each of the stencil's samples, summed with `weights` [band, l]."""
     interpolation, squares = _interpolation(grid, grid.lmax)
     exact = squares ** np.add.outer(*[np.arange(stencil.degree + 1)] * 2)[..., None]
-    factors = (weights[:, None, None] * exact) @ interpolation.T * np.outer(*[stencil.coefficients] * 2)[..., None]
+    products = stencil.coefficients[:, None, None] * stencil.coefficients[:, None]
+    factors = (weights[:, None, None] * exact) @ interpolation.T * products
     return np.tensordot(factors, stencil.moments, ((1, 2, 3), (1, 2, 3)))
 
 

@@ -23,6 +23,8 @@ from jaxspec.runtime.memo import remembered
 from jaxspec.runtime.numerics import lookup, real_product
 from jaxspec.runtime.types import Array
 
+_INDEX = np.uint64 if tuple(map(int, ducc0.__version__.split(".")[:2])) >= (0, 42) else np.int64  # ducc0 takes no other
+
 
 class Ringed(Protocol):
     """What a transform needs of a `SphereGrid`."""
@@ -205,7 +207,7 @@ class Wigner(Linear):
     @property
     def _options(self) -> dict[str, object]:
         """Wigner's d is the harmonic of order 0 or 2, up to a factor."""
-        order = {"mval": np.array([2 * (self.spins > 0)], np.uint64), "mstart": np.zeros(1, np.uint64)}
+        order = {"mval": np.array([2 * (self.spins > 0)], _INDEX), "mstart": np.zeros(1, _INDEX)}
         of_spin = {"spin": 2, "mode": "GRAD_ONLY"} if self.spins == 2 else {}
         return {"lmax": self.lmax, "theta": lag_nodes(self.nodes)[0], **order, **of_spin}
 
