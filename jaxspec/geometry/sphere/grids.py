@@ -29,6 +29,12 @@ class RingLayout(NamedTuple):
     ringstart: np.ndarray
 
 
+def one_order(m: int) -> dict[str, np.ndarray]:
+    """The arguments of ducc0's Legendre transforms for this m alone. The type that they need depends on its version."""
+    kind = np.uint64 if tuple(map(int, ducc0.__version__.split(".")[:2])) >= (0, 42) else np.int64
+    return {"mval": np.array([m], kind), "mstart": np.zeros(1, kind)}
+
+
 def ring_layout(theta: np.ndarray, length: int, start: float = 0.0) -> RingLayout:
     """For rings of equal `length`."""
     lengths = np.full(len(theta), length, np.uint64)
@@ -197,7 +203,7 @@ class Healpix(SphereGrid):
     def exact_areas(self) -> np.ndarray:
         """The ring weights that are nearest to 1. Only those of the rings at the poles differ much."""
         theta, lengths = self.rings.theta, self.rings.nphi.astype(int)
-        order = {"lmax": self.lmax, "theta": theta, "mval": np.zeros(1, np.uint64), "mstart": np.zeros(1, np.uint64)}
+        order = {"lmax": self.lmax, "theta": theta, **one_order(0)}
 
         def integrals(by_ring: np.ndarray) -> np.ndarray:
             alm = np.zeros((1, self.lmax + 1), complex)

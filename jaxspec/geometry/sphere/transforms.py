@@ -14,7 +14,7 @@ import ducc0
 import jax.numpy as jnp
 import numpy as np
 
-from jaxspec.geometry.sphere.grids import Cylindrical, RingLayout, ring_layout
+from jaxspec.geometry.sphere.grids import Cylindrical, RingLayout, one_order, ring_layout
 from jaxspec.runtime.arrays import namespace
 from jaxspec.runtime.execution.linear import Linear
 from jaxspec.runtime.execution.portable import as_complex
@@ -22,8 +22,6 @@ from jaxspec.runtime.execution.threads import SMALLEST_THREADED, cores
 from jaxspec.runtime.memo import remembered
 from jaxspec.runtime.numerics import lookup, real_product
 from jaxspec.runtime.types import Array
-
-_INDEX = np.uint64 if tuple(map(int, ducc0.__version__.split(".")[:2])) >= (0, 42) else np.int64  # ducc0 takes no other
 
 
 class Ringed(Protocol):
@@ -207,9 +205,8 @@ class Wigner(Linear):
     @property
     def _options(self) -> dict[str, object]:
         """Wigner's d is the harmonic of order 0 or 2, up to a factor."""
-        order = {"mval": np.array([2 * (self.spins > 0)], _INDEX), "mstart": np.zeros(1, _INDEX)}
         of_spin = {"spin": 2, "mode": "GRAD_ONLY"} if self.spins == 2 else {}
-        return {"lmax": self.lmax, "theta": lag_nodes(self.nodes)[0], **order, **of_spin}
+        return {"lmax": self.lmax, "theta": lag_nodes(self.nodes)[0], **one_order(2 * (self.spins > 0)), **of_spin}
 
     @property
     def _factors(self) -> np.ndarray:
