@@ -48,6 +48,8 @@ from .inference.joint.field import Field as Field
 from .inference.likelihood.bandpowers import BandpowerLikelihood as BandpowerLikelihood
 from .inference.likelihood.pixels import PixelLikelihood as PixelLikelihood
 from .inference.likelihood.whittle import WhittleLikelihood as WhittleLikelihood
+from .inference.null_tests import NullTest as NullTest
+from .inference.null_tests import null_test as null_test
 from .inference.tune import tune as tune
 from .intake.maps import Map as Map
 from .io.export.archive import load as load

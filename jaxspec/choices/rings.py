@@ -4,9 +4,12 @@ import math
 
 import numpy as np
 
+from jaxspec.fields.labels import SCALAR_KIND
+from jaxspec.geometry.base import Geometry
 from jaxspec.geometry.bins import sum_by_index
 from jaxspec.geometry.kinds import AnyGrid, geometry_of
 from jaxspec.geometry.sphere.grids import SphereGrid
+from jaxspec.runtime.numerics import ratio
 from jaxspec.runtime.types import Array
 
 # The pilot's rings are one fundamental wide at first, and then this fraction of their wavenumber.
@@ -16,6 +19,7 @@ _MOST_RINGS = 250
 # Well-filled rings each hold this many modes, or this fraction of all those inside them.
 _RING_MODES = 60
 _RING_GROWTH = 0.1
+_CONCENTRATION_WIDTH = 0.15  # in log k, over which that is averaged
 
 
 class Rings:
@@ -49,6 +53,21 @@ class Rings:
         while counts[-1] < to_the_corner:
             counts.append(counts[-1] + max(_RING_MODES, _RING_GROWTH * counts[-1]))
         return cls(grid, (np.array(counts) / density) ** (1 / dimensions), weights)
+
+    def concentration(
+        self, geometry: Geometry, squares: np.ndarray, maps: int, expected: np.ndarray | None = None
+    ) -> np.ndarray:
+        """[field, ring]: the modes over those that carry the power, which are few where there are stripes.
+
+        The `squares` of the modes are summed over so many independent `maps`. The `expected` periodogram may vary too.
+        """
+        scales = ratio(self.weights > 0, expected) if expected is not None else 1.0
+        levels = self.mean(np.array([geometry.spectra(SCALAR_KIND, [own])[0] for own in squares]) * scales)
+        sizes = squares.reshape(len(squares), -1).max(1).reshape(-1, *(1,) * (squares.ndim - 1))
+        scaled = np.asarray(ratio(squares, sizes))
+        moments = self.mean(geometry.power_products(scaled, scaled) * (scales * sizes) ** 2) / (1 + 1 / maps)
+        near = np.exp(-0.5 * (np.log(self.k / self.k[:, None]) / _CONCENTRATION_WIDTH) ** 2) * self.modes
+        return np.asarray(ratio(moments, levels**2) @ near.T / near.sum(1))
 
     def mean(self, planes: Array) -> np.ndarray:
         return np.asarray(sum_by_index(planes * self.weights, self.index, len(self.modes))) / self.modes

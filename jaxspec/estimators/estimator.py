@@ -1,6 +1,6 @@
 """The estimator that users plan once and apply many times."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, Generic, Self, Unpack, cast
 
 import jax
@@ -8,7 +8,7 @@ import numpy as np
 from jax.sharding import Mesh
 from typing_extensions import TypeVar
 
-from jaxspec.estimators.core.batches import Batch, Measurement, apply_plan, map_shape
+from jaxspec.estimators.core.batches import Batch, Measurement, apply_plan, count_splits
 from jaxspec.estimators.core.checks import check_arguments_fit
 from jaxspec.estimators.core.measuring import bandpowers, coherence_and_phase, pseudo_spectrum, split_bandpowers
 from jaxspec.estimators.core.options import Changes, MethodName, OnModes, Weighting, named_arguments
@@ -219,10 +219,10 @@ class Estimator(Planned, Generic[Power]):
     def _as_given(self, values: Array) -> Power:
         return cast(Power, self._plan.as_given(values))
 
-    def _apply(self, function: Measurement, *maps: Batch, mesh: Mesh | None, leading: tuple[int, ...] = ()) -> Array:
+    def _apply(self, function: Measurement, *maps: Batch, mesh: Mesh | None, splits: Sequence[int] = ()) -> Array:
         if self._has_two_fields and len(maps) == 1:
             raise ValueError("this estimator has a second mask or beam, so it measures only cross(first, second).")
-        return apply_plan(function, plan_of(self), maps, mesh, leading)
+        return apply_plan(function, plan_of(self), maps, mesh, splits)
 
     def _require_one_component(self, remedy: str) -> None:
         if self._plan.settings.stokes.axis:
@@ -296,12 +296,7 @@ class Estimator(Planned, Generic[Power]):
             ValueError: If there are fewer than two splits, or an unmasked pixel is not finite.
         """
         maps = as_lazy_float(decoded(maps, self._plan.settings.components, self.grid), "the splits")
-        leading = maps.shape[: -len(map_shape(self._plan.settings))][-1:]
-        if not leading or leading[0] < 2:
-            raise ValueError(
-                f"at least two splits are needed, on the axis before the map's; the shape is {maps.shape}."
-            )
-        values = self._apply(split_bandpowers, maps, mesh=mesh, leading=leading)
+        values = self._apply(split_bandpowers, maps, mesh=mesh, splits=[count_splits(maps, self._plan.settings)])
         return Splits(self._as_given(values[..., 0, :, :]), self._as_given(values[..., 1, :, :]))
 
     def coherence(self, first: Batch, second: Batch, *, mesh: Mesh | None = None) -> Coherence:
@@ -432,7 +427,9 @@ class Estimator(Planned, Generic[Power]):
         (first,), (second,) = map(plan.settings.on_modes, autos)
         sky = [first, plan.sky(spectrum, signed=True)[1], second]
         check_possible(plan.labels, sky, plan.geometry, "the cross-spectrum")
-        return gaussian_covariance(plan.without_noise(), sky, key, "draws", precision=precision, draws=draws, mesh=mesh)
+        return gaussian_covariance(
+            plan.without_noise(0, 1), sky, key, "draws", precision=precision, draws=draws, mesh=mesh
+        )
 
 
 def plan_arguments(arguments: Mapping[str, Any]) -> Plan:

@@ -2,7 +2,7 @@
 
 import dataclasses
 import itertools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import cast
 
 import jax
@@ -69,8 +69,24 @@ def _with_common_guards(recipe: Recipe) -> Recipe:
         return recipe
     overlap = narrowest_overlap(recipe.labels, recipe.settings)
     width = max(resolution(own, mask) for own in recipe.settings for mask in (None, overlap))
+    settings = recipe.settings
     with jax.ensure_compile_time_eval():
-        return dataclasses.replace(recipe, settings=tuple(own.replace(guard_width=width) for own in recipe.settings))
+        if cuts := [own.cut for own in settings if own.cut is not None]:
+            # The optimal method pads a map unless it has a cut, and two maps that are crossed must be alike in that.
+            nothing = np.zeros_like(cuts[0])
+            settings = tuple(
+                own.replace(cut=nothing) if own.cut is None and not own.uses_tapers else own for own in settings
+            )
+        return dataclasses.replace(recipe, settings=tuple(own.replace(guard_width=width) for own in settings))
+
+
+def _binning_for(settings: Sequence[Settings], is_dropped: Callable[..., np.ndarray]) -> Binning:
+    """`is_dropped` says, from the cuts of these fields, which modes are left out: `np.any` or `np.all`."""
+    first = settings[0]
+    if len(settings) == 1 or all(own.cut is None for own in settings):
+        return make_binning(first)
+    cuts = np.broadcast_arrays(*(False if own.cut is None else own.cut for own in settings))
+    return make_binning(first, is_dropped(cuts, 0))
 
 
 def _meter_class(fields: Sequence[PlannedField]) -> type[Meter]:
@@ -89,23 +105,30 @@ def plan_recipe(recipe: Recipe, known: Sequence[Plan | None] = ()) -> Plan:
     recipe = _with_common_guards(recipe)
     labels = recipe.labels
     first = recipe.settings[0]
-    binning = known[0].binning if len(known) == 1 and known[0] else make_binning(first)
+    binning = known[0].binning if len(known) == 1 and known[0] else _binning_for(recipe.settings, np.all)
+    cuts_differ = any(not np.array_equal(own.cut, first.cut) for own in recipe.settings)
+
+    def binning_of(*numbers: int) -> Binning:
+        return _binning_for([recipe.settings[number] for number in numbers], np.any) if cuts_differ else binning
+
     fields = []
     blocks: dict[Block, PlannedBlock] = {}
     for number, (settings, own) in enumerate(itertools.zip_longest(recipe.settings, known)):
         wanted = [block for block in labels.blocks if block.first.field == block.second.field == number]
-        if own is not None and np.array_equal(own.binning.fine_index, binning.fine_index):
+        of_field = binning_of(number)
+        is_padded_alike = own is not None and (own.settings.cut is None) == (settings.cut is None)
+        if is_padded_alike and np.array_equal(own.binning.fine_index, of_field.fine_index):
             field = own.fields[0]
             planned = own.blocks
         else:
             with about_field(labels, number):
-                field, planned = _plan_field(settings, binning, settings.stokes.blocks[: len(wanted)])
+                field, planned = _plan_field(settings, of_field, settings.stokes.blocks[: len(wanted)])
         fields.append(field)
         blocks |= {block: dataclasses.replace(one, block=block) for block, one in zip(wanted, planned, strict=True)}
     meter_class = _meter_class(fields)
     for block in track([block for block in labels.blocks if block.is_cross], "cross-spectra"):
         with about_field(labels, block.first.field, block.second.field):
-            blocks[block] = _plan_cross(recipe, fields, binning, block)
+            blocks[block] = _plan_cross(recipe, fields, binning_of(*(part.field for part in block)), block)
     k = np.asarray(bin_average(first.grid.k, first.grid, first.edges))
     in_order = tuple(blocks[block] for block in labels.blocks)
     return Plan(recipe, tuple(fields), binning, in_order, meter_class, k, np.asarray(binning.modes))

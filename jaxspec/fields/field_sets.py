@@ -57,7 +57,9 @@ class FieldSet(Labels):
         if not self.names or not all(isinstance(name, str) and name and "." not in name for name in self.names):
             raise ValueError(f"each field needs a name without a dot, such as 'f150'; not {list(self.names)}.")
         count = sum(map(len, self.components))
-        check_limit("maps, counting Q and U apart,", count, MAX_JOINT_MAPS, "measure them in smaller sets")
+        check_limit(
+            "maps, counting Q and U apart but not splits,", count, MAX_JOINT_MAPS, "measure them in smaller sets"
+        )
 
     @classmethod
     def naming(cls, pairs: Iterable[Pair]) -> "FieldSet":

@@ -175,6 +175,10 @@ class Geometry(Modes):
         """Of each pixel and its neighbours."""
 
     @abc.abstractmethod
+    def smoothed(self, maps: np.ndarray, pixels: float) -> np.ndarray:
+        """The mean of maps [map, *shape] over about this many pixels around each."""
+
+    @abc.abstractmethod
     def distance_to_edge(self, usable: Array, reach: Scalar) -> Array:
         """From each pixel's centre to the boundary of the usable region. It is exact up to `reach`."""
 
@@ -195,8 +199,20 @@ class Geometry(Modes):
         """The amplitude that is left after averaging over each pixel."""
 
     @abc.abstractmethod
-    def labelled(self, modes: Array) -> Array:
+    def labelled(self, modes: Array, *, transposed: bool = False) -> Array:
         """The modes of T, E and B, from what `Window.transform` gives."""
+
+    def spread(self, values: np.ndarray) -> np.ndarray:
+        """From values [..., *native modes] to each of the modes that `Window.transform` gives."""
+        return values
+
+    def own_concentration(self, first: np.ndarray, second: np.ndarray) -> float:
+        """The mean of `power_products` over the product of the means, for white maps with these variances."""
+        return 1.0
+
+    def power_products(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+        """From the squares of two sets of modes: the mean product of their powers, within each native mode."""
+        return first * second
 
     @abc.abstractmethod
     def spectra(self, kind: Kind, products: Sequence[Array] | Array) -> Array:

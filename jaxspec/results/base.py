@@ -4,7 +4,7 @@ import abc
 import dataclasses
 import json
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, Any, TypeAlias, TypeVar
+from typing import TYPE_CHECKING, Any, TypeAlias, TypeVar, cast
 
 import numpy as np
 
@@ -16,7 +16,8 @@ from jaxspec.fields.labels import Labels
 from jaxspec.intake.units import bracketed
 from jaxspec.results.printing import Table
 from jaxspec.results.record import Bandpowers, Widths, dimensions_of
-from jaxspec.results.response import measured_response, plain_means
+from jaxspec.results.response import measured_response, measured_sky_times_noise, plain_means
+from jaxspec.results.splits import SplitSpectra
 from jaxspec.runtime.execution.portable import on_host
 from jaxspec.runtime.types import Array
 
@@ -37,6 +38,7 @@ class BaseResult(Table):
     _notes: str  # the settings, as JSON
     _shape_covariance: Array | None
     _response: Response | None  # if it was stored, and need not be found from the estimator
+    _splits: tuple[SplitSpectra | None, ...]
 
     @property
     def settings(self) -> Summary:
@@ -61,7 +63,12 @@ class BaseResult(Table):
                 return on_host(self._response)
             if self.estimator is None:
                 return plain_means(np.asarray(self.edges), len(power), dimensions_of(settings) or 2)
-            return measured_response(self.estimator, [settings.get("splits", 1)] * len(labels.maps))
+            return measured_response(self.estimator, [settings["splits"]] if "splits" in settings else None)
+
+        def sky_times_noise(number: int) -> np.ndarray:
+            return measured_sky_times_noise(
+                self.estimator, number, len(cast(SplitSpectra, self._splits[number]).levels)
+            )
 
         return Bandpowers(
             labels=labels,
@@ -77,6 +84,8 @@ class BaseResult(Table):
             spacing_unit=self.spacing_unit,
             settings=settings,
             find_response=find_response,
+            splits=self._splits,
+            sky_times_noise=sky_times_noise,
         )
 
     def _bin_columns(self, rows: int) -> dict[str, np.ndarray]:

@@ -15,6 +15,7 @@ from jaxspec.results.base import BaseResult, annotated
 from jaxspec.results.printing import format_columns
 from jaxspec.results.record import BEAMS, Bandpowers, Widths
 from jaxspec.results.result import Result, with_beams
+from jaxspec.results.splits import SplitSpectra
 from jaxspec.runtime.pytree import Pytree
 from jaxspec.runtime.types import Array
 
@@ -42,6 +43,7 @@ class JointResult(BaseResult, Pytree):
         k: The mean |k| of each bin's modes, `(bins,)`, in radians per unit of the spacing.
         edges: The bin edges, `(bins + 1,)`.
         spacing_unit: The unit of the pixel size, such as `"rad"`, if known.
+        noise: If there were splits, the noise bandpowers of one, by the pairs of labels within those fields.
     """
 
     power: ByPair[Array]
@@ -55,6 +57,8 @@ class JointResult(BaseResult, Pytree):
     _notes: str = field(static=True, default="{}")
     _shape_covariance: Array | None = None
     _response: Response | None = None
+    _splits: tuple[SplitSpectra | None, ...] = ()
+    noise: ByPair[Array] | None = None
 
     @property
     def _labels(self) -> FieldSet:

@@ -15,6 +15,7 @@ from jaxspec.filters.beams import FWHM_PER_SIGMA
 from jaxspec.geometry.flat.grid import Grid
 from jaxspec.geometry.kinds import AnyGrid
 from jaxspec.geometry.sphere.grids import Cylindrical, Healpix
+from jaxspec.results.splits import SplitSpectra
 from jaxspec.runtime.types import Array
 
 Widths: TypeAlias = tuple[float, float]  # of a Gaussian beam, in full at half maximum, along its two axes
@@ -59,6 +60,8 @@ class Bandpowers:
     spacing_unit: str
     settings: Summary
     find_response: Callable[[], Response]  # it is costly, so it is found when it is first needed
+    splits: tuple[SplitSpectra | None, ...]  # for each map, if any has three or more
+    sky_times_noise: Callable[[int], np.ndarray]  # for one map, as its `splits` need it. That is costly too.
 
     @property
     def ndim(self) -> int:

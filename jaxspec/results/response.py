@@ -1,4 +1,4 @@
-"""The response that a result holds: its bandpower windows, on wavenumbers that serve every fit and export."""
+"""What a result finds only when it is needed: its windows, for every fit and export, and the errors of its splits."""
 
 import math
 import weakref
@@ -8,6 +8,9 @@ import numpy as np
 
 from jaxspec.estimators.core.plan import Plan
 from jaxspec.estimators.core.windows import Response, response_of
+from jaxspec.estimators.covariance.assembly import sky_times_noise
+from jaxspec.estimators.covariance.closed_form import FORMULA_PRECISION
+from jaxspec.estimators.covariance.draws import Draws
 from jaxspec.estimators.planned import Planned, plan_of
 from jaxspec.geometry.flat.grid import Grid
 from jaxspec.geometry.sphere.grids import SphereGrid
@@ -15,12 +18,14 @@ from jaxspec.geometry.tables import call_spectrum, radial_profile
 from jaxspec.runtime.execution.portable import on_host
 from jaxspec.runtime.execution.precision import float64
 from jaxspec.runtime.notes import note
+from jaxspec.runtime.randomness import key_or_default
 
 # Linear interpolation between this many nodes, evenly spaced in log k, is good to about 1e-4 for a power law.
 _NODES = 2048
 _FEWEST_MULTIPOLES = 30
 _MOST_MULTIPOLES = 100_000
 _RESPONSES: "weakref.WeakKeyDictionary[Planned, Response]" = weakref.WeakKeyDictionary()
+_WITH_NOISE: "weakref.WeakKeyDictionary[Planned, dict[int, np.ndarray]]" = weakref.WeakKeyDictionary()
 
 
 def log_nodes(grid: Grid) -> np.ndarray:
@@ -35,7 +40,7 @@ def whole_multipoles(highest: float) -> np.ndarray | None:
     return np.arange(0, top + step - 1, step) if top >= _FEWEST_MULTIPOLES else None
 
 
-def response_with_fiducial(plan: Plan, k: np.ndarray, splits: Sequence[int]) -> Response:
+def response_with_fiducial(plan: Plan, k: np.ndarray, splits: Sequence[int] | None) -> Response:
     """Call it in float64."""
     labels = plan.labels
     response = on_host(response_of(plan, k, splits))
@@ -46,7 +51,7 @@ def response_with_fiducial(plan: Plan, k: np.ndarray, splits: Sequence[int]) -> 
     return response._replace(fiducial=np.array(rows))
 
 
-def measured_response(estimator: Planned, splits: Sequence[int]) -> Response:
+def measured_response(estimator: Planned, splits: Sequence[int] | None) -> Response:
     """Exports want whole multipoles, so those are among its wavenumbers."""
     if estimator not in _RESPONSES:
         grid = estimator.grid
@@ -56,6 +61,17 @@ def measured_response(estimator: Planned, splits: Sequence[int]) -> Response:
         with float64():
             _RESPONSES[estimator] = response_with_fiducial(plan_of(estimator), k, splits)
     return _RESPONSES[estimator]
+
+
+def measured_sky_times_noise(estimator: Planned, number: int, splits: int) -> np.ndarray:
+    """`sky_times_noise`, which is kept for the next test of the same splits."""
+    known = _WITH_NOISE.setdefault(estimator, {})
+    if number not in known:
+        with float64():
+            known[number] = sky_times_noise(
+                plan_of(estimator), number, splits, Draws(key_or_default(None), FORMULA_PRECISION)
+            )
+    return known[number]
 
 
 def dense_response(

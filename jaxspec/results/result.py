@@ -15,6 +15,7 @@ from jaxspec.fields.stokes import Stokes, TwoFields, in_order
 from jaxspec.results.base import BaseResult, annotated, settings_of
 from jaxspec.results.printing import Table
 from jaxspec.results.record import BEAMS, Bandpowers, Widths, beam_amplitude
+from jaxspec.results.splits import SplitSpectra
 from jaxspec.runtime.pytree import Pytree
 from jaxspec.runtime.types import Array
 
@@ -51,6 +52,7 @@ class Result(BaseResult, Pytree):
     _shape_covariance: Array | None = None
     _response: Response | None = None
     _gaussian_covariance: Array | None = None  # if the map itself showed an excess
+    _splits: tuple[SplitSpectra | None, ...] = ()
 
     def __post_init__(self) -> None:
         # JAX sorts the keys of every dict that passes through it.

@@ -8,7 +8,7 @@ import psutil
 MAX_PIXELS = 2**31 - 1  # pixels are numbered in 32 bits
 MAX_BINS = 4096  # the coupling matrix is dense, and is inverted
 MAX_TAPERS = 4096  # each costs an FFT of every map
-MAX_JOINT_MAPS = 16  # these have 136 spectra, and the covariance grows as the fourth power of their number
+MAX_JOINT_MAPS = 36  # these have 666 spectra, and the covariance grows as the fourth power of their number
 MAX_SUPPORT = 256  # pixels; the mask shrinks by every tap in turn
 
 _CGROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")

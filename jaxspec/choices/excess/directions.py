@@ -97,10 +97,12 @@ def find_anisotropy(
     observed: np.ndarray,
     responses: Sequence[Array],
     simulated: Iterable[np.ndarray],
+    is_striped: np.ndarray,
 ) -> Anisotropy | None:
     """From the modes [field, *modes] of weighted maps; None if they are as isotropic as their `simulated` counterparts.
 
-    Nothing is simulated if the `responses` of the prewhiteners explain all that the maps show.
+    Nothing is simulated if the `responses` of the prewhiteners explain all that the maps show. The bins where the noise
+    `is_striped` [field, bin] are left out, as that is allowed for already.
     """
     if grid.ndim == 1:
         return None
@@ -117,7 +119,8 @@ def find_anisotropy(
     scales = np.abs(observed).reshape(len(observed), -1).max(1).reshape(-1, *(1,) * grid.ndim)
     seen = sums(real_product(observed, observed))
     coverage = np.reshape([independent_fraction(window) for window in windows], (-1, 1, 1))
-    modes = coverage * sums(np.ones(weights.shape))
+    guards = (binning.reported.start, binning.slots - binning.reported.stop)
+    modes = coverage * sums(np.ones(weights.shape)) * ~np.pad(is_striped, [(0, 0), guards], "edge")[..., None]
     if np.all(patterns(sums(np.square(responses)), modes)[0] == 1):
         return None
     totals = np.array([[sums(power := np.abs(draw / scales) ** 2), sums(power**2)] for draw in simulated])

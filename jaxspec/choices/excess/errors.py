@@ -25,6 +25,10 @@ Errors: TypeAlias = Literal["auto", "gaussian", "empirical"]
 # A bin is not examined if its error is over this many times that from counting its modes, and this fraction of itself.
 _SWAMPED = 4
 _WELL_MEASURED = 0.2
+# Where stripes in the noise raise a variance by the first factor, they would be taken for a direction of the sky. By the
+# second, they would be taken for its places too.
+_SOME_TEXTURE = 1.02
+_MUCH_TEXTURE = 1.4
 _SIMULATED_PIXELS = 2**17  # the pattern that an isotropic field shows is taken from so many, in 1 to 8 maps
 
 
@@ -53,11 +57,18 @@ class Subject(NamedTuple):
     observed: Terms
     simulate: Callable[[int], Terms]  # their Gaussian counterparts, by number
     totals: np.ndarray  # [label, bin]: the expected power plus noise, as bandpowers; 0 where leakage swamps it
+    texture: np.ndarray  # [label, bin]: the factor by which that of the noise has raised the variance
     anisotropy: Anisotropy | None = None
 
     @classmethod
     def of(
-        cls, plan: Plan, maps: Sequence[np.ndarray], sky: Sequence[Sampled], power: np.ndarray, covariance: np.ndarray
+        cls,
+        plan: Plan,
+        maps: Sequence[np.ndarray],
+        sky: Sequence[Sampled],
+        power: np.ndarray,
+        covariance: np.ndarray,
+        texture: np.ndarray,
     ) -> "Subject":
         """From each field's maps [split, component, ...], the sky of their counterparts, and what they gave."""
         labels = plan.labels
@@ -82,7 +93,7 @@ class Subject(NamedTuple):
         counting = np.sqrt(2 / np.outer([plan.geometry.coverage(window) for window in _windows(plan)], plan.modes))
         totals = np.abs(expected) * (errors < np.maximum(_SWAMPED * counting, _WELL_MEASURED) * measured)
         observed = _terms(splits, lambda n, term: observed_modes(geometry, channels[n], maps[n], term))
-        return cls(plan, observed, simulate, totals)
+        return cls(plan, observed, simulate, totals * (texture < _MUCH_TEXTURE), texture)
 
     def with_anisotropy(self) -> "Subject":
         """With the dependence on direction that the labels show in the bins of the plan."""
@@ -93,7 +104,8 @@ class Subject(NamedTuple):
         count = np.clip(_SIMULATED_PIXELS // grid.size, 1, 8)
         responses = [plan.fields[owner].instrument.response.on_native(plan.geometry) for owner in plan.labels.owners]
         simulated = (self.simulate(number)[0][1] for number in range(count))
-        found = find_anisotropy(grid, on_host(plan.binning), _windows(plan), self.observed[0][1], responses, simulated)
+        observed, is_striped = self.observed[0][1], self.texture > _SOME_TEXTURE
+        found = find_anisotropy(grid, on_host(plan.binning), _windows(plan), observed, responses, simulated, is_striped)
         return self._replace(anisotropy=found)
 
     def growth(self) -> np.ndarray:
@@ -132,7 +144,7 @@ def find_excess(subject: Subject, gaussian: np.ndarray) -> Finding:
     """`gaussian` is the isotropic covariance. Each two maps are judged apart, so that other maps change nothing."""
     plan = subject.plan
     labels = plan.labels
-    local = LocalPower(plan.settings, plan.meter)
+    local = LocalPower(plan.recipe, plan.meter)
     scales = np.ravel([np.sqrt(subject.totals[a]) * np.sqrt(subject.totals[b]) for a, b in labels.pairs])
 
     def draws_of(terms: Terms) -> np.ndarray:

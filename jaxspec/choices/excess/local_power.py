@@ -15,7 +15,7 @@ import scipy.ndimage
 
 from jaxspec.choices.rings import Rings
 from jaxspec.estimators.core.meter import Meter
-from jaxspec.estimators.core.settings import Settings
+from jaxspec.estimators.core.recipe import Recipe
 from jaxspec.estimators.pseudo.method import aperture_of
 from jaxspec.geometry.base import power_of
 from jaxspec.geometry.flat.grid import Grid
@@ -35,7 +35,8 @@ _QUIETEST = 0.05
 class LocalPower:
     """For all the spectra of a meter."""
 
-    def __init__(self, settings: Settings, meter: Meter) -> None:
+    def __init__(self, recipe: Recipe, meter: Meter) -> None:
+        settings = recipe.settings[0]
         self.grid = settings.grid
         self.geometry = settings.geometry
         self.binning = binning = on_host(meter.binning)
@@ -65,9 +66,16 @@ class LocalPower:
         # The patterns are orthonormal for the mean of the pairs. Each pair has its own norm, and fewer free patterns.
         centred = self.patterns - (self.means @ self.patterns.T)[..., None]
         grams = centred * variances[:, None] @ centred.mT
-        traces = np.trace(grams, 0, 1, 2)
-        self.norms = np.sqrt(ratio(len(self.patterns), traces))
-        self.counts = ratio(traces**2, np.sum(grams**2, (1, 2)))
+        self.norms = np.sqrt(ratio(len(self.patterns), np.trace(grams, 0, 1, 2)))
+        if any(own.depth is not None for own in recipe.settings):  # the noisiest places then hold most of the variance
+            areas = self.cells.sums(np.ones(self.grid.shape))
+            depths = [
+                ratio(self.cells.sums(own.depth[n]), areas) if own.depth is not None else areas**0
+                for own in recipe.settings
+                for n in range(len(own.components))
+            ]
+            grams = centred * (variances * [depths[a] * depths[b] for a, b in pairs])[:, None] @ centred.mT
+        self.counts = ratio(np.trace(grams, 0, 1, 2) ** 2, np.sum(grams**2, (1, 2)))
 
     def gains(self, sky: np.ndarray) -> np.ndarray:
         """[label, *native modes]: what divides these modes by their amplitude in each ring."""

@@ -17,6 +17,11 @@ from jaxspec.runtime.types import Scalar
 Trend = Callable[[np.ndarray], np.ndarray]  # log power against k
 _STEEPEST_START = 6  # the slope of the curve at the longest waves
 
+# A signal too faint to be seen would be fitted with any slope, and a steep one would put a bin's weight on a few modes.
+# So a pilot stays above this fraction of the error of the modes that lie within the next distance in log k.
+_UNSEEN = 0.1
+_NEARBY = 0.4
+
 
 class Pilot(NamedTuple):
     """One field's spectrum, and the fit at wavenumbers `k` that it came from."""
@@ -74,6 +79,10 @@ def _fit(
     observed = np.maximum(observed, 1e-300)
     fits = [(fit_curve(k, observed, background + 0 * k, modes, trend(k)), trend) for trend in trends]
     curve, trend = min(fits, key=lambda fit: fit[0].cost)
+    if np.any(background):
+        nearby = (np.abs(np.log(k / k[:, None])) < _NEARBY) @ modes
+        floor = np.log(np.maximum(_UNSEEN * background * np.sqrt(2 / nearby), 1e-300))
+        curve = curve._replace(log_power=np.logaddexp(2 * curve.log_power, 2 * floor) / 2)
     return Pilot(_table(grid, k, curve.log_power, trend), k, curve)
 
 

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg
 
+from jaxspec.choices.noise.depth import find_depth
 from jaxspec.choices.pilot.curves import Pilot, corrected, first_guess, trends_of
 from jaxspec.choices.pilot.levelling import with_fiducial
 from jaxspec.choices.pilot.peaks import find_peaks
@@ -13,7 +14,7 @@ from jaxspec.choices.pilot.periodogram import tapered_periodograms
 from jaxspec.choices.pilot.views import StencilView, View, WhitenedView
 from jaxspec.estimators.core.measuring import mixture_of
 from jaxspec.estimators.core.settings import Settings
-from jaxspec.fields.spectrum import Spectra
+from jaxspec.fields.spectrum import Spectra, Spectrum
 from jaxspec.fields.stokes import SCALAR
 from jaxspec.geometry.modes import Sampled
 from jaxspec.geometry.tables import Tabulated
@@ -46,7 +47,7 @@ def refine(view: View, pilots: list[Pilot], theory: Spectra | None) -> list[Pilo
         for seen in view.comparisons(spectra):
             last = pilots
             pilots = [
-                corrected(pilot, settings.grid, seen.ratio[field], seen.share[field], seen.modes, trends[field])
+                corrected(pilot, settings.grid, seen.ratio[field], seen.share[field], seen.modes[field], trends[field])
                 for field, pilot in enumerate(pilots)
             ]
             spectra[:] = [pilot.spectrum for pilot in pilots]
@@ -114,16 +115,17 @@ class Piloting:
                     total += settings.on_modes(known, "the noise", labels=SCALAR)[0]
                 noise[field * 2] = Tabulated(total.native, total.fine, settings.grid, settings.periodic)
         settings = settings.replace(noise=noise) if any(self.peaks) else settings
-        return (WhitenedView if thorough else StencilView)(settings, self._mean, 1 / splits)
+        return (WhitenedView if thorough else StencilView)(settings, self._mean, 1 / splits, may_be_striped=splits > 1)
 
-    def _noise_pilots(self, settings: Settings, differences: np.ndarray, thorough: bool) -> list[Pilot]:
-        if "noise" not in self._starts:
-            view = StencilView(settings, differences, 1.0)
+    def _noise_pilots(self, settings: Settings, differences: np.ndarray, thorough: bool) -> tuple[list[Pilot], View]:
+        view: View = StencilView(settings, differences, 1.0, may_be_striped=True)
+        if "noise" not in self._starts or not thorough:
             periodograms = tapered_periodograms(settings, differences[0])
             self._starts["noise"] = refine(view, first_guess(settings, view.rings, periodograms), None)
-        if thorough:
-            return refine(WhitenedView(settings, differences, 1.0), self._starts["noise"], None)
-        return self._starts["noise"]
+        if not thorough:
+            return self._starts["noise"], view
+        view = WhitenedView(settings, differences, 1.0, may_be_striped=True)
+        return refine(view, self._starts["noise"], None), view
 
     def _sky_pilots(self, settings: Settings, thorough: bool) -> list[Pilot]:
         if not thorough or "sky" not in self._starts:
@@ -143,8 +145,15 @@ class Piloting:
             if not differences.any():
                 raise ValueError("the splits are identical, so their noise is not independent; pass one of them alone.")
             without_beam = settings.replace(beam=None, transfer=None, pixel_window=False)
-            noise = self._noise_pilots(without_beam, differences, thorough)
-            settings = settings.replace(noise=settings.stokes.by_name([pilot.spectrum for pilot in noise]))
+            pilots, view = self._noise_pilots(without_beam, differences, thorough)
+            spectra = [pilot.spectrum for pilot in pilots]
+            if (depth := find_depth(settings, self.maps)) is not None:
+                levels = (np.average(own, weights=window**2) for own, window in zip(depth, view.windows, strict=True))
+                spectra = [
+                    Spectrum(own.k, own.power / level, beyond="constant")
+                    for own, level in zip(spectra, levels, strict=True)
+                ]
+            settings = settings.replace(noise=settings.stokes.by_name(spectra), depth=depth)
         return settings
 
     def __call__(self, thorough: bool) -> Completed:

@@ -48,11 +48,11 @@ _SIMULATED_PIXELS = 2**18
 
 
 class Comparison(NamedTuple):
-    """The maps beside the present pilots. The first two have the axes [field, ring]."""
+    """The maps beside the present pilots. The first three have the axes [field, ring]."""
 
     ratio: np.ndarray  # observed over expected power
     share: np.ndarray  # the fraction of the expected power that comes from the field itself
-    modes: np.ndarray  # [ring]: the number of independent modes
+    modes: np.ndarray  # the number of independent modes
     is_clear: bool = False  # whether so little leaks that flattening the maps anew would show nothing more
 
 
@@ -62,15 +62,27 @@ class View(abc.ABC):
     most_rounds: ClassVar[int]
     tolerance: ClassVar[float]  # in log power: a pilot that moves by less, beyond its own errors, has settled
 
-    def __init__(self, settings: Settings, maps: np.ndarray, noise_scale: float) -> None:
+    def __init__(
+        self, settings: Settings, maps: np.ndarray, noise_scale: float, *, may_be_striped: bool = False
+    ) -> None:
         self.settings = settings
+        self.may_be_striped = may_be_striped
         self.maps = maps
+        self.windows: list[Array] = [settings.mask] * len(settings.components)  # of each label, in the last round
         self.noise_scale = noise_scale
         self.instrument = settings.instrument()
         is_used = ~self.instrument.geometry.is_mean & (True if settings.cut is None else ~settings.cut)
         grid = settings.grid
         step = grid.fundamental if isinstance(grid, Grid) else np.pi / settings.geometry.extent(settings.mask)
         self.rings = Rings.for_a_pilot(grid, is_used * self.instrument.geometry.multiplicity, step)
+
+    def counted(self, modes: np.ndarray, squares: np.ndarray, expected: np.ndarray | None = None) -> np.ndarray:
+        """[field, ring]: the `modes` that count, from the mean `squares` of those of each field and their model."""
+        if not self.may_be_striped:
+            return np.broadcast_to(modes, (len(squares), len(modes)))
+        geometry = self.instrument.geometry
+        of_mask = geometry.own_concentration(*[self.settings.mask**2] * 2)
+        return modes / np.maximum(self.rings.concentration(geometry, squares, len(self.maps), expected) / of_mask, 1)
 
     @abc.abstractmethod
     def comparisons(self, spectra: list[Spectrum]) -> Iterator[Comparison]:
@@ -86,8 +98,10 @@ class StencilView(View):
     most_rounds = 4
     tolerance = 0.7  # a smaller change would not alter the stencil
 
-    def __init__(self, settings: Settings, maps: np.ndarray, noise_scale: float) -> None:
-        super().__init__(settings, maps, noise_scale)
+    def __init__(
+        self, settings: Settings, maps: np.ndarray, noise_scale: float, *, may_be_striped: bool = False
+    ) -> None:
+        super().__init__(settings, maps, noise_scale, may_be_striped=may_be_striped)
         self.radii = np.asarray(self.instrument.geometry.sample(magnitude).fine)
         self.support = affordable_supports(settings, _KEPT_BY_THE_STENCIL)[-1]
         # On the sphere a window costs transforms, so that of the likely plan is used while the view is clear.
@@ -119,11 +133,19 @@ class StencilView(View):
         target = flatness_target(settings, settings.stokes.by_name(spectra), edges)
         channel, leakage = self._filters(flattening_stencil(target, self.support), spectra)
         aperture = channel.aperture
+        self.windows = channel.windows(len(settings.components))
         instrument = self.instrument.filtered(channel.filter.stencil)
         geometry = instrument.geometry
         stokes = instrument.stokes
-        modes_of_maps = (aperture.transform(channel.filter.of_blanked(entry)) for entry in self.maps)
-        observed = np.mean([auto_power(geometry, stokes, own) for own in modes_of_maps], 0)
+        powers = []
+        squares = np.zeros(len(stokes.components))
+        for entry in self.maps:
+            own = aperture.transform(channel.filter.of_blanked(entry))
+            powers.append(auto_power(geometry, stokes, own))
+            if self.may_be_striped:
+                squares = (squares.T + np.abs(geometry.labelled(own)).T ** 2).T
+        del own
+        observed = np.mean(powers, 0)
         noise = self.noise_scale * np.array(mean_periodograms(leakage, aperture, instrument, None))
         modes = self.rings.modes * len(self.maps) * geometry.coverage(np.asarray(aperture.window))
         gain = self.rings.mean(instrument.gain().on_native(geometry)) / grid.pixel_volume
@@ -144,7 +166,7 @@ class StencilView(View):
             is_clear = np.all(own > _LEAST_OWN * self.rings.mean(signal))
             if is_sphere:
                 share = list(share * np.minimum(own / np.maximum(self.rings.mean(signal), 1e-300), 1))
-            yield Comparison(ratio, np.array(share), modes, bool(is_clear))
+            yield Comparison(ratio, np.array(share), self.counted(modes, squares, totals), bool(is_clear))
         self.support = self.support if is_clear else self.widest
 
 
@@ -160,9 +182,11 @@ class WhitenedView(View):
     most_rounds = 12
     tolerance = 0.1  # the optimal method's weights follow the pilot closely, so it must be right to about 10%
 
-    def __init__(self, settings: Settings, maps: np.ndarray, noise_scale: float) -> None:
+    def __init__(
+        self, settings: Settings, maps: np.ndarray, noise_scale: float, *, may_be_striped: bool = False
+    ) -> None:
         flat(settings.grid, "the optimal method", f"use {method_option('pseudo')}")
-        super().__init__(settings, maps, noise_scale)
+        super().__init__(settings, maps, noise_scale, may_be_striped=may_be_striped)
         self.binning = make_binning(settings)
         self.neighbours: Found = {}
 
@@ -193,4 +217,5 @@ class WhitenedView(View):
                 alone[position] = sky[position]
                 own[field] = simulated(alone, instrument.without_noise())[field]
         modes = self.rings.modes * len(self.maps) * valid.mean()
-        yield Comparison(ring_power(iter(self.maps)) / total, own / total, modes)
+        observed = np.mean([_weighted_power(stokes, geometry, channel, entry) for entry in self.maps], 0)
+        yield Comparison(self.rings.mean(observed) / total, own / total, self.counted(modes, observed))

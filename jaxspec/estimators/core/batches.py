@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Callable, Iterator, Sequence
-from typing import TypeAlias
+from typing import TypeAlias, cast
 
 import numpy as np
 from jax.sharding import Mesh
@@ -40,16 +40,26 @@ def map_shape(settings: Settings) -> tuple[int, ...]:
     return (*settings.stokes.axis, *settings.grid.shape)
 
 
+def count_splits(maps: Batch, settings: Settings, name: str = "the map") -> int:
+    """From the axis before those of a map."""
+    shape = np.shape(cast(ArrayLike, maps))
+    leading = shape[: -len(map_shape(settings))][-1:]
+    if not leading or leading[0] < 2:
+        raise ValueError(f"at least two splits are needed, on the axis before those of {name}; the shape is {shape}.")
+    return leading[0]
+
+
 def _name(plan: Plan, number: int) -> str:
     return f"the map {plan.labels.names[number]!r}" if isinstance(plan.labels, FieldSet) else "the map"
 
 
 def apply_plan(
-    function: Measurement, plan: Plan, maps: Sequence[Batch], mesh: Mesh | None, leading: tuple[int, ...] = ()
+    function: Measurement, plan: Plan, maps: Sequence[Batch], mesh: Mesh | None, splits: Sequence[int] = ()
 ) -> Array:
     """`function(meter, *maps)` for each item of a batch, in the precision of the maps.
 
-    There is an entry of `maps` for each field, or two. An item may have `leading` axes before those of a map.
+    There is an entry of `maps` for each field, or two. If their numbers of `splits` are given, the function gets
+    them with an axis of splits, which those that have only one do not come with.
     """
     streams = [entry for entry in maps if isinstance(entry, Iterator)]
     if len(streams) == len(maps):
@@ -59,10 +69,12 @@ def apply_plan(
     arrays = []
     for number, (settings, entry) in enumerate(owners):
         array = as_lazy_float(decoded(entry, settings.components, settings.grid), _name(plan, number))  # type: ignore[arg-type]
+        leading = [count for count in splits[number : number + 1] if count > 1]
         check_shape(array.shape, (*leading, *map_shape(settings)), _name(plan, number))
-        lacks_axis = has_components and not settings.stokes.axis
-        arrays.append(array[(..., None, *[slice(None)] * len(settings.grid.shape))] if lacks_axis else array)
-    item_ndim = len(leading) + has_components + len(plan.geometry.shape)
+        is_there = [bool(leading)] * bool(splits) + [bool(settings.stokes.axis)] * has_components
+        axes = [slice(None) if own else None for own in is_there] + [slice(None)] * len(settings.grid.shape)
+        arrays.append(array if all(is_there) else array[(..., *axes)])
+    item_ndim = bool(splits) + has_components + len(plan.geometry.shape)
     if len(batches := {array.shape[:-item_ndim] for array in arrays}) > 1:
         raise ValueError(f"the maps come in batches of the shapes {sorted(batches)}; they must match.")
     meter = plan.meter

@@ -81,7 +81,8 @@ def check_bins(settings: Settings) -> None:
     check_filled(filled, settings.edges, settings.grid, hint, resolution(settings))
 
 
-def make_binning(settings: Settings) -> Binning:
+def make_binning(settings: Settings, cut: np.ndarray | None = None) -> Binning:
+    """With another `cut` than that of the settings, if one is given."""
     width = resolution(settings)
     binning = Binning.of(
         settings.geometry,
@@ -90,11 +91,10 @@ def make_binning(settings: Settings) -> Binning:
         remove_mean=settings.remove_mean,
         guard_bins=settings.guard_bins,
         sectors=settings.sectors,
-        cut=settings.cut,
+        cut=settings.cut if cut is None else cut,
     )
     if not binning.live[binning.reported].all():
         check_bins(settings)
-        check_filled(
-            np.asarray(binning.live)[binning.reported], settings.edges, settings.grid, " in one of its sectors", width
-        )
+        hint = " in one of its sectors" if settings.sectors > 1 else " once the cuts are made"
+        check_filled(np.asarray(binning.live)[binning.reported], settings.edges, settings.grid, hint, width)
     return binning

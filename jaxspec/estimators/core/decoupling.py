@@ -66,6 +66,15 @@ class PlannedBlock(Internal):
     decoupler: Decoupler
     amplification: Array  # [spectrum, bin]: |M^-1| |M| 1, by which decoupling can multiply an error in the sums
 
+    def between(self, block: Block) -> "PlannedBlock":
+        """From a field's own block to one between two of its maps. EB and BE then both give their mean."""
+        rows = np.array([self.block.kind.position(*pair) for pair in block.kind.pairs])
+        shares = (1 / np.bincount(rows)[rows])[:, None]
+        own = self.decoupler
+        coupling, matrix = (table[rows][:, :, rows] * shares for table in (own.coupling, own.matrix))
+        decoupler = Decoupler(coupling, own.scales[rows], matrix, 0 * own.bias[rows], own.white[rows])
+        return PlannedBlock(block, self.weights.crossed(block.kind, rows), decoupler, self.amplification[rows])
+
 
 @portable("kind", "parity_mixing")
 def _inverted(

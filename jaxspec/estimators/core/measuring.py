@@ -9,7 +9,7 @@ import scipy.linalg
 
 from jaxspec.estimators.core.meter import Meter
 from jaxspec.runtime.arrays import namespace
-from jaxspec.runtime.execution.portable import total_of
+from jaxspec.runtime.execution.portable import stack_of, total_of
 from jaxspec.runtime.numerics import ratio, root, tensordot
 from jaxspec.runtime.types import Array
 
@@ -70,6 +70,25 @@ def split_bandpowers(meter: Meter, *splits: Array) -> tuple[Array, Array]:
 
     of_means = meter.sums(meter.prefilter([mixture_of(own, 0) for own in splits]))
     return without_split_noise(meter, of_means, [len(own) for own in splits], noise_of), np.array(True)
+
+
+def split_terms(sums: Callable[[Array, Array], Array], mean: Array, away: Array, count: int) -> Array:
+    """From the `mean` of n splits, and how far one is `away` from it: two sets of `sums`, stacked.
+
+    The first is n - 1 times that split crossed with the others, less a term that all share. The second is its noise.
+    """
+    return namespace(mean).stack([sums(away, (count - 2) * mean - away), sums(away, away)])
+
+
+def terms_of_splits(meter: Meter, splits: Array) -> tuple[Array, Array]:
+    """[split, 2, spectrum, slot]: the `split_terms` of one field."""
+    mean = mixture_of(splits, 0)
+
+    def sums(first: Array, second: Array) -> Array:
+        return meter.sums(meter.prefilter([first]), meter.prefilter([second]))
+
+    terms = stack_of(lambda number: split_terms(sums, mean, splits[number] - mean, len(splits)), len(splits), splits)
+    return terms, np.array(True)
 
 
 def _imaginary_product(first: Array, second: Array) -> Array:

@@ -12,9 +12,11 @@ import abc
 from collections.abc import Sequence
 from typing import NamedTuple, Self
 
+import numpy as np
+
 from jaxspec.estimators.core.settings import Assumed
 from jaxspec.estimators.observation.instrument import Instrument
-from jaxspec.fields.labels import Block, Part
+from jaxspec.fields.labels import Block, Kind, Part
 from jaxspec.geometry.base import Geometry
 from jaxspec.geometry.bins import Binning
 from jaxspec.geometry.modes import Sampled
@@ -81,6 +83,10 @@ class Weights(Internal):
     @abc.abstractmethod
     def expectation(self, sides: Sides, spectra: Sequence[Sampled], noise: PixelNoise | None = None) -> Array:
         """The mean of the sums for filtered maps with these spectra, plus noise that differs from pixel to pixel."""
+
+    @abc.abstractmethod
+    def crossed(self, kind: Kind, rows: np.ndarray) -> Self:
+        """The same for a block of this kind between two maps of the field, whose spectra are these of its own."""
 
     def noise_sums(self, sides: Sides, spectra: Sequence[Sampled], noise: PixelNoise | None) -> Array:
         """`expectation` for the noise, whose bias is subtracted."""

@@ -57,14 +57,19 @@ class Plan(Internal):
         channels = tuple(own.channel for own in self.fields)
         return self.meter_class(self.labels, self.geometry, self.binning, channels, self.blocks)
 
+    @property
+    def splits(self) -> list[int]:
+        """How many each field comes as. Where that is left open, its noise is not known in the mean."""
+        return [own.splits or 1 for own in self.recipe.settings]
+
     def instruments(self, splits: Sequence[int] | None = None) -> list[Instrument]:
         """As the mean of so many splits of each field shows them."""
-        counts = zip(self.fields, splits or [1] * len(self.fields), strict=True)
+        counts = zip(self.fields, splits or self.splits, strict=True)
         return [own.instrument if count == 1 else own.instrument.with_noise_scaled(1 / count) for own, count in counts]
 
     def noise_bias(self, splits: Sequence[int] | None = None) -> Array:
         """The bandpowers of the noise, in the mean of so many splits of each field."""
-        counts = np.array([splits[self.labels.owners[a]] if splits else 1 for a, _ in self.labels.measured])
+        counts = np.array([(splits or self.splits)[self.labels.owners[a]] for a, _ in self.labels.measured])
         meter = self.meter
         return meter.decouple(meter.bias) / counts[:, None]
 
@@ -76,24 +81,27 @@ class Plan(Internal):
         )
 
     def crossed(self) -> "Plan":
-        """That of the spectrum between two scalar fields, or between two maps of its one field."""
+        """That of the spectrum between two scalar fields, or of those between two maps of its one field."""
         if isinstance(self.labels, TwoFields):
             return self
         if len(self.fields) == 2:
             recipe = dataclasses.replace(self.recipe, labels=TwoFields("T", ("mask", "beam", "fiducial")))
             return dataclasses.replace(self, recipe=recipe, blocks=(self.blocks[1],))
-        labels = TwoFields("T")
-        (own,) = self.blocks
-        decoupler = dataclasses.replace(own.decoupler, bias=0 * own.decoupler.bias)
-        blocks = (dataclasses.replace(own, block=labels.blocks[0], decoupler=decoupler),)
+        labels = TwoFields(self.settings.components)
+        own = {(planned.block.first.size, planned.block.second.size): planned for planned in self.blocks}
+        ordered = (Block(*sorted(block, key=lambda part: part.size)) for block in labels.blocks)
+        blocks = tuple(own[block.first.size, block.second.size].between(block) for block in ordered)
         return dataclasses.replace(
             self, recipe=Recipe(labels, self.recipe.settings * 2, {}), fields=self.fields * 2, blocks=blocks
         )
 
-    def without_noise(self) -> "Plan":
-        """With the same weights, for maps whose noise is counted as a part of their sky."""
-        assumed = (dataclasses.replace(own.assumed, instrument=own.instrument.without_noise()) for own in self.fields)
-        fields = (dataclasses.replace(own, assumed=new) for own, new in zip(self.fields, assumed, strict=True))
+    def without_noise(self, *numbers: int) -> "Plan":
+        """With the same weights, but no noise in these fields."""
+        fields = list(self.fields)
+        for number in numbers:
+            own = fields[number]
+            assumed = dataclasses.replace(own.assumed, instrument=own.instrument.without_noise())
+            fields[number] = dataclasses.replace(own, assumed=assumed)
         return dataclasses.replace(self, fields=tuple(fields))
 
     def by_sector(self, values: Array) -> Array:

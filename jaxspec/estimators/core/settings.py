@@ -39,12 +39,14 @@ from jaxspec.runtime.types import ArrayLike, Scalar
 
 Summary: TypeAlias = dict[str, Any]  # whatever JSON can hold
 
+ANY_SPLITS = 0
 _STEEPEST_SLOPE = 30  # beyond it, k^slope leaves the range of float64 on a large grid
 # These arguments are stored as their values on one grid.
 _GRID_BOUND = ("mask", "prewhitener", "fiducial", "noise", "beam", "transfer", "cut")
 # Changing one of these makes those values stale, so they are worked out again from the original arguments.
 _GRID_DEFINING = {"grid", "periodic", "remove_mean", "components"}
-_NOT_IN_SUMMARY = {"grid", "edges", "mask", "components", "relief", "guard_width", "method_is_automatic"}
+_NOT_IN_SUMMARY = {"grid", "edges", "mask", "components", "relief", "depth", "guard_width", "method_is_automatic"}
+_USUAL = {"purify": "auto", "splits": 1}  # these are in a summary only if they differ
 
 
 class Assumed(Internal):
@@ -83,6 +85,9 @@ class Settings(Internal):
     # If `estimate` found features that the weights must not follow: for T, E and B, the
     # power over the fiducial on the fine modes. The coupling and the errors allow for it.
     relief: tuple[np.ndarray, ...] | None
+    # If the splits showed it: [component, *shape], the variance of the noise in each place over that of its spectrum.
+    depth: np.ndarray | None
+    splits: int = field(static=True)  # how many maps a field of a joint analysis comes as, or `ANY_SPLITS`
     guard_width: float = field(static=True)  # the least, if other fields need wider guard bins than this one
     method: MethodName = field(static=True)
     # Whether `estimate` chose the method. If so, `Estimator.replace` may go back to the paper's when a change needs it.
@@ -108,6 +113,8 @@ class Settings(Internal):
         method_is_automatic: bool = False,
         fiducial_is_pilot: bool = False,
         relief: tuple[np.ndarray, ...] | None = None,
+        depth: np.ndarray | None = None,
+        splits: int = 1,
         guard_width: float = 0.0,
         checked_mask: np.ndarray | None = None,  # that of other settings, to be shared
         **options: Unpack[FieldOptions],
@@ -133,6 +140,8 @@ class Settings(Internal):
         self.method_is_automatic = method_is_automatic
         self.fiducial_is_pilot = fiducial_is_pilot
         self.relief = relief
+        self.depth = depth
+        self.splits = splits
         self.sectors = whole_number(options.get("sectors", 1), "sectors")
         self.tapers = options.get("tapers") or default_tapers(grid, self.method)
         _check_type(self.tapers, Tapers, "tapers", "js.Slepian(nw, count), js.Boxcar() or js.Apodized(width)")
@@ -216,6 +225,8 @@ class Settings(Internal):
             arguments["method_is_automatic"] = False
         if {"fiducial", "slope", "edges", *_GRID_DEFINING} & set(changes):
             arguments["relief"] = None
+        if {"noise", "grid", "components"} & set(changes):
+            arguments["depth"] = None
         if set(changes) != {"guard_width"}:
             arguments["guard_width"] = 0.0
         originals = self.originals.value
@@ -257,7 +268,7 @@ class Settings(Internal):
             signal *= geometry.pixel_window()
         noise, variance = split_noise(self.noise or {}, self.stokes, self.grid, self.mask > 0, self.periodic, origin)
         pixel_noise = None if variance is None else PixelNoise(variance)
-        return Instrument(geometry, signal, Sampled.constant(1.0), noise, pixel_noise, self.stokes)
+        return Instrument(geometry, signal, Sampled.constant(1.0), noise, pixel_noise, self.depth, self.stokes)
 
     def template_basis(self) -> np.ndarray | None:
         """[template, *shape]: the maps besides the constant that are projected out of each component."""
@@ -290,7 +301,7 @@ class Settings(Internal):
             chosen["sphere"] = {"kind": type(self.grid).__name__, **dataclasses.asdict(cast(Any, self.grid))}
         chosen |= {"edges": self.edges.tolist(), "unmasked_fraction": float(np.mean(self.mask > 0))}
         for name, value in self.arguments().items():
-            if name not in _NOT_IN_SUMMARY and value is not None and (name != "purify" or value != "auto"):
+            if name not in _NOT_IN_SUMMARY and value is not None and (name not in _USUAL or value != _USUAL[name]):
                 value = self.stokes.as_given(value) if isinstance(value, dict) else value
                 chosen[name] = value if isinstance(value, bool | int | str) else brief(value)
         if isinstance(self.prewhitener, Stencil):

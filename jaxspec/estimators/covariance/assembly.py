@@ -2,7 +2,7 @@
 
 import contextlib
 import weakref
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Literal, TypeAlias, cast
 
 import numpy as np
@@ -13,6 +13,7 @@ from jaxspec.estimators.covariance.closed_form import FORMULA_PRECISION, Formula
 from jaxspec.estimators.covariance.doubt import warn_where_doubtful
 from jaxspec.estimators.covariance.draws import Draws, drawn, fixed_draws
 from jaxspec.estimators.covariance.low_bins import with_low_bins_drawn
+from jaxspec.estimators.covariance.probes import probed
 from jaxspec.estimators.pseudo.planning import PseudoField
 from jaxspec.geometry.modes import Sampled
 from jaxspec.runtime.execution.portable import on_host
@@ -66,6 +67,18 @@ def fiducial_formula(plan: Plan, splits: int) -> Formula:
     return known[splits]
 
 
+def _corrected(scene: Scene, formula: Formula, draws: Draws) -> Array:
+    """The formula where it holds, and elsewhere the quickest draws on the host."""
+    geometry = scene.meter.geometry
+    is_too_large = geometry.transforms_on_host and geometry.size > _LARGEST_DRAWN_SPHERE
+    is_probed = len(scene.instruments) > 1 and not (is_too_large or draws.number)
+    if not (is_probed or formula.holds.all()):
+        formula = with_low_bins_drawn(formula, scene, draws)
+    if is_too_large or formula.holds.all():
+        return formula.covariance
+    return probed(scene, formula, draws) if is_probed else drawn(scene, draws, formula, ~formula.holds)
+
+
 def _of_the_mean(plan: Plan, sky: Sequence[Sampled], splits: Sequence[int], draws: Draws, using: Using) -> Array:
     scene = scene_of(plan, sky, splits)
     if using == "formula" and not scene.meter.is_single_window:
@@ -81,31 +94,58 @@ def _of_the_mean(plan: Plan, sky: Sequence[Sampled], splits: Sequence[int], draw
         if using == "formula":
             warn_where_doubtful(formula.doubt, plan.settings.edges, plan.settings.sectors)
             return formula.covariance
-        if draws.is_quick and not is_traced(formula) and not formula.holds.all():
-            formula = with_low_bins_drawn(formula, on_host(scene), draws)
-        is_too_large = draws.is_quick and scene.meter.geometry.size > _LARGEST_DRAWN_SPHERE
-        is_done = not is_traced(formula) and (
-            formula.holds.all() or (is_too_large and plan.geometry.transforms_on_host)
-        )
-        covariance = formula.covariance if is_done else drawn(scene, draws, formula, ~formula.holds)
+        if draws.is_quick and not is_traced(formula):
+            covariance = _corrected(on_host(scene), formula, draws)
+        elif not is_traced(formula) and formula.holds.all():
+            covariance = formula.covariance
+        else:
+            covariance = drawn(scene, draws, formula, ~formula.holds)
     return covariance if is_traced(covariance) else _positive(np.asarray(covariance), len(plan.modes))
+
+
+def noise_covariances(plan: Plan, draws: Draws, using: Using, splits: Sequence[int]) -> dict[int, Array]:
+    """For each field that has splits and noise, the covariance that the noise alone gives its mean map."""
+    found = {}
+    for number, count in enumerate(splits):
+        if count > 1 and plan.fields[number].instrument.has_noise:
+            own = plan.alone(number)
+            found[number] = _of_the_mean(own, [Sampled.constant(0.0)] * len(own.labels.pairs), [count], draws, using)
+    return found
+
+
+@working("errors of the splits")
+def sky_times_noise(plan: Plan, number: int, splits: int, draws: Draws) -> np.ndarray:
+    """The covariance of the spectra between one field's fiducial sky and the noise of its mean map."""
+    pair = plan.alone(number).crossed().without_noise(0)
+    labels = pair.labels
+    own = dict(
+        zip(labels.of_map(0, labels.pairs), plan.labels.of_map(number, plan.fiducial_sky(in_relief=True)), strict=True)
+    )
+    covariance = _of_the_mean(
+        pair, [own.get(key, Sampled.constant(0.0)) for key in labels.pairs], [1, splits], draws, "both"
+    )
+    by_spectrum = np.reshape(covariance, (len(labels.measured), len(plan.modes)) * 2)
+    return np.reshape(labels.folded(labels.folded(by_spectrum), 2), (len(labels.keys) * len(plan.modes),) * 2)
 
 
 @working("errors")
 def covariance_of(
-    plan: Plan, sky: Sequence[Sampled], draws: Draws, using: Using = "both", splits: Sequence[int] | None = None
+    plan: Plan,
+    sky: Sequence[Sampled],
+    draws: Draws,
+    using: Using = "both",
+    splits: Sequence[int] | None = None,
+    of_noise: Mapping[int, Array] | None = None,
 ) -> Array:
     """For Gaussian fields with this sky, plus each one's noise. Call it in float64.
 
     With n `splits` of a field, the covariance is that for their mean map, plus 1 / (n - 1) of that for its noise alone.
+    Giving those `noise_covariances`, if they are known, saves time.
     """
-    splits = splits or [1] * len(plan.fields)
+    splits = splits or plan.splits
     covariance = _of_the_mean(plan, sky, splits, draws, using)
-    for number, count in enumerate(splits):
-        if count > 1 and plan.fields[number].instrument.has_noise:
-            own = plan.alone(number)
-            of_noise = _of_the_mean(own, [Sampled.constant(0.0)] * len(own.labels.pairs), [count], draws, using)
-            rows = np.eye(len(sky))[plan.labels.of_map(number, range(len(sky)))]
-            placing = np.kron(rows, np.eye(len(plan.modes)))
-            covariance = covariance + placing.T @ of_noise @ placing / (count - 1)
+    for number, own in (noise_covariances(plan, draws, using, splits) if of_noise is None else of_noise).items():
+        spectra = plan.labels.of_map(number, np.arange(len(covariance)).reshape(len(sky), -1))
+        placing = np.eye(len(covariance))[np.ravel(spectra)]
+        covariance = covariance + placing.T @ own @ placing / (splits[number] - 1)
     return covariance

@@ -71,6 +71,19 @@ def carried(meter: Meter, variances: Array, values: Array) -> Array:
     return means.reshape(-1, *values.shape[2:])
 
 
+def slot_shares(meter: Meter, formula: Formula) -> np.ndarray:
+    """[bandpower, slot]: the part that each slot's sums have in its variance."""
+    slots = np.eye(meter.binning.slots)
+    return np.asarray(carried(meter, formula.variances, np.broadcast_to(slots, (len(formula.variances), *slots.shape))))
+
+
+def decoupled(meter: Meter, of_sums: Array) -> Array:
+    """From a covariance [spectrum, slot, spectrum, slot] to that of the bandpowers."""
+    once = meter.decouple(of_sums)
+    covariance = meter.decouple(once.transpose(2, 3, 0, 1)).reshape(once.shape[0] * once.shape[1], -1)
+    return (covariance + covariance.T) / 2
+
+
 class _Sample(NamedTuple):
     """Modes that are spread evenly through each slot."""
 
@@ -129,14 +142,20 @@ def _uneven_noise(scene: Scene, sample: _Sample, products: list[Array]) -> tuple
     kernels = np.zeros(meter.labels.positions.shape, int)
     for part in meter.labels.parts:
         instrument = scene.instruments[part.field]
-        if (noise := instrument.noise_of(part)) is not None:
-            response = sample(instrument.response.on_native(geometry)) ** 2 * geometry.pixel_volume
-            for label in part.labels:
-                if label == part.start or windows[label] is not windows[part.start]:
-                    weights = windows[label] ** 2 * noise.variance.mean(0) * geometry.areas
-                    products.append(ratio(weights, weights.sum()))
-                levels[label] = response * weights.sum()
-                kernels[label, label] = len(products) - 1
+        if instrument.depth is not None:
+            variance = instrument.depth[part.span]
+            autos = [instrument.spectra(None)[position] for position in instrument.stokes.autos[part.span]]
+        elif (noise := instrument.noise_of(part)) is not None:
+            variance = noise.variance * geometry.areas
+            autos = [instrument.response * instrument.response * Sampled.constant(geometry.pixel_volume)] * part.size
+        else:
+            continue
+        for label, auto in zip(part.labels, autos, strict=True):
+            if label == part.start or windows[label] is not windows[part.start]:
+                weights = windows[label] ** 2 * variance.mean(0)
+                products.append(ratio(weights, weights.sum()))
+            levels[label] = sample(auto.on_native(geometry)) * weights.sum()
+            kernels[label, label] = len(products) - 1
     return (namespace(*levels).stack(levels, -1)[..., None] * np.eye(len(levels)), kernels) if kernels.any() else None
 
 
@@ -164,7 +183,8 @@ def _parts(scene: Scene, sample: _Sample, periodograms: Sequence[Array]) -> tupl
     labels = meter.labels
     geometry = meter.geometry
     products, kernels = _kernels(meter.windows)
-    spectra = [entry.on_native(geometry) for entry in filtered_spectra(labels, scene.instruments, scene.sky)]
+    even = [own.stationary() for own in scene.instruments]
+    spectra = [entry.on_native(geometry) for entry in filtered_spectra(labels, even, scene.sky)]
     xp = namespace(*spectra, *products, *periodograms)
     powers = [(xp.stack([sample(own) for own in spectra], -1)[..., labels.positions], kernels)]
     powers += filter(None, [_uneven_noise(scene, sample, products)])
@@ -178,7 +198,9 @@ def _parts(scene: Scene, sample: _Sample, periodograms: Sequence[Array]) -> tupl
     return [_Part(ratio(power, scales), own) for power, own in powers], products, totals
 
 
-def _sizes(meter: Meter, periodograms: Sequence[Array], sample: _Sample) -> tuple[Array, Array, Array]:
+def _sizes(
+    meter: Meter, periodograms: Sequence[Array], of_modes: Sequence[Array], sample: _Sample
+) -> tuple[Array, Array, Array]:
     """The mean shape of the sizes on the modes; their means [slot, spectrum]; and their sample [slot, mode, spectrum].
 
     The sample is scaled to have each size's exact mean square, and is in units of that of the shape.
@@ -193,7 +215,7 @@ def _sizes(meter: Meter, periodograms: Sequence[Array], sample: _Sample) -> tupl
     shape: Scalar = 0.0
     means = []
     sampled = []
-    for (a, b), weights in zip(meter.labels.measured, mode_weights_of(meter), strict=True):
+    for (a, b), weights in zip(meter.labels.measured, of_modes, strict=True):
         size = weights / binning.multiplicity * amplitudes[a] * amplitudes[b]
         level = mean(absolute(size))
         size = size * lookup(ratio(1.0, level), binning.index)  # its square could overflow
@@ -207,11 +229,16 @@ def _sizes(meter: Meter, periodograms: Sequence[Array], sample: _Sample) -> tupl
 
 
 def _of_sums(
-    meter: Meter, periodograms: Sequence[Array], parts: Sequence[_Part], products: Sequence[Array], sample: _Sample
+    meter: Meter,
+    periodograms: Sequence[Array],
+    of_modes: Sequence[Array],
+    parts: Sequence[_Part],
+    products: Sequence[Array],
+    sample: _Sample,
 ) -> Array:
     """[spectrum, slot, spectrum, slot]. Between slots R is the product of their factors, which keeps it positive."""
     binning = meter.binning
-    shape, means, sizes = _sizes(meter, periodograms, sample)
+    shape, means, sizes = _sizes(meter, periodograms, of_modes, sample)
     pair_sums, factors = meter.geometry.mode_pairs(binning, shape * binning.weights, products)
     xp = namespace(sizes, pair_sums, *(part.correlation for part in parts))
     means, sizes, pair_sums, shares = map(xp.asarray, (means, sizes, pair_sums, sample.shares))
@@ -240,6 +267,12 @@ def _of_sums(
     return stack_of(row, binning.slots, sizes).transpose(2, 0, 3, 1)
 
 
+def sums_by_formula(scene: Scene, periodograms: Sequence[Array], of_modes: Sequence[Array]) -> Array:
+    """The covariance of the sums, if the spectra gave their modes these weights."""
+    sample = _Sample.of(scene.meter.binning)
+    return _of_sums(scene.meter, periodograms, of_modes, *_parts(scene, sample, periodograms)[:2], sample)
+
+
 @portable()
 def closed_form(scene: Scene, periodograms: list[Array] | None = None) -> Formula:
     """Giving the mean `periodograms`, if they are known, saves time."""
@@ -253,10 +286,8 @@ def closed_form(scene: Scene, periodograms: list[Array] | None = None) -> Formul
             periodograms += mean_periodograms(meter.geometry.leakage(window), window, instrument, sky)
     sample = _Sample.of(meter.binning)
     parts, products, totals = _parts(scene, sample, periodograms)
-    of_sums = _of_sums(meter, periodograms, parts, products, sample)
+    of_sums = _of_sums(meter, periodograms, mode_weights_of(meter), parts, products, sample)
     xp = namespace(of_sums)
-    once = meter.decouple(of_sums)
-    covariance = meter.decouple(once.transpose(2, 3, 0, 1)).reshape(once.shape[0] * once.shape[1], -1)
     variances = xp.einsum("xsxs->xs", of_sums)
 
     overlaps = xp.stack([product.sum() for product in products])
@@ -264,4 +295,4 @@ def closed_form(scene: Scene, periodograms: list[Array] | None = None) -> Formul
     power = sample.mean(root(totals[..., None]) * correlation * root(totals[..., None, :]))
     doubt, has_twins = doubt_of_sums(meter, scene.instruments, scene.sky, periodograms, power)
     doubt = carried(meter, variances, doubt)
-    return Formula((covariance + covariance.T) / 2, doubt, variances, periodograms, has_twins)
+    return Formula(decoupled(meter, of_sums), doubt, variances, periodograms, has_twins)

@@ -13,7 +13,7 @@ import jax
 import numpy as np
 
 from jaxspec.estimators.core.meter import Meter
-from jaxspec.estimators.covariance.closed_form import Formula, Scene, carried, closed_form
+from jaxspec.estimators.covariance.closed_form import Formula, Scene, closed_form, slot_shares
 from jaxspec.estimators.covariance.draws import Draws, drawn
 from jaxspec.estimators.pseudo.method import Pseudo, aperture_of, spills_of, weights_of
 from jaxspec.geometry.base import Outline
@@ -54,7 +54,7 @@ def _coarse_scene(scene: Scene, outline: Outline) -> Scene:
     for channel, instrument in zip(meter.channels, scene.instruments, strict=True):
         window, gain = outline.window(aperture_of(channel))
         channels.append(dataclasses.replace(cast(Pseudo, channel), aperture=window))
-        small = tables(dataclasses.replace(instrument, geometry=geometry, pixel_noise=None))
+        small = tables(dataclasses.replace(instrument, geometry=geometry, pixel_noise=None, depth=None))
         instruments.append(dataclasses.replace(small, response=small.response * Sampled.constant(gain)))
     blocks = []
     for own in meter.blocks:
@@ -66,9 +66,7 @@ def _coarse_scene(scene: Scene, outline: Outline) -> Scene:
 def with_low_bins_drawn(formula: Formula, scene: Scene, draws: Draws) -> Formula:
     """The formula, corrected in those of its doubtful bins for which a coarse copy serves."""
     meter = scene.meter
-    slots = np.eye(meter.binning.slots)
-    by_slot = carried(meter, formula.variances, np.broadcast_to(slots, (len(formula.variances), *slots.shape)))
-    last_seen = np.argmax(by_slot.cumsum(1) > 1 - _NEGLIGIBLE_SHARE, 1)
+    last_seen = np.argmax(slot_shares(meter, formula).cumsum(1) > 1 - _NEGLIGIBLE_SHARE, 1)
     candidates = (
         (slot, meter.geometry.outline(meter.binning, slot)) for slot in np.unique(last_seen[~formula.holds])[::-1]
     )

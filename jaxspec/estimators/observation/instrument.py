@@ -1,6 +1,7 @@
 """What the beam, the noise and any further filter make of one map's spectra."""
 
 import dataclasses
+import operator
 from collections.abc import Sequence
 
 import jax
@@ -25,6 +26,7 @@ class Instrument(Internal):
     response: Sampled  # of a filter that acts on the signal and the noise alike
     noise: list[Sampled] | None
     pixel_noise: PixelNoise | None
+    depth: Array | None  # as in `Settings`. It changes the covariance, and the level of the noise under a window.
     stokes: Stokes = field(static=True)
 
     @property
@@ -47,7 +49,22 @@ class Instrument(Internal):
         return dataclasses.replace(self, noise=spectra, pixel_noise=pixels)
 
     def without_noise(self) -> "Instrument":
-        return dataclasses.replace(self, noise=None, pixel_noise=None)
+        return dataclasses.replace(self, noise=None, pixel_noise=None, depth=None)
+
+    def stationary(self) -> "Instrument":
+        """Without a spectrum of noise whose depth varies."""
+        return self if self.depth is None else self.without_noise()
+
+    def under(self, windows: Sequence[Array]) -> "Instrument":
+        """With even noise, which is as loud as this is under each label's window."""
+        if self.depth is None or self.noise is None:
+            return self
+        levels = [
+            Sampled.constant((own * window**2).sum() / (window**2).sum())
+            for own, window in zip(self.depth, windows, strict=True)
+        ]
+        factors = self.stokes.with_autos(levels, Sampled.constant(1.0))
+        return dataclasses.replace(self, noise=list(map(operator.mul, self.noise, factors)), depth=None)
 
     def filtered(self, stencil: Filter | None) -> "Instrument":
         """The instrument as maps show it after this filter."""
@@ -82,7 +99,7 @@ class Instrument(Internal):
     @portable()
     def totals(self, autos: Sequence[Sampled], window: Array) -> list[Sampled]:
         """Each label's filtered signal plus noise, with a variance map averaged under the squares of `window`."""
-        spectra = self.spectra(self.stokes.with_autos(autos, Sampled.constant(0.0)))
+        spectra = self.under([window] * len(autos)).spectra(self.stokes.with_autos(autos, Sampled.constant(0.0)))
         totals = [jax.tree.map(abs, spectra[position].as_arrays(self.geometry)) for position in self.stokes.autos]
         if self.pixel_noise is None:
             return totals

@@ -13,6 +13,7 @@ from jaxspec.geometry.modes import Sampled
 from jaxspec.geometry.windows import PixelNoise
 from jaxspec.runtime.arrays import namespace
 from jaxspec.runtime.execution.portable import portable
+from jaxspec.runtime.numerics import root
 from jaxspec.runtime.pytree import Internal
 from jaxspec.runtime.randomness import Source
 from jaxspec.runtime.types import Array
@@ -37,11 +38,31 @@ def filtered_spectra(labels: Labels, instruments: Sequence[Instrument], sky: Seq
     return spectra
 
 
+class ModulatedNoise(Internal):
+    """Stationary noise times a smooth amplitude. It has the methods of `PixelNoise`."""
+
+    stationary: RandomField
+    amplitude: Array
+
+    def draw(self, source: Source) -> Array:
+        return self.amplitude * self.stationary.draw_phases(source)
+
+    def covariance_times(self, pixels: Array) -> Array:
+        return self.amplitude * self.stationary.covariance_times(self.amplitude * pixels, range(len(pixels)))
+
+
+def _uneven_noise(instrument: Instrument) -> PixelNoise | ModulatedNoise | None:
+    if instrument.depth is None:
+        return instrument.pixel_noise
+    stationary = instrument.geometry.random_field(instrument.stokes, instrument.spectra(None))
+    return ModulatedNoise(stationary, root(instrument.depth))
+
+
 class FilteredMaps(Internal):
     """Their Gaussian distribution. Lists hold an array [component, *shape] for each map."""
 
     stationary: RandomField
-    pixel_noises: tuple[PixelNoise | None, ...]
+    pixel_noises: tuple[PixelNoise | ModulatedNoise | None, ...]
     labels: Labels = field(static=True)
 
     def _by_map(self, components: Array) -> list[Array]:
@@ -69,5 +90,6 @@ class FilteredMaps(Internal):
 
 @portable("labels")
 def filtered_maps(labels: Labels, instruments: Sequence[Instrument], sky: Sequence[Sampled]) -> FilteredMaps:
-    stationary = instruments[0].geometry.random_field(labels, filtered_spectra(labels, instruments, sky))
-    return FilteredMaps(stationary, tuple(instrument.pixel_noise for instrument in instruments), labels)
+    spectra = filtered_spectra(labels, [own.stationary() for own in instruments], sky)
+    stationary = instruments[0].geometry.random_field(labels, spectra)
+    return FilteredMaps(stationary, tuple(map(_uneven_noise, instruments)), labels)

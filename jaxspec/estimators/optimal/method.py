@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable, Sequence
+from typing import Self
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +12,7 @@ from jaxspec.estimators.core.method import Channel, Sides, Weights
 from jaxspec.estimators.optimal.form import Bands
 from jaxspec.estimators.optimal.normalisation import MOST_PROBES, Probes
 from jaxspec.estimators.optimal.traces import Prober
+from jaxspec.fields.labels import Kind
 from jaxspec.geometry.flat.harmonics import map_products
 from jaxspec.geometry.modes import Sampled, unfold
 from jaxspec.geometry.windows import PixelNoise
@@ -30,6 +32,11 @@ class OptimalWeights(Weights):
 
     def total(self, sides: Sides, products: Sequence[Array] | Array) -> Array:
         return self.bands.total(self.bands.spectra(products))
+
+    def crossed(self, kind: Kind, rows: np.ndarray) -> Self:
+        return dataclasses.replace(
+            self, bands=dataclasses.replace(self.bands, weights=self.bands.weights[rows], kind=kind)
+        )
 
     def _trace(self, term: Callable[[Array], Array], *inputs: object) -> Array:
         """The calibrated mean over the probes of `term(number)`, which is [spectrum, slot, ...]."""

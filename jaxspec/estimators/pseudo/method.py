@@ -1,6 +1,8 @@
 """The paper's method: prewhiten with one stencil, taper, transform, and sum the power in each slot."""
 
+import dataclasses
 from collections.abc import Sequence
+from typing import Self
 
 import numpy as np
 from equinox import field
@@ -9,7 +11,7 @@ from jaxspec.estimators.core.decoupling import PlannedBlock
 from jaxspec.estimators.core.meter import Meter
 from jaxspec.estimators.core.method import Channel, Sides, Weights
 from jaxspec.estimators.observation.instrument import Instrument
-from jaxspec.fields.labels import Block, in_pair_order
+from jaxspec.fields.labels import Block, Kind, in_pair_order
 from jaxspec.geometry.base import Form, Leakage
 from jaxspec.geometry.modes import Sampled
 from jaxspec.geometry.windows import PixelNoise, Prefilter, Spill, Window
@@ -64,12 +66,13 @@ class TaperTables(Internal):
 class PseudoWeights(Weights):
     """The first three are as in `Form`. A single window's weight is part of those of the modes.
 
-    If the geometry separates the labels, those have a row for each spectrum.
+    If the geometry separates the labels, it `has_rows` of those, one for each spectrum.
     """
 
     of_modes: Array
     of_tapers: Array
     reach: int = field(static=True)
+    has_rows: bool = field(static=True)
     tables: TaperTables | None = None  # only with adaptive weights
 
     def form(self, sides: Sides) -> Form:
@@ -84,6 +87,9 @@ class PseudoWeights(Weights):
 
     def total(self, sides: Sides, products: Sequence[Array] | Array) -> Array:
         return self.form(sides).total(products)
+
+    def crossed(self, kind: Kind, rows: np.ndarray) -> Self:
+        return dataclasses.replace(self, of_modes=self.of_modes[rows]) if self.has_rows else self
 
     def expectation(self, sides: Sides, spectra: Sequence[Sampled], noise: PixelNoise | None = None) -> Array:
         return sides.geometry.expectation(self.form(sides), spectra, noise)
@@ -101,8 +107,8 @@ def mode_weights_of(meter: Meter) -> list[Array]:
     """For each spectrum of a meter with single windows, the weight that its sums give to each mode."""
 
     def of_block(planned: PlannedBlock) -> list[Array]:
-        weights = weights_of(planned).of_modes
-        return list(weights) if meter.geometry.separates_labels else [weights] * len(planned.block.pairs)
+        weights = weights_of(planned)
+        return list(weights.of_modes) if weights.has_rows else [weights.of_modes] * len(planned.block.pairs)
 
     by_block = map(of_block, meter.blocks)
     return in_pair_order([planned.block for planned in meter.blocks], by_block)
@@ -119,7 +125,7 @@ def mean_periodograms(
 ) -> list[Array]:
     """For each label of one map, with the noise. `leakage` is the window's."""
     stokes = instrument.stokes
-    spectra = instrument.in_pixel_units(instrument.spectra(sky))
+    spectra = instrument.in_pixel_units(instrument.under(window.of_labels(len(stokes.autos))).spectra(sky))
     planes: list[Array] = []
     for part in stokes.parts:
         block = Block(part, part)

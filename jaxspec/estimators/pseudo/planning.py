@@ -198,7 +198,12 @@ def _coupled(
     white = xp.ones(shapes.scales.shape)
     if (whitening := leakage.whitening(block.kind)) is not None:
         white = ratio(1.0, binning.mean(whitening), otherwise=1.0)
-    return Coupled(PseudoWeights(of_modes, of_tapers, rules.reach, tables), coupling, shapes.scales, white)
+    return Coupled(
+        PseudoWeights(of_modes, of_tapers, rules.reach, geometry.separates_labels, tables),
+        coupling,
+        shapes.scales,
+        white,
+    )
 
 
 @portable("block")

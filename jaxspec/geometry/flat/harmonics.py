@@ -74,13 +74,13 @@ def turned(coefficients: np.ndarray, planes: Sequence[Array] | Array, shape: tup
     return combine(coefficients, planes, harmonics(shape, spacing))
 
 
-def rotated(modes: Array, shape: tuple[int, ...], spacing: Array) -> Array:
-    """The modes of T, E and B, from those of one map's components."""
+def rotated(modes: Array, shape: tuple[int, ...], spacing: Array, sign: int = 1) -> Array:
+    """The modes of T, E and B, from those of one map's components. A `sign` of -1 turns them back."""
     if len(modes) == 1:
         return modes
     _, cos, sin, *_ = harmonics(shape, spacing)
     *others, q, u = modes
-    return namespace(modes).stack([*others, q * cos - u * sin, q * sin + u * cos])
+    return namespace(modes).stack([*others, q * cos - u * (sign * sin), q * (sign * sin) + u * cos])
 
 
 def map_products(kind: Kind, lattice: Lattice, spectra: Sequence[Sampled]) -> Array:

@@ -60,6 +60,12 @@ class Plane(Lattice, Geometry):
     def largest_nearby(self, values: np.ndarray) -> np.ndarray:
         return scipy.ndimage.maximum_filter(values, 3)
 
+    def smoothed(self, maps: np.ndarray, pixels: float) -> np.ndarray:
+        width = 2 * round(pixels ** (1 / len(self.shape)) / 3) + 1
+        for _ in range(2):
+            maps = scipy.ndimage.uniform_filter(maps, width, mode="constant", axes=self.axes)
+        return maps
+
     def distance_to_edge(self, usable: Array, reach: Scalar) -> Array:
         return distance_to_edge(usable, self.grid, self.periodic, reach)
 
@@ -77,8 +83,8 @@ class Plane(Lattice, Geometry):
         cycles = self.spacing / (2 * np.pi)
         return self.sample(lambda k: multiply_all(np.sinc(own * step) for own, step in zip(k, cycles, strict=True)))
 
-    def labelled(self, modes: Array) -> Array:
-        return rotated(modes, self.shape, self.spacing)
+    def labelled(self, modes: Array, *, transposed: bool = False) -> Array:
+        return rotated(modes, self.shape, self.spacing, -1 if transposed else 1)
 
     def analyse(self, maps: Array) -> Array:
         """The modes of T, E and B in one map's components."""

@@ -1,5 +1,6 @@
 """The `Geometry` of a sphere. Its modes, native and fine, are the multipoles; each stands for 2 l + 1."""
 
+import math
 from collections.abc import Callable, Sequence
 from typing import ClassVar, cast
 
@@ -17,14 +18,17 @@ from jaxspec.geometry.sphere.gaussian import SphereField
 from jaxspec.geometry.sphere.grids import SphereGrid
 from jaxspec.geometry.sphere.laplacian import largest_nearby
 from jaxspec.geometry.sphere.stencils import pixel_window
-from jaxspec.geometry.sphere.transforms import spread, sum_over_m
+from jaxspec.geometry.sphere.transforms import analyse, spread, sum_over_m, synthesise
 from jaxspec.geometry.sphere.windows import SphereWindow
 from jaxspec.geometry.windows import PixelNoise, Window
 from jaxspec.runtime.arrays import namespace
 from jaxspec.runtime.execution.portable import portable
 from jaxspec.runtime.execution.precision import is_traced
-from jaxspec.runtime.numerics import held_constant
+from jaxspec.runtime.numerics import held_constant, ratio
 from jaxspec.runtime.types import Array, Scalar
+
+_GAUSSIAN_REACH = 4  # standard deviations
+_CIRCLES = 256  # and as many points on each
 
 
 class Sphere(Geometry):
@@ -84,6 +88,13 @@ class Sphere(Geometry):
     def largest_nearby(self, values: np.ndarray) -> np.ndarray:
         return largest_nearby(self.grid, values)
 
+    def smoothed(self, maps: np.ndarray, pixels: float) -> np.ndarray:
+        variance = pixels * self.grid.pixel_volume / (4 * np.pi)
+        lmax = min(math.ceil(_GAUSSIAN_REACH / variance**0.5), self.grid.lmax)
+        factors = np.exp(-self.grid.k * (self.grid.k + 1) * variance / 2) * self.grid.pixel_volume
+        alm = analyse(self.grid, (maps * self.areas).astype(np.float32), lmax)
+        return np.asarray(synthesise(self.grid, alm * spread(factors.astype(np.float32), lmax)))
+
     def distance_to_edge(self, usable: Array, reach: Scalar) -> Array:
         reach = held_constant(cast(Array, reach))
         return masks.distance_to_edge(np.asarray(usable), self.grid, np.pi if is_traced(reach) else float(reach))
@@ -101,8 +112,26 @@ class Sphere(Geometry):
     def pixel_window(self) -> Sampled:
         return self.sample(lambda _: pixel_window(self.grid))
 
-    def labelled(self, modes: Array) -> Array:
+    def labelled(self, modes: Array, *, transposed: bool = False) -> Array:
         return modes
+
+    def spread(self, values: np.ndarray) -> np.ndarray:
+        return np.asarray(spread(values, self.grid.lmax))
+
+    def own_concentration(self, first: np.ndarray, second: np.ndarray) -> float:
+        """A harmonic lies along the great circles whose axes have the height m / l, and sees their mean variance."""
+        rings = self.grid.rings
+        order = np.argsort(-rings.theta)
+        sums = np.add.reduceat(self.grid.to_rings(np.array([first, second])), rings.ringstart.astype(int), 1)
+        steps = (np.arange(_CIRCLES) + 0.5) / _CIRCLES
+        heights = np.outer(np.sqrt(1 - steps**2), np.cos(np.pi * steps))
+        seen = [np.interp(heights, np.cos(rings.theta[order]), own[order], 0, 0).mean(1) for own in sums / rings.nphi]
+        return float(ratio(np.mean(seen[0] * seen[1]), seen[0].mean() * seen[1].mean(), otherwise=1.0))
+
+    def power_products(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+        products = first * second
+        products[..., self.grid.lmax + 1 :] /= 2  # each of those holds two modes
+        return np.asarray(sum_over_m(products)) / self.multiplicity
 
     def spectra(self, kind: Kind, products: Sequence[Array] | Array) -> Array:
         sums = [sum_over_m(own) for own in products]

@@ -180,6 +180,7 @@ def _as_result(found: Estimate, notes: Summary) -> Result:
             _notes=json.dumps(({"method_note": reason} if reason else {}) | notes),
             _shape_covariance=found.of_shape[part],
             _gaussian_covariance=None if found.gaussian is None else found.gaussian[part],
+            _splits=found.splits,
         )
 
     if len(whole.fields) == 1:

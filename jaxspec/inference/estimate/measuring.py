@@ -4,10 +4,12 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+import scipy.linalg
 
 from jaxspec.choices.edges import common_edges
 from jaxspec.choices.excess.errors import Errors, Subject, find_excess, growth_of, note_growth
 from jaxspec.choices.method import Choice, MethodChoice, choose_method
+from jaxspec.choices.noise.texture import texture_covariance
 from jaxspec.choices.observed import windowed_modes
 from jaxspec.choices.pilot.correlations import cross_pilots
 from jaxspec.choices.pilot.refinement import Piloting, warn_if_unsettled
@@ -15,12 +17,18 @@ from jaxspec.choices.pilot.uncertainty import shape_covariance
 from jaxspec.choices.sectors import find_sector_factors, sector_amplitudes
 from jaxspec.estimators.core.batches import apply_plan, map_shape
 from jaxspec.estimators.core.checks import narrowest_overlap
-from jaxspec.estimators.core.measuring import bandpowers, split_bandpowers, without_split_noise
+from jaxspec.estimators.core.measuring import (
+    bandpowers,
+    split_bandpowers,
+    split_terms,
+    terms_of_splits,
+    without_split_noise,
+)
 from jaxspec.estimators.core.meter import Meter
 from jaxspec.estimators.core.plan import Plan
 from jaxspec.estimators.core.recipe import Recipe
 from jaxspec.estimators.core.settings import Settings
-from jaxspec.estimators.covariance.assembly import covariance_of
+from jaxspec.estimators.covariance.assembly import covariance_of, noise_covariances
 from jaxspec.estimators.covariance.draws import Draws
 from jaxspec.estimators.observation.skies import scaled_sky
 from jaxspec.estimators.planning import plan_recipe
@@ -29,8 +37,9 @@ from jaxspec.fields.labels import Labels
 from jaxspec.fields.spectrum import Spectra, SpectrumLike
 from jaxspec.fields.stokes import SCALAR
 from jaxspec.geometry.modes import Sampled
+from jaxspec.results.splits import SplitSpectra
 from jaxspec.runtime.execution.portable import on_host
-from jaxspec.runtime.numerics import add_all, real_product
+from jaxspec.runtime.numerics import add_all, ratio, real_product
 from jaxspec.runtime.progress import track, working
 from jaxspec.runtime.types import Array
 
@@ -53,6 +62,8 @@ class Measured(NamedTuple):
     power: np.ndarray
     noise: np.ndarray  # of one split
     covariance: np.ndarray
+    texture: np.ndarray  # [label, bin]: the factor by which that of the noise raises the variance
+    of_noise: dict[int, np.ndarray]  # the `noise_covariances`, with that texture
 
 
 class Estimate(NamedTuple):
@@ -63,6 +74,7 @@ class Estimate(NamedTuple):
     gaussian: np.ndarray | None  # None if it is the same
     of_shape: np.ndarray
     reasons: list[str]  # for each field's method
+    splits: tuple[SplitSpectra | None, ...]
 
 
 def _from_modes(meter: Meter, maps: Sequence[np.ndarray]) -> np.ndarray:
@@ -81,10 +93,10 @@ def bandpowers_of(plan: Plan, maps: Sequence[np.ndarray]) -> np.ndarray:
     """[2, spectrum, bin]: those of each field's maps [split, component, ...], and those of one split's noise."""
     if plan.meter.is_single_window:  # one set of maps is not worth a compilation
         return _from_modes(on_host(plan.meter), maps)
-    if len(maps[0]) > 1:
-        splits = [own.reshape(-1, *map_shape(plan.settings)) for own in maps]
-        return np.asarray(apply_plan(split_bandpowers, plan, splits, None, maps[0].shape[:1]))
-    shaped = [own.reshape(map_shape(settings)) for own, settings in zip(maps, plan.recipe.settings, strict=True)]
+    each = zip(maps, plan.recipe.settings, strict=True)
+    shaped = [own.reshape(*own.shape[: len(own) > 1], *map_shape(settings)) for own, settings in each]
+    if max(counts := [len(own) for own in maps]) > 1:
+        return np.asarray(apply_plan(split_bandpowers, plan, shaped, None, counts))
     return np.array([apply_plan(bandpowers, plan, shaped, None), plan.noise_bias()])
 
 
@@ -97,7 +109,46 @@ def measure(plan: Plan, maps: Sequence[np.ndarray], draws: Draws, sector_factors
         sector_factors = find_sector_factors(plan, power, splits)
     if sector_factors is not None:
         sky = scaled_sky(plan.labels, sky, sector_amplitudes(plan, sector_factors))
-    return Measured(plan, sky, power, noise, np.asarray(covariance_of(plan, sky, draws, "both", splits)))
+    of_noise = {number: np.array(own) for number, own in noise_covariances(plan, draws, "both", splits).items()}
+    covariance = np.array(covariance_of(plan, sky, draws, "both", splits, of_noise))
+    before = covariance.diagonal().copy()
+    if of_noise:
+        added = texture_covariance(plan, maps, of_noise)
+        _add_in_each_bin(covariance, added)
+        for number, own in of_noise.items():
+            rows = plan.labels.of_map(number, range(len(power)))
+            _add_in_each_bin(own, added[np.ix_(rows, rows)] * (1 - 1 / splits[number]))
+    texture = np.reshape(ratio(covariance.diagonal(), before), power.shape)[plan.labels.autos]
+    return Measured(plan, sky, power, noise, covariance, texture, of_noise)
+
+
+def _add_in_each_bin(covariance: np.ndarray, added: np.ndarray) -> None:
+    np.einsum("xbyb->xyb", covariance.reshape(added.shape[1:] * 2))[:] += added
+
+
+def _split_spectra(plan: Plan, maps: np.ndarray, of_noise: np.ndarray | None) -> SplitSpectra | None:
+    """For the plan of one field."""
+    if (count := len(maps)) < 3 or of_noise is None:
+        return None
+    meter = on_host(plan.meter)
+    if meter.is_single_window:
+        mean, *others = (windowed_modes(meter.channels[0], maps, term) for term in range(count))
+
+        def sums(first: Array, second: Array) -> Array:
+            return meter.sums_of_modes(lambda _: [*first, *second], True, real_product)
+
+        unmixing = scipy.linalg.helmert(count).T * count**0.5
+        away = (add_all(weight * own for weight, own in zip(row, others, strict=True)) for row in unmixing)
+        terms = np.array([split_terms(sums, mean, own, count) for own in away])
+    else:
+        shaped = maps.reshape(count, *map_shape(plan.settings))
+        terms = np.asarray(apply_plan(terms_of_splits, plan, [shaped], None, [count]))
+    crossed = np.moveaxis(meter.decouple(np.moveaxis(terms[:, 0], 0, -1)), -1, 0)
+    noise = terms[:, 1, plan.labels.autos]
+    shares = np.mean(ratio(noise, noise.mean(0)) @ meter.binning.counts, 1)
+    shares *= count / shares.sum()
+    levels = np.maximum((shares * (count - 1) - 1) / (count - 2), 0.01)
+    return SplitSpectra((crossed - crossed.mean(0)) * count / ((count - 1) * (count - 2)), levels, of_noise)
 
 
 def correlated_pairs(labels: Labels, choices: Sequence[Choice]) -> list[tuple[int, int]]:
@@ -109,13 +160,15 @@ def correlated_pairs(labels: Labels, choices: Sequence[Choice]) -> list[tuple[in
 def _with_errors(
     measured: Measured, maps: Sequence[np.ndarray], choices: Sequence[Choice], errors: Errors, names: Sequence[str]
 ) -> Estimate:
-    plan, sky, power, _, isotropic = measured
+    plan, sky, power, isotropic = measured.plan, measured.sky, measured.power, measured.covariance
     pilots = [choice.pilots for choice in choices]
     of_shape = shape_covariance(plan, pilots, plan.bin_means(sky))
-    estimate = Estimate(measured, isotropic + of_shape, None, of_shape, [choice.reason for choice in choices])
+    splits = tuple(_split_spectra(plan.alone(n), own, measured.of_noise.get(n)) for n, own in enumerate(maps))
+    splits = splits if any(splits) else ()
+    estimate = Estimate(measured, isotropic + of_shape, None, of_shape, [choice.reason for choice in choices], splits)
     if errors == "gaussian" and not any(pilots):
         return estimate
-    subject = Subject.of(plan, maps, sky, power, isotropic + of_shape)
+    subject = Subject.of(plan, maps, sky, power, isotropic + of_shape, measured.texture)
     if any(pilots):  # a given fiducial is used as it is
         subject = subject.with_anisotropy()
     gaussian = isotropic * subject.growth() + of_shape

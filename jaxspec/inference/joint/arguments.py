@@ -12,7 +12,7 @@ from jaxspec.estimators.core.checks import check_joint_size, narrowest_overlap
 from jaxspec.estimators.core.options import MethodName, SharedOptions
 from jaxspec.estimators.core.plan import Plan
 from jaxspec.estimators.core.recipe import Recipe
-from jaxspec.estimators.core.settings import Settings
+from jaxspec.estimators.core.settings import ANY_SPLITS, Settings
 from jaxspec.estimators.planning import plan_in_float64
 from jaxspec.fields.field_sets import ByPair, FieldSet, JointSpectra, about_field
 from jaxspec.fields.spectrum import SpectrumLike
@@ -22,7 +22,7 @@ from jaxspec.filters.tapers import Boxcar, Tapers
 from jaxspec.geometry.kinds import AnyGrid
 from jaxspec.geometry.tables import check_possible
 from jaxspec.inference.estimate.inputs import free_choices
-from jaxspec.inference.joint.field import Field, field_set_of, options_of
+from jaxspec.inference.joint.field import Field, field_set_of, options_of, splits_of
 from jaxspec.runtime.execution.portable import on_host
 from jaxspec.runtime.execution.precision import float64, is_traced
 from jaxspec.runtime.pytree import Value
@@ -79,7 +79,7 @@ def arguments_of(recipe: Recipe, free: Free) -> JointChanges:
     """Those that give this recipe again."""
     first = recipe.settings[0]
     named = dict(zip(cast(FieldSet, recipe.labels).names, recipe.settings, strict=True))
-    of_field = [entry.name for entry in dataclasses.fields(Field) if entry.name != "convention"]
+    of_field = [entry.name for entry in dataclasses.fields(Field) if entry.name not in ("convention", "splits")]
 
     def given(choice: str) -> dict[str, Any]:
         return {
@@ -88,8 +88,12 @@ def arguments_of(recipe: Recipe, free: Free) -> JointChanges:
             if choice not in left
         }
 
+    def as_field(own: Settings) -> Field:
+        splits = own.splits if own.splits > 1 else own.splits == ANY_SPLITS
+        return Field(splits=splits, **{key: getattr(own, key) for key in of_field})
+
     return JointChanges(
-        fields={name: Field(**{key: getattr(own, key) for key in of_field}) for name, own in named.items()},
+        fields={name: as_field(own) for name, own in named.items()},
         fiducial=fiducial_by_pair(recipe),
         tapers=given("tapers"),
         prewhitener=given("prewhitener"),
@@ -113,6 +117,7 @@ def joint_recipe(arguments: JointChanges) -> tuple[Recipe, Free]:
         options |= {**options_of(field), **design, "tapers": design["tapers"] or Boxcar()}
         options["fiducial"] = {key: entry for key, entry in own if entry is not None} or None
         options["method"] = for_field(arguments["method"], name, labels, "pseudo")
+        options["splits"] = splits_of(field)
         with about_field(labels, number):
             settings.append(Settings(grid, arguments["edges"], field.components, mask=field.mask, **options))
     first = settings[0]
@@ -143,7 +148,7 @@ def plan_with_designs(recipe: Recipe, free: Free) -> Plan:
                     "vmap; give both, as in tapers=js.Boxcar(), prewhitener=None."
                 )
             with float64():
-                best = best_plan(on_host(fixed), key_or_default(None), free=set(choices), splits=1)
+                best = best_plan(on_host(fixed), key_or_default(None), free=set(choices), splits=own.splits or 2)
         settings[number] = own.replace(**{name: getattr(best.settings, name) for name in choices})
         known[number] = best if fixed is own else None
     return plan_in_float64(dataclasses.replace(recipe, settings=tuple(settings)), known)

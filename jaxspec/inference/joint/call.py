@@ -11,9 +11,9 @@ from jaxspec.choices.excess.errors import Errors, check_errors
 from jaxspec.choices.method import MethodChoice
 from jaxspec.estimators.core.checks import check_joint_size
 from jaxspec.estimators.core.options import SharedOptions
-from jaxspec.estimators.core.settings import Settings
+from jaxspec.estimators.core.settings import ANY_SPLITS, Settings
 from jaxspec.estimators.covariance.draws import Draws
-from jaxspec.fields.field_sets import FieldSet, about_field
+from jaxspec.fields.field_sets import ByPair, FieldSet, about_field
 from jaxspec.fields.stokes import Stokes
 from jaxspec.geometry.flat.grid import Grid
 from jaxspec.geometry.kinds import AnyGrid
@@ -22,7 +22,7 @@ from jaxspec.inference.estimate.inputs import OnSky, free_choices, grid_for, pre
 from jaxspec.inference.estimate.measuring import Prepared, estimate_fields
 from jaxspec.inference.joint.arguments import PrewhitenerChoice, TapersChoice, design_of, for_field
 from jaxspec.inference.joint.estimator import joint_estimator_for
-from jaxspec.inference.joint.field import Field, check_names, field_set_of, options_of
+from jaxspec.inference.joint.field import Field, check_names, field_set_of, options_of, splits_of
 from jaxspec.intake.conventions import are_mirrored, is_mirrored
 from jaxspec.intake.fill import Fill
 from jaxspec.intake.labelled import Labelled
@@ -35,6 +35,8 @@ from jaxspec.runtime.execution.precision import float64
 from jaxspec.runtime.randomness import key_or_default
 from jaxspec.runtime.types import Array, ArrayLike
 
+_COMPARED_PIXELS = 2**14
+
 
 def _prepared(
     located: Located,
@@ -46,19 +48,25 @@ def _prepared(
     fill: Fill,
     is_mirrored: bool,
 ) -> tuple[np.ndarray, Settings]:
-    """One field's finite maps [1, component, ...] and its settings, on the pixels of the first."""
+    """One field's finite maps [split, component, ...] and its settings, on the pixels of the first."""
     options = located.options(options_of(field), source.unit) | options
     values = located.second(source, "the map")
     sky = OnSky(source.declared, field.convention, is_mirrored)
-    return prepare(values, grid, located.mask(field.mask), edges, field.components, False, options, fill, sky)
+    mask = located.mask(field.mask)
+    maps, settings = prepare(values, grid, mask, edges, field.components, bool(field.splits), options, fill, sky)
+    if splits_of(field) not in (ANY_SPLITS, len(maps)):
+        raise ValueError(f"the map holds {len(maps)} splits, not {field.splits}; give splits=True.")
+    return maps, settings.replace(splits=len(maps))
 
 
 def _check_distinct(fields: FieldSet, prepared: Sequence[tuple[np.ndarray, Settings]]) -> None:
     for (first, (ours, own)), (second, (theirs, other)) in itertools.combinations(
         zip(fields.names, prepared, strict=True), 2
     ):
-        shared = (own.mask > 0) & (other.mask > 0)
-        if shared.any() and any(np.array_equal(a[shared], b[shared]) for a in ours[0] for b in theirs[0]):
+        shared = np.flatnonzero((own.mask > 0) & (other.mask > 0))
+        sample = shared[:: len(shared) // _COMPARED_PIXELS + 1]
+        left, right = (maps.reshape(-1, own.grid.size)[:, sample] for maps in (ours, theirs))
+        if len(shared) and (left[:, None] == right).all(-1).any():
             raise ValueError(
                 f"{first!r} and {second!r} hold the same map, but fields must have independent noise; give it once."
             )
@@ -89,7 +97,7 @@ def estimate_joint(
     Args:
         maps: The data of each field under its name, as `estimate` takes them. Labelled maps are aligned with the first.
         spacing: The pixel size, as for `Grid`, or a `Grid`. By default it comes from the first map.
-        fields: A `Field` under each name. By default all are scalar, with no mask, beam or noise.
+        fields: A `Field` under each name. By default all are scalar, with no mask, beam, noise or splits.
         edges: Bin edges. By default up to 16 bins reach as far as the widest beam allows.
         errors: `"auto"`, `"gaussian"` or `"empirical"`, as for `estimate`.
         geometry: `"auto"`, `"flat"` or `"curved"`, as for `estimate`.
@@ -107,7 +115,7 @@ def estimate_joint(
 
     Raises:
         ValueError: If the names of the maps and the fields differ, the maps lie on different grids, two masks do not
-            overlap, a map is given twice, there are more than 16, or as for `estimate`.
+            overlap, a map is given twice, there are more than 36, or as for `estimate`.
         TypeError: If the spacing is not known.
         MemoryError: If the plan would not fit in memory.
 
@@ -127,15 +135,16 @@ def estimate_joint(
     sources = {}
     for name, field in fields.items():
         with about_field(field_set, field_set.names.index(name)):
-            sources[name] = gathered_field(maps[name], field.components)
-    stored = locate(sources[first], spacing, len(Stokes(field_set.components[0]).axis))
+            sources[name] = gathered_field(maps[name], field.components, bool(field.splits))
+    is_split = bool(fields[first].splits)
+    stored = locate(sources[first], spacing, is_split + len(Stokes(field_set.components[0]).axis))
     edges = stored.edges(edges)
     designs = {name: design_of(name, field_set, tapers, prewhitener) for name in fields}
 
     def measured(chosen: AnyGrid | None) -> JointResult:
         located = stored.on(chosen)
         with about_field(field_set, 0):
-            grid = grid_for(np.shape(located.values), located.spacing, field_set.components[0], False)
+            grid = grid_for(np.shape(located.values), located.spacing, field_set.components[0], is_split)
         check_joint_size(field_set, grid, 16 if edges is None else np.size(edges))
         draws = Draws(key_or_default(key), parameter(precision, "precision"))
         mirrored = are_mirrored(
@@ -164,6 +173,10 @@ def estimate_joint(
             for name, source in sources.items()
             if fields[name].beam is None
         }
+        noise = plan.as_given(found.measured.noise)
+        of_splits = [
+            key for n, count in enumerate(plan.splits) if count > 1 for key in field_set.of_map(n, field_set.keys)
+        ]
         result = JointResult(
             plan.as_given(found.measured.power),
             found.covariance,
@@ -175,6 +188,8 @@ def estimate_joint(
             _units=tuple(source.unit for source in sources.values()),
             _notes=json.dumps(notes),
             _shape_covariance=found.of_shape,
+            _splits=found.splits,
+            noise=ByPair((key, noise[key]) for key in of_splits) or None,
         )
         return with_declared_beams(result, declared)
 

@@ -7,10 +7,11 @@ import jax
 from equinox import field
 from jax.sharding import Mesh
 
-from jaxspec.estimators.core.batches import apply_plan
-from jaxspec.estimators.core.measuring import bandpowers
+from jaxspec.estimators.core.batches import apply_plan, count_splits
+from jaxspec.estimators.core.measuring import bandpowers, split_bandpowers
 from jaxspec.estimators.core.options import MethodName, named_arguments
 from jaxspec.estimators.core.plan import Plan
+from jaxspec.estimators.core.settings import ANY_SPLITS
 from jaxspec.estimators.core.windows import Windows
 from jaxspec.estimators.covariance.assembly import Using
 from jaxspec.estimators.planned import Planned, gaussian_covariance, plan_of, with_plan
@@ -45,7 +46,8 @@ class JointEstimator(Planned):
     Args:
         grid: The grid of all the maps.
         edges: Bin edges in |k|, in radians per unit of the spacing; bins are `[low, high)`.
-        fields: A `Field` under the name of each map. There may be 16 maps in all, counting Q and U apart.
+        fields: A `Field` under the name of each map. There may be 36 maps in all, counting Q and U apart, but not
+            counting splits.
         fiducial: Guesses at the spectra, such as `{("a", "a"): spectrum}`. They set the weights, and the shapes inside
             the bins. A cross-spectrum that is left out has the shape of the geometric mean of its auto-spectra.
         tapers: As for `Estimator`, or a dict of them by name; all must have the same number. By default each map that
@@ -131,7 +133,7 @@ class JointEstimator(Planned):
 
         Args:
             maps: An array under the name of each field: `(..., *grid.shape)`, or `(..., components, *grid.shape)` if
-                it is polarised. The leading axes of all must be the same.
+                it is polarised. Splits come on the axis before those. The leading axes of all must be the same.
             mesh: Devices over which to spread the batch.
 
         Returns:
@@ -144,7 +146,12 @@ class JointEstimator(Planned):
         """
         plan = plan_of(self)
         check_names(maps, self._labels)
-        return plan.as_given(apply_plan(bandpowers, plan, [maps[name] for name in self._labels.names], mesh))
+        given = [maps[name] for name in self._labels.names]
+        if all(own.splits == 1 for own in plan.recipe.settings):
+            return plan.as_given(apply_plan(bandpowers, plan, given, mesh))
+        each = zip(self._labels.names, given, plan.recipe.settings, strict=True)
+        counts = [1 if own.splits == 1 else count_splits(entry, own, repr(name)) for name, entry, own in each]
+        return plan.as_given(apply_plan(split_bandpowers, plan, given, mesh, counts)[..., 0, :, :])
 
     def predict(self, spectra: JointSpectra) -> ByPair[Array]:
         """The bandpowers that skies with these spectra give on average. They are differentiable in the spectra.
@@ -204,9 +211,15 @@ class JointEstimator(Planned):
             A square matrix, which runs over the spectra in the order of `pairs`, then the bins, then any sectors.
 
         Raises:
-            ValueError: If a label is not known, or no fields could have these spectra.
+            ValueError: If a label is not known, no fields could have these spectra, or a field has noise and an
+                unknown number of splits.
         """
         plan = plan_of(self)
+        for name, own in zip(self._labels.names, plan.recipe.settings, strict=True):
+            if own.splits == ANY_SPLITS and own.noise is not None:
+                raise ValueError(
+                    f"the covariance depends on the number of splits of {name!r}; give it, as in splits=4."
+                )
         return gaussian_covariance(plan, plan.sky(spectra), key, using, precision=precision, draws=draws, mesh=mesh)
 
 

@@ -64,4 +64,4 @@ class PooledView(View):
         if not modes.all():
             raise ValueError("no patch can be measured; use wider bins, or larger patches.")
         share = np.maximum(np.sqrt(weights / modes), 1e-12)
-        yield Comparison(np.maximum(1 + misses / (modes * share), 1e-12), share, modes[0])
+        yield Comparison(np.maximum(1 + misses / (modes * share), 1e-12), share, modes)

@@ -176,8 +176,8 @@ class Survey:
         except ValueError as error:  # a sliver of data may not resolve the bins
             return {"refused": np.array(str(error))}
         draws = Draws(jax.random.fold_in(self.draws.key, number), precision)
-        _, sky, power, noise, covariance = measure(plan, [maps], draws, common.get("anisotropy"))
-        subject = Subject.of(plan, [maps], sky, power, covariance)
+        _, sky, power, noise, covariance, texture, _ = measure(plan, [maps], draws, common.get("anisotropy"))
+        subject = Subject.of(plan, [maps], sky, power, covariance, texture)
         subject = subject.with_anisotropy() if smooth else subject
         arrays: dict[str, ArrayLike] = {
             "mean_k": plan.k,

@@ -35,6 +35,7 @@ from jaxspec.io.files import PathLike, check_input, reading, writing
 from jaxspec.results.base import BaseResult, record_of
 from jaxspec.results.joint import JointResult
 from jaxspec.results.result import Result
+from jaxspec.results.splits import SplitSpectra
 from jaxspec.results.tuning import Tuning
 from jaxspec.runtime.execution.precision import is_traced
 from jaxspec.runtime.limits import check_memory
@@ -61,6 +62,7 @@ _CLASSES = (
     Result,
     Tuning,
     JointResult,
+    SplitSpectra,
 )
 _BY_NAME: dict[str, Any] = {kind.__name__: kind for kind in _CLASSES}
 
