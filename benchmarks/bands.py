@@ -190,7 +190,9 @@ def with_namaster(survey, maps):
     parts = [(name, part) for name in survey.names for part in ((0,), (1, 2))]
     beams = dict(zip(survey.names, survey.beams, strict=True))
     fields = {
-        (name, part): [pymaster.NmtField(window, own[list(part)], beam=beams[name](grid.k)) for own in maps[name].astype(float)]
+        (name, part): [
+            pymaster.NmtField(window, own[list(part)], beam=beams[name](grid.k)) for own in maps[name].astype(float)
+        ]
         for name, part in parts
     }
     workspaces, totals = {}, {}
@@ -215,5 +217,10 @@ def speed():
     for kind in NOISES:
         maps = survey.observe(0, kind)
         ours = seconds(functools.partial(survey.measure, maps))
-        theirs = seconds(functools.partial(with_namaster, survey, maps)) if importlib.util.find_spec("pymaster") else np.nan
-        print(f"Two bands of four splits at nside 256, {kind}: {ours:.1f} s; NaMaster {theirs:.1f} s, or {theirs / ours:.1f} times", flush=True)
+        theirs = (
+            seconds(functools.partial(with_namaster, survey, maps)) if importlib.util.find_spec("pymaster") else np.nan
+        )
+        print(
+            f"Two bands of four splits at nside 256, {kind}: {ours:.1f} s; NaMaster {theirs:.1f} s, or {theirs / ours:.1f} times",
+            flush=True,
+        )

@@ -72,11 +72,10 @@ def _with_common_guards(recipe: Recipe) -> Recipe:
     settings = recipe.settings
     with jax.ensure_compile_time_eval():
         if cuts := [own.cut for own in settings if own.cut is not None]:
-            # The optimal method pads a map unless it has a cut, and two maps that are crossed must be alike in that.
+            # Maps that are crossed must be alike: the optimal method pads those that have no cut, and on the sphere
+            # those that have one are simulated.
             nothing = np.zeros_like(cuts[0])
-            settings = tuple(
-                own.replace(cut=nothing) if own.cut is None and not own.uses_tapers else own for own in settings
-            )
+            settings = tuple(own.replace(cut=nothing) if own.cut is None else own for own in settings)
         return dataclasses.replace(recipe, settings=tuple(own.replace(guard_width=width) for own in settings))
 
 
@@ -85,7 +84,7 @@ def _binning_for(settings: Sequence[Settings], is_dropped: Callable[..., np.ndar
     first = settings[0]
     if len(settings) == 1 or all(own.cut is None for own in settings):
         return make_binning(first)
-    cuts = np.broadcast_arrays(*(False if own.cut is None else own.cut for own in settings))
+    cuts = np.broadcast_arrays(*(False if own.dropped is None else own.dropped for own in settings))
     return make_binning(first, is_dropped(cuts, 0))
 
 

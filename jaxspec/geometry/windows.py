@@ -102,6 +102,11 @@ class Window(Internal):
         return None
 
     @property
+    def kept(self) -> Array | None:
+        """If it filters some members out of each native mode, the fraction that is left."""
+        return None
+
+    @property
     def is_single(self) -> bool:
         """Whether no tapers multiply the window."""
         return True

@@ -1,7 +1,7 @@
 """The stencils and the windows that are worth trying for a mask and a spectrum."""
 
 import functools
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
@@ -59,9 +59,14 @@ def observed_power(settings: Settings, spectra: Mapping[str, SpectrumLike], fiel
     return power
 
 
-def flatness_target(settings: Settings, spectra: Mapping[str, SpectrumLike], edges: np.ndarray | None = None) -> Target:
+def flatness_target(
+    settings: Settings,
+    spectra: Mapping[str, SpectrumLike],
+    edges: np.ndarray | None = None,
+    of: Sequence[str] = ("T", "EB"),
+) -> Target:
     """What a stencil should flatten: the maps' power in temperature and in polarisation, for this sky."""
-    parts = [functools.partial(observed_power, settings, spectra, fields) for fields in ("T", "EB")]
+    parts = [functools.partial(observed_power, settings, spectra, fields) for fields in of]
     return make_target(settings.grid, settings.edges if edges is None else edges, parts)
 
 

@@ -115,6 +115,9 @@ def best_plan(settings: Settings, key: Array, *, free: set[str], splits: int, ha
         settings = settings.replace(purify=purifying_width(settings, settings.grid) or False)
     if not free:
         return make_plan(settings)
+    if isinstance(settings.grid, SphereGrid) and settings.cut is not None:  # each trial would simulate its transfer
+        best = best_plan(settings.replace(cut=None), key, free=free, splits=splits).settings
+        return make_plan(settings.replace(tapers=best.tapers, prewhitener=best.prewhitener))
     assert settings.fiducial is not None
     target = flatness_target(settings, settings.fiducial)
     prewhiteners: list[Callable[[], Prewhitener | None]] = [lambda: settings.prewhitener]
@@ -129,7 +132,19 @@ def best_plan(settings: Settings, key: Array, *, free: set[str], splits: int, ha
     def plan_at(place: Place) -> Plan:
         return make_plan(settings.replace(tapers=tapers[place[1]], prewhitener=prewhiteners[place[0]]()))
 
+    # Without a stencil, the few longest waves of T leak around the edges of a sphere's mask. The formula cannot see
+    # their scatter, and the five other spectra would outvote it.
+    mildest = int(
+        isinstance(settings.grid, SphereGrid)
+        and settings.components == "TQU"
+        and len(prewhiteners) > 1
+        and _is_needed(prewhiteners[1](), flatness_target(settings, settings.fiducial, of="T"), settings.grid.tangent)
+    )
+
     def moves(place: Place, score: float) -> list[Place]:
+        return [own for own in any_moves(place, score) if own[0] >= mildest]
+
+    def any_moves(place: Place, score: float) -> list[Place]:
         stencil, window = place
         if score > _FAR_OFF**2 * good_enough:
             return [strong, *neighbours(place)]

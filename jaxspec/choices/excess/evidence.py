@@ -102,5 +102,5 @@ def examine(
         deviations = np.concatenate(others - others.mean(0)) * np.sqrt(_SIMULATIONS / (_SIMULATIONS - 1))
         baseline = gaussian + Evidence.of(deviations, gaussian, (_SIMULATIONS - 1) * count).excess()
         draws = draws - others.mean(0)
-        evidence = Evidence.of(draws, baseline * (1 + 1 / _SIMULATIONS), count)
+        return Evidence.of(draws, baseline * (1 + 1 / _SIMULATIONS), count), draws
     return evidence.extrapolated(draws, squared_wavenumbers), draws

@@ -1,12 +1,8 @@
 """How the variance of the noise changes from place to place."""
 
 import numpy as np
-import scipy.linalg
 
 from jaxspec.estimators.core.settings import Settings
-from jaxspec.fields.stokes import Stokes
-from jaxspec.geometry.base import Geometry
-from jaxspec.runtime.memo import remembered
 from jaxspec.runtime.numerics import ratio
 
 # A local variance is the mean of this many squares, which gives it to 12%, or of this fraction of a large map's.
@@ -16,34 +12,24 @@ _PRIOR = 0.01  # the weight of the whole map's mean in each local one, which fil
 _LEAST_UNEVEN = 0.04  # the variance of a depth that is worth allowing for
 
 
-@remembered
-def local_covariance(geometry: Geometry, mask: np.ndarray, maps: np.ndarray) -> np.ndarray:
-    """[pair of components, *shape], up to a factor, from the splits [split, component, *shape].
+def find_depth(settings: Settings, differences: np.ndarray) -> np.ndarray | None:
+    """As in `Settings`, from independent maps [map, component, *shape] of the noise; None if that is nearly even.
 
     It is that of the steps between neighbouring pixels, since long waves are too few to show where they are loud.
     """
-    count, components = maps.shape[:2]
-    steps = np.diff(np.tensordot(scipy.linalg.helmert(count), maps, 1), append=0)
-    steps /= np.abs(steps).max()
-    weights = np.minimum(mask, np.roll(mask, -1, -1)) / mask.max()
-    weights[..., -1] = 0
-    pairs = Stokes(("T", "QU", "TQU")[components - 1]).pairs
-    products = np.array([np.sum(steps[:, a] * steps[:, b], 0) * weights for a, b in pairs]) * geometry.areas
-    means = ratio(products.sum(geometry.axes, keepdims=True), weights.sum())
-    pixels = max(_SQUARES / (count - 1), _LEAST_FRACTION * np.count_nonzero(weights))
-    prior = _PRIOR * weights.sum() / max(np.count_nonzero(weights), 1)
-    smooth = geometry.smoothed(np.array([weights, *products]), pixels)
-    return np.asarray(ratio(smooth[1:] + prior * means, smooth[0].clip(0) + prior), np.float32)
-
-
-def find_depth(settings: Settings, maps: np.ndarray) -> np.ndarray | None:
-    """As in `Settings`; None if the noise is nearly even. Q and U share theirs."""
-    stokes = settings.stokes
-    variances = local_covariance(settings.geometry, settings.mask, maps)[stokes.autos].clip(0)
-    weights = settings.mask**2 * settings.geometry.areas
-    weights /= weights.sum()
-    levels = [variances[part.span].sum(0) for part in stokes.parts]
-    depths = [np.asarray(ratio(own, np.sum(own * weights), otherwise=1.0)) for own in levels]
-    if max(np.sum((own - 1) ** 2 * weights) for own in depths) < _LEAST_UNEVEN:
+    geometry, parts, mask = settings.geometry, settings.stokes.parts, settings.mask
+    planes = np.zeros((1 + len(parts), *mask.shape))
+    planes[0, ..., :-1] = np.minimum(mask[..., 1:], mask[..., :-1]) / mask.max()
+    for steps in map(np.diff, differences):
+        planes[1:, ..., :-1] += [np.einsum("c...,c...->...", steps[part.span], steps[part.span]) for part in parts]
+    planes[1:] *= planes[0] * geometry.areas
+    planes[1:] *= ratio(planes[0].sum(), planes[1:].sum(geometry.axes, keepdims=True))
+    usable = max(np.count_nonzero(planes[0]), 1)
+    prior = _PRIOR * planes[0].sum() / usable
+    smooth = geometry.smoothed(planes, max(_SQUARES / len(differences), _LEAST_FRACTION * usable)).clip(0) + prior
+    weights = mask**2 * geometry.areas
+    depths = [ratio(own, smooth[0], otherwise=1.0) for own in smooth[1:]]
+    depths = [own / np.average(own, weights=weights) for own in depths]
+    if not max(np.average((own - 1) ** 2, weights=weights) for own in depths) > _LEAST_UNEVEN:
         return None
-    return np.repeat(depths, [part.size for part in stokes.parts], 0)
+    return np.repeat(np.float32(depths), [part.size for part in parts], 0)

@@ -6,15 +6,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxspec.choices.noise.depth import local_covariance
 from jaxspec.choices.observed import observed_modes
 from jaxspec.estimators.core.plan import Plan
+from jaxspec.estimators.optimal.planning import OptimalField
 from jaxspec.estimators.pseudo.method import aperture_of, mean_periodograms
 from jaxspec.fields.labels import SCALAR_KIND, Part
 from jaxspec.runtime.execution.portable import on_host
 from jaxspec.runtime.numerics import add_all, ratio, real_product
 
-_SAMPLED_PIXELS = 2**13
+_SAMPLED_PIXELS = 2**11
+_RUN = 256  # steps, which give a correlation to 0.08
 _TWICE_THE_ANGLES = np.arange(5) * np.pi / 5  # of the wavevector; they average a product of four rotations exactly
 _SIGNIFICANT = 2  # a growth of this many errors is half believed
 
@@ -41,7 +42,16 @@ def _expected(plan: Plan, count: int) -> Sequence[np.ndarray]:
         return np.abs(mean_periodograms(geometry.leakage(window), window, instrument, None))
     spectra = instrument.spectra(None)
     noise = np.array([spectra[position].on_native(geometry) for position in plan.labels.autos])
-    return noise / getattr(planned, "totals", 1.0) ** 2 if not plan.settings.uses_tapers else noise
+    return noise / planned.totals**2 if isinstance(planned, OptimalField) else noise
+
+
+def _local_covariance(maps: np.ndarray, mask: np.ndarray, places: np.ndarray) -> np.ndarray:
+    """[place, component, component], up to a factor: that of the steps along a run of pixels from each place."""
+    runs = (places[:, None] + np.arange(_RUN // (len(maps) - 1) + 2)) % mask.size
+    pixels = maps.reshape(*maps.shape[:2], -1)[..., runs]
+    weights = mask.ravel()[runs]
+    steps = np.diff(pixels - pixels.mean(0)) * np.minimum(weights[:, 1:], weights[:, :-1])
+    return np.einsum("napx,nbpx->pab", steps, steps)
 
 
 def _turned(covariance: np.ndarray, parts: Sequence[Part]) -> np.ndarray:
@@ -81,7 +91,7 @@ def _examined(plan: Plan, maps: np.ndarray, places: np.ndarray) -> _Noise:
     def sampled(planes: Sequence[np.ndarray] | np.ndarray) -> np.ndarray:
         return np.array([np.ravel(plane)[places] for plane in planes], float)
 
-    covariance = sampled(local_covariance(settings.geometry, settings.mask, maps)).T[:, plan.labels.positions]
+    covariance = _local_covariance(maps, settings.mask, places)
     windows = sampled(np.asarray(own) for own in plan.meter.windows)
     depth = np.ones(windows.shape) if settings.depth is None else sampled(settings.depth)
     seen = np.asarray(plan.meter.windows[0]) ** 2 * (1.0 if settings.depth is None else settings.depth[0])

@@ -12,10 +12,12 @@ from jaxspec.estimators.core.settings import Settings
 from jaxspec.fields.spectrum import TABLE_LENGTH, Spectra, Spectrum, SpectrumLike
 from jaxspec.geometry.kinds import AnyGrid, geometry_of
 from jaxspec.geometry.tables import where_defined
+from jaxspec.runtime import numerics
 from jaxspec.runtime.types import Scalar
 
 Trend = Callable[[np.ndarray], np.ndarray]  # log power against k
 _STEEPEST_START = 6  # the slope of the curve at the longest waves
+_STEEPEST_UNDER_A_CUT = 2  # no ring can correct the curve there, and a steep one would be taken to leak into all
 
 # A signal too faint to be seen would be fitted with any slope, and a steep one would put a bin's weight on a few modes.
 # So a pilot stays above this fraction of the error of the modes that lie within the next distance in log k.
@@ -42,7 +44,8 @@ def _table(grid: AnyGrid, k: np.ndarray, log_power: np.ndarray, trend: Trend) ->
     # The first ring may hold one mode. If that is faint by chance, every correction lowers it further.
     y[0] = max(y[0], y[1] - _STEEPEST_START * (x[1] - x[0]))
     inside = scipy.interpolate.PchipInterpolator(x, y)(np.log(nodes).clip(x[0], x[-1]))
-    below = max((y[1] - y[0]) / (x[1] - x[0]), -_STEEPEST_START) * np.minimum(np.log(nodes) - x[0], 0)
+    steepest = _STEEPEST_START if k[0] < 2 * grid.fundamental else _STEEPEST_UNDER_A_CUT
+    below = max((y[1] - y[0]) / (x[1] - x[0]), -steepest) * np.minimum(np.log(nodes) - x[0], 0)
     return Spectrum(nodes, np.exp(np.minimum(inside + below + trend(nodes), 650)), beyond="constant")
 
 
@@ -80,8 +83,9 @@ def _fit(
     fits = [(fit_curve(k, observed, background + 0 * k, modes, trend(k)), trend) for trend in trends]
     curve, trend = min(fits, key=lambda fit: fit[0].cost)
     if np.any(background):
-        nearby = (np.abs(np.log(k / k[:, None])) < _NEARBY) @ modes
-        floor = np.log(np.maximum(_UNSEEN * background * np.sqrt(2 / nearby), 1e-300))
+        nearby = (np.abs(np.log(k / k[:, None])) < _NEARBY) * modes
+        borne_out = nearby @ np.minimum(numerics.ratio(observed, background), 2) / nearby.sum(1)
+        floor = np.log(np.maximum(_UNSEEN * background * borne_out * np.sqrt(2 / nearby.sum(1)), 1e-300))
         curve = curve._replace(log_power=np.logaddexp(2 * curve.log_power, 2 * floor) / 2)
     return Pilot(_table(grid, k, curve.log_power, trend), k, curve)
 

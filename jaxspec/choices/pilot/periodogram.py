@@ -28,7 +28,9 @@ def tapered_periodograms(settings: Settings, maps: np.ndarray) -> np.ndarray:
     grid = settings.grid
     if isinstance(grid, SphereGrid):
         # Under the window that a stencil will have, which is then made only once.
-        channel = sphere_channel(settings.replace(purify=False), grid, soft_edge(grid), Stencil(np.pad([[1.0]], 1)))
+        channel = sphere_channel(
+            settings.replace(purify=False, cut=None), grid, soft_edge(grid), Stencil(np.pad([[1.0]], 1))
+        )
         modes = aperture_of(channel).transform(maps)
         return np.array(auto_power(settings.geometry, settings.stokes, modes)) * grid.pixel_volume
     window = math.prod(np.ix_(*kaiser_factors(grid.shape)), start=settings.mask)

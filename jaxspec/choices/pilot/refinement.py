@@ -147,7 +147,7 @@ class Piloting:
             without_beam = settings.replace(beam=None, transfer=None, pixel_window=False)
             pilots, view = self._noise_pilots(without_beam, differences, thorough)
             spectra = [pilot.spectrum for pilot in pilots]
-            if (depth := find_depth(settings, self.maps)) is not None:
+            if (depth := find_depth(settings, differences)) is not None:
                 levels = (np.average(own, weights=window**2) for own, window in zip(depth, view.windows, strict=True))
                 spectra = [
                     Spectrum(own.k, own.power / level, beyond="constant")

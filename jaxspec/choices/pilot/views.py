@@ -71,7 +71,7 @@ class View(abc.ABC):
         self.windows: list[Array] = [settings.mask] * len(settings.components)  # of each label, in the last round
         self.noise_scale = noise_scale
         self.instrument = settings.instrument()
-        is_used = ~self.instrument.geometry.is_mean & (True if settings.cut is None else ~settings.cut)
+        is_used = ~self.instrument.geometry.is_mean & (True if settings.dropped is None else ~settings.dropped)
         grid = settings.grid
         step = grid.fundamental if isinstance(grid, Grid) else np.pi / settings.geometry.extent(settings.mask)
         self.rings = Rings.for_a_pilot(grid, is_used * self.instrument.geometry.multiplicity, step)
@@ -165,7 +165,8 @@ class StencilView(View):
             own = gain * np.array([spectrum(self.rings.k) for spectrum in spectra])
             is_clear = np.all(own > _LEAST_OWN * self.rings.mean(signal))
             if is_sphere:
-                share = list(share * np.minimum(own / np.maximum(self.rings.mean(signal), 1e-300), 1))
+                of_itself = self.rings.mean(np.array([part[field] for field, part in enumerate(parts)]))
+                share = list(share * np.minimum(own / np.maximum(of_itself, 1e-300), 1))
             yield Comparison(ratio, np.array(share), self.counted(modes, squares, totals), bool(is_clear))
         self.support = self.support if is_clear else self.widest
 

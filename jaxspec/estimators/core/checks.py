@@ -73,8 +73,8 @@ def check_bins(settings: Settings) -> None:
     """Refuse empty bins before any long work, from the native modes alone."""
     usable = ~(settings.geometry.is_mean & settings.remove_mean)
     hint = ""
-    if settings.cut is not None:
-        usable = usable & ~settings.cut
+    if (dropped := settings.dropped) is not None:
+        usable = usable & ~dropped
         hint = " once the cut is made"
     rings = settings.geometry.rings(settings.edges)[usable]
     filled = np.bincount(rings + 1, minlength=len(settings.edges) + 1)[1:-1] > 0
@@ -91,7 +91,7 @@ def make_binning(settings: Settings, cut: np.ndarray | None = None) -> Binning:
         remove_mean=settings.remove_mean,
         guard_bins=settings.guard_bins,
         sectors=settings.sectors,
-        cut=settings.cut if cut is None else cut,
+        cut=settings.dropped if cut is None else cut,
     )
     if not binning.live[binning.reported].all():
         check_bins(settings)

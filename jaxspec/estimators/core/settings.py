@@ -25,7 +25,8 @@ from jaxspec.geometry.bins import check_edges
 from jaxspec.geometry.flat.grid import Grid, half_shape, on_native_modes, wavenumbers
 from jaxspec.geometry.kinds import AnyGrid, flat, geometry_of
 from jaxspec.geometry.modes import Sampled
-from jaxspec.geometry.sphere.grids import SphereGrid
+from jaxspec.geometry.sphere.fourier import LEAST_KEPT, as_plane, kept_fraction
+from jaxspec.geometry.sphere.grids import Cylindrical, SphereGrid
 from jaxspec.geometry.tables import on_modes, tabulate
 from jaxspec.geometry.windows import PixelNoise
 from jaxspec.intake.healpix import mask_on
@@ -171,7 +172,7 @@ class Settings(Internal):
         if (transfer := options.get("transfer")) is not None:
             self.transfer = tabulate_transfer(transfer, self.grid, self.periodic)
         if (cut := options.get("cut")) is not None:
-            self.cut = _cut_modes(cut, flat(self.grid, "a cut of Fourier modes"))
+            self.cut = _cut_modes(cut, self.grid)
 
     def _check_combination(self) -> None:
         check_choice(self.weighting, "weighting", ("fiducial", "eigenvalue", "adaptive"))
@@ -253,6 +254,13 @@ class Settings(Internal):
         return self.method == "pseudo"
 
     @property
+    def dropped(self) -> np.ndarray | None:
+        """The native modes of which the cut leaves too little to measure."""
+        if self.cut is not None and isinstance(self.grid, Cylindrical):
+            return kept_fraction(self.cut, self.mask, self.grid) < LEAST_KEPT
+        return self.cut
+
+    @property
     def geometry(self) -> Geometry:
         return geometry_of(self.grid, self.periodic)
 
@@ -332,7 +340,9 @@ def _check_type(value: object, kind: type | types.UnionType, name: str, example:
         raise TypeError(f"{name} must be {example}, not {type(value).__name__}.")
 
 
-def _cut_modes(cut: OnModes, grid: Grid) -> np.ndarray:
+def _cut_modes(cut: OnModes, given: AnyGrid) -> np.ndarray:
+    remedy = "bring the map to rows of latitude (CAR), or leave the cut out"
+    grid = as_plane(given) if isinstance(given, Cylindrical) else flat(given, "a cut of Fourier modes", remedy)
     dropped = np.asarray(
         cut(*wavenumbers(grid.shape, grid.spacing)) if callable(cut) else on_native_modes(cut, grid, "cut")
     )

@@ -71,8 +71,9 @@ def _corrected(scene: Scene, formula: Formula, draws: Draws) -> Array:
     """The formula where it holds, and elsewhere the quickest draws on the host."""
     geometry = scene.meter.geometry
     is_too_large = geometry.transforms_on_host and geometry.size > _LARGEST_DRAWN_SPHERE
-    is_probed = len(scene.instruments) > 1 and not (is_too_large or draws.number)
-    if not (is_probed or formula.holds.all()):
+    is_probed = len(scene.meter.labels.owners) > 1 and not draws.number
+    # A coarse copy lacks the short waves of the noise, whose leakage is most of what tells two fields apart.
+    if not formula.holds.all() and (is_too_large or not is_probed or len(scene.instruments) == 1):
         formula = with_low_bins_drawn(formula, scene, draws)
     if is_too_large or formula.holds.all():
         return formula.covariance

@@ -207,6 +207,9 @@ def _sizes(
     """
     binning = meter.binning
     amplitudes = [root(absolute(power)) for power in periodograms]
+    for label, owner in enumerate(meter.labels.owners):
+        if (kept := aperture_of(meter.channels[owner]).kept) is not None:  # fewer modes scatter more
+            amplitudes[label] = amplitudes[label] * kept**-0.25
     modes = binning.total(binning.weights)
 
     def mean(plane: Array) -> Array:

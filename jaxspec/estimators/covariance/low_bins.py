@@ -66,6 +66,8 @@ def _coarse_scene(scene: Scene, outline: Outline) -> Scene:
 def with_low_bins_drawn(formula: Formula, scene: Scene, draws: Draws) -> Formula:
     """The formula, corrected in those of its doubtful bins for which a coarse copy serves."""
     meter = scene.meter
+    if any(aperture_of(channel).kept is not None for channel in meter.channels):  # a copy has no such filter
+        return formula
     last_seen = np.argmax(slot_shares(meter, formula).cumsum(1) > 1 - _NEGLIGIBLE_SHARE, 1)
     candidates = (
         (slot, meter.geometry.outline(meter.binning, slot)) for slot in np.unique(last_seen[~formula.holds])[::-1]

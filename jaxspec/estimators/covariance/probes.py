@@ -1,4 +1,4 @@
-"""Correcting the closed form for several fields, at a cost that grows only as the square of their labels.
+"""Correcting the closed form for several labels, at a cost that grows only as the square of their labels.
 
 Let K_ac be the covariance between the modes of the labels a and c, each times the root of its own weights. Under the
 geometric mean of those weights, the sums of ab in the slot s and of cd in the slot t have the covariance
@@ -16,15 +16,19 @@ from jaxspec.estimators.covariance.closed_form import Formula, Scene, decoupled,
 from jaxspec.estimators.covariance.draws import Draws
 from jaxspec.estimators.pseudo.method import aperture_of, mode_weights_of
 from jaxspec.fields.labels import SCALAR_KIND
-from jaxspec.geometry.base import LARGE_MAP
 from jaxspec.runtime.execution.threads import in_threads
 from jaxspec.runtime.numerics import ratio
 from jaxspec.runtime.progress import track
 from jaxspec.runtime.randomness import generator, signs
 
 _LEAST_SHARE = 0.05  # a slot is probed if it gives a doubtful bandpower this much of its variance
-_MOST_PROBES = 32  # of a slot; on a `LARGE_MAP` they are fewer in proportion, down to the next
+# A slot gets at most so many probes of each label. On a large map they hold no more modes than the second, if they can.
+_MOST_PROBES = 64
+_MOST_MODES = 2**19
 _MOST_PROBES_IF_LARGE = 4
+_LEAKY = 0.6  # of the modes that a mask leaves independent
+_SPIKY = 3  # leakage comes in modes of very unequal power, so it takes this many times the probes
+_AT_ONCE = 2  # probes, each in its own thread
 
 
 class _Prober:
@@ -49,37 +53,94 @@ class _Prober:
         found = np.concatenate([geometry.labelled(aperture_of(channel).transform(own)) for channel, own in maps])
         return (found * self.roots).reshape(len(found), -1).take(self.order, 1)
 
-    def __call__(self, slot: int, source: np.random.Generator) -> np.ndarray:
-        """[spectrum, slot, spectrum]: one probe's estimate of the covariance of all the sums with those of a slot."""
+    def __call__(self, slot: int, chosen: np.ndarray, source: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+        """One probe of a slot, in the `chosen` labels.
+
+        It gives [spectrum, slot, spectrum], the covariance of all the sums with that slot's between those labels; and
+        for each of them, the number of independent modes that carry the slot's power.
+        """
         labels = self.meter.labels
         count = len(labels.owners)
         probe = signs(source, (*self.slots.shape, 2), np.dtype(float)).view(complex)[..., 0] * (self.slots == slot)
-        images = np.empty((count, count, probe.size), complex)
-        for label in range(count):
-            images[label] = self.images(label, probe)
+        images = np.empty((len(chosen), count, probe.size), complex)
+        for row, label in enumerate(chosen):
+            images[row] = self.images(label, probe)
         a, b = np.transpose(labels.measured)
+        traces = np.zeros((count,) * 4)
         rows = []
-        for own in np.split(images.reshape(count**2, -1).view(float), 2 * self.starts, 1):
-            traces = (own @ own.T).reshape((count,) * 4)
+        for own in np.split(images.reshape(-1, probe.size).view(float), 2 * self.starts, 1):
+            traces[np.ix_(chosen, range(count), chosen, range(count))] = (own @ own.T).reshape(images.shape[:2] * 2)
             rows.append(traces[a, a[:, None], b, b[:, None]] + traces[b, a[:, None], a, b[:, None]])
-        return np.stack(rows, 1)
+        own = images[range(len(chosen)), chosen].view(float)
+        return np.stack(rows, 1), ratio((own @ probe.ravel()[self.order].view(float)) ** 2, np.sum(own**2, 1))
 
 
-def _counts(scene: Scene, formula: Formula, draws: Draws) -> np.ndarray:
-    """The probes of each slot. Their scatter comes from the coupling of modes, so a full map needs fewer."""
+class _Mean:
+    """The sums over probes of how far they are from the formula, [spectrum, slot, spectrum, slot]."""
+
+    def __init__(self, prober: _Prober, expected: np.ndarray, draws: Draws) -> None:
+        self.prober = prober
+        self.expected = expected
+        self.key = draws.key
+        self.total = np.zeros(expected.shape)
+        self.counts = np.zeros(expected.shape[2:], int)
+        self.ranks = np.zeros((len(prober.roots), expected.shape[1]))  # the mean of each label's independent modes
+
+    def add(self, counts: np.ndarray, chosen: np.ndarray) -> None:
+        """So many more probes of each slot."""
+        meter = self.prober.meter
+        is_covered = np.isin(meter.labels.measured, chosen).all(1)
+        done = self.counts.max(0)
+        probes = [(slot, done[slot] + number) for slot, count in enumerate(counts) for number in range(count)]
+
+        def probe(place: tuple[int, int]) -> tuple[np.ndarray, np.ndarray]:
+            return self.prober(place[0], chosen, generator(self.key, place[0] * 2 * _MOST_PROBES + place[1]))
+
+        # The sphere's transforms use all the cores by themselves.
+        work = meter.geometry.size * len(meter.labels.owners) * (not meter.geometry.transforms_on_host)
+        for start in track(range(0, len(probes), _AT_ONCE), "covariance"):
+            batch = probes[start : start + _AT_ONCE]
+            for (slot, _), (sums, ranks) in zip(batch, in_threads(probe, batch, work), strict=True):
+                self.total[..., slot] += (sums - self.expected[..., slot]) * is_covered
+                self.counts[:, slot] += is_covered
+                self.ranks[chosen, slot] += ranks / counts[slot]
+
+    def mean(self) -> np.ndarray:
+        counts = np.add.outer(self.counts, self.counts)
+        return (self.total + self.total.transpose(2, 3, 0, 1)) / counts.clip(1)
+
+
+def _differences(scene: Scene, formula: Formula, prober: _Prober, expected: np.ndarray, draws: Draws) -> np.ndarray:
+    """The probes of a slot scatter as far as its modes are coupled. A mask alone says how many to begin with.
+
+    Where leakage rules, far fewer modes carry the power, so the labels with that letter then get more.
+    """
     meter = scene.meter
-    binning = meter.binning
+    letters = np.array(list(meter.labels.letters))
+    modes = meter.binning.total(meter.binning.weights)
     is_wanted = (slot_shares(meter, formula)[~formula.holds] > _LEAST_SHARE).any(0)
+    size = max(meter.geometry.size, meter.binning.counts.sum())  # a cut-out of the sphere has more modes than pixels
+    most = np.clip(_MOST_MODES // size, _MOST_PROBES_IF_LARGE, _MOST_PROBES // 2)
+
+    def needed(ranks: np.ndarray) -> np.ndarray:
+        variance = np.maximum(ratio(1.0, ranks) - ratio(0.5, modes), 0)
+        return np.ceil(variance / (2 * draws.precision**2)) * is_wanted
+
     coverage = min(meter.geometry.coverage(np.asarray(window)) for window in meter.windows)
-    needed = np.ceil(ratio(1 / coverage - 0.5, 2 * binning.total(binning.weights) * draws.precision**2))
-    most = np.clip(_MOST_PROBES_IF_LARGE * LARGE_MAP // meter.geometry.size, _MOST_PROBES_IF_LARGE, _MOST_PROBES)
-    return np.minimum(needed, most).astype(int) * is_wanted
+    first = np.minimum(needed(coverage * modes), most).astype(int)
+    found = _Mean(prober, expected, draws)
+    found.add(first, np.arange(len(letters)))
+    is_leaky = found.ranks < _LEAKY * coverage * modes
+    more = np.where(is_leaky, np.minimum(_SPIKY * needed(found.ranks), min(4 * most, _MOST_PROBES)) - first, 0).clip(0)
+    for letter in np.unique(letters):
+        found.add(more[letters == letter].max(0).astype(int), np.flatnonzero(letters == letter))
+    return found.mean()
 
 
 def probed(scene: Scene, formula: Formula, draws: Draws) -> np.ndarray:
     """The covariance of a concrete scene, with the formula corrected where it is in doubt."""
     meter = scene.meter
-    labels, binning, geometry = meter.labels, meter.binning, meter.geometry
+    labels, binning = meter.labels, meter.binning
     weights = dict(zip(labels.measured, mode_weights_of(meter), strict=True))
     own = [
         weights.get((label, label), next(plane for pair, plane in weights.items() if label in pair))
@@ -95,17 +156,8 @@ def probed(scene: Scene, formula: Formula, draws: Draws) -> np.ndarray:
         ]
     )
     prober = _Prober(scene, amplitudes)
-    counts = _counts(scene, formula, draws)
     expected = np.asarray(sums_by_formula(scene, formula.periodograms, means))
-    changes = np.zeros(expected.shape)
-    work = geometry.size * len(labels.owners) * (not geometry.transforms_on_host)  # those use all the cores
-    probes = [(slot, number) for slot, count in enumerate(counts) for number in range(count)]
-    for start in track(range(0, len(probes), 2), "covariance"):
-        batch = probes[start : start + 2]
-        found = in_threads(
-            lambda own: prober(own[0], generator(draws.key, own[0] * _MOST_PROBES + own[1])), batch, work
-        )
-        for (slot, _), sums in zip(batch, found, strict=True):
-            changes[..., slot] += sums - expected[..., slot]
-    changes = (changes + changes.transpose(2, 3, 0, 1)) * ratio(1.0, counts[:, None] + counts + 0.0)[:, None]
-    return np.asarray(formula.covariance + decoupled(meter, changes * np.multiply.outer(scales, scales)))
+    changes = _differences(scene, formula, prober, expected, draws)
+    correction = decoupled(meter, changes * np.multiply.outer(scales, scales))
+    is_in_doubt = np.tile((~formula.holds).reshape(len(scales), -1).any(0), len(scales))
+    return np.asarray(formula.covariance + correction * (is_in_doubt | is_in_doubt[:, None]))

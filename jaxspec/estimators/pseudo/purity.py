@@ -60,6 +60,10 @@ def purifying_width(settings: Settings, grid: SphereGrid) -> float | None:
     """That of the apodisation; None for plain B modes."""
     if "Q" not in settings.components or settings.purify is False:
         return None
+    if settings.cut is not None and settings.cut.any():
+        if settings.purify != "auto":
+            raise ValueError("a cut turns some of E into B, so the B modes cannot be pure; leave out purify.")
+        return None
     if not isinstance(settings.purify, bool | str):
         return settings.purify
     pixel = grid.spacing[0]

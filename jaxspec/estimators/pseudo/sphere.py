@@ -1,6 +1,8 @@
 """From a mask on the sphere to the steps that take a map to its modes."""
 
+import dataclasses
 import math
+from typing import cast
 
 import numpy as np
 
@@ -9,7 +11,9 @@ from jaxspec.estimators.pseudo.method import Pseudo
 from jaxspec.estimators.pseudo.purity import pure_leg, purifying_width
 from jaxspec.filters.prewhiteners import Prewhitener, checked_kernel
 from jaxspec.filters.tapers import Boxcar, Tapers, soft_edge
-from jaxspec.geometry.sphere.grids import SphereGrid
+from jaxspec.geometry.modes import Sampled
+from jaxspec.geometry.sphere.fourier import FourierCut
+from jaxspec.geometry.sphere.grids import Cylindrical, SphereGrid
 from jaxspec.geometry.sphere.legs import Leg
 from jaxspec.geometry.sphere.masks import area_of, shrunk
 from jaxspec.geometry.sphere.stencils import Polynomial
@@ -18,6 +22,7 @@ from jaxspec.geometry.windows import Prefilter
 from jaxspec.runtime.arrays import namespace
 from jaxspec.runtime.execution.precision import is_traced
 from jaxspec.runtime.memo import remembered
+from jaxspec.runtime.numerics import ratio
 from jaxspec.runtime.types import Array
 
 # Removing the monopole and the dipole is accounted for up to this multipole, over the root of the sky's fraction.
@@ -43,6 +48,17 @@ def _window(mask: np.ndarray, grid: SphereGrid, steps: int, tapers: Tapers) -> A
     return window
 
 
+def _amplitudes(settings: Settings, leg: Leg) -> np.ndarray:
+    """Those of the fiducial in the maps; without one, those that the stencil makes white."""
+    if is_traced(settings):
+        raise ValueError("the transfer of a cut on the sphere is found outside jit, grad and vmap; build it there.")
+    whitened = ratio(1.0, leg.whitening) * (leg.grid.k > 1)
+    instrument = settings.instrument()
+    fiducial = settings.assumed(instrument).fiducial or [Sampled.constant(0.0)] * len(settings.components)
+    rows = (np.sqrt(np.abs((own * instrument.gain()).on_native(settings.geometry))) for own in fiducial)
+    return np.array([own * (leg.grid.k > 1) / own.max() if own.any() else whitened for own in rows])
+
+
 def sphere_channel(settings: Settings, grid: SphereGrid, tapers: Tapers, prewhitener: Prewhitener | None) -> Pseudo:
     mask = settings.mask
     stencil = None
@@ -54,9 +70,13 @@ def sphere_channel(settings: Settings, grid: SphereGrid, tapers: Tapers, prewhit
     valid = shrunk(mask, grid, 0)
     width = purifying_width(settings, grid)
     pure = None if width is None else pure_leg(mask, grid, width)
+    if settings.cut is not None and settings.cut.any():
+        leg = dataclasses.replace(leg, cut=FourierCut.of(settings.cut, mask, cast(Cylindrical, grid)))
     templates = None
     if settings.templates is not None and settings.template_basis() is not None:
         templates = np.where(valid, settings.templates, 0)
     reach = min(math.ceil(_REACH * math.sqrt(4 * math.pi / area_of(valid, grid))), grid.lmax)
     window = SphereWindow.of(leg, pure, settings.components, settings.remove_mean, templates, reach)
+    if settings.cut is not None:
+        window = dataclasses.replace(window, amplitudes=_amplitudes(settings, leg))
     return Pseudo(Prefilter(valid, None, None), window)

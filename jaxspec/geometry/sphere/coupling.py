@@ -22,6 +22,7 @@ from jaxspec.geometry.sphere.laplacian import Laplacian
 from jaxspec.geometry.sphere.legs import Leg, spin_factor
 from jaxspec.geometry.sphere.projection import periodogram_loss, projection_loss
 from jaxspec.geometry.sphere.stencils import transfer
+from jaxspec.geometry.sphere.transfer import ROUGH_SIMULATIONS, SIMULATIONS, find_transfer
 from jaxspec.geometry.sphere.transforms import Wigner, cross_power, degrees, lag_nodes, window_modes
 from jaxspec.geometry.sphere.windows import SphereWindow
 from jaxspec.runtime.arrays import namespace
@@ -80,6 +81,22 @@ class SphereLeakage(Leakage):
             terms.append((source, sign * found * (before if is_response else after)))
         return terms
 
+    def _transfer(self, kind: Kind, simulations: int) -> tuple[Array, Array, np.ndarray] | None:
+        """If there is a cut: the `Transfer` of each spectrum, and the position of that with E and B exchanged."""
+        if self.first.kept is None and self.second.kept is None:
+            return None
+        found = find_transfer(self.first, None if self.second is self.first else self.second, simulations)
+        a, b = np.transpose(kind.pairs)
+        places = a - 2 * (kind.left == 2), b - 2 * (kind.right == 2)
+        others = [kind.position(kind.left - 1 - i, kind.right - 1 - j) for i, j in kind.pairs]
+        return found.direct[places], found.mixing[places], np.array(others)
+
+    def after_the_cut(self, kind: Kind, periodograms: Array, simulations: int = ROUGH_SIMULATIONS) -> Array:
+        if (found := self._transfer(kind, simulations)) is None:
+            return periodograms
+        direct, mixing, others = found
+        return direct * periodograms + mixing.clip(0) * periodograms[others]
+
     def whitening(self, kind: Kind) -> Array:
         left, right = self.first.legs(kind.left), self.second.legs(kind.right)
         rows = [left[a].whitening * right[b].whitening for a, b in kind.pairs]
@@ -87,7 +104,8 @@ class SphereLeakage(Leakage):
 
     def periodogram(self, kind: Kind, spectra: Sequence[Sampled], *, roughly: bool = False) -> Array:
         if all(entry.is_constant for entry in spectra) and self.second is self.first:
-            return white_periodogram(self.first, kind, [spectra[position].fine for position in kind.leading])
+            variances = [spectra[position].fine for position in kind.leading]
+            return self.after_the_cut(kind, white_periodogram(self.first, kind, variances))
         values = namespace(*(entry.fine for entry in spectra)).stack(
             [entry.fine + 0 * self.grid.k for entry in spectra]
         )
@@ -95,18 +113,29 @@ class SphereLeakage(Leakage):
         autos = values[np.array(kind.leading)] * (True if self.first.unmixing is None else self.grid.k > 1)
         for position, loss in zip(kind.leading, periodogram_loss(self.first, autos), strict=True):
             rows[position] = rows[position] - loss
-        return namespace(*rows).stack(rows)
+        return self.after_the_cut(kind, namespace(*rows).stack(rows))
 
     def responses(self, form: Form) -> Array:
         """[spectrum, slot, spectrum, multipole]: that of each sum to the power at each multipole."""
-        count = len(form.kind.pairs)
-        weights = _slot_weights(form)
+        kind, weights = form.kind, _slot_weights(form)
+        if (found := self._transfer(kind, SIMULATIONS)) is None:
+            return self._responses(kind, weights)
+        direct, mixing, others = found
+        responses = self._responses(kind, weights * direct[:, None])
+        return (
+            responses + self._responses(kind, (weights * mixing[:, None])[others])[others]
+            if mixing.any()
+            else responses
+        )
+
+    def _responses(self, kind: Kind, weights: Array) -> Array:
+        count = len(kind.pairs)
         rows = []
         for spectrum in range(count):
-            terms = self._terms(form.kind, spectrum, weights, True)
+            terms = self._terms(kind, spectrum, weights, True)
             by_source = [sum((term for n, term in terms if n == source), 0 * terms[0][1]) for source in range(count)]
             rows.append(namespace(*by_source).stack(by_source, 1))
-        loss = projection_loss(self.first, self.second, form.kind, weights)
+        loss = projection_loss(self.first, self.second, kind, weights)
         if self.first.unmixing is not None or self.second.unmixing is not None:
             loss = loss * (self.grid.k > 1)
         return namespace(*rows).stack(rows) - loss
@@ -192,7 +221,7 @@ def expectation(form: Form, spectra: Sequence[Sampled], variance: Array | None) 
         sums = (responses * namespace(*values).stack(values)).sum((2, 3))
         if variance is None:
             return sums
-    white = white_periodogram(window, kind, cast(list[Array], variances))
+    white = leakage.after_the_cut(kind, white_periodogram(window, kind, cast(list[Array], variances)), SIMULATIONS)
     # The few modes that are projected out lose what they would if the noise were even.
     level = (window.plain.quadrature**2 * (variances[0] + variances[-1]) / 2).sum()
     loss = projection_loss(window, window, kind, _slot_weights(form))[:, :, np.array(kind.leading)].sum((2, 3))

@@ -15,6 +15,7 @@ import operator
 import numpy as np
 from equinox import field
 
+from jaxspec.geometry.sphere.fourier import FourierCut
 from jaxspec.geometry.sphere.grids import SphereGrid
 from jaxspec.geometry.sphere.stencils import Polynomial, transfer
 from jaxspec.geometry.sphere.transforms import analyse, lmax_of, spread, synthesise
@@ -49,6 +50,7 @@ class Leg(Internal):
     stencil: Polynomial | None
     derivatives: tuple[Array, Array] | None  # for pure B, the first and the second of the `quadrature`
     whitening: Array  # [multipole]: the amplitude by which the modes are divided
+    cut: FourierCut | None = None  # it acts after the stencil, on the pixels that the window sees
 
     @classmethod
     def of(cls, grid: SphereGrid, window: Array, stencil: Polynomial | None) -> "Leg":
@@ -86,10 +88,14 @@ class Leg(Internal):
         return dataclasses.replace(self, window=self.window * theirs, derivatives=derivatives)
 
     def filtered(self, maps: Array, *, transposed: bool = False) -> Array:
-        return maps if self.stencil is None else self.stencil(self.grid, maps, transposed=transposed)
+        if self.cut is not None and transposed:
+            maps = self.cut(maps, self.window != 0)
+        maps = maps if self.stencil is None else self.stencil(self.grid, maps, transposed=transposed)
+        return maps if self.cut is None or transposed else self.cut(maps, self.window != 0)
 
     def _scaled(self, alm: Array, factors: Array | float = 1.0) -> Array:
         """So that white noise of unit variance has unit power. On the host they are changed in place."""
+        factors = factors if self.cut is None else factors / self.cut.kept**0.5
         factors = ratio(math.sqrt(4 * math.pi) * factors, self.whitening).astype(alm.real.dtype)
         return operator.imul(alm, spread(factors, self.grid.lmax))
 

@@ -144,7 +144,8 @@ class Sphere(Geometry):
         return coupling.SphereLeakage(cast(SphereWindow, first), cast(SphereWindow | None, second))
 
     def noise_periodogram(self, kind: Kind, window: Window, noise: PixelNoise) -> Array:
-        return coupling.white_periodogram(cast(SphereWindow, window), kind, list(noise.variance))
+        leakage = coupling.SphereLeakage(cast(SphereWindow, window), None)
+        return leakage.after_the_cut(kind, coupling.white_periodogram(leakage.first, kind, list(noise.variance)))
 
     @portable()
     def expectation(self, form: Form, spectra: Sequence[Sampled], noise: PixelNoise | None) -> Array:

@@ -68,6 +68,7 @@ class SphereWindow(Window):
     templates: tuple[Templates | None, Templates | None]  # of T, and of Q and U
     components: str = field(static=True)
     reach: int = field(static=True)  # above this multipole, removing the monopole and the dipole changes nothing
+    amplitudes: Array | None = None  # if there is a cut, [label, multipole]: those of the maps that find its transfer
 
     @classmethod
     def of(
@@ -169,6 +170,10 @@ class SphereWindow(Window):
         alm = window_modes(grid, self.pure.quadrature, grid.lmax)
         source = cross_power(alm, alm) * self.pure.whitening**2
         return Spill(_bend(self.pure.derivatives[1], grid), ratio(source, source.sum()))
+
+    @property
+    def kept(self) -> Array | None:
+        return self.plain.cut and self.plain.cut.kept
 
     def of_labels(self, count: int) -> list[Array]:
         return [*[self.window] * (count - 1), (self.pure or self.plain).window]
