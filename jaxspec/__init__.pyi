@@ -56,6 +56,7 @@ from .io.export.archive import load as load
 from .io.export.archive import save as save
 from .io.export.candl import write_candl as write_candl
 from .io.export.tables import write_table as write_table
+from .io.export.tracers import Tracer as Tracer
 from .io.maps.read import read_map as read_map
 from .io.surveys.call import survey as survey
 from .io.theory.beams import read_beam as read_beam

@@ -21,6 +21,7 @@ from jaxspec.geometry.kinds import AnyGrid
 from jaxspec.geometry.sphere.grids import Cylindrical, Healpix, SphereGrid
 from jaxspec.geometry.tables import where_defined
 from jaxspec.inference.fitting.call import Fit
+from jaxspec.inference.null_tests import NullTest, failing_chance
 from jaxspec.intake.healpix import mask_on
 from jaxspec.intake.units import bracketed
 from jaxspec.results.joint import JointResult, one_spectrum
@@ -36,6 +37,7 @@ __all__ = [
     "coupling",
     "fit",
     "history",
+    "null_tests",
     "patch",
     "residuals",
     "tapers",
@@ -45,7 +47,7 @@ __all__ = [
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
+    from matplotlib.figure import FigureBase
 
 
 _MASKED = "0.35"
@@ -77,16 +79,16 @@ def _on_sky(result: Result) -> bool:
     )
 
 
-def _wavenumber_axis(ax: Axes, result: Result) -> None:
+def _wavenumber_axis(ax: Axes, result: Result, *, is_log: bool = False) -> None:
     from matplotlib.ticker import LogLocator, NullFormatter
 
     unit = f" [1 / {_unit_label(result.spacing_unit)}]" if result.spacing_unit else ""
     ax.set_xlabel(r"multipole $\ell$" if _on_sky(result) else f"wavenumber $k${unit}")
     widths = np.diff(result.edges)
-    if widths[-1] > 3 * widths[0] and result.edges[0] > 0:
+    if is_log or (widths[-1] > 3 * widths[0] and result.edges[0] > 0):
         ax.set_xscale("log")
         # Matplotlib labels every minor tick of a short logarithmic axis, and those labels run into each other.
-        decades = np.log10(result.edges[-1] / result.edges[0])
+        decades = np.log10(result.edges[-1] / (result.edges[0] or result.k[0] / 2))
         ax.xaxis.set_minor_formatter(NullFormatter())
         if decades < 2:
             inches = ax.bbox.width / ax.figure.dpi
@@ -253,7 +255,7 @@ def _draw_residuals(ax: Axes, result: Result, k: np.ndarray, pulls: np.ndarray) 
 def fit(
     outcome: Fit, *, dl: bool = False, name: Key | None = None, axes: Sequence[Axes] | None = None
 ) -> Sequence[Axes]:
-    """Draw a fitted model over its bandpowers, and the residuals below.
+    """Draw a fitted model over its bandpowers, and the residuals below. A named model gets logarithmic axes.
 
     Args:
         outcome: What `js.fit` returned.
@@ -283,7 +285,7 @@ def fit(
     k = np.asarray(result.k)[outcome.used]
     low = edges[:-1][outcome.used]
     high = edges[1:][outcome.used]
-    fine = np.linspace(max(low[0], k[0] / 2), high[-1], 2000)
+    fine = np.geomspace(max(low[0], k[0] / 2), high[-1], 2000)
     expected = chosen(outcome.expected).reshape(len(k), -1).mean(1)
     above.plot(
         fine, _factor(fine, dl) * chosen(outcome(fine)) * result.beam_power(fine), color="C1", linewidth=1, label="fit"
@@ -298,11 +300,19 @@ def fit(
     above.set_title("\n".join([*lines, state]), fontsize="small")
     above.set_xlabel("")
     _draw_residuals(below, result, k, chosen(outcome.residuals).reshape(len(k), -1))
+    if isinstance(outcome.model, str):  # a power law is then a straight line
+        for ax in (above, below):
+            _wavenumber_axis(ax, result, is_log=True)
+        above.set_xlabel("")
+        if (expected > 0).all():
+            above.set_yscale("log")
+            above.autoscale_view()
+            above.set_ylim(bottom=max(above.get_ylim()[0], np.min(_factor(k, dl) * expected) / 30))
     return axes
 
 
 def triangle(
-    result: JointResult, *, theory: JointSpectra | None = None, dl: bool = False, figure: Figure | None = None
+    result: JointResult, *, theory: JointSpectra | None = None, dl: bool = False, figure: FigureBase | None = None
 ) -> np.ndarray:
     """Draw all the spectra of a joint result: the auto-spectra on the diagonal, and the cross-spectra below it.
 
@@ -338,6 +348,33 @@ def triangle(
         if column and len(set(result.units.values())) == 1:
             ax.set_ylabel("")
     return axes
+
+
+def null_tests(tests: NullTest | Sequence[NullTest], *, ax: Axes | None = None) -> Axes:
+    """Draw the chance of each null test. Sound ones scatter over the grey band, and those that fail are red.
+
+    Args:
+        tests: What `js.null_test` returned, once or several times.
+        ax: The axes to draw on; by default those of a new pyplot figure.
+
+    Returns:
+        The axes.
+    """
+    tests = [tests] if isinstance(tests, NullTest) else tests
+    ax = _axes(ax)
+    limit = failing_chance(len(tests))
+    chances = np.clip([own.pte for own in tests], limit / 30, 0.9995)
+    ax.set_xscale("logit")
+    ax.axvspan(0.025, 0.975, color="0.92")
+    ax.axvline(limit, color="C3", linestyle=":", linewidth=1)
+    ax.scatter(chances, range(len(tests)), 18, np.where(chances < limit, "C3", "C0").tolist(), zorder=2)
+    ticks = [tick for tick in (1e-5, 1e-4, 0.001, 0.01, 0.1, 0.5, 0.9, 0.99, 0.999) if tick > limit / 30]
+    ax.set_xticks(ticks, [f"{tick:g}" for tick in ticks])
+    ax.minorticks_off()
+    ax.set_yticks(range(len(tests)), [literal(own.name) for own in tests], fontsize="small")
+    ax.grid(axis="y", color="0.85", linewidth=0.5)
+    ax.set(xlabel=r"chance of a larger $\chi^2$ (PTE)", xlim=(limit / 50, 0.9997), ylim=(len(tests) - 0.5, -0.5))
+    return ax
 
 
 def _mollweide(pixels: np.ndarray, grid: Healpix) -> np.ndarray:

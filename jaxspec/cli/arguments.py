@@ -9,6 +9,7 @@ from jaxspec.cli.session import say
 from jaxspec.fields.spectrum import Spectrum
 from jaxspec.filters.beams import GaussianBeam
 from jaxspec.geometry.bins import check_edges
+from jaxspec.geometry.flat.rings import Stripes
 from jaxspec.geometry.kinds import AnyGrid, geometry_of
 from jaxspec.intake.fill import Fill
 from jaxspec.intake.units import conversion, parse_lengths, parse_unit
@@ -70,6 +71,16 @@ def parse_range(text: str | None) -> tuple[float, float] | None:
         return None
     low, high = _numbers(text, ":", 2, "--fit-range must be LOW:HIGH, such as 300:2000")
     return low, high
+
+
+def parse_cut(text: str | None) -> Stripes | None:
+    if text is None:
+        return None
+    parts = [part.strip().partition("=") for part in text.split(",")]
+    usage = "--cut must name the smallest |kx| or |ky| to keep, as in kx=90 or kx=90,ky=50"
+    if len({axis for axis, *_ in parts} & {"kx", "ky"}) < len(parts):
+        raise ValueError(f"{usage}; not {text!r}.")
+    return Stripes(**{axis: _numbers(value, ",", 1, usage)[0] for axis, _, value in parts})
 
 
 def parse_fill(text: str) -> Fill:

@@ -16,13 +16,14 @@ from jax.sharding import Mesh
 from jaxspec.choices.excess.errors import Errors
 from jaxspec.choices.method import MethodChoice
 from jaxspec.cli.arguments import parse_range
-from jaxspec.cli.fit import fit_as_asked
+from jaxspec.cli.fit import Fitting
 from jaxspec.cli.inputs import Inputs, open_inputs
 from jaxspec.cli.options import MapOptions
 from jaxspec.cli.outputs import Outputs
 from jaxspec.cli.pictures import draw_fit, draw_results
 from jaxspec.cli.session import plain, say
 from jaxspec.estimators.covariance.draws import Draws
+from jaxspec.fields.stokes import Stokes
 from jaxspec.filters.beams import GaussianBeam
 from jaxspec.geometry.kinds import AnyGrid
 from jaxspec.geometry.sphere.grids import SphereGrid
@@ -212,8 +213,9 @@ def run(**values: Any) -> None:
         open_inputs(second, inputs.sky.first) if second else contextlib.nullcontext() as other,
     ):
         options.check_exports([entry.sky for entry in (inputs, other) if entry])
-        if options.fit and len(inputs.components) > 1 and options.fit_spectrum is None:
-            raise ValueError("choose the spectrum to fit with --fit-spectrum, such as EE.")
+        fitting = options.fit and Fitting.of(
+            Stokes(inputs.components), options.fit, options.fit_range, options.fit_spectrum
+        )
         results = [_survey(inputs, options, checkpoints)] if options.patch else _measure_planes(inputs, other, options)
         shown = None
         if options.plot and isinstance(grid := measured_grid(results[0].settings), SphereGrid):
@@ -231,15 +233,9 @@ def run(**values: Any) -> None:
         with_units(with_beams(result, beams), units, inputs.sky.spacing_unit, inputs.sky.is_on_earth)
         for result in results
     ]
-    if options.fit:
-        try:
-            fit = fit_as_asked(results[0], options.fit, options.fit_range, options.fit_spectrum)
-            notes["fit"] = {
-                "model": options.fit,
-                **{name: getattr(fit, name) for name in ("parameters", "errors", "chi2", "dof", "converged")},
-            }
-        except ValueError as error:
-            say(f"no fit is made: {error}")
+    if fitting:
+        fit, of_fit = fitting.attempted(results[0])
+        notes |= of_fit
     results = [annotated(result, notes) for result in results]
     if reason := results[0].settings.get("method_note"):
         say(reason)

@@ -53,6 +53,7 @@ class Inputs:
         self.options = options
         self.opener = opener
         self.edges = arguments.parse_bins(options.bins)
+        self.cut = arguments.parse_cut(options.cut)
         self.holes = [arguments.parse_hole(text) for text in options.holes]
         self.sky = sky = SkyFiles(
             opener,
@@ -240,6 +241,8 @@ class Inputs:
         options = SharedOptions(
             beam=self.beam, noise=self._noise(pixels, mask, variances), pixel_window=self.options.pixel_window
         )
+        if self.cut is not None:
+            options["cut"] = self.cut
         if self.templates or self._removes_a_plane(grid):
             options["templates"] = self._templates(box, grid, frame)
         if frame.mirrored:

@@ -2,36 +2,45 @@
 
 import contextlib
 import dataclasses
+import glob
+import itertools
+import re
+import string
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, Literal, cast
 
 import click
 
-from jaxspec import plot as plots
 from jaxspec.choices.excess.errors import Errors
 from jaxspec.choices.method import MethodChoice
+from jaxspec.cli.fit import Fitting
 from jaxspec.cli.inputs import Inputs, open_inputs
 from jaxspec.cli.options import MapOptions
 from jaxspec.cli.outputs import Outputs
+from jaxspec.cli.pictures import draw_joint
 from jaxspec.cli.session import plain, say
 from jaxspec.fields.field_sets import FieldSet
+from jaxspec.fields.labels import Pair
 from jaxspec.geometry.flat.grid import Grid
 from jaxspec.geometry.kinds import AnyGrid
 from jaxspec.inference.estimate.geometry import GeometryChoice, on_its_geometry
 from jaxspec.inference.estimate.inputs import turned_options
 from jaxspec.inference.joint.call import estimate_joint
 from jaxspec.inference.joint.field import Field
+from jaxspec.inference.null_tests import NullTests, null_test, usual_null_tests
 from jaxspec.inference.survey.patches import Patch
 from jaxspec.intake.conventions import Frame, are_mirrored, is_mirrored
 from jaxspec.intake.labelled import Declared
 from jaxspec.intake.maps import Map
 from jaxspec.intake.wcs import whole
 from jaxspec.io.export.archive import save as save_result
-from jaxspec.io.export.figures import new_figure, save_figure
 from jaxspec.io.export.multipoles import check_is_map
 from jaxspec.io.export.tables import table_format, write_table
+from jaxspec.io.export.tracers import Tracer, check_tracers
 from jaxspec.io.formats.text.cells import Decimal
+from jaxspec.io.theory.redshifts import read_redshifts, redshift_file
+from jaxspec.results.base import annotated
 from jaxspec.results.joint import JointResult, with_declared_beams
 
 
@@ -47,16 +56,45 @@ def _for_each(values: Sequence[str], count: int, flag: str) -> list[str | None]:
 
 
 def _files(text: str | None) -> tuple[Path, ...]:
-    """One file, or several with commas between them."""
+    """One file, or several with commas between them. Each may be a pattern."""
     if text is None:
         return ()
-    return (Path(text),) if Path(text).exists() else tuple(map(Path, text.split(",")))
+    parts = [text] if Path(text).exists() else text.split(",")
+    matches = ([part] if Path(part).exists() else sorted(glob.glob(part)) or [part] for part in parts)
+    return tuple(map(Path, itertools.chain(*matches)))
 
 
 def _default_names(maps: Sequence[MapOptions]) -> list[str]:
-    """Those of the files, if they differ, and else letters."""
-    stems = [own.maps[0].name.partition(".")[0] for own in maps]
-    return stems if len(set(stems) - {""}) == len(stems) else [chr(ord("a") + number) for number in range(len(maps))]
+    """Those of the files, if they differ, and else letters. Numbered splits lose their last word."""
+
+    def name_of(paths: Sequence[Path]) -> str:
+        stems = [path.name.partition(".")[0] for path in paths]
+        shared = {re.sub(r"[-_ ][a-zA-Z]*\d+$", "", stem) for stem in stems}
+        return shared.pop() if len(shared) == 1 < len(stems) else stems[0]
+
+    stems = [name_of(own.maps) for own in maps]
+    return (
+        stems
+        if len(set(stems) - {""}) == len(stems)
+        else [f"{string.ascii_lowercase[n % 26]}{n // 26 or ''}" for n in range(len(maps))]
+    )
+
+
+def _tracer(kind: str | None, table: str | None, decimal: Decimal | None) -> Tracer | None:
+    if kind is None:
+        if table is not None:
+            raise ValueError("--nz belongs to a tracer; give --tracer counts or --tracer shear for that field too.")
+        return None
+    return Tracer(cast(Any, kind), *(() if table is None else read_redshifts(table, decimal)))
+
+
+def _null_pairs(text: str, labels: FieldSet) -> list[Pair]:
+    pairs = [tuple(part.split(",")) for part in text.split(":")]
+    if len(pairs) != 2 or any(len(pair) != 2 for pair in pairs):
+        raise ValueError(
+            f"--null must be two spectra, each a pair of {', '.join(labels.labels)}, as in a,a:b,b; not {text!r}."
+        )
+    return [labels.keys[labels.index_of(pair, "--null")] for pair in pairs]
 
 
 def _facing_alike(inputs: Sequence[Inputs], patches: Sequence[Patch]) -> list[Patch]:
@@ -76,14 +114,13 @@ def _facing_alike(inputs: Sequence[Inputs], patches: Sequence[Patch]) -> list[Pa
     return [followed(patch) if mirrored and own.components == "T" else patch for own, patch in pairs]
 
 
-def _check_are_fields(names: Sequence[str], inputs: Sequence[Inputs]) -> None:
-    FieldSet(tuple(names), tuple(own.components for own in inputs))
+def _as_fields(names: Sequence[str], inputs: Sequence[Inputs]) -> FieldSet:
     for name, own in zip(names, inputs, strict=True):
-        if own.is_split or own.sky.planes > 1:
+        if own.sky.planes > 1:
             raise ValueError(
-                f"{name} holds several maps, but a field is one. For Stokes maps give --components; give splits and "
-                "planes as fields of their own."
+                f"{name} holds several planes. For Stokes maps give --components; give splits as files of their own."
             )
+    return FieldSet(tuple(names), tuple(own.components for own in inputs))
 
 
 def _measure(names: Sequence[str], inputs: Sequence[Inputs], **choices: Any) -> JointResult:
@@ -95,7 +132,7 @@ def _measure(names: Sequence[str], inputs: Sequence[Inputs], **choices: Any) -> 
             patch.data, patch.grid, plain(own.sky.unit), own.sky.spacing_unit, is_on_earth=own.sky.is_on_earth
         )
         components = cast(Literal["T", "QU", "TQU"], own.components)
-        fields[name] = Field(mask=patch.mask, components=components, **cast(Any, patch.options))
+        fields[name] = Field(mask=patch.mask, components=components, splits=own.is_split, **cast(Any, patch.options))
     result = estimate_joint(maps, None, fields, inputs[0].edges, fill=None, **choices)
     return with_declared_beams(result, {name: own.declared_beam for name, own in zip(names, inputs, strict=True)})
 
@@ -104,6 +141,10 @@ def run(
     *,
     maps: tuple[str, ...],
     names: tuple[str, ...],
+    nulls: tuple[str, ...],
+    fit: str | None,
+    fit_range: str | None,
+    fit_spectrum: str | None,
     method: MethodChoice,
     errors: Errors,
     geometry: GeometryChoice,
@@ -124,6 +165,7 @@ def run(
 ) -> None:
     """`by_map` holds the options that may be given once for each map."""
     each = {name: _for_each(values, len(maps), f"--{name.replace('_', '-')}") for name, values in by_map.items()}
+    kinds, tables = each.pop("tracer"), each.pop("nz")
     shared = MapOptions(
         pixel=pixel, unit=unit, bins=bins, pixel_window=pixel_window, detrend=detrend, fill=fill, decimal=decimal
     )
@@ -136,13 +178,20 @@ def run(
     if len(set(labels)) != len(maps) or len(labels) != len(maps):
         raise ValueError(f"--name must be given once for each of the {len(maps)} maps, and the names must differ.")
     FieldSet(tuple(labels), ("T",) * len(labels))  # too many are refused before any file is opened
-    if output is not None:
-        table_format(output)
-    outputs = Outputs([path for own in options for path in own.files], overwrite, table=output, plot=plot, save=save)
+    is_sacc = output is not None and table_format(output) == "sacc"
+    given = {name: _tracer(kind, table, decimal) for name, kind, table in zip(labels, kinds, tables, strict=True)}
+    tracers = {name: tracer for name, tracer in given.items() if tracer}
+    if tracers and not is_sacc:
+        raise ValueError("--tracer and --nz are for a SACC file; add -o NAME.sacc.")
+    if fit is None and (fit_range or fit_spectrum):
+        raise ValueError("--fit-range and --fit-spectrum need a model; add --fit powerlaw.")
+    read = [path for own in options for path in own.files]
+    read += [redshift_file(table)[0] for table in tables if table]
+    outputs = Outputs(read, overwrite, table=output, plot=plot, save=save)
     with contextlib.ExitStack() as stack:
         inputs = [stack.enter_context(open_inputs(options[0]))]
         inputs += [stack.enter_context(open_inputs(own, inputs[0].sky.first)) for own in options[1:]]
-        if output is not None and table_format(output) == "sacc":
+        if is_sacc:
             check_is_map(inputs[0].grid.dimensions, "SACC")
 
         def measured(grid: AnyGrid | None) -> JointResult:
@@ -152,16 +201,22 @@ def run(
                 return _measure(labels, inputs, method=method, errors=errors, precision=precision)
 
         first = inputs[0]
-        _check_are_fields(labels, inputs)
+        fields = _as_fields(labels, inputs)
+        check_tracers(fields, tracers)
+        differences = [_null_pairs(text, fields) for text in nulls]
+        fitting = fit and Fitting.of(fields, fit, fit_range, fit_spectrum)
         result = on_its_geometry(measured, first.grid, first.sky.curvature, geometry, lambda: first.usable(None))
 
-    def draw(path: Path) -> None:
-        count = sum(len(own.components) for own in inputs)
-        figure = new_figure(1 + 2.8 * count, 1 + 2.1 * count)
-        plots.triangle(result, dl=dl, figure=figure)
-        save_figure(figure, path)
-
-    outputs.write(table=lambda path: write_table(result, path), plot=draw, save=lambda path: save_result(result, path))
-    if any(own.beam and own.noise is None for own in options):
+    tests = [*usual_null_tests(result), *(null_test(result, *pairs) for pairs in differences)]
+    outcome, notes = fitting.attempted(result) if fitting else (None, {})
+    if tests:
+        notes["null_tests"] = {own.name: {"chi2": own.chi2, "dof": own.dof, "pte": own.pte} for own in tests}
+    result = annotated(result, notes)
+    outputs.write(
+        table=lambda path: write_table(result, path, tracer=tracers or None),
+        plot=lambda path: draw_joint(result, outcome, tests, dl, path),
+        save=lambda path: save_result(result, path),
+    )
+    if any(own.beam and own.noise is None and not files.is_split for own, files in zip(options, inputs, strict=True)):
         say("a beam is divided out of the noise too, so noise turns up in auto-spectra at high k; --noise removes it.")
-    click.echo(repr(result))
+    click.echo("\n\n".join(map(repr, filter(None, [result, tests and NullTests(tests), outcome]))))

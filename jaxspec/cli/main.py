@@ -89,10 +89,15 @@ _precision = click.option(
 _table = click.option("-o", "--output", type=_FILE, help="Write a table: .ecsv, .csv, .fits or .sacc.")
 _save = click.option("--save", type=_FILE, help="Save the whole result, for jaxspec.load.")
 _dl = click.option("--dl", is_flag=True, help="Plot D_ell. Tables always hold C_ell.")
-_MODELS = click.Choice(["powerlaw", "broken", "powerlaw+noise"])
+_MODELS = "powerlaw|broken|powerlaw+noise|FILE.py"
+_MODEL_FILE = "A Python file defines model(k, amplitude=1.0, ...), which gives a spectrum or a dict of them."
+_fit = click.option("--fit", metavar=_MODELS, help=f"Fit a model through the bandpower windows. {_MODEL_FILE}")
+_CUT = "Leave out the Fourier modes with a smaller |kx| or |ky|, as in kx=90,ky=50."
 _fitting = _options(
     click.option("--fit-range", metavar="LOW:HIGH", help="Fit only the bins between these wavenumbers."),
-    click.option("--fit-spectrum", metavar="NAME", help="For polarisation, the spectrum to fit, such as EE."),
+    click.option(
+        "--fit-spectrum", metavar="NAME", help="The spectra to fit, such as EE; or one pair of fields, such as a,b."
+    ),
     _dl,
 )
 _maps = _options(
@@ -131,6 +136,7 @@ _maps = _options(
         help="What that map holds. It is needed unless its unit or its name says.",
     ),
     _pixel_window,
+    click.option("--cut", metavar="kx=K,ky=K", help=_CUT),
     click.option("--theory", type=_FILE, help="A CAMB, CLASS or Planck table, to guide the weights and to plot."),
     click.option("--theory-form", type=click.Choice(["cl", "dl"], case_sensitive=False), help="What that table holds."),
     click.option("--theory-unit", type=click.Choice(["uK2", "mK2", "K2", "dimensionless", "map"]), help="Its unit."),
@@ -174,7 +180,7 @@ def main() -> None:
 @click.option("--cross-beam", metavar="FWHM|FILE|none", help="Its beam; by default --beam.")
 @click.option("--cross-noise", metavar="LEVEL|FILE", help="Its noise, for its auto-spectrum.")
 @click.option("--cross-hdu", metavar="NAME|N", help="Its extension.")
-@click.option("--fit", type=_MODELS, help="Fit a model through the bandpower windows.")
+@_fit
 @_fitting
 @click.option("--distributed", is_flag=True, help="Deal the patches among the processes of a Slurm or MPI job.")
 @click.option(
@@ -213,30 +219,37 @@ def estimate(**options: Any) -> None:
 @click.option("--noise", multiple=True, metavar="LEVEL|FILE", help="The noise to subtract from the auto-spectra.")
 @click.option("--noise-kind", multiple=True, type=_or_none("rms", "variance", "ivar"), help="What a map of it holds.")
 @click.option("--template", multiple=True, metavar="FILE", help="Maps to project out.")
+@click.option("--cut", multiple=True, metavar="kx=K,ky=K", help=_CUT)
 @click.option("--components", multiple=True, type=_or_none("T", "QU", "TQU"), help="The Stokes maps in the files.")
 @click.option("--convention", multiple=True, type=_or_none("iau", "cosmo", "array"), help="That of Q and U.")
 @click.option("--hdu", multiple=True, metavar="NAME|N", help="The map's FITS extension, variable or array.")
 @click.option("--mask-hdu", multiple=True, metavar="NAME|N", help="That of the mask.")
 @click.option("--noise-hdu", multiple=True, metavar="NAME|N", help="That of the noise.")
+@click.option("--tracer", multiple=True, type=_or_none("counts", "shear", "convergence"), help="Its kind, for SACC.")
+@click.option("--nz", multiple=True, metavar="FILE[:COLUMN]", help="A table of z and n(z), for counts and shear.")
+@click.option("--null", "nulls", multiple=True, metavar="A,A:B,B", help="Test the difference of two spectra too.")
 @_options(_pixel, _unit, _bins, _pixel_window, _detrend, _reading, _method, _errors, _geometry, _precision)
-@_options(_table, _save, _dl, _running)
+@_options(_fit, _fitting, _table, _save, _running)
 def joint(**options: Any) -> None:
     """Measure every auto- and cross-spectrum of several maps, with their joint covariance.
 
-    Each of the MAPS is one field: a file, or Stokes maps with commas between them, as in q.fits,u.fits. The options
-    from --mask to --noise-hdu are those of `estimate`. Give each once for all the fields, or once for every field in
-    their order, with `none` for a field that has none.
+    Each of the MAPS is one field: a file, or several with commas between them, or a pattern, as 'f090_*.fits'.
+    Several files are the field's splits, or its Stokes maps, as for `estimate`. Splits need no --noise, and are tested
+    against each other and against the next field's.
+
+    Give each option from --mask to --nz once for all the fields, or once for every field in their order, with `none`
+    for a field that has none.
     """
     _run("joint", options)
 
 
 @main.command()
 @click.argument("saved", type=_FILE)
-@click.option("--model", type=_MODELS, default="powerlaw", show_default=True)
+@click.option("--model", metavar=_MODELS, default="powerlaw", show_default=True, help=_MODEL_FILE)
 @_fitting
 @_running
 def fit(**options: Any) -> None:
-    """Fit a model to a result that `estimate --save` wrote."""
+    """Fit a model to a result that `estimate --save` or `joint --save` wrote."""
     _run("fit", options)
 
 

@@ -22,6 +22,7 @@ class MapOptions:
     noise: str | None = None
     noise_kind: str | None = None
     pixel_window: bool = False
+    cut: str | None = None
     theory: Path | None = None
     theory_form: str | None = None
     theory_unit: str | None = None

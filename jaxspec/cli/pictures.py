@@ -1,16 +1,22 @@
-"""The pictures that `estimate` and `fit` draw."""
+"""The pictures that `estimate`, `joint` and `fit` draw."""
 
+import functools
+from collections.abc import Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from jaxspec import plot
-from jaxspec.fields.spectrum import Spectra
+from jaxspec.fields.spectrum import Spectra, SpectrumLike
 from jaxspec.inference.fitting.call import Fit
+from jaxspec.inference.null_tests import NullTest
 from jaxspec.inference.survey.patches import Patch
 from jaxspec.io.export.figures import new_figure, save_figure
+from jaxspec.results.base import record_of
+from jaxspec.results.joint import JointResult
 from jaxspec.results.result import Result
+from jaxspec.runtime.types import Array
 
 if TYPE_CHECKING:
     from matplotlib.figure import FigureBase
@@ -34,6 +40,27 @@ def draw_fit(fit: Fit, dl: bool, path: Path, shown: Patch | None = None) -> None
     figure = _figure(6.4, 5.6, shown)
     plot.fit(fit, dl=dl, axes=figure.subplots(2, sharex=True, height_ratios=[3, 1]))
     save_figure(figure, path)
+
+
+def draw_joint(result: JointResult, fit: Fit | None, tests: Sequence[NullTest], dl: bool, path: Path) -> None:
+    """The spectra, with any null tests below them."""
+    count = len(record_of(result).labels.owners)
+    heights = [1 + 2.1 * count, 1 + 0.22 * len(tests)][: 1 + bool(tests)]
+    figure = new_figure(max(1 + 2.8 * count, 6.4), sum(heights))
+    rows = figure.add_gridspec(len(heights), height_ratios=heights)
+    plot.triangle(result, theory=_fitted_spectra(fit) if fit else None, dl=dl, figure=figure.add_subfigure(rows[0]))
+    if tests:
+        plot.null_tests(tests, ax=figure.add_subfigure(rows[1]).subplots())
+    save_figure(figure, path)
+
+
+def _fitted_spectra(fit: Fit) -> dict[Any, SpectrumLike]:
+    def curve(key: Any, k: Array) -> Array:
+        return values[key] if isinstance(values := fit(k), dict) else values
+
+    return {
+        key: functools.partial(curve, key) for key in (fit.expected if isinstance(fit.expected, dict) else [fit.name])
+    }
 
 
 def draw_results(results: list[Result], theory: Spectra | None, dl: bool, path: Path, shown: Patch | None) -> None:

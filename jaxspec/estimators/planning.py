@@ -105,7 +105,7 @@ def plan_recipe(recipe: Recipe, known: Sequence[Plan | None] = ()) -> Plan:
     labels = recipe.labels
     first = recipe.settings[0]
     binning = known[0].binning if len(known) == 1 and known[0] else _binning_for(recipe.settings, np.all)
-    cuts_differ = any(not np.array_equal(own.cut, first.cut) for own in recipe.settings)
+    cuts_differ = any(own.cut is not None and np.any(own.cut != first.cut) for own in recipe.settings)
 
     def binning_of(*numbers: int) -> Binning:
         return _binning_for([recipe.settings[number] for number in numbers], np.any) if cuts_differ else binning
@@ -115,8 +115,11 @@ def plan_recipe(recipe: Recipe, known: Sequence[Plan | None] = ()) -> Plan:
     for number, (settings, own) in enumerate(itertools.zip_longest(recipe.settings, known)):
         wanted = [block for block in labels.blocks if block.first.field == block.second.field == number]
         of_field = binning_of(number)
-        is_padded_alike = own is not None and (own.settings.cut is None) == (settings.cut is None)
-        if is_padded_alike and np.array_equal(own.binning.fine_index, of_field.fine_index):
+        if (
+            own
+            and (own.settings.cut is None) == (settings.cut is None)
+            and np.array_equal(own.binning.fine_index, of_field.fine_index)
+        ):
             field = own.fields[0]
             planned = own.blocks
         else:

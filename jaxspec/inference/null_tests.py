@@ -2,6 +2,7 @@
 
 import dataclasses
 import itertools
+from collections.abc import Sequence
 from typing import cast
 
 import numpy as np
@@ -66,6 +67,28 @@ class NullTest(Table):
     def caption(self) -> str:
         """The line above that table, which gives the outcome."""
         return f"Null test of {self.name}: chi2 = {self.chi2:.4g} for {self.dof} dof (PTE = {self.pte:.2g})"
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class NullTests(Table):
+    """Several, with a row for each."""
+
+    tests: Sequence[NullTest]
+
+    def columns(self) -> dict[str, np.ndarray]:
+        titles = {"null test": "name", "chi2": "chi2", "dof": "dof", "PTE": "pte"}
+        return {title: np.array([getattr(own, name) for own in self.tests]) for title, name in titles.items()}
+
+    def caption(self) -> str:
+        limit = failing_chance(len(self.tests))
+        failed = sum(own.pte < limit for own in self.tests)
+        remark = " A foreground fails a test between bands, too." * any(" - " in own.name for own in self.tests)
+        return f"Null tests: {failed} of {len(self.tests)} fail, with a PTE below {limit:.2g}.{remark}"
+
+
+def failing_chance(tests: int) -> float:
+    """One of so many sound tests falls below it once in a hundred analyses."""
+    return 0.01 / tests
 
 
 def _name(key: Key) -> str:

@@ -134,12 +134,10 @@ def best_plan(settings: Settings, key: Array, *, free: set[str], splits: int, ha
 
     # Without a stencil, the few longest waves of T leak around the edges of a sphere's mask. The formula cannot see
     # their scatter, and the five other spectra would outvote it.
-    mildest = int(
-        isinstance(settings.grid, SphereGrid)
-        and settings.components == "TQU"
-        and len(prewhiteners) > 1
-        and _is_needed(prewhiteners[1](), flatness_target(settings, settings.fiducial, of="T"), settings.grid.tangent)
-    )
+    mildest = 0
+    if isinstance(settings.grid, SphereGrid) and settings.components == "TQU" and len(prewhiteners) > 1:
+        of_t = flatness_target(settings, settings.fiducial, of="T")
+        mildest = int(_is_needed(flattening_stencil(of_t, 1), of_t, settings.grid.tangent))
 
     def moves(place: Place, score: float) -> list[Place]:
         return [own for own in any_moves(place, score) if own[0] >= mildest]

@@ -25,8 +25,8 @@ Errors: TypeAlias = Literal["auto", "gaussian", "empirical"]
 # A bin is not examined if its error is over this many times that from counting its modes, and this fraction of itself.
 _SWAMPED = 4
 _WELL_MEASURED = 0.2
-# Where stripes in the noise raise a variance by the first factor, they would be taken for a direction of the sky. By the
-# second, they would be taken for its places too.
+# Where stripes in the noise raise a variance by the first factor, they would be taken for a direction of the sky.
+# By the second, they would be taken for its places too.
 _SOME_TEXTURE = 1.02
 _MUCH_TEXTURE = 1.4
 _SIMULATED_PIXELS = 2**17  # the pattern that an isotropic field shows is taken from so many, in 1 to 8 maps
@@ -83,8 +83,9 @@ class Subject(NamedTuple):
 
         def simulate(number: int) -> Terms:
             generator = np.random.default_rng(number)
-            draws = [distribution(not term).draw(generator) for term in range(max(splits))]
-            return _terms(splits, lambda n, term: simulated_modes(geometry, channels[n], draws[term][n]))
+            counts = [min(count, 2) for count in splits]  # one difference shows as much of their pattern as all would
+            draws = [distribution(not term).draw(generator) for term in range(max(counts))]
+            return _terms(counts, lambda n, term: simulated_modes(geometry, channels[n], draws[term][n]))
 
         noise = np.asarray(plan.noise_bias(splits))
         rows = plan.bin_means(sky) + noise, power + noise, np.sqrt(covariance.diagonal()).reshape(power.shape)

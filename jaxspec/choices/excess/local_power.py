@@ -63,6 +63,11 @@ class LocalPower:
             self.filter_gains = np.abs(np.concatenate(gains))
         self.patterns, self.squared_wavenumbers = self.cells.patterns(variances.mean(0), _PATTERNS)
 
+        if self.geometry.separates_labels:  # long waves leak along the edges, in any field
+            edges = self.cells.sums((self.geometry.largest_nearby(windows[0]) - windows[0]) ** 2)
+            pattern = self.patterns @ (edges - edges.sum() * self.means[0])
+            self.patterns = self.patterns - np.outer(pattern, ratio(pattern @ self.patterns, pattern @ pattern))
+
         # The patterns are orthonormal for the mean of the pairs. Each pair has its own norm, and fewer free patterns.
         centred = self.patterns - (self.means @ self.patterns.T)[..., None]
         grams = centred * variances[:, None] @ centred.mT

@@ -24,7 +24,7 @@ def find_depth(settings: Settings, differences: np.ndarray) -> np.ndarray | None
         planes[1:, ..., :-1] += [np.einsum("c...,c...->...", steps[part.span], steps[part.span]) for part in parts]
     planes[1:] *= planes[0] * geometry.areas
     planes[1:] *= ratio(planes[0].sum(), planes[1:].sum(geometry.axes, keepdims=True))
-    usable = max(np.count_nonzero(planes[0]), 1)
+    usable = max(int(np.count_nonzero(planes[0])), 1)
     prior = _PRIOR * planes[0].sum() / usable
     smooth = geometry.smoothed(planes, max(_SQUARES / len(differences), _LEAST_FRACTION * usable)).clip(0) + prior
     weights = mask**2 * geometry.areas
@@ -32,4 +32,4 @@ def find_depth(settings: Settings, differences: np.ndarray) -> np.ndarray | None
     depths = [own / np.average(own, weights=weights) for own in depths]
     if not max(np.average((own - 1) ** 2, weights=weights) for own in depths) > _LEAST_UNEVEN:
         return None
-    return np.repeat(np.float32(depths), [part.size for part in parts], 0)
+    return np.repeat(np.array(depths, np.float32), [part.size for part in parts], 0)

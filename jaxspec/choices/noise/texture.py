@@ -13,6 +13,7 @@ from jaxspec.estimators.pseudo.method import aperture_of, mean_periodograms
 from jaxspec.fields.labels import SCALAR_KIND, Part
 from jaxspec.runtime.execution.portable import on_host
 from jaxspec.runtime.numerics import add_all, ratio, real_product
+from jaxspec.runtime.types import Array
 
 _SAMPLED_PIXELS = 2**11
 _RUN = 256  # steps, which give a correlation to 0.08
@@ -32,7 +33,7 @@ class _Noise(NamedTuple):
     depth: np.ndarray  # [label, place]
 
 
-def _expected(plan: Plan, count: int) -> Sequence[np.ndarray]:
+def _expected(plan: Plan, count: int) -> np.ndarray:
     """[label, *native modes]: the power of the noise in the weighted modes, up to a factor in each slot."""
     (planned,) = on_host(plan.fields)
     (instrument,) = on_host(plan.instruments([count]))
@@ -73,7 +74,7 @@ def _examined(plan: Plan, maps: np.ndarray, places: np.ndarray) -> _Noise:
     settings = plan.settings
     parts = plan.labels.parts
     count = len(maps) - 1
-    models = geometry.spread(np.asarray(_expected(plan, len(maps))))
+    models = geometry.spread(_expected(plan, len(maps)))
     sums = np.zeros((len(parts), *models.shape[1:]))
     own_squares = 0.0
     for term in range(count):
@@ -88,11 +89,11 @@ def _examined(plan: Plan, maps: np.ndarray, places: np.ndarray) -> _Noise:
     else:
         squares = np.array([own / (1 + 1 / part.size) for own, part in zip(squares, parts, strict=True)])
 
-    def sampled(planes: Sequence[np.ndarray] | np.ndarray) -> np.ndarray:
+    def sampled(planes: Sequence[Array] | Array) -> np.ndarray:
         return np.array([np.ravel(plane)[places] for plane in planes], float)
 
     covariance = _local_covariance(maps, settings.mask, places)
-    windows = sampled(np.asarray(own) for own in plan.meter.windows)
+    windows = sampled(on_host(plan.meter.windows))
     depth = np.ones(windows.shape) if settings.depth is None else sampled(settings.depth)
     seen = np.asarray(plan.meter.windows[0]) ** 2 * (1.0 if settings.depth is None else settings.depth[0])
     return _Noise(list(sums / count), list(squares), count, seen, _turned(covariance, parts), windows, depth)
@@ -106,7 +107,7 @@ def _concentration(plan: Plan, first: _Noise, second: _Noise, a: Part, b: Part) 
     weights = binning.weights
     modes = binning.total(weights)
 
-    def mean(plane: np.ndarray) -> np.ndarray:
+    def mean(plane: Array) -> np.ndarray:
         return np.asarray(ratio(binning.total(plane * weights), modes))
 
     means = [mean(geometry.spectra(SCALAR_KIND, [own])[0]) for own in (left, right)]

@@ -27,6 +27,7 @@ from jaxspec.runtime.progress import working
 from jaxspec.runtime.types import Array
 
 _LARGEST = 1 - 1e-9  # of a correlation, so that its Fisher transform is finite
+_ROUNDING = 1e-9
 _CONSTANTS = np.tanh(np.linspace(-8, 8, 801))  # the correlations of the signals that are tried
 _LENGTHS = (0.15, 0.5, 2.0)  # in log k, over which the correlation may vary
 _VARIATIONS = np.geomspace(0.01, 10, 16)  # the sizes of that variation, in Fisher's transform
@@ -69,8 +70,17 @@ def _smoothed(measured: np.ndarray, modes: np.ndarray, ceiling: np.ndarray, log_
 
 
 def _possible(correlation: np.ndarray) -> np.ndarray:
-    """Correlations [ring, label, label] with a diagonal of zero, scaled down until some fields could have them."""
-    return correlation * _LARGEST / np.maximum(-np.linalg.eigvalsh(correlation)[:, :1, None], _LARGEST)
+    """Correlations [label, label, k] that some fields could have. Each label keeps those with the earliest that it can.
+
+    Scaling all of them down instead would set apart maps that are nearly alike, whenever a weak correlation is noisy.
+    """
+    factor = np.zeros(correlation.shape)
+    for a, row in enumerate(factor):
+        for b in range(a):
+            room = np.sqrt(np.maximum(_LARGEST**2 - np.sum(row**2, 0), 0))
+            row[b] = np.clip((correlation[a, b] - np.sum(row * factor[b], 0)) / factor[b, b], -room, room)
+        row[a] = np.sqrt(1 - np.sum(row**2, 0))
+    return np.einsum("aik,bik->abk", factor, factor)
 
 
 def _labels(plans: Sequence[Plan], splits: Sequence[int], rings: Rings, k: np.ndarray) -> list[_Label]:
@@ -161,7 +171,7 @@ def cross_pilots(
     def owners(pair: tuple[int, int]) -> tuple[int, int]:
         return labels[pair[0]].owner, labels[pair[1]].owner
 
-    correlation = np.zeros((len(rings.modes), len(labels), len(labels)))
+    correlation = np.zeros((len(labels), len(labels), len(k)))
     for both, between in itertools.groupby(sorted(pairs, key=owners), owners):
         *sides, coverage = compare(*both)
         for a, b in between:
@@ -172,12 +182,11 @@ def cross_pilots(
             measured = np.asarray(ratio(cross, np.sqrt(autos[0]) * np.sqrt(autos[1])))
             ceiling = np.sqrt(labels[a].share * labels[b].share)
             smooth = _smoothed(measured, coverage * rings.modes, ceiling, np.log(rings.k))
-            correlation[:, a, b] = correlation[:, b, a] = np.clip(smooth, -ceiling, ceiling)
-    correlation = _possible(correlation)
-    spectra = {}
-    for a, b in zip(*np.nonzero(np.triu(correlation.any(0))), strict=True):
-        of_signals = ratio(correlation[:, a, b], np.sqrt(labels[a].share * labels[b].share))
-        fisher = np.interp(np.log(k), np.log(rings.k), np.arctanh(np.clip(of_signals, -_LARGEST, _LARGEST)))
-        size = np.sqrt(labels[a].signal) * np.sqrt(labels[b].signal)
-        spectra[int(a), int(b)] = Spectrum(k, np.tanh(fisher) * size, beyond="constant")
-    return spectra
+            fisher = np.arctanh(np.clip(ratio(smooth, ceiling), -_LARGEST, _LARGEST))
+            correlation[b, a] = np.tanh(np.interp(np.log(k), np.log(rings.k), fisher))
+    possible = _possible(correlation)
+    return {
+        (a, b): Spectrum(k, possible[b, a] * np.sqrt(labels[a].signal) * np.sqrt(labels[b].signal), beyond="constant")
+        for a, b in pairs
+        if np.abs(possible[b, a]).max() > _ROUNDING
+    }

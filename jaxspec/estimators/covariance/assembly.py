@@ -72,8 +72,8 @@ def _corrected(scene: Scene, formula: Formula, draws: Draws) -> Array:
     geometry = scene.meter.geometry
     is_too_large = geometry.transforms_on_host and geometry.size > _LARGEST_DRAWN_SPHERE
     is_probed = len(scene.meter.labels.owners) > 1 and not draws.number
-    # A coarse copy lacks the short waves of the noise, whose leakage is most of what tells two fields apart.
-    if not formula.holds.all() and (is_too_large or not is_probed or len(scene.instruments) == 1):
+    # A coarse copy lacks the short waves of the noise, whose leakage is most of what tells twins apart.
+    if not formula.holds.all() and (is_too_large or not is_probed or formula.doubt_of_differences < 1):
         formula = with_low_bins_drawn(formula, scene, draws)
     if is_too_large or formula.holds.all():
         return formula.covariance
@@ -146,7 +146,7 @@ def covariance_of(
     splits = splits or plan.splits
     covariance = _of_the_mean(plan, sky, splits, draws, using)
     for number, own in (noise_covariances(plan, draws, using, splits) if of_noise is None else of_noise).items():
-        spectra = plan.labels.of_map(number, np.arange(len(covariance)).reshape(len(sky), -1))
-        placing = np.eye(len(covariance))[np.ravel(spectra)]
+        rows = np.eye(len(sky))[plan.labels.of_map(number, range(len(sky)))]
+        placing = np.kron(rows, np.eye(len(plan.modes)))
         covariance = covariance + placing.T @ own @ placing / (splits[number] - 1)
     return covariance

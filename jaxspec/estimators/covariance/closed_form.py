@@ -58,6 +58,7 @@ class Formula(NamedTuple):
     variances: Array  # [spectrum, slot], of the sums
     periodograms: list[Array]  # the mean for each label
     has_twins: Array  # whether two labels are nearly alike
+    doubt_of_differences: Array  # the most in any bin, for those of twins
 
     @property
     def holds(self) -> Array:
@@ -296,6 +297,6 @@ def closed_form(scene: Scene, periodograms: list[Array] | None = None) -> Formul
     overlaps = xp.stack([product.sum() for product in products])
     correlation = add_all(part.correlation * overlaps[part.kernel] for part in parts)
     power = sample.mean(root(totals[..., None]) * correlation * root(totals[..., None, :]))
-    doubt, has_twins = doubt_of_sums(meter, scene.instruments, scene.sky, periodograms, power)
+    doubt, has_twins, of_differences = doubt_of_sums(meter, scene.instruments, scene.sky, periodograms, power)
     doubt = carried(meter, variances, doubt)
-    return Formula(decoupled(meter, of_sums), doubt, variances, periodograms, has_twins)
+    return Formula(decoupled(meter, of_sums), doubt, variances, periodograms, has_twins, of_differences)

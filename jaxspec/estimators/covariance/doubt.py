@@ -74,8 +74,11 @@ def _of_differences(meter: Meter, power: Array) -> Array:
 
 def doubt_of_sums(
     meter: Meter, instruments: Sequence[Instrument], sky: Sequence[Sampled], periodograms: Sequence[Array], power: Array
-) -> tuple[Array, Array]:
-    """[spectrum, slot], and whether any labels are twins. `power` [slot, label, label] is that of the windowed maps."""
+) -> tuple[Array, Array, Array]:
+    """[spectrum, slot]; whether any labels are twins; and the most doubt that their differences have in a bin.
+
+    `power` [slot, label, label] is that of the windowed maps.
+    """
     by_label = _of_leakage(meter, instruments, sky, periodograms)
     xp = namespace(power, *by_label)
     for label in spills_of(meter):  # the formula accounts for what leaks into those
@@ -88,11 +91,14 @@ def doubt_of_sums(
                 by_label[label] = xp.maximum(by_label[label], mixing)
     sizes = root(absolute(power.diagonal(0, 1, 2)))
     are_twins = (absolute(power) > _TWINS * sizes[:, None] * sizes[..., None]) & ~np.eye(len(by_label), dtype=bool)
-    doubt = xp.maximum(xp.stack(by_label, 1), _of_differences(meter, power) * are_twins.any(-1))
-    doubt = xp.maximum(doubt, (are_twins * doubt[:, None]).max(-1))
+    lenience: Array = np.ones((meter.binning.slots, 1))
     if meter.geometry.transforms_on_host:
-        doubt = doubt / xp.clip(root(meter.binning.counts / _MANY_MODES), 1, _MOST_LENIENCE)[:, None]
-    return xp.stack([xp.maximum(doubt[:, a], doubt[:, b]) for a, b in meter.labels.measured]), xp.any(are_twins)
+        lenience = xp.clip(root(meter.binning.counts / _MANY_MODES), 1, _MOST_LENIENCE)[:, None]
+    of_differences = _of_differences(meter, power) * are_twins.any(-1) / lenience
+    doubt = xp.maximum(xp.stack(by_label, 1) / lenience, of_differences)
+    doubt = xp.maximum(doubt, (are_twins * doubt[:, None]).max(-1))
+    by_spectrum = xp.stack([xp.maximum(doubt[:, a], doubt[:, b]) for a, b in meter.labels.measured])
+    return by_spectrum, xp.any(are_twins), of_differences[meter.binning.reported].max()
 
 
 def warn_where_doubtful(doubt: Array, edges: Array, sectors: int) -> None:

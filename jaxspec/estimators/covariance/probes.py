@@ -20,6 +20,7 @@ from jaxspec.runtime.execution.threads import in_threads
 from jaxspec.runtime.numerics import ratio
 from jaxspec.runtime.progress import track
 from jaxspec.runtime.randomness import generator, signs
+from jaxspec.runtime.types import Array
 
 _LEAST_SHARE = 0.05  # a slot is probed if it gives a doubtful bandpower this much of its variance
 # A slot gets at most so many probes of each label. On a large map they hold no more modes than the second, if they can.
@@ -71,8 +72,10 @@ class _Prober:
         for own in np.split(images.reshape(-1, probe.size).view(float), 2 * self.starts, 1):
             traces[np.ix_(chosen, range(count), chosen, range(count))] = (own @ own.T).reshape(images.shape[:2] * 2)
             rows.append(traces[a, a[:, None], b, b[:, None]] + traces[b, a[:, None], a, b[:, None]])
-        own = images[range(len(chosen)), chosen].view(float)
-        return np.stack(rows, 1), ratio((own @ probe.ravel()[self.order].view(float)) ** 2, np.sum(own**2, 1))
+        start, end = np.r_[0, self.starts, probe.size][slot : slot + 2]
+        own = images[range(len(chosen)), chosen, start:end].view(float)
+        ranks = ratio((own @ probe.ravel()[self.order[start:end]].view(float)) ** 2, np.sum(own**2, 1))
+        return np.stack(rows, 1), np.asarray(ranks)
 
 
 class _Mean:
@@ -122,7 +125,7 @@ def _differences(scene: Scene, formula: Formula, prober: _Prober, expected: np.n
     size = max(meter.geometry.size, meter.binning.counts.sum())  # a cut-out of the sphere has more modes than pixels
     most = np.clip(_MOST_MODES // size, _MOST_PROBES_IF_LARGE, _MOST_PROBES // 2)
 
-    def needed(ranks: np.ndarray) -> np.ndarray:
+    def needed(ranks: Array) -> np.ndarray:
         variance = np.maximum(ratio(1.0, ranks) - ratio(0.5, modes), 0)
         return np.ceil(variance / (2 * draws.precision**2)) * is_wanted
 

@@ -14,7 +14,6 @@ from jaxspec.geometry.sphere.windows import SphereWindow
 from jaxspec.runtime.memo import remembered
 from jaxspec.runtime.numerics import ratio
 from jaxspec.runtime.progress import track
-from jaxspec.runtime.randomness import signs
 
 # These leave an error of at most a fifth of a bandpower's, times the root of the fraction of its modes that is cut.
 SIMULATIONS = 24
@@ -53,7 +52,10 @@ def find_transfer(first: SphereWindow, second: SphereWindow | None, simulations:
     """Between the labels of two windows, or of one."""
     sums: np.ndarray | float = 0.0
     for number in track(range(simulations), "the cut's transfer"):
-        white = signs(np.random.default_rng(number), (count_to(first.grid.lmax), 2), np.dtype(float)) @ [1, 1j]
+        white = np.exp(2j * np.pi * np.random.default_rng(number).random(count_to(first.grid.lmax)))
+        white[: first.grid.lmax + 1] = (
+            np.sign(white[: first.grid.lmax + 1].real) * 0.5**0.5
+        )  # those with m = 0 are real
         left = _simulated(first, white)
         right = left if second is None else _simulated(second, white)
         sums = sums + np.stack([cross_power(own[:, :, None], right) for own in np.moveaxis(left, 2, 0)], 2)

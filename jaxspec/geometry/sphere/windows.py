@@ -173,7 +173,7 @@ class SphereWindow(Window):
 
     @property
     def kept(self) -> Array | None:
-        return self.plain.cut and self.plain.cut.kept
+        return None if self.plain.cut is None else self.plain.cut.kept
 
     def of_labels(self, count: int) -> list[Array]:
         return [*[self.window] * (count - 1), (self.pure or self.plain).window]

@@ -143,7 +143,7 @@ def _split_spectra(plan: Plan, maps: np.ndarray, of_noise: np.ndarray | None) ->
     else:
         shaped = maps.reshape(count, *map_shape(plan.settings))
         terms = np.asarray(apply_plan(terms_of_splits, plan, [shaped], None, [count]))
-    crossed = np.moveaxis(meter.decouple(np.moveaxis(terms[:, 0], 0, -1)), -1, 0)
+    crossed = np.array([meter.decouple(own) for own in terms[:, 0]])
     noise = terms[:, 1, plan.labels.autos]
     shares = np.mean(ratio(noise, noise.mean(0)) @ meter.binning.counts, 1)
     shares *= count / shares.sum()

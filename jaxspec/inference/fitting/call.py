@@ -47,6 +47,7 @@ class Fit(Table):
         converged: Whether the fit settled, at a point where the data determine every parameter.
         result: What was fitted.
         name: The spectrum that was fitted, if the result has several and the model is that of one.
+        model: The name of the model, or the function that was given.
         used: Which of the bins were fitted.
         expected: The model's bandpowers in those bins; a dict of them if the model gives a dict.
         residuals: (bandpower - expected) / error there, with the errors of the fitted model, in the same form.
@@ -60,6 +61,7 @@ class Fit(Table):
     converged: bool
     result: Result | JointResult
     name: Key | None
+    model: str | Callable[..., Any]
     used: np.ndarray
     expected: np.ndarray | dict[Key, np.ndarray]
     residuals: np.ndarray | dict[Key, np.ndarray]
@@ -109,7 +111,10 @@ def _points_on_the_sky(
     k = record.k[used]
     beam = record.beam_power(k)[spectrum]
     kept = max(np.count_nonzero(beam > _FADED), least)
-    rows = (row.reshape(len(k), -1).mean(1) for row in (problem.data, np.sqrt(np.diag(problem.covariance))))
+    rows = (
+        row.reshape(len(problem.response.windows), len(k), -1)[0].mean(1)
+        for row in (problem.data, np.sqrt(np.diag(problem.covariance)))
+    )
     return [k[:kept], *(row[:kept] / beam[:kept] for row in rows)]
 
 
@@ -123,7 +128,9 @@ def _expected(
         if model is power_law_and_noise:
             parameters["noise"] = parameters["noise"] / response.gain
         spectra = model(response.k, **parameters)
-        given = [spectra] if labels is None else [own for own in labels.keyed(spectra, "the model") if own is not None]
+        given = [spectra] * len(response.windows)
+        if labels is not None:
+            given = [own for own in labels.keyed(spectra, "the model") if own is not None]
         return response.expected(jnp.stack([jnp.broadcast_to(own, response.k.shape) for own in given])).ravel()
 
     return through_windows(values), jax.jacfwd(through_windows)(values)
@@ -138,10 +145,11 @@ def _spectra_to_fit(
     """Those that are fitted, and those that the model gives. `example` is what it returns."""
     spectra = [name] if name is not None and len(labels.keys) > 1 else spectra
     if not isinstance(example, Mapping):
-        if len(chosen := chosen_spectra(labels, spectra)) > 1:
+        if len(chosen := chosen_spectra(labels, spectra)) > 1 and spectra is None:
             raise ValueError(
                 f"the model gives one spectrum, so name, the spectrum to fit, must be one of "
-                f"{', '.join(map(repr, labels.keys))}; or let the model return a dict of them."
+                f"{', '.join(map(repr, labels.keys))}; or list those that share it in spectra=, or let the model "
+                "return a dict."
             )
         return chosen, chosen
     modelled = [index for index, entry in enumerate(labels.keyed(example, "the model")) if entry is not None]
@@ -211,7 +219,8 @@ def fit(
         start: The first guess at each parameter. A named model needs none.
         k_range: Fit only the bins whose `k` lies between these two wavenumbers, which may be astropy quantities.
         name: For a model of one spectrum, which of the result's that is, such as `"EE"` or `("a", "b")`.
-        spectra: For a model of several, which to fit. By default they are all those that it gives.
+        spectra: For a model of several, which to fit. By default they are all those that it gives. A model of one
+            spectrum is fitted to all of these at once.
 
     Returns:
         The best parameters with their errors and covariance, and the quality of the fit.
@@ -246,6 +255,8 @@ def fit(
     count = len(start or ()) if callable(model) else MODELS[model].parameters
     if (points := used.sum() * len(chosen)) < count:
         raise ValueError(f"{points} bins cannot determine {count} parameters; widen the range, or use more bins.")
+    if model == "powerlaw+noise" and len(chosen) > 1:
+        raise ValueError("several spectra do not share their noise; fit one of them, or use the model powerlaw.")
     problem = problem_of(record, chosen, modelled, used)
     function = model if callable(model) else MODELS[model].function
     starts: list[Parameters] = [{}]
@@ -285,7 +296,7 @@ def fit(
 
     def by_spectrum(values: np.ndarray) -> Any:
         rows = zip((labels.keys[index] for index in chosen), values.reshape(len(chosen), -1), strict=True)
-        if of_dict is None:
+        if of_dict is None and len(chosen) == 1:
             return values
         return ByPair(rows) if isinstance(labels, FieldSet) else dict(rows)  # type: ignore[arg-type]
 
@@ -297,7 +308,8 @@ def fit(
         dof=len(problem.data) - len(names),
         converged=best.converged,
         result=result,
-        name=labels.keys[chosen[0]] if of_dict is None and len(labels.keys) > 1 else None,
+        name=labels.keys[chosen[0]] if of_dict is None and len(labels.keys) > len(chosen) == 1 else None,
+        model=model,
         used=used,
         expected=by_spectrum(best.expected),
         residuals=by_spectrum((problem.data - best.expected) / best.errors),

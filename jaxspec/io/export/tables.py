@@ -4,7 +4,7 @@ import csv
 import importlib.util
 import json
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +14,7 @@ from jaxspec import __version__
 from jaxspec.intake.units import parse_unit, power_unit
 from jaxspec.io.export.names import for_fits, for_spreadsheets, printable
 from jaxspec.io.export.sacc import write_sacc
+from jaxspec.io.export.tracers import Tracer
 from jaxspec.io.files import PathLike, writing
 from jaxspec.results.base import column_units, record_of
 from jaxspec.results.joint import JointResult
@@ -90,9 +91,9 @@ def _stacked(matrices: Sequence[Array]) -> Array:
     return padded[0] if len(padded) == 1 else np.array(padded)
 
 
-def _write_joint(result: JointResult, path: PathLike, overwrite: bool) -> None:
+def _write_joint(result: JointResult, path: PathLike, overwrite: bool, tracers: Mapping[str, Tracer]) -> None:
     if table_format(path) == "sacc":
-        return write_sacc(record_of(result), path, overwrite, None, None)
+        return write_sacc(record_of(result), path, overwrite, None, None, tracers)
     units = column_units(result, power_unit)
     matrices = {"covariance": result.covariance}
     if not np.array_equal(result.gaussian_covariance, result.covariance):
@@ -106,7 +107,7 @@ def write_table(
     path: PathLike,
     *,
     overwrite: bool = False,
-    tracer: str | tuple[str, str] | None = None,
+    tracer: str | tuple[str, str] | Mapping[str, Tracer] | None = None,
     frequency: float | tuple[float, float] | None = None,
 ) -> None:
     """Write bandpowers with their units and settings.
@@ -119,19 +120,24 @@ def write_table(
         path: The file to write. Its ending gives the format: `.ecsv`, `.csv`, `.fits` or `.sacc`.
         overwrite: Whether to replace an existing file.
         tracer: A name such as `"LAT_93"`, to write SACC as the Simons Observatory's likelihoods read it: D_ell in uK^2,
-            with the tracers `LAT_93_s0` and `LAT_93_s2`. A cross-spectrum takes two names.
+            with the tracers `LAT_93_s0` and `LAT_93_s2`. A cross-spectrum takes two names. For a joint result it is
+            a dict with a `Tracer` for each field of galaxies, shear or convergence, and SACC is as firecrown reads it.
         frequency: The frequency of each tracer, in GHz.
 
     Raises:
         FileExistsError: If the file exists, and `overwrite` is not set.
         ValueError: If the ending is not known, or SACC cannot hold this result.
     """
-    if (tracer is not None or frequency is not None) and (
-        table_format(path) != "sacc" or isinstance(result, JointResult)
-    ):
-        raise ValueError("a tracer and a frequency are for one result of estimate, in a .sacc file; leave them out.")
+    if (tracer is not None or frequency is not None) and table_format(path) != "sacc":
+        raise ValueError("a tracer and a frequency are for a .sacc file; leave them out.")
     if isinstance(result, JointResult):
-        return _write_joint(result, path, overwrite)
+        if frequency is not None or not isinstance(tracer, Mapping | None):
+            raise ValueError(
+                "for a joint result, tracer is a dict such as {'src0': js.Tracer('shear', z, nz)}, with no frequency."
+            )
+        return _write_joint(result, path, overwrite, tracer or {})
+    if isinstance(tracer, Mapping):
+        raise ValueError("a dict of tracers is for a result of estimate_joint, which may have a single field.")
     results = [result] if isinstance(result, Result) else list(result)
     first = results[0]
     if table_format(path) == "sacc":
@@ -139,7 +145,7 @@ def write_table(
             raise ValueError(
                 f"SACC holds one result; {option('pass one', 'choose one --plane')}, or write .ecsv or .fits."
             )
-        return write_sacc(record_of(first), path, overwrite, tracer, frequency)
+        return write_sacc(record_of(first), path, overwrite, tracer, frequency, {})
     parts = [entry.columns() for entry in results]
     settings = {**first.settings, "map_unit": printable(first.unit)}
     columns = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
