@@ -5,6 +5,7 @@ It needs healpy, and runs NaMaster beside jaxspec where that is installed.
 
 import concurrent.futures
 import functools
+import importlib.util
 import itertools
 import multiprocessing
 import os
@@ -13,6 +14,7 @@ import warnings
 import healpy as hp
 import numpy as np
 import scipy.stats
+from scene import peak_gib, run_parts, seconds
 
 import jaxspec as js
 
@@ -72,9 +74,9 @@ class Survey:
                     spectra[pair] = power
         return spectra
 
-    def _white(self, random):
+    def white(self, random):
         """The modes of white maps of T, E and B, with unit power."""
-        along = self._wavenumbers[0]
+        along = self.wavenumbers[0]
         real, imag = random.normal(size=(2, len(self.components), *along.shape))
         modes = (real + 1j * imag) * np.where(along, 0.5**0.5, 1)  # the maps keep only half of those with kx or m = 0
         modes = np.broadcast_to(modes, (3, *along.shape))
@@ -83,10 +85,10 @@ class Survey:
     @functools.cached_property
     def _spectra(self):
         functions = [*map(js.cmb_spectrum, ("TT", "TE", "EE", "BB")), foreground]
-        return [np.asarray(self.spectrum(function)(self._wavenumbers[1] + 0.0)) for function in functions]
+        return [np.asarray(self.spectrum(function)(self.wavenumbers[1] + 0.0)) for function in functions]
 
     @functools.cached_property
-    def _wavenumbers(self):
+    def wavenumbers(self):
         """That along the rows, and the whole one, of each of those modes."""
         if not self.is_flat:
             return hp.Alm.getlm(self.grid.lmax)[::-1]
@@ -96,9 +98,9 @@ class Survey:
         )
         return kx + 0 * ky[:, None], np.hypot(ky[:, None], kx)
 
-    def _maps(self, modes):
+    def maps_of(self, modes):
         if not self.is_flat:
-            modes = modes.real + 1j * modes.imag * (self._wavenumbers[0] > 0)
+            modes = modes.real + 1j * modes.imag * (self.wavenumbers[0] > 0)
             return np.atleast_2d(hp.alm2map(modes[: len(self.components)].squeeze(), self.grid.nside))
         t, e, b = modes
         if self.components == "T":
@@ -110,14 +112,14 @@ class Survey:
     def _noise(self, random, kind):
         """That of one split, with unit variance in its white part."""
         pixels = random.normal(size=(len(self.components), *self.grid.shape))
-        along, k = (own * self.scale for own in self._wavenumbers)
+        along, k = (own * self.scale for own in self.wavenumbers)
         if kind == "uneven 1/f":
             power = (np.maximum(k, 200) / np.reshape([1500, 600, 600], (3, *[1] * k.ndim))) ** -2.5
-            pixels += self._maps(self._white(random) * np.sqrt(power * self.grid.pixel_volume))
+            pixels += self.maps_of(self.white(random) * np.sqrt(power * self.grid.pixel_volume))
             pixels *= np.exp(0.45 * np.cos(2 * np.pi * self.x + 1) + 0.6 * np.cos(3 * np.pi * self.y) - 0.25)
         elif kind == "striped":
             power = 30 * np.exp(-0.5 * (along / 90) ** 2) * (np.maximum(k, 200) / 1500) ** -1.0
-            pixels += self._maps(self._white(random) * np.sqrt(power * self.grid.pixel_volume))
+            pixels += self.maps_of(self.white(random) * np.sqrt(power * self.grid.pixel_volume))
         if len(pixels) > 1:
             pixels[1:] *= 2**0.5
             pixels[2] = pixels[2] if kind == "white" else 0.5 * pixels[1] + 0.75**0.5 * pixels[2]
@@ -125,16 +127,16 @@ class Survey:
 
     def observe(self, seed, kind):
         random = np.random.default_rng([seed, NOISES.index(kind)])
-        k = self._wavenumbers[1]
+        k = self.wavenumbers[1]
         tt, te, ee, bb, of_dust = self._spectra
-        t, e, b = self._white(random)
+        t, e, b = self.white(random)
         shared = te / np.sqrt(tt + 1e-300)
         cmb = np.array([np.sqrt(tt) * t, shared * t + np.sqrt((ee - shared**2).clip(0)) * e, np.sqrt(bb) * b])
-        dust = self._white(random) * np.sqrt(of_dust) * np.reshape([1, 0, 0], (3, *[1] * k.ndim))
+        dust = self.white(random) * np.sqrt(of_dust) * np.reshape([1, 0, 0], (3, *[1] * k.ndim))
         beam_k = k if self.is_flat else np.sqrt(k * (k + 1.0))
         maps = {}
         for name, beam, level, colour in zip(self.names, self.beams, self.levels, self.colours, strict=True):
-            sky = self._maps((cmb + colour * dust) * np.asarray(beam(beam_k)))
+            sky = self.maps_of((cmb + colour * dust) * np.asarray(beam(beam_k)))
             splits = np.array([sky + level * self._noise(random, kind) for _ in range(SPLITS)], np.float32)
             maps[name] = splits[:, 0] if self.components == "T" else splits
         return maps
@@ -144,39 +146,55 @@ class Survey:
 
 
 def one_sky(task):
-    """The chi-square for each degree of freedom, the fitted parameters with their errors, and the null tests' chances."""
+    """Its chi-square for each degree of freedom, the pulls of the fit, and the chances of its null tests."""
     grid, components, kind, seed = task
+    warnings.simplefilter("ignore")
     survey = Survey(grid, components)
     maps = survey.observe(seed, kind)
-    with warnings.catch_warnings(record=True, action="always") as notes:
-        result = survey.measure(maps, method="pseudo")
-    with warnings.catch_warnings(action="ignore"):
-        fit = js.fit(result, survey.model, {"cmb": 1.0, "dust": 1.0})
-    truth = survey.model(result.estimator.grid.k if not survey.is_flat else np.zeros(1), 1.0, 1.0)
-    expected = result.estimator.predict({pair: lambda k, pair=pair: survey.model(k, 1.0, 1.0)[pair] for pair in truth})
+    result = survey.measure(maps, method="pseudo")
+    fit = js.fit(result, survey.model, {"cmb": 1.0, "dust": 1.0})
+    truth = {pair: lambda k, pair=pair: survey.model(k, 1.0, 1.0)[pair] for pair in survey.model(np.ones(1), 1, 1)}
+    expected = result.estimator.predict(truth)
     misses = np.concatenate([result.power[pair] - expected[pair] for pair in result.power])
     pulls = [(fit.parameters[name] - 1) / fit.errors[name] for name in fit.parameters]
+
+    def between_bands(measured, first):
+        """The foreground's known part is taken out of the difference."""
+        second = tuple(label.replace("band0", "band1") for label in first)
+        test = js.null_test(measured, first, second)
+        left = test.power - (expected[first] - expected[second])
+        return scipy.stats.chi2.sf(left @ np.linalg.solve(test.covariance, left), test.dof)
+
     own = [pair for pair in result.noise if pair[0].startswith("band0")]
-    of_splits = [js.null_test(result, pair).pte for pair in own]
-    clean = [pair for pair in own if "E" in pair[1] or "B" in pair[1]]  # the foreground differs between the bands
-    of_bands = [js.null_test(result, pair, tuple(n.replace("band0", "band1") for n in pair)).pte for pair in clean]
-    return misses @ np.linalg.solve(result.covariance, misses) / len(misses), pulls, of_splits, of_bands, len(notes)
+    with_gain = np.nan
+    if seed % 10 == 0:
+        with_gain = between_bands(survey.measure(maps | {"band1": 1.05 * maps["band1"]}, method="pseudo"), own[0])
+    chances = [[js.null_test(result, pair).pte, between_bands(result, pair)] for pair in own]
+    return misses @ np.linalg.solve(result.covariance, misses) / len(misses), pulls, chances, with_gain
 
 
-def honesty_on(grid, components):
+def honesty(grid, components):
     with concurrent.futures.ProcessPoolExecutor(mp_context=multiprocessing.get_context("spawn")) as pool:
         for kind in NOISES:
             tasks = [(grid, components, kind, seed) for seed in range(SKIES)]
-            chi2, pulls, of_splits, of_bands, notes = map(np.array, zip(*pool.map(one_sky, tasks), strict=True))
-            chances = [
-                f"{own.mean():.2f} (KS {scipy.stats.kstest(own.ravel(), 'uniform').pvalue:.2f})"
-                for own in (of_splits, of_bands)
-                if own.size
-            ]
-            print(
-                f"{grid}, {kind}: chi2 / dof {chi2.mean():.2f}; scatter over errors {pulls.std(0).round(2)}, mean {pulls.mean(0).round(2)}; mean chances {chances}; notes {notes.mean():.2f}",
-                flush=True,
-            )
+            chi2, pulls, chances, with_gain = map(np.array, zip(*pool.map(one_sky, tasks), strict=True))
+            uniform = [scipy.stats.kstest(own, "uniform").pvalue for own in chances.reshape(-1, 2).T]
+            print(f"{components} on {grid.shape}, {kind}: chi2 / dof {chi2.mean():.2f}")
+            print(f"  CMB and foreground: scatter over errors {pulls.std(0).round(2)}, bias {pulls.mean(0).round(2)}")
+            print(f"  splits and bands: mean chance {chances.mean((0, 1)).round(2)}, KS test {np.round(uniform, 2)}")
+            print(f"  the largest chance with a gain of 5%: {np.nanmax(with_gain):.1g}", flush=True)
+
+
+def plane():
+    honesty(js.Grid((128, 128), PIXEL), "T")
+
+
+def sphere():
+    honesty(js.Healpix(64), "T")
+
+
+def polarisation():
+    honesty(js.Healpix(32), "TQU")
 
 
 def with_namaster(survey, maps):
@@ -224,3 +242,40 @@ def speed():
             f"Two bands of four splits at nside 256, {kind}: {ours:.1f} s; NaMaster {theirs:.1f} s, or {theirs / ours:.1f} times",
             flush=True,
         )
+
+
+def galaxies(grid):
+    """Ten maps of counts and five of shear, which share a field, with white noise."""
+    survey = Survey(grid, "TQU")
+    random = np.random.default_rng(0)
+    k = survey.wavenumbers[1] * survey.scale
+    amplitude = np.sqrt(grid.pixel_volume * 30 / (1 + k / 150) ** 1.4) * (k > 0)
+    common = survey.white(random)[0]
+    maps, fields = {}, {}
+    for name, components in [(f"lens{n}", "T") for n in range(10)] + [(f"src{n}", "QU") for n in range(5)]:
+        own = (0.7 * common + 0.7 * survey.white(random)[0]) * amplitude
+        pixels = survey.maps_of(np.array([own, own, 0 * own])) + random.normal(size=(3, *grid.shape))
+        maps[name] = pixels[0] if components == "T" else pixels[1:]
+        fields[name] = js.Field(mask=survey.mask, components=components, noise=1.0)
+    return functools.partial(js.estimate_joint, maps, grid, fields)
+
+
+def large_set(grid, is_of_bands):
+    if is_of_bands:
+        survey = Survey(grid, "TQU", bands=6)
+        measure = functools.partial(js.estimate_joint, survey.observe(0, NOISES[1]), grid, survey.fields)
+    else:
+        measure = galaxies(grid)
+    return seconds(measure), peak_gib()
+
+
+def memory():
+    for grid, is_of_bands in itertools.product((js.Healpix(256), js.Grid((512, 512), PIXEL)), (True, False)):
+        with concurrent.futures.ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+            taken, peak = pool.submit(large_set, grid, is_of_bands).result()
+        maps = "Six bands of four splits" if is_of_bands else "Ten lens and five shear bins"
+        print(f"{maps} on {grid.shape}: {taken:.0f} s and {peak:.1f} GiB", flush=True)
+
+
+if __name__ == "__main__":
+    run_parts(__doc__, plane, sphere, polarisation, speed, memory)

@@ -26,6 +26,7 @@ Complete: TypeAlias = Callable[[bool], Completed]
 # The optimal method takes about ten times as long. It is taken if the pseudo method's errors are this many times
 # those of the unmasked area.
 _WORTH_TRYING = 1.3
+_FEW_SPECTRA = 10  # the time of its covariance grows as the square of their number, and beyond this so must its gain
 
 
 class Choice(NamedTuple):
@@ -57,7 +58,7 @@ def _optimal_instead(complete: Complete, failure: ValueError) -> Choice:
     return Choice(plan, pilots, f"the optimal method is used, since the pseudo one cannot be planned: {failure}")
 
 
-def _better_of_both(complete: Complete, pseudo: Choice, key: Array, splits: int) -> Choice:
+def _better_of_both(complete: Complete, pseudo: Choice, key: Array, splits: int, spectra: int) -> Choice:
     def keep_pseudo(reason: str) -> Choice:
         return pseudo._replace(reason=f"the pseudo method is used{reason}")
 
@@ -69,10 +70,10 @@ def _better_of_both(complete: Complete, pseudo: Choice, key: Array, splits: int)
         return keep_pseudo(f": the map has a band limit, for which {method_option('optimal')} is slow.")
     score = scorer(pseudo.plan)
     excess = np.sqrt(score / area_score(settings, settings.mask > 0))
-    if excess < _WORTH_TRYING and is_trusted:
+    if excess < 1 + (_WORTH_TRYING - 1) * max(spectra / _FEW_SPECTRA, 1) ** 2 and is_trusted:
         return keep_pseudo(
             f": its errors are {excess:.2f} times those of the unmasked area, so the slower "
-            f"{method_option('optimal')} can gain little."
+            f"{method_option('optimal')} can gain little{f' for its time on {spectra} spectra' * (spectra > _FEW_SPECTRA)}."
         )
     try:
         refined, pilots = complete(True)
@@ -87,8 +88,13 @@ def _better_of_both(complete: Complete, pseudo: Choice, key: Array, splits: int)
     return Choice(optimal, pilots, f"the optimal method is used: {reason}")
 
 
-def choose_method(complete: Complete, method: MethodChoice, key: Array, *, free: set[str], splits: int) -> Choice:
-    """Plan the method that was asked for, or the better one. `free` is as `free_choices` gives it."""
+def choose_method(
+    complete: Complete, method: MethodChoice, key: Array, *, free: set[str], splits: int, spectra: int = 1
+) -> Choice:
+    """Plan the method that was asked for, or the better one for a call with so many `spectra`.
+
+    `free` is as `free_choices` gives it.
+    """
     check_choice(method, "method", ("auto", "pseudo", "optimal"))
     if method == "optimal":
         if free != {"tapers", "prewhitener"}:
@@ -109,4 +115,4 @@ def choose_method(complete: Complete, method: MethodChoice, key: Array, *, free:
         return pseudo
     if obstacle:
         return pseudo._replace(reason=f"the pseudo method is used, since {obstacle}.")
-    return _better_of_both(complete, pseudo, key, splits)
+    return _better_of_both(complete, pseudo, key, splits, spectra)

@@ -37,11 +37,14 @@ def check_errors(errors: Errors) -> Errors:
     return errors
 
 
-def _terms(splits: Sequence[int], modes_of: Callable[[int, int], np.ndarray]) -> Terms:
+def _terms(plan: Plan, splits: Sequence[int], modes_of: Callable[[int, int], np.ndarray]) -> Terms:
     """`modes_of` takes the number of a field, and that of a `mixture_of` its splits."""
     terms = []
     for term in range(max(splits)):
         modes = [modes_of(number, term % count) for number, count in enumerate(splits)]
+        for number, settings in enumerate(plan.recipe.settings):
+            if (dropped := settings.dropped) is not None:  # another field may have those measured
+                modes[number] = modes[number] * plan.geometry.spread(~dropped)
         if term:
             modes = [
                 own * ((term < count) / max(count - 1, 1)) ** 0.5 for own, count in zip(modes, splits, strict=True)
@@ -85,7 +88,7 @@ class Subject(NamedTuple):
             generator = np.random.default_rng(number)
             counts = [min(count, 2) for count in splits]  # one difference shows as much of their pattern as all would
             draws = [distribution(not term).draw(generator) for term in range(max(counts))]
-            return _terms(counts, lambda n, term: simulated_modes(geometry, channels[n], draws[term][n]))
+            return _terms(plan, counts, lambda n, term: simulated_modes(geometry, channels[n], draws[term][n]))
 
         noise = np.asarray(plan.noise_bias(splits))
         rows = plan.bin_means(sky) + noise, power + noise, np.sqrt(covariance.diagonal()).reshape(power.shape)
@@ -93,7 +96,7 @@ class Subject(NamedTuple):
         # Leakage comes from the edges and the holes, so it varies from place to place in any field.
         counting = np.sqrt(2 / np.outer([plan.geometry.coverage(window) for window in _windows(plan)], plan.modes))
         totals = np.abs(expected) * (errors < np.maximum(_SWAMPED * counting, _WELL_MEASURED) * measured)
-        observed = _terms(splits, lambda n, term: observed_modes(geometry, channels[n], maps[n], term))
+        observed = _terms(plan, splits, lambda n, term: observed_modes(geometry, channels[n], maps[n], term))
         return cls(plan, observed, simulate, totals * (texture < _MUCH_TEXTURE), texture)
 
     def with_anisotropy(self) -> "Subject":

@@ -51,7 +51,9 @@ class LocalPower:
             overlap = np.asarray(ratio(overlap, areas)) if np.ndim(areas := self.geometry.areas) else overlap
             return np.array([self.cells.sums(overlap), self.cells.sums(np.square(overlap, out=overlap))])
 
-        alike = [next(n for n, other in enumerate(windows) if other is own) for own in windows]
+        alike = [
+            next(n for n, other in enumerate(windows) if other is own or np.array_equal(other, own)) for own in windows
+        ]
         sums = np.array([sums_under(alike[a], alike[b]) for a, b in pairs])
         # [pair, cell]: each cell's part in the mean of a Gaussian field's power, and in its variance.
         self.means, variances = (sums / sums.sum(-1, keepdims=True)).swapaxes(0, 1)

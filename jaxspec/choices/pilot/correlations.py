@@ -162,7 +162,7 @@ def cross_pilots(
     if not pairs:
         return {}
     grid = plans[0].settings.grid
-    rings = Rings.well_filled(grid, plans[0].binning.weights)
+    rings = Rings.well_filled(grid, np.min([plan.binning.weights for plan in plans], 0))
     k = np.geomspace(grid.lowest / 50, 1.01 * grid.k.max(), TABLE_LENGTH)
     k = common_nodes(k, *(own for plan in plans for own in (plan.settings.fiducial or {}).values()))
     labels = _labels(plans, [len(own) for own in maps], rings, k)

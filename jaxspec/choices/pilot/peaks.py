@@ -81,8 +81,13 @@ def _spread(places: np.ndarray, power: np.ndarray, shape: tuple[int, ...]) -> np
     return plane[..., : half_shape(shape)[-1]] * math.prod(shape)
 
 
-def find_peaks(periodogram: np.ndarray, settings: Settings) -> tuple[Sampled | None, np.ndarray]:
-    """The power of the peaks in one of the `tapered_periodograms`, if it has any, and the periodogram without them."""
+def find_peaks(
+    periodogram: np.ndarray, settings: Settings, noise: np.ndarray | None = None
+) -> tuple[Sampled | None, np.ndarray]:
+    """The power of the peaks in one of the `tapered_periodograms`, if it has any, and the periodogram without them.
+
+    Stripes are no peaks of the sky: neither those under a cut, nor those that a periodogram of the `noise` shows too.
+    """
     grid = settings.grid
     if isinstance(grid, SphereGrid) or min(grid.shape) < 2 * (_BLOCK[grid.ndim] + LOBE):
         return None, periodogram
@@ -95,6 +100,12 @@ def find_peaks(periodogram: np.ndarray, settings: Settings) -> tuple[Sampled | N
     # The rise of a steep spectrum is no peak, so the lowest modes must stand out from those around k = 0 too.
     lowest, centre = (np.ix_(*[np.arange(-reach, reach + 1)] * grid.ndim) for reach in (2 * LOBE, 1))
     is_high[lowest] &= power[lowest] > contrast * power[centre].mean()
+    if settings.cut is not None:
+        is_high &= ~scipy.ndimage.maximum_filter(_whole_plane(settings.cut, grid.shape), 2 * LOBE + 1, mode="wrap")
+    if noise is not None and is_high.any():
+        is_high &= power > contrast * scipy.ndimage.maximum_filter(
+            _whole_plane(noise, grid.shape), 3 * LOBE, mode="wrap"
+        )
     if not is_high.any():
         return None, periodogram
     factors = kaiser_factors(grid.shape)

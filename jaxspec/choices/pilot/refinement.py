@@ -97,7 +97,14 @@ class Piloting:
     @functools.cached_property
     @working("first look")
     def _first_look(self) -> list[tuple[Sampled | None, np.ndarray]]:
-        return [find_peaks(own, self.settings) for own in tapered_periodograms(self.settings, self._mean[0])]
+        periodograms = tapered_periodograms(self.settings, self._mean[0])
+        noises = self._look_at_noise if len(self.maps) > 1 else [None] * len(periodograms)
+        return [find_peaks(own, self.settings, noise) for own, noise in zip(periodograms, noises, strict=True)]
+
+    @functools.cached_property
+    def _look_at_noise(self) -> np.ndarray:
+        """That of the mean of the splits."""
+        return tapered_periodograms(self.settings, np.asarray(mixture_of(self.maps, 1)))
 
     @property
     def peaks(self) -> list[Sampled | None]:
@@ -120,7 +127,7 @@ class Piloting:
     def _noise_pilots(self, settings: Settings, differences: np.ndarray, thorough: bool) -> tuple[list[Pilot], View]:
         view: View = StencilView(settings, differences, 1.0, may_be_striped=True)
         if "noise" not in self._starts or not thorough:
-            periodograms = tapered_periodograms(settings, differences[0])
+            periodograms = self._look_at_noise * len(self.maps)
             self._starts["noise"] = refine(view, first_guess(settings, view.rings, periodograms), None)
         if not thorough:
             return self._starts["noise"], view

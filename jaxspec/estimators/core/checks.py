@@ -52,7 +52,8 @@ def check_joint_size(labels: Labels, grid: AnyGrid, bins: int) -> None:
 def narrowest_overlap(labels: Labels, settings: Sequence[Settings]) -> np.ndarray:
     """The product of the two masks that have the least in common; for one field, its mask."""
     overlaps = []
-    for first, second in itertools.combinations(range(len(settings)), 2):
+    alike = [next(n for n, other in enumerate(settings) if np.array_equal(own.mask, other.mask)) for own in settings]
+    for first, second in sorted(set(itertools.combinations(alike, 2))):
         overlaps.append(settings[first].mask * settings[second].mask)
         if not overlaps[-1].any():
             masks = "the two masks"

@@ -146,8 +146,13 @@ class Plan(Internal):
         return meter.stacked(by_block)
 
     def counting_errors(self, power: Array, splits: Sequence[int] | None = None) -> np.ndarray:
-        """sqrt((C_aa C_bb + C_ab^2) / N) in one row, for these bandpowers plus the noise."""
+        """sqrt((C_aa C_bb + C_ab^2) / N) in one row, for these bandpowers plus the noise, which may be uneven."""
         autos = self.labels.autos
-        total = np.asarray(power) + np.asarray(self.noise_bias(splits))
-        products = [np.abs(total[autos[a]] * total[autos[b]]) for a, b in self.labels.pairs]
+        noise = np.asarray(self.noise_bias(splits))
+        total = np.asarray(power) + noise
+        uneven = noise[autos] * np.concatenate([own.unevenness() for own in self.recipe.settings])[:, None]
+        products = [
+            np.abs(total[autos[a]] * total[autos[b]]) + (1 + (a == b)) * uneven[a] * uneven[b]
+            for a, b in self.labels.pairs
+        ]
         return np.sqrt((products + total**2) / self.modes).ravel()

@@ -278,6 +278,12 @@ class Settings(Internal):
         pixel_noise = None if variance is None else PixelNoise(variance)
         return Instrument(geometry, signal, Sampled.constant(1.0), noise, pixel_noise, self.depth, self.stokes)
 
+    def unevenness(self) -> np.ndarray:
+        """For each component, the standard deviation of its `depth`."""
+        if self.depth is None:
+            return np.zeros(len(self.components))
+        return np.sqrt([np.average((own - 1) ** 2, weights=self.mask**4) for own in self.depth])
+
     def template_basis(self) -> np.ndarray | None:
         """[template, *shape]: the maps besides the constant that are projected out of each component."""
         return None if self.templates is None else template_basis(self.templates, self.mask, self.remove_mean)

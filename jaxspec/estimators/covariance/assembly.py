@@ -13,7 +13,7 @@ from jaxspec.estimators.covariance.closed_form import FORMULA_PRECISION, Formula
 from jaxspec.estimators.covariance.doubt import warn_where_doubtful
 from jaxspec.estimators.covariance.draws import Draws, drawn, fixed_draws
 from jaxspec.estimators.covariance.low_bins import with_low_bins_drawn
-from jaxspec.estimators.covariance.probes import probed
+from jaxspec.estimators.covariance.probes import corrected
 from jaxspec.estimators.pseudo.planning import PseudoField
 from jaxspec.geometry.modes import Sampled
 from jaxspec.runtime.execution.portable import on_host
@@ -30,7 +30,7 @@ _LEAST_INDEPENDENCE = 1e-3  # the least eigenvalue of the matrix between the bin
 _FIDUCIAL_FORMULAS: "weakref.WeakKeyDictionary[Plan, dict[int, Formula]]" = weakref.WeakKeyDictionary()
 
 
-def _positive(covariance: np.ndarray, bins: int) -> np.ndarray:
+def positive(covariance: np.ndarray, bins: int) -> np.ndarray:
     """The matrix, made positive definite if it is not. Its parts come from different draws, or from the formula."""
     spectra = len(covariance) // bins
     order = np.arange(len(covariance)).reshape(spectra, bins).T.ravel()
@@ -67,17 +67,14 @@ def fiducial_formula(plan: Plan, splits: int) -> Formula:
     return known[splits]
 
 
-def _corrected(scene: Scene, formula: Formula, draws: Draws) -> Array:
+def _on_the_host(scene: Scene, formula: Formula, draws: Draws) -> Array:
     """The formula where it holds, and elsewhere the quickest draws on the host."""
     geometry = scene.meter.geometry
     is_too_large = geometry.transforms_on_host and geometry.size > _LARGEST_DRAWN_SPHERE
-    is_probed = len(scene.meter.labels.owners) > 1 and not draws.number
     # A coarse copy lacks the short waves of the noise, whose leakage is most of what tells twins apart.
-    if not formula.holds.all() and (is_too_large or not is_probed or formula.doubt_of_differences < 1):
+    if not formula.holds.all() and (is_too_large or formula.doubt_of_differences < 1):
         formula = with_low_bins_drawn(formula, scene, draws)
-    if is_too_large or formula.holds.all():
-        return formula.covariance
-    return probed(scene, formula, draws) if is_probed else drawn(scene, draws, formula, ~formula.holds)
+    return formula.covariance if is_too_large else corrected(scene, formula, draws)
 
 
 def _of_the_mean(plan: Plan, sky: Sequence[Sampled], splits: Sequence[int], draws: Draws, using: Using) -> Array:
@@ -96,12 +93,12 @@ def _of_the_mean(plan: Plan, sky: Sequence[Sampled], splits: Sequence[int], draw
             warn_where_doubtful(formula.doubt, plan.settings.edges, plan.settings.sectors)
             return formula.covariance
         if draws.is_quick and not is_traced(formula):
-            covariance = _corrected(on_host(scene), formula, draws)
+            covariance = _on_the_host(on_host(scene), formula, draws)
         elif not is_traced(formula) and formula.holds.all():
             covariance = formula.covariance
         else:
             covariance = drawn(scene, draws, formula, ~formula.holds)
-    return covariance if is_traced(covariance) else _positive(np.asarray(covariance), len(plan.modes))
+    return covariance if is_traced(covariance) else positive(np.asarray(covariance), len(plan.modes))
 
 
 def noise_covariances(plan: Plan, draws: Draws, using: Using, splits: Sequence[int]) -> dict[int, Array]:

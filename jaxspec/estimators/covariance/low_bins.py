@@ -14,7 +14,8 @@ import numpy as np
 
 from jaxspec.estimators.core.meter import Meter
 from jaxspec.estimators.covariance.closed_form import Formula, Scene, closed_form, slot_shares
-from jaxspec.estimators.covariance.draws import Draws, drawn
+from jaxspec.estimators.covariance.draws import Draws
+from jaxspec.estimators.covariance.probes import corrected
 from jaxspec.estimators.pseudo.method import Pseudo, aperture_of, spills_of, weights_of
 from jaxspec.geometry.base import Outline
 from jaxspec.geometry.modes import Sampled
@@ -91,10 +92,9 @@ def with_low_bins_drawn(formula: Formula, scene: Scene, draws: Draws) -> Formula
     if not wanted.any():
         return formula
     # The lowest of these bins may be served by a copy of the copy.
-    corrected = with_low_bins_drawn(of_copy._replace(doubt=1.0 * wanted), copy, draws)
+    refined = with_low_bins_drawn(of_copy._replace(doubt=1.0 * wanted), copy, draws)
     # The copy has an error of its own, and on a plane its draws are cheap.
     finer = draws if meter.geometry.transforms_on_host else draws._replace(precision=draws.precision / 2)
-    left = wanted & ~corrected.holds
-    covariance = drawn(copy, finer, corrected, left) if left.any() else corrected.covariance
+    covariance = corrected(copy, refined, finer)
     correction = (covariance - of_copy.covariance) * np.outer(is_explained, is_explained)
     return formula._replace(covariance=formula.covariance + correction, doubt=np.where(wanted, 0, formula.doubt))

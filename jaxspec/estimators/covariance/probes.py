@@ -10,10 +10,12 @@ Those are right in proportion even for the faint differences of maps that are ne
 weights, the formula gives what that changes.
 """
 
+import math
+
 import numpy as np
 
 from jaxspec.estimators.covariance.closed_form import Formula, Scene, decoupled, slot_shares, sums_by_formula
-from jaxspec.estimators.covariance.draws import Draws
+from jaxspec.estimators.covariance.draws import Draws, drawn
 from jaxspec.estimators.pseudo.method import aperture_of, mode_weights_of
 from jaxspec.fields.labels import SCALAR_KIND
 from jaxspec.runtime.execution.threads import in_threads
@@ -27,6 +29,8 @@ _LEAST_SHARE = 0.05  # a slot is probed if it gives a doubtful bandpower this mu
 _MOST_PROBES = 64
 _MOST_MODES = 2**19
 _MOST_PROBES_IF_LARGE = 4
+_FEW_LABELS = 6  # with more, a map counts as larger
+_LEAST_OF_FORMULA = 0.01
 _LEAKY = 0.6  # of the modes that a mask leaves independent
 _SPIKY = 3  # leakage comes in modes of very unequal power, so it takes this many times the probes
 _AT_ONCE = 2  # probes, each in its own thread
@@ -123,7 +127,9 @@ def _differences(scene: Scene, formula: Formula, prober: _Prober, expected: np.n
     modes = meter.binning.total(meter.binning.weights)
     is_wanted = (slot_shares(meter, formula)[~formula.holds] > _LEAST_SHARE).any(0)
     size = max(meter.geometry.size, meter.binning.counts.sum())  # a cut-out of the sphere has more modes than pixels
-    most = np.clip(_MOST_MODES // size, _MOST_PROBES_IF_LARGE, _MOST_PROBES // 2)
+    most = np.clip(
+        _MOST_MODES // (size * math.ceil(len(letters) / _FEW_LABELS)), _MOST_PROBES_IF_LARGE, _MOST_PROBES // 2
+    )
 
     def needed(ranks: Array) -> np.ndarray:
         variance = np.maximum(ratio(1.0, ranks) - ratio(0.5, modes), 0)
@@ -140,9 +146,13 @@ def _differences(scene: Scene, formula: Formula, prober: _Prober, expected: np.n
     return found.mean()
 
 
-def probed(scene: Scene, formula: Formula, draws: Draws) -> np.ndarray:
-    """The covariance of a concrete scene, with the formula corrected where it is in doubt."""
+def corrected(scene: Scene, formula: Formula, draws: Draws) -> Array:
+    """The covariance of a concrete scene, with the formula corrected where it is in doubt. One label is drawn whole."""
     meter = scene.meter
+    if formula.holds.all():
+        return formula.covariance
+    if len(meter.labels.owners) == 1 or draws.number:
+        return drawn(scene, draws, formula, ~formula.holds)
     labels, binning = meter.labels, meter.binning
     weights = dict(zip(labels.measured, mode_weights_of(meter), strict=True))
     own = [
@@ -163,4 +173,7 @@ def probed(scene: Scene, formula: Formula, draws: Draws) -> np.ndarray:
     changes = _differences(scene, formula, prober, expected, draws)
     correction = decoupled(meter, changes * np.multiply.outer(scales, scales))
     is_in_doubt = np.tile((~formula.holds).reshape(len(scales), -1).any(0), len(scales))
-    return np.asarray(formula.covariance + correction * (is_in_doubt | is_in_doubt[:, None]))
+    covariance = np.asarray(formula.covariance + correction * (is_in_doubt | is_in_doubt[:, None]))
+    # Where the formula is far too high, and a spectrum has weights of its own, the correction can overshoot.
+    np.fill_diagonal(covariance, np.maximum(covariance.diagonal(), _LEAST_OF_FORMULA * formula.covariance.diagonal()))
+    return covariance

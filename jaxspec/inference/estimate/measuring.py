@@ -28,7 +28,7 @@ from jaxspec.estimators.core.meter import Meter
 from jaxspec.estimators.core.plan import Plan
 from jaxspec.estimators.core.recipe import Recipe
 from jaxspec.estimators.core.settings import Settings
-from jaxspec.estimators.covariance.assembly import covariance_of, noise_covariances
+from jaxspec.estimators.covariance.assembly import covariance_of, noise_covariances, positive
 from jaxspec.estimators.covariance.draws import Draws
 from jaxspec.estimators.observation.skies import scaled_sky
 from jaxspec.estimators.planning import plan_recipe
@@ -113,8 +113,9 @@ def measure(plan: Plan, maps: Sequence[np.ndarray], draws: Draws, sector_factors
     covariance = np.array(covariance_of(plan, sky, draws, "both", splits, of_noise))
     before = covariance.diagonal().copy()
     if of_noise:
-        added = texture_covariance(plan, maps, of_noise)
+        added = texture_covariance(plan, maps, of_noise, before.reshape(power.shape))
         _add_in_each_bin(covariance, added)
+        covariance = positive(covariance, power.shape[1])
         for number, own in of_noise.items():
             rows = plan.labels.of_map(number, range(len(power)))
             _add_in_each_bin(own, added[np.ix_(rows, rows)] * (1 - 1 / splits[number]))
@@ -195,7 +196,11 @@ def estimate_fields(
     for number, own in enumerate(track(fields, "fields") if len(fields) > 1 else fields):
         with about_field(labels, number):
             piloting = Piloting(settings[number], own.maps, own.theory)
-            choices.append(choose_method(piloting, own.method, draws.key, free=own.free, splits=len(own.maps)))
+            choices.append(
+                choose_method(
+                    piloting, own.method, draws.key, free=own.free, splits=len(own.maps), spectra=len(labels.pairs)
+                )
+            )
     warn_if_unsettled([pilot for choice in choices for pilot in choice.pilots])
     plans = [choice.plan for choice in choices]
     # While these are held, the steps below need not transform the maps again.
