@@ -238,10 +238,7 @@ def speed():
         theirs = (
             seconds(functools.partial(with_namaster, survey, maps)) if importlib.util.find_spec("pymaster") else np.nan
         )
-        print(
-            f"Two bands of four splits at nside 256, {kind}: {ours:.1f} s; NaMaster {theirs:.1f} s, or {theirs / ours:.1f} times",
-            flush=True,
-        )
+        print(f"Nside 256, {kind}: {ours:.1f} s; NaMaster {theirs:.1f} s, or {theirs / ours:.1f} times", flush=True)
 
 
 def galaxies(grid):

@@ -11,6 +11,8 @@ from jaxspec.choices.design.scoring import Scorer, area_score
 from jaxspec.choices.design.search import best_plan
 from jaxspec.choices.pilot.curves import Pilot
 from jaxspec.choices.pilot.refinement import Completed
+from jaxspec.estimators.core.checks import resolution
+from jaxspec.estimators.core.decoupling import NarrowBinsWarning, check_decoupling
 from jaxspec.estimators.core.plan import Plan
 from jaxspec.estimators.core.settings import Settings
 from jaxspec.estimators.planning import make_plan
@@ -71,9 +73,10 @@ def _better_of_both(complete: Complete, pseudo: Choice, key: Array, splits: int,
     score = scorer(pseudo.plan)
     excess = np.sqrt(score / area_score(settings, settings.mask > 0))
     if excess < 1 + (_WORTH_TRYING - 1) * max(spectra / _FEW_SPECTRA, 1) ** 2 and is_trusted:
+        for_its_time = f" for its time on {spectra} spectra" * (spectra > _FEW_SPECTRA)
         return keep_pseudo(
             f": its errors are {excess:.2f} times those of the unmasked area, so the slower "
-            f"{method_option('optimal')} can gain little{f' for its time on {spectra} spectra' * (spectra > _FEW_SPECTRA)}."
+            f"{method_option('optimal')} can gain little{for_its_time}."
         )
     try:
         refined, pilots = complete(True)
@@ -96,6 +99,13 @@ def choose_method(
     `free` is as `free_choices` gives it.
     """
     check_choice(method, "method", ("auto", "pseudo", "optimal"))
+    with warnings.catch_warnings(action="ignore", category=NarrowBinsWarning):  # of plans that may not be kept
+        choice = _choice(complete, method, key, free, splits, spectra)
+    check_decoupling(choice.plan.settings, choice.plan.blocks, resolution(choice.plan.settings))
+    return choice
+
+
+def _choice(complete: Complete, method: MethodChoice, key: Array, free: set[str], splits: int, spectra: int) -> Choice:
     if method == "optimal":
         if free != {"tapers", "prewhitener"}:
             note('the optimal method has no use for tapers or a prewhitener; give method="pseudo" to use them.')

@@ -369,6 +369,7 @@ def test_joint_takes_an_option_once_or_for_each_map():
         files = {name: write(f"{prefix}_{name}.fits", turn(data), matrix) for name, data in names.items()}
         words = f"{files['t']} {files['other']} {files['Q']},{files['U']} --name a --name b --name p".split()
         options = f"--mask {files['mask']} --noise none --noise 900 --noise none --convention iau".split()
+        options += ["--method", "pseudo"]
         status, _, notes = run("joint", *words, *options, *BINS, "-o", f"{prefix}.ecsv", "--plot", f"{prefix}.png")
         assert status == 0, notes
         return Table.read(f"{prefix}.ecsv")

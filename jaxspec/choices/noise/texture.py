@@ -157,7 +157,7 @@ def _oblique_growth(
     diagonal = plan.meter.stacked(
         np.einsum("xbxb->xb", own.decoupler.matrix[..., binning.reported]) for own in plan.blocks
     )
-    squares = 0.0
+    squares = np.zeros(len(plan.modes))
     for (a, b), variance in zip(pairs, variances, strict=True):
         row = labels.positions[a, b]
         left, right = (label - labels.span(labels.owners[label]).start for label in (a, b))
@@ -216,7 +216,7 @@ def texture_covariance(
         i, j = np.transpose(pairs) - np.array([[labels.span(f).start], [labels.span(g).start]])
         weights = math.prod(own.windows[0] ** 2 * own.depth[0] for own in (first, second))
         tensor = np.einsum("p,pnac,pnbd->acbd", weights, first.matrices, second.matrices, optimize=True)
-        tensor = ratio(tensor, np.sum(weights) * len(_TWICE_THE_ANGLES))
+        tensor = ratio(tensor, float(np.sum(weights)) * len(_TWICE_THE_ANGLES))
         found, even = tensor[i[:, None], i, j[:, None], j], np.eye(len(pairs))
         variances = _variances(plan, noises, pairs, of_noise)
         grown = np.ones(variances.shape)

@@ -229,7 +229,7 @@ def test_bad_input_is_named(estimator):
             lambda: js.JointEstimator(GRID, EDGES, {"a": js.Field(mask=left), "b": js.Field(mask=~left)}),
             "a and b have no pixel",
         ),
-        (lambda: js.JointEstimator(GRID, EDGES, {f"f{n}": js.Field() for n in range(17)}), "limit of 16"),
+        (lambda: js.JointEstimator(GRID, EDGES, {f"f{n}": js.Field() for n in range(37)}), "limit of 36"),
         (lambda: js.JointEstimator(GRID, EDGES, plain, fiducial={("a", "d"): red}), "not a pair of the labels"),
         (lambda: js.JointEstimator(GRID, EDGES, plain, tapers={"a": js.Slepian(1.5)}), "same number of tapers"),
         (lambda: js.JointEstimator(GRID, EDGES, plain, method="optimal"), "field 'a', method=.optimal. weights"),
