@@ -1,15 +1,11 @@
 """Spread simulations and estimates over every device: of this machine or, under Slurm, of the whole job."""
 
-import os
-
 import jax
 import numpy as np
 
 import jaxspec as js
 
-if int(os.environ.get("SLURM_STEP_NUM_TASKS", 1)) > 1:
-    jax.distributed.initialize()  # it finds the other tasks from Slurm's variables
-mesh = jax.make_mesh((jax.device_count(),), ("maps",))
+mesh = js.join_cluster()
 
 grid, theory = js.Grid((64, 64), 2 * js.ARCMIN), js.cmb_spectrum()
 prewhitener = js.DiscDifference(js.ARCMIN, 0.02)

@@ -64,6 +64,7 @@ from .io.theory.spectra import read_spectrum as read_spectrum
 from .results.joint import JointResult as JointResult
 from .results.result import Result as Result
 from .results.tuning import Tuning as Tuning
+from .runtime.execution.meshes import join_cluster as join_cluster
 from .runtime.notes import AssumptionWarning as AssumptionWarning
 from .runtime.notes import ConvergenceWarning as ConvergenceWarning
 

@@ -39,6 +39,7 @@ from jaxspec.io.surveys.checkpoints import Checkpoints
 from jaxspec.results.base import annotated
 from jaxspec.results.record import measured_grid
 from jaxspec.results.result import Result, with_beams
+from jaxspec.runtime.execution.meshes import initialize_processes
 from jaxspec.runtime.progress import track
 from jaxspec.runtime.randomness import key_or_default
 
@@ -203,7 +204,7 @@ def run(**values: Any) -> None:
     files = list(dict.fromkeys(maps.files + (second.files if second else [])))
     outputs = Outputs(files, options.overwrite, table=options.output, plot=options.plot, save=options.save)
     if options.distributed:
-        jax.distributed.initialize()
+        initialize_processes()
     folder = Path(f"{outputs.paths['table']}.parts") if options.patch and options.output else None
     checkpoints = Checkpoints(
         folder, files, {**vars(maps), "measuring": (options.method, options.errors, options.patch, options.precision)}

@@ -19,7 +19,7 @@ from jaxspec.estimators.covariance.assembly import Using
 from jaxspec.estimators.observation.noise import Noise
 from jaxspec.estimators.own_masks import measure_under_own_masks
 from jaxspec.estimators.pairs import Coherence, Power, Splits
-from jaxspec.estimators.planned import Planned, gaussian_covariance, plan_of, with_plan
+from jaxspec.estimators.planned import Planned, gaussian_covariance, plan_of, resident_of, with_plan
 from jaxspec.estimators.planning import plan_in_float64
 from jaxspec.estimators.second_field import changed, cross_fiducial, recipe_for
 from jaxspec.fields.spectrum import Spectra, SpectrumLike
@@ -222,7 +222,7 @@ class Estimator(Planned, Generic[Power]):
     def _apply(self, function: Measurement, *maps: Batch, mesh: Mesh | None, splits: Sequence[int] = ()) -> Array:
         if self._has_two_fields and len(maps) == 1:
             raise ValueError("this estimator has a second mask or beam, so it measures only cross(first, second).")
-        return apply_plan(function, plan_of(self), maps, mesh, splits)
+        return apply_plan(function, plan_of(self), maps, mesh, splits, resident_of(self))
 
     def _require_one_component(self, remedy: str) -> None:
         if self._plan.settings.stokes.axis:
@@ -315,7 +315,9 @@ class Estimator(Planned, Generic[Power]):
         """
         self._require_one_component("coherence is defined for scalar fields; use js.Estimator.")
         flat(self.grid, "coherence", "divide cross by the root of the two auto-spectra")
-        values = apply_plan(coherence_and_phase, plan_of(self).crossed(), (first, second), mesh)
+        values = apply_plan(
+            coherence_and_phase, plan_of(self).crossed(), (first, second), mesh, (), resident_of(self, "crossed")
+        )
         return Coherence(self._plan.by_sector(values[..., 0, 0, :]), self._plan.by_sector(values[..., 1, 0, :]))
 
     def predict(self, spectrum: Spectra) -> Power:

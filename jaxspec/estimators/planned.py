@@ -8,7 +8,14 @@ import numpy as np
 from jax.sharding import Mesh
 
 from jaxspec.estimators.core.plan import Plan
-from jaxspec.estimators.core.windows import Response, Windows, predict_in_float32, response_of, values_at
+from jaxspec.estimators.core.windows import (
+    Response,
+    Windows,
+    predict_in_float32,
+    response_of,
+    values_at,
+    values_in_units,
+)
 from jaxspec.estimators.covariance.assembly import Using, covariance_of
 from jaxspec.estimators.covariance.draws import Draws
 from jaxspec.estimators.observation.skies import filtered_spectra
@@ -20,14 +27,17 @@ from jaxspec.geometry.kinds import AnyGrid
 from jaxspec.geometry.modes import Sampled
 from jaxspec.geometry.tables import Tabulated, check_possible
 from jaxspec.runtime.arrays import check_choice, parameter, whole_number
+from jaxspec.runtime.execution.batching import Resident
 from jaxspec.runtime.execution.precision import float64, for_the_user, is_traced, is_transforming, x64_enabled
 from jaxspec.runtime.frozen import Frozen
 from jaxspec.runtime.pytree import Pytree, copied, fresh
 from jaxspec.runtime.randomness import key_or_default
+from jaxspec.runtime.scaling import restored, unit_for
 from jaxspec.runtime.types import Array, ArrayLike
 
 Face = TypeVar("Face", bound="Planned")
 _RESPONSES: "weakref.WeakKeyDictionary[Planned, Response]" = weakref.WeakKeyDictionary()
+_RESIDENT: "weakref.WeakKeyDictionary[Planned, Resident]" = weakref.WeakKeyDictionary()
 
 
 class Planned(Pytree):
@@ -69,7 +79,11 @@ class Planned(Pytree):
             response = estimator_response(self, None)
             values = values_at(entries, response.k, origin=not plan.settings.remove_mean)
             if is_traced(values):
-                return plan.labels.by_key(list(plan.by_sector(response.expected(values))))
+                fiducials = [own.fine.max() for field in plan.fields for own in field.assumed.fiducial or ()]
+                if x64_enabled() or not (unit := unit_for(np.array(fiducials))):
+                    return plan.labels.by_key(list(plan.by_sector(response.expected(values))))
+                values = values_in_units(entries, response.k, unit, origin=not plan.settings.remove_mean)
+                return plan.labels.by_key(list(plan.by_sector(restored(response.expected(values), unit))))
         sky = plan.sky(spectra, signed=True)
         if is_traced(sky) and not is_traced(plan) and not x64_enabled():
             return plan.as_given(predict_in_float32(plan, sky))
@@ -133,6 +147,11 @@ def estimator_response(estimator: Planned, k: ArrayLike | None) -> Response:
     if k is None and not is_traced(estimator):
         _RESPONSES[estimator] = response
     return fresh(response)
+
+
+def resident_of(estimator: Planned, use: str = "") -> Resident:
+    """The copies of its meter that are already on a device. Each `use` has its own."""
+    return _RESIDENT.setdefault(estimator, {}).setdefault(use, {})
 
 
 def plan_of(estimator: Planned) -> Plan:

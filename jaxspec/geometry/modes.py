@@ -16,6 +16,7 @@ from equinox import field
 from jaxspec.runtime.arrays import namespace
 from jaxspec.runtime.numerics import root
 from jaxspec.runtime.pytree import Internal
+from jaxspec.runtime.scaling import Wide
 from jaxspec.runtime.types import Array, Scalar
 
 
@@ -42,6 +43,10 @@ class Modes(Internal):
     @property
     @abc.abstractmethod
     def pixel_volume(self) -> Array: ...
+
+    @property
+    def wide_volume(self) -> Wide:
+        return Wide.of(self.pixel_volume)
 
     @property
     def axes(self) -> tuple[int, ...]:

@@ -1,10 +1,12 @@
 """Drawing Gaussian random fields."""
 
 import functools
+import math
 from collections.abc import Mapping
 from typing import overload
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
 from numpy.typing import DTypeLike
@@ -18,19 +20,28 @@ from jaxspec.geometry.kinds import AnyGrid, geometry_of
 from jaxspec.geometry.modes import Sampled
 from jaxspec.geometry.tables import check_possible, on_modes
 from jaxspec.runtime.arrays import flag
-from jaxspec.runtime.execution.batching import map_items
+from jaxspec.runtime.execution.batching import map_keys
 from jaxspec.runtime.execution.precision import float64
 from jaxspec.runtime.randomness import as_keys
+from jaxspec.runtime.scaling import exponent_of, scaled
 from jaxspec.runtime.types import Array
 
 
 @functools.partial(jax.jit, static_argnums=(0, 3))
-def _field(labels: Labels, geometry: Geometry, spectra: list[Sampled], dtype: DTypeLike) -> RandomField:
-    return jax.tree.map(lambda leaf: leaf.astype(dtype), geometry.random_field(labels, spectra))
+def _field(labels: Labels, geometry: Geometry, spectra: list[Sampled], dtype: DTypeLike) -> tuple[RandomField, Array]:
+    """One whose maps are near 1, and the exponent that each of their components lacks."""
+    sizes = jnp.stack([exponent_of(spectra[position].fine) for position in labels.autos])
+    of_maps = jnp.stack([sizes[labels.span(owner)].max() for owner in labels.owners])
+    exponents = (of_maps - geometry.wide_volume.exponent) // 2
+    each = zip(spectra, labels.pairs, strict=True)
+    near = [Sampled(own.native, scaled(own.fine, -exponents[a] - exponents[b])) for own, (a, b) in each]
+    return jax.tree.map(lambda leaf: leaf.astype(dtype), geometry.random_field(labels, near)), exponents
 
 
-def _draw(field: RandomField, key: Array) -> Array:
-    return field.draw(key)
+def _draw(shared: tuple[RandomField, Array], key: Array) -> Array:
+    field, exponents = shared
+    maps = field.draw(key)
+    return scaled(maps, exponents.reshape(-1, *(1,) * (maps.ndim - 1)))
 
 
 def _labels_of(spectrum: Spectra | JointSpectra) -> Stokes | FieldSet:
@@ -88,10 +99,12 @@ def simulate(
     dtype = jax.dtypes.canonicalize_dtype(np.float64)
     with float64(spectra):
         field = _field(labels, geometry, [Sampled(np.zeros(()), entry.fine) for entry in spectra], dtype)
-    maps = map_items(_draw, field, keys.reshape(-1), mesh=mesh)
+    maps = map_keys(_draw, field, keys, len(labels.owners) * math.prod(geometry.fine_layout), mesh)
     if isinstance(labels, Stokes):
         return maps.reshape(keys.shape + labels.axis + grid.shape)
     return {
-        name: maps[:, labels.span(number)].reshape(keys.shape + Stokes(labels.maps[number]).axis + grid.shape)
+        name: maps[(slice(None),) * keys.ndim + (labels.span(number),)].reshape(
+            keys.shape + Stokes(labels.maps[number]).axis + grid.shape
+        )
         for number, name in enumerate(labels.names)
     }

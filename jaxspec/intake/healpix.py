@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxspec.geometry.sphere.grids import Healpix
 from jaxspec.runtime.arrays import concrete
-from jaxspec.runtime.execution.threads import cores
+from jaxspec.runtime.limits import cores
 from jaxspec.runtime.pytree import Value
 from jaxspec.runtime.types import ArrayLike
 

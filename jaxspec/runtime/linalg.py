@@ -2,7 +2,8 @@
 
 On a CPU, jaxlib 0.10 hands a batch of matrices to XLA's thread pool, and waits for it from inside that same pool.
 Two such calls at once, as in the gradient of a Cholesky factor, block a pool of two threads for ever. Here LAPACK
-never sees a batch: `vmap` becomes a loop over single matrices, and derivatives are written as matrix products.
+never sees a batch: `vmap` becomes a loop over single matrices, and derivatives are written as matrix products. Other
+platforms have no such fault, and get the whole batch.
 """
 
 import functools
@@ -14,7 +15,7 @@ import numpy as np
 import scipy.linalg
 from jax.custom_batching import sequential_vmap
 from jax.extend.core import Primitive
-from jax.interpreters import ad, batching, mlir
+from jax.interpreters import ad, batching, mlir, xla
 
 from jaxspec.runtime.arrays import namespace
 from jaxspec.runtime.numerics import ratio, root
@@ -30,17 +31,19 @@ def _matrix_primitive(of_one: Callable[..., Array], derivative: Callable[..., tu
     """
     primitive = Primitive(f"jaxspec{of_one.__name__}")
 
-    def in_turn(matrices: Array, *, rows: int) -> Array:
+    def applied(matrices: Array, *, rows: int, in_turn: bool) -> Array:
         *batch, size, _ = matrices.shape
-        results = jax.lax.map(functools.partial(of_one, rows=rows), matrices.reshape(-1, size, size))
-        return results.reshape(*batch, rows, size)
+        one, stack = functools.partial(of_one, rows=rows), matrices.reshape(-1, size, size)
+        return (jax.lax.map(one, stack) if in_turn else jax.vmap(one)(stack)).reshape(*batch, rows, size)
 
     def batched(arguments: tuple[Array], axes: tuple[int], *, rows: int) -> tuple[Array, int]:
         return primitive.bind(jnp.moveaxis(arguments[0], axes[0], 0), rows=rows), 0
 
-    primitive.def_impl(jax.jit(in_turn, static_argnames="rows"))
+    primitive.def_impl(functools.partial(xla.apply_primitive, primitive))
     primitive.def_abstract_eval(lambda given, *, rows: given.update(shape=(*given.shape[:-2], rows, given.shape[-1])))
-    mlir.register_lowering(primitive, mlir.lower_fun(in_turn, multiple_results=False))
+    for platform in ("cpu", None):
+        lowering = mlir.lower_fun(functools.partial(applied, in_turn=platform == "cpu"), multiple_results=False)
+        mlir.register_lowering(primitive, lowering, platform)
     batching.primitive_batchers[primitive] = batched
     ad.primitive_jvps[primitive] = lambda primals, tangents, *, rows: derivative(*primals, *tangents, rows)
     return primitive
@@ -99,13 +102,13 @@ def solve_tridiagonal(diagonal: Array, off_diagonal: Array, right: Array) -> Arr
     def multiply(x: Array) -> Array:
         return below * jnp.roll(x, 1) + diagonal * x + above * jnp.roll(x, -1)
 
-    @sequential_vmap
     def solve(below: jax.Array, diagonal: jax.Array, above: jax.Array, right: jax.Array) -> Array:
         return jax.lax.linalg.tridiagonal_solve(below, diagonal, above, right[:, None])[:, 0]
 
-    return jax.lax.custom_linear_solve(
-        multiply, right, lambda _, right: solve(below, diagonal, above, right), symmetric=True
-    )
+    def by_platform(_: object, right: Array) -> Array:
+        return jax.lax.platform_dependent(below, diagonal, above, right, cpu=sequential_vmap(solve), default=solve)
+
+    return jax.lax.custom_linear_solve(multiply, right, by_platform, symmetric=True)
 
 
 def lower_factor(matrix: Sequence[Sequence[Array]]) -> list[list[Array]]:

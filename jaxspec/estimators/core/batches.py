@@ -14,7 +14,8 @@ from jaxspec.fields.field_sets import FieldSet
 from jaxspec.fields.masks import check_finite, check_shape
 from jaxspec.intake.sources import decoded
 from jaxspec.runtime.arrays import as_float, as_lazy_float
-from jaxspec.runtime.execution.batching import map_in_own_precision, map_on_host, mesh_of
+from jaxspec.runtime.execution.batching import Resident, map_in_own_precision, map_on_host
+from jaxspec.runtime.execution.meshes import mesh_of
 from jaxspec.runtime.execution.precision import float64, is_traced
 from jaxspec.runtime.progress import track
 from jaxspec.runtime.types import Array, ArrayLike
@@ -24,11 +25,11 @@ Measurement: TypeAlias = Callable[..., tuple[Array, Array]]  # one of those in `
 
 
 def _apply_to_streams(
-    function: Measurement, plan: Plan, streams: Sequence[Iterator[ArrayLike]], mesh: Mesh | None
+    function: Measurement, plan: Plan, streams: Sequence[Iterator[ArrayLike]], mesh: Mesh | None, resident: Resident
 ) -> Array:
     results = []
     for entries in track(zip(*streams, strict=True), "maps"):
-        values = np.asarray(apply_plan(function, plan, entries, mesh))
+        values = np.asarray(apply_plan(function, plan, entries, mesh, resident=resident))
         results.append(values[None] if np.ndim(entries[0]) == len(map_shape(plan.settings)) else values)
     if not results:
         raise ValueError("the iterator yielded no maps; it may have been used up already.")
@@ -54,7 +55,12 @@ def _name(plan: Plan, number: int) -> str:
 
 
 def apply_plan(
-    function: Measurement, plan: Plan, maps: Sequence[Batch], mesh: Mesh | None, splits: Sequence[int] = ()
+    function: Measurement,
+    plan: Plan,
+    maps: Sequence[Batch],
+    mesh: Mesh | None,
+    splits: Sequence[int] = (),
+    resident: Resident | None = None,
 ) -> Array:
     """`function(meter, *maps)` for each item of a batch, in the precision of the maps.
 
@@ -63,7 +69,7 @@ def apply_plan(
     """
     streams = [entry for entry in maps if isinstance(entry, Iterator)]
     if len(streams) == len(maps):
-        return _apply_to_streams(function, plan, streams, mesh)
+        return _apply_to_streams(function, plan, streams, mesh, {} if resident is None else resident)
     owners = list(zip(itertools.cycle(plan.recipe.settings), maps))
     has_components = any(settings.stokes.axis for settings, _ in owners)
     arrays = []
@@ -80,15 +86,22 @@ def apply_plan(
     meter = plan.meter
     with float64(meter, arrays) as deliver:
         is_local = mesh is None and not is_traced(meter, arrays) and mesh_of(arrays[0]) is None
+        is_awaited = True
         if is_local and plan.geometry.transforms_on_host:
             result, converged = map_on_host(function, meter, *arrays, item_ndim=item_ndim)
         else:
-            result, converged = map_in_own_precision(
-                function, meter, *arrays, item_ndim=item_ndim, mesh=mesh, is_light=meter.is_single_window
+            (result, converged), is_awaited = map_in_own_precision(
+                function,
+                meter,
+                *arrays,
+                item_ndim=item_ndim,
+                mesh=mesh,
+                is_light=meter.is_single_window,
+                resident=resident,
             )
-        if not is_traced(result) and not np.isfinite(result).all():
+        if is_awaited and not np.isfinite(result).all():
             _explain(result, plan, arrays, batches.pop())
-        if plan.settings.weighting == "adaptive":
+        if plan.settings.weighting == "adaptive" and (is_awaited or is_traced(converged)):
             report_weights(converged, 'use weighting="fiducial"')
         return deliver(result)
 

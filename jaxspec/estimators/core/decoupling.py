@@ -21,6 +21,7 @@ from jaxspec.runtime.execution.precision import is_traced
 from jaxspec.runtime.linalg import inverse
 from jaxspec.runtime.numerics import absolute, ratio, tensordot
 from jaxspec.runtime.pytree import Internal
+from jaxspec.runtime.scaling import Wide
 from jaxspec.runtime.types import Array
 
 # Decoupling amplifies an error in the sums by some factor. Above this one, the errors grow enough for a warning.
@@ -47,10 +48,29 @@ class Decoupler(Internal):
     """bandpowers = scales M^-1 (sums - bias), from sums [spectrum, slot] to bandpowers [spectrum, bin]."""
 
     coupling: Array  # M: the sums for each slot's profile
-    scales: Array  # the bandpower of each profile
-    matrix: Array  # scales M^-1
-    bias: Array  # the sums of the noise
+    wide_scales: Wide
+    wide_matrix: Wide
+    wide_bias: Wide
     white: Array  # as in `Coupled`
+
+    @classmethod
+    def of(cls, coupling: Array, scales: Array, matrix: Array, bias: Array, white: Array) -> "Decoupler":
+        return cls(coupling, Wide.of(scales, ()), Wide.of(matrix, (2, 3)), Wide.of(bias), white)
+
+    @property
+    def scales(self) -> Array:
+        """The bandpower of each profile."""
+        return self.wide_scales.value
+
+    @property
+    def matrix(self) -> Array:
+        """scales M^-1."""
+        return self.wide_matrix.value
+
+    @property
+    def bias(self) -> Array:
+        """The sums of the noise."""
+        return self.wide_bias.value
 
     def __call__(self, sums: Array) -> Array:
         return tensordot(self.matrix, sums, 2)
@@ -66,13 +86,26 @@ class PlannedBlock(Internal):
     decoupler: Decoupler
     amplification: Array  # [spectrum, bin]: |M^-1| |M| 1, by which decoupling can multiply an error in the sums
 
+    def in_units(self, of_sums: Array | int) -> tuple["PlannedBlock", Array]:
+        """For sums in units of 2 to this power; and the exponents [spectrum, bin] that its bandpowers then lack."""
+        own = self.decoupler
+        of_matrix = own.wide_matrix.exponent
+        decoupler = dataclasses.replace(
+            own,
+            wide_scales=own.wide_scales.over(of_matrix[..., 0, 0]),
+            wide_matrix=own.wide_matrix.over(of_matrix),
+            wide_bias=own.wide_bias.over(of_sums),
+        )
+        block = dataclasses.replace(self, weights=self.weights.in_units(of_sums), decoupler=decoupler)
+        return block, of_matrix[..., 0, 0] + of_sums
+
     def between(self, block: Block) -> "PlannedBlock":
         """From a field's own block to one between two of its maps. EB and BE then both give their mean."""
         rows = np.array([self.block.kind.position(*pair) for pair in block.kind.pairs])
         shares = (1 / np.bincount(rows)[rows])[:, None]
         own = self.decoupler
         coupling, matrix = (table[rows][:, :, rows] * shares for table in (own.coupling, own.matrix))
-        decoupler = Decoupler(coupling, own.scales[rows], matrix, 0 * own.bias[rows], own.white[rows])
+        decoupler = Decoupler.of(coupling, own.scales[rows], matrix, 0 * own.bias[rows], own.white[rows])
         return PlannedBlock(block, self.weights.crossed(block.kind, rows), decoupler, self.amplification[rows])
 
 
@@ -88,7 +121,7 @@ def _inverted(
         tensordot(absolute(rows), (absolute(coupling) * own).sum((2, 3)) * binning.live, 2) / own[:, binning.reported]
         for own in (white, np.ones(white.shape))
     )
-    decoupler = Decoupler(coupling, scales, scales[:, :, None, None] * rows, bias, white)
+    decoupler = Decoupler.of(coupling, scales, scales[:, :, None, None] * rows, bias, white)
     return decoupler, namespace(rows).minimum(*amplifications)
 
 
@@ -135,7 +168,7 @@ def exact_for(
     fitting = ratio(ratio(measured, scales), scales) * binning.modes
     amplitude = tensordot(ratio(fitting, xp.sum(fitting * measured)), decoupler.matrix, 2)
     matrix = decoupler.matrix + tensordot(plain - measured, amplitude, 0)
-    return dataclasses.replace(planned, decoupler=dataclasses.replace(decoupler, matrix=matrix))
+    return dataclasses.replace(planned, decoupler=dataclasses.replace(decoupler, wide_matrix=Wide.of(matrix, (2, 3))))
 
 
 def check_decoupling(settings: Settings, blocks: Sequence[PlannedBlock], resolution: float) -> None:

@@ -2,31 +2,68 @@
 
 import dataclasses
 from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 import scipy.linalg
 
+from jaxspec.estimators.core.decoupling import PlannedBlock
 from jaxspec.estimators.core.meter import Meter
 from jaxspec.runtime.arrays import namespace
 from jaxspec.runtime.execution.portable import stack_of, total_of
 from jaxspec.runtime.numerics import ratio, root, tensordot
+from jaxspec.runtime.scaling import near_one, needs_scaling, restored
 from jaxspec.runtime.types import Array
 
 
-def _as_two_sets(meter: Meter, maps: Sequence[Array]) -> tuple[list[Array], list[Array] | None]:
-    """Filtered maps. If there are twice as many as fields, the later half is a second set."""
+class _Rescaled(NamedTuple):
+    """Maps near 1, and the meter for them. What it gives lacks powers of two, with these exponents."""
+
+    meter: Meter
+    maps: Sequence[Array]
+    of_sums: Array | int  # [spectrum, 1]
+    of_bandpowers: Array | int  # [spectrum, bin]
+
+    def filtered(self) -> tuple[list[Array], list[Array] | None]:
+        """If there are twice as many maps as fields, the later half is a second set."""
+        count = len(self.meter.channels)
+        first, second = self.maps[:count], self.maps[count:]
+        return self.meter.prefilter(first), self.meter.prefilter(second) if second else None
+
+
+def _rescaled(meter: Meter, maps: Sequence[Array]) -> _Rescaled:
+    if not needs_scaling(maps[0]):
+        return _Rescaled(meter, maps, 0, 0)
     count = len(meter.channels)
-    return meter.prefilter(maps[:count]), meter.prefilter(maps[count:]) if maps[count:] else None
+    exponents = []
+    near = []
+    for number, own in enumerate(maps):
+        # The noise that is subtracted must stay in range too, if the map is far fainter.
+        blocks = (planned for planned in meter.blocks if {part.field for part in planned.block} == {number})
+        noises = [planned.decoupler.wide_bias.exponent // 2 for planned in blocks if len(maps) == count]
+        values, exponent = near_one(own, meter.channels[number % count].window > 0, *noises)
+        near.append(values)
+        exponents.append(exponent)
+    of_sums = [exponents[own.block.first.field] + exponents[own.block.second.field - count] for own in meter.blocks]
+    in_units, of_bandpowers = zip(*map(PlannedBlock.in_units, meter.blocks, of_sums), strict=True)
+    rows = meter.stacked(
+        [jnp.reshape(own, 1)] * len(planned.block.pairs) for own, planned in zip(of_sums, in_units, strict=True)
+    )
+    return _Rescaled(dataclasses.replace(meter, blocks=in_units), near, rows, meter.stacked(of_bandpowers))
 
 
 def bandpowers(meter: Meter, *maps: Array) -> tuple[Array, Array]:
-    return meter.bandpowers(*_as_two_sets(meter, maps))
+    own = _rescaled(meter, maps)
+    power, converged = own.meter.bandpowers(*own.filtered())
+    return restored(power, own.of_bandpowers), converged
 
 
 def pseudo_spectrum(meter: Meter, *maps: Array) -> tuple[Array, Array]:
-    sums = meter.sums(*_as_two_sets(meter, maps))
-    return sums[:, meter.binning.reported] * meter.geometry.pixel_volume, np.array(True)
+    own = _rescaled(meter, maps)
+    sums = own.meter.sums(*own.filtered())[:, meter.binning.reported]
+    volume = meter.geometry.wide_volume
+    return restored(sums * volume.mantissa, own.of_sums + volume.exponent), np.array(True)
 
 
 def mixture_of(splits: Array, term: Array | int) -> Array:
@@ -63,13 +100,15 @@ def without_split_noise(
 
 def split_bandpowers(meter: Meter, *splits: Array) -> tuple[Array, Array]:
     """`without_split_noise`, for fields that each come as [split, ...]."""
+    meter, near, _, exponents = _rescaled(meter, splits)
 
     def noise_of(number: int) -> Array:
-        own, maps = meter.alone(number), splits[number]
+        own, maps = meter.alone(number), near[number]
         return total_of(lambda term: own.sums(own.prefilter([mixture_of(maps, term + 1)])), len(maps) - 1, maps)
 
-    of_means = meter.sums(meter.prefilter([mixture_of(own, 0) for own in splits]))
-    return without_split_noise(meter, of_means, [len(own) for own in splits], noise_of), np.array(True)
+    of_means = meter.sums(meter.prefilter([mixture_of(own, 0) for own in near]))
+    power = without_split_noise(meter, of_means, [len(own) for own in splits], noise_of)
+    return restored(power, exponents), np.array(True)
 
 
 def split_terms(sums: Callable[[Array, Array], Array], mean: Array, away: Array, count: int) -> Array:
@@ -97,7 +136,7 @@ def _imaginary_product(first: Array, second: Array) -> Array:
 
 def coherence_and_phase(meter: Meter, *maps: Array) -> tuple[Array, Array]:
     """For a meter of the one block between two scalar fields. Their own power is summed with the same weights."""
-    filtered = meter.prefilter(maps)
+    filtered, _ = _rescaled(meter, maps).filtered()
     alone = zip(meter.channels, filtered, strict=True)
     first, second = (root(dataclasses.replace(meter, channels=(own, own)).sums([one, one])) for own, one in alone)
     real = ratio(meter.sums(filtered), first * second)

@@ -88,6 +88,10 @@ class Weights(Internal):
     def crossed(self, kind: Kind, rows: np.ndarray) -> Self:
         """The same for a block of this kind between two maps of the field, whose spectra are these of its own."""
 
+    def in_units(self, exponent: Array | int) -> Self:
+        """For sums in units of 2 to this power."""
+        return self
+
     def noise_sums(self, sides: Sides, spectra: Sequence[Sampled], noise: PixelNoise | None) -> Array:
         """`expectation` for the noise, whose bias is subtracted."""
         return self.expectation(sides, spectra, noise)

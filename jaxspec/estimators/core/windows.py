@@ -18,8 +18,10 @@ from jaxspec.geometry.bins import between_nodes, sum_between_nodes, sum_by_index
 from jaxspec.geometry.modes import Sampled, unfold
 from jaxspec.geometry.tables import evaluate, is_directional
 from jaxspec.runtime.arrays import namespace
-from jaxspec.runtime.execution.precision import float64, is_traced
+from jaxspec.runtime.execution.deferred import through_float64
+from jaxspec.runtime.execution.precision import float64, is_traced, x64_enabled
 from jaxspec.runtime.limits import check_memory
+from jaxspec.runtime.scaling import scaled
 from jaxspec.runtime.types import Array
 
 
@@ -155,3 +157,13 @@ def values_at(spectra: Sequence[SpectrumLike | None], k: np.ndarray, *, origin: 
         np.zeros(len(k)) if entry is None else evaluate(entry, [k], "the spectrum", origin=origin) for entry in spectra
     ]
     return namespace(*values).stack(values)
+
+
+def values_in_units(spectra: Sequence[SpectrumLike | None], k: np.ndarray, unit: int, *, origin: bool) -> Array:
+    """`values_at` over 2 to the power `unit`. A traced model may pass out of float32's range, so it runs in float64."""
+    values = values_at(spectra, k, origin=origin)
+    if not unit:
+        return values
+    if is_traced(values) and not x64_enabled():
+        return through_float64(lambda: scaled(values_at(spectra, k, origin=origin), -unit))
+    return scaled(values, -unit)

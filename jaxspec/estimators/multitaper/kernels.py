@@ -14,6 +14,7 @@ from jaxspec.geometry.flat.lattice import multiplicity
 from jaxspec.runtime.execution.batching import map_items
 from jaxspec.runtime.numerics import ratio, real_product, root
 from jaxspec.runtime.pytree import Pytree
+from jaxspec.runtime.scaling import near_one, restored, scaled
 from jaxspec.runtime.types import Array
 
 # Arrays over frequency, of which the first is NaN if a sample is; whether the weights converged; and their steps.
@@ -29,8 +30,9 @@ class Setup(Pytree):
     detrend: str | bool = field(static=True)
     one_sided: bool = field(static=True)
 
-    def modes(self, series: Array) -> tuple[Array, Array]:
-        """[taper, frequency] for the series scaled to unit variance, and that variance."""
+    def modes(self, series: Array) -> tuple[Array, Array, Array | int]:
+        """[taper, frequency] for the series scaled to unit variance; that variance; and the exponent that its root lacks."""
+        series, exponent = near_one(series)
         if self.detrend:
             series = series - jax.lax.stop_gradient(series[0])
             series = series - jnp.mean(series)
@@ -39,7 +41,7 @@ class Setup(Pytree):
             series = series - ramp * jnp.sum(ramp * series) / jnp.sum(ramp**2)
         variance = jnp.mean(real_product(series, series))
         transform = jnp.fft.rfft if self.one_sided else jnp.fft.fft
-        return transform(self.tapers * (series * ratio(1.0, root(variance))), self.nfft), variance
+        return transform(self.tapers * (series * ratio(1.0, root(variance))), self.nfft), variance, exponent
 
     @property
     def sides(self) -> Array:
@@ -52,13 +54,13 @@ class Density:
     jackknife: bool
 
     def __call__(self, setup: Setup, series: Array) -> Output:
-        modes, variance = setup.modes(series)
+        modes, variance, exponent = setup.modes(series)
         spectra = real_product(modes, modes)
         power, converged, steps = setup.combiner(spectra)
         dof = setup.combiner.dof(power)
         # Real modes have one degree of freedom each, not two.
         results: tuple[Array, ...] = (
-            power * (variance * setup.density) * setup.sides,
+            restored(power * (variance * setup.density) * setup.sides, 2 * exponent),
             dof * (setup.sides / 2 if setup.one_sided else 1),
         )
         if self.jackknife:
@@ -75,8 +77,10 @@ def cross(setup: Setup, x: Array, y: Array) -> Output:
     powers = []
     scale = setup.density * setup.sides
     converged = jnp.bool(True)
+    exponents: Array | int = 0
     for series in (x, y):
-        modes, variance = setup.modes(series)
+        modes, variance, exponent = setup.modes(series)
+        exponents = exponents + exponent
         power, settled, steps = setup.combiner(real_product(modes, modes))
         weighted.append(root(setup.combiner.weights(power)) * modes)
         powers.append(jnp.sum(real_product(weighted[-1], weighted[-1]), 0))
@@ -85,11 +89,11 @@ def cross(setup: Setup, x: Array, y: Array) -> Output:
     cross = jnp.sum(weighted[0].conj() * weighted[1], 0)
     coherency = cross * ratio(1.0, root(powers[0]) * root(powers[1]))
     phase = jnp.angle(jnp.where(coherency == 0, 1, coherency))
-    return (cross * scale, real_product(coherency, coherency), phase), converged, steps
+    return (restored(cross * scale, exponents), real_product(coherency, coherency), phase), converged, steps
 
 
 def lines(setup: Setup, series: Array) -> Output:
-    modes, variance = setup.modes(series)
+    modes, variance, exponent = setup.modes(series)
     sums = setup.tapers.sum(1, keepdims=True)
     freedom = len(modes) - 1
     amplitude = jnp.sum(sums * modes, 0) / jnp.sum(sums**2)
@@ -103,7 +107,7 @@ def lines(setup: Setup, series: Array) -> Output:
         inside = jnp.clip(unexplained[real], 1e-12, 1 - 1e-6)
         p_value = jnp.asarray(p_value).at[real].set(jax.scipy.special.betainc(freedom / 2, 0.5, inside))
     return (
-        (freedom * ratio(explained, residual), p_value, amplitude * root(variance) * setup.sides),
+        (freedom * ratio(explained, residual), p_value, scaled(amplitude * root(variance) * setup.sides, exponent)),
         jnp.array(True),
         jnp.int32(0),
     )

@@ -25,6 +25,7 @@ from jaxspec.runtime.execution.batching import map_in_own_precision
 from jaxspec.runtime.execution.precision import float64, is_traced
 from jaxspec.runtime.limits import check_memory
 from jaxspec.runtime.numerics import ratio, real_product
+from jaxspec.runtime.scaling import Wide, near_one
 from jaxspec.runtime.types import Array, ArrayLike, Scalar
 
 
@@ -48,7 +49,7 @@ class _Setup(NamedTuple):
     prefilter: Prefilter
     aperture: Aperture
     norms: Array  # of each masked taper
-    pixel_volume: Array
+    pixel_volume: Wide
     combiner: Combiner
 
 
@@ -82,12 +83,13 @@ def _setup(
     anchor = np.array(np.argmax(valid), np.int32) if remove_mean else None
     prefilter = Prefilter(valid, None, anchor)
     combiner = Combiner.of(leakage, weighting, tol, max_iter)
-    return _Setup(prefilter, aperture, norms, np.array(grid.pixel_volume), combiner)
+    return _Setup(prefilter, aperture, norms, Wide.of(np.array(grid.pixel_volume)), combiner)
 
 
-def _scaled_eigenspectra(setup: _Setup, data: Array) -> tuple[Array, Array]:
+def _scaled_eigenspectra(setup: _Setup, data: Array) -> tuple[Array, Wide]:
     """Eigenspectra [last taper, other tapers, column, other axes...] over that of white noise, and that level."""
     aperture = setup.aperture
+    data, exponent = near_one(data, setup.prefilter.valid)
     windowed = aperture.projected(setup.prefilter(data[None])) * aperture.window
     variance = jnp.sum(windowed**2)
     scales = ratio(1.0, setup.norms.reshape(-1, aperture.counts[-1]).T * variance)
@@ -96,12 +98,13 @@ def _scaled_eigenspectra(setup: _Setup, data: Array) -> tuple[Array, Array]:
         modes = aperture.transform_group(windowed, last, data.shape[-1] // 2 + 1)
         return jnp.concatenate([real_product(row, row) * scales[last, taper] for taper, row in enumerate(modes)])
 
-    return jax.lax.map(group, jnp.arange(aperture.counts[-1])), variance * setup.pixel_volume
+    level = Wide(variance * setup.pixel_volume.mantissa, 2 * exponent + setup.pixel_volume.exponent)
+    return jax.lax.map(group, jnp.arange(aperture.counts[-1])), level
 
 
 def _eigenspectra(setup: _Setup, data: Array) -> Array:
     spectra, level = _scaled_eigenspectra(setup, data)
-    return jnp.moveaxis(spectra.swapaxes(0, 1), 2, -1).reshape(-1, *half_shape(data.shape)) * level
+    return level.times(jnp.moveaxis(spectra.swapaxes(0, 1), 2, -1).reshape(-1, *half_shape(data.shape)))
 
 
 def _combined(setup: _Setup, data: Array) -> Multitaper:
@@ -110,7 +113,7 @@ def _combined(setup: _Setup, data: Array) -> Multitaper:
     leakage = setup.combiner.leakage.reshape(-1, len(spectra)).T.ravel()  # in the order of those eigenspectra
     combiner = dataclasses.replace(setup.combiner, leakage=leakage)
     power, converged, steps = combiner(spectra.reshape(len(leakage), -1))
-    power, dof = (jnp.moveaxis(values.reshape(layout), 0, -1) for values in (power * level, combiner.dof(power)))
+    power, dof = (jnp.moveaxis(values.reshape(layout), 0, -1) for values in (level.times(power), combiner.dof(power)))
     return Multitaper(power, dof, converged, steps)
 
 
@@ -159,7 +162,7 @@ def multitaper(
     tapers = Slepian(nw, count)
     with float64(data, tapers) as deliver:
         setup = _setup(data, grid, tapers, mask, remove_mean, weighting, tol, max_iter)
-        result = map_in_own_precision(_combined, setup, data, item_ndim=grid.ndim)
+        result = map_in_own_precision(_combined, setup, data, item_ndim=grid.ndim).results
         if not is_traced(result):  # under jit, `result.converged` is the report
             report_weights(result.converged, "raise max_iter or tol")
         return deliver(result)
@@ -195,7 +198,7 @@ def eigenspectra(
     tapers = Slepian(nw, count)
     with float64(data, tapers) as deliver:
         setup = _setup(data, grid, tapers, mask, remove_mean)
-        spectra = map_in_own_precision(_eigenspectra, setup, data, item_ndim=grid.ndim)
+        spectra = map_in_own_precision(_eigenspectra, setup, data, item_ndim=grid.ndim).results
         return deliver((spectra, (1 - setup.combiner.leakage).astype(spectra.dtype)))
 
 

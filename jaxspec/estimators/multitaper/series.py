@@ -57,7 +57,7 @@ def _run(
             one_sided=np.result_type(*map(float_type, arrays)).kind != "c",
         )
         frequency = (np.fft.rfftfreq(nfft) if setup.one_sided else np.fft.fftfreq(nfft)) * series.fs
-        output = map_in_own_precision(kernel, setup, *arrays, item_ndim=1)
+        output = map_in_own_precision(kernel, setup, *arrays, item_ndim=1).results
         if not is_traced(output) and not np.isfinite(np.asarray(output[0][0])[..., 1]).all():
             filler = GapFiller(setup, float(tapers.nw), np.asarray(frequency))
             output = jax.tree.map(np.array, output)

@@ -16,6 +16,7 @@ from jaxspec.geometry.base import Form, Leakage
 from jaxspec.geometry.modes import Sampled
 from jaxspec.geometry.windows import PixelNoise, Prefilter, Spill, Window
 from jaxspec.runtime.pytree import Internal
+from jaxspec.runtime.scaling import Wide
 from jaxspec.runtime.types import Array
 
 
@@ -60,7 +61,7 @@ class TaperTables(Internal):
 
     leakage: Array  # [taper]: 1 - lambda
     coupling: Array  # [taper, slot, slot]
-    bias: Array  # [taper, slot]: the sums of the noise
+    bias: Wide  # [taper, slot]: the sums of the noise
 
 
 class PseudoWeights(Weights):
@@ -90,6 +91,11 @@ class PseudoWeights(Weights):
 
     def crossed(self, kind: Kind, rows: np.ndarray) -> Self:
         return dataclasses.replace(self, of_modes=self.of_modes[rows]) if self.has_rows else self
+
+    def in_units(self, exponent: Array | int) -> Self:
+        if self.tables is None:
+            return self
+        return dataclasses.replace(self, tables=dataclasses.replace(self.tables, bias=self.tables.bias.over(exponent)))
 
     def expectation(self, sides: Sides, spectra: Sequence[Sampled], noise: PixelNoise | None = None) -> Array:
         return sides.geometry.expectation(self.form(sides), spectra, noise)

@@ -18,6 +18,7 @@ from jaxspec.geometry.flat.aperture import Aperture
 from jaxspec.geometry.flat.coupling.expectation import flat_parts
 from jaxspec.geometry.flat.tapered import Term, tapered_products
 from jaxspec.runtime.numerics import absolute, ratio, real_product
+from jaxspec.runtime.scaling import Wide
 from jaxspec.runtime.types import Array
 
 # Tighter than the defaults of `js.multitaper`, so that finite differences of the bandpowers are smooth.
@@ -70,7 +71,7 @@ class TaperedMeter(Meter):
         shares = self.binning.total((left.shares + right.shares) * absolute(weights.of_modes))
         shares = ratio(shares, left.aperture.overlaps(right.aperture) @ shares)
         sums = self.binning.total(real_product(left.modes, right.modes) * weights.of_modes)
-        sums = jnp.sum(shares * (sums - weights.tables.bias * (left is right)), 0)
+        sums = jnp.sum(shares * (sums - weights.tables.bias.value * (left is right)), 0)
         coupling = jnp.einsum("tb,tbc->bc", shares, weights.tables.coupling)
         return planned.decoupler.with_coupling(sums[None], coupling[None, :, None], self.binning)
 
@@ -110,4 +111,5 @@ def taper_tables(form: Form, leakage: Array, powers: Array, noisy: Instrument | 
         spectra = noisy.in_pixel_units(noisy.spectra(None))
         return matrix, form.geometry.expectation(single, spectra, noisy.pixel_noise)[0]
 
-    return TaperTables(leakage, *jax.lax.map(of_taper, jnp.arange(first.count)))
+    coupling, bias = jax.lax.map(of_taper, jnp.arange(first.count))
+    return TaperTables(leakage, coupling, Wide.of(bias))

@@ -46,6 +46,17 @@ def synthesis(kind: Kind) -> np.ndarray:
 
 def harmonics(shape: tuple[int, ...], spacing: Array) -> list[Scalar]:
     """1, cos 2 phi, sin 2 phi, cos 4 phi and sin 4 phi on the modes of a grid."""
+    if isinstance(spacing, np.ndarray):
+        return _known_harmonics(shape, float(spacing[1] / spacing[0]))
+    return _harmonics(shape, spacing / spacing[0])
+
+
+@functools.lru_cache(4)
+def _known_harmonics(shape: tuple[int, ...], aspect: float) -> list[Scalar]:
+    return _harmonics(shape, np.array([1, aspect]))
+
+
+def _harmonics(shape: tuple[int, ...], spacing: Array) -> list[Scalar]:
     ky, kx = wavenumbers(shape, spacing)
     cos = ratio(kx**2 - ky**2, kx**2 + ky**2, otherwise=1.0)
     sin = ratio(2 * kx * ky, kx**2 + ky**2)

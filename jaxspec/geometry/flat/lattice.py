@@ -17,6 +17,7 @@ from equinox import field
 from jaxspec.geometry.flat.grid import Grid, half_shape, mode_numbers
 from jaxspec.geometry.modes import Modes, unfold
 from jaxspec.runtime.arrays import namespace
+from jaxspec.runtime.scaling import Wide
 from jaxspec.runtime.types import Array
 
 
@@ -75,6 +76,11 @@ class Lattice(Modes):
     @property
     def pixel_volume(self) -> Array:
         return self.spacing.prod()
+
+    @property
+    def wide_volume(self) -> Wide:
+        sides = Wide.of(self.spacing, ())
+        return Wide(sides.mantissa.prod(), sides.exponent.sum(dtype=np.int32))
 
     @property
     def fine_size(self) -> int:

@@ -54,7 +54,7 @@ def tapered_products(
             total += jnp.stack([lookup(tables[n, taper, last], near) * plane for n, plane in enumerate(planes)])
         return total, None
 
-    start = jnp.zeros((len(terms), *near.shape), example.dtype)
+    start = jnp.zeros_like(example, shape=(len(terms), *near.shape))  # under shard_map, it varies as the maps do
     planes = jnp.moveaxis(jax.lax.scan(add_group, start, jnp.arange(first.counts[-1]))[0], 1, -1)
     if reach == index.shape[-1]:
         return planes

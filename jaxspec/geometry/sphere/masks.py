@@ -7,7 +7,8 @@ import scipy.spatial
 
 from jaxspec.geometry.sphere.grids import SphereGrid
 from jaxspec.geometry.sphere.laplacian import touching
-from jaxspec.runtime.execution.threads import cores, in_threads
+from jaxspec.runtime.execution.threads import in_threads
+from jaxspec.runtime.limits import cores
 from jaxspec.runtime.memo import remembered
 from jaxspec.runtime.numerics import ratio
 

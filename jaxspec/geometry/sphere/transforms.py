@@ -18,7 +18,8 @@ from jaxspec.geometry.sphere.grids import Cylindrical, RingLayout, one_order, ri
 from jaxspec.runtime.arrays import namespace
 from jaxspec.runtime.execution.linear import Linear
 from jaxspec.runtime.execution.portable import as_complex
-from jaxspec.runtime.execution.threads import SMALLEST_THREADED, cores
+from jaxspec.runtime.execution.threads import SMALLEST_THREADED
+from jaxspec.runtime.limits import cores
 from jaxspec.runtime.memo import remembered
 from jaxspec.runtime.numerics import lookup, real_product
 from jaxspec.runtime.types import Array

@@ -14,7 +14,7 @@ from jaxspec.estimators.core.plan import Plan
 from jaxspec.estimators.core.settings import ANY_SPLITS
 from jaxspec.estimators.core.windows import Windows
 from jaxspec.estimators.covariance.assembly import Using
-from jaxspec.estimators.planned import Planned, gaussian_covariance, plan_of, with_plan
+from jaxspec.estimators.planned import Planned, gaussian_covariance, plan_of, resident_of, with_plan
 from jaxspec.fields.field_sets import ByPair, FieldSet, JointSpectra
 from jaxspec.fields.spectrum import SpectrumLike
 from jaxspec.geometry.kinds import AnyGrid
@@ -148,10 +148,10 @@ class JointEstimator(Planned):
         check_names(maps, self._labels)
         given = [maps[name] for name in self._labels.names]
         if all(own.splits == 1 for own in plan.recipe.settings):
-            return plan.as_given(apply_plan(bandpowers, plan, given, mesh))
+            return plan.as_given(apply_plan(bandpowers, plan, given, mesh, (), resident_of(self)))
         each = zip(self._labels.names, given, plan.recipe.settings, strict=True)
         counts = [1 if own.splits == 1 else count_splits(entry, own, repr(name)) for name, entry, own in each]
-        return plan.as_given(apply_plan(split_bandpowers, plan, given, mesh, counts)[..., 0, :, :])
+        return plan.as_given(apply_plan(split_bandpowers, plan, given, mesh, counts, resident_of(self))[..., 0, :, :])
 
     def predict(self, spectra: JointSpectra) -> ByPair[Array]:
         """The bandpowers that skies with these spectra give on average. They are differentiable in the spectra.

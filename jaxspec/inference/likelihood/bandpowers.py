@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from equinox import field
 
-from jaxspec.estimators.core.windows import values_at
+from jaxspec.estimators.core.windows import values_at, values_in_units
 from jaxspec.estimators.estimator import Estimator
 from jaxspec.estimators.planned import Planned, estimator_response, plan_of
 from jaxspec.fields.field_sets import FieldSet, JointSpectra
@@ -18,12 +18,13 @@ from jaxspec.fields.spectrum import Spectra
 from jaxspec.fields.stokes import SCALAR, TwoFields, could_be_spectra
 from jaxspec.geometry.bins import check_edges, in_range
 from jaxspec.results.base import BaseResult, record_of
-from jaxspec.runtime.arrays import as_float, check_choice
+from jaxspec.runtime.arrays import as_float, check_choice, namespace
 from jaxspec.runtime.execution.precision import float64, is_traced
 from jaxspec.runtime.frozen import Frozen
 from jaxspec.runtime.linalg import inverse_cholesky
 from jaxspec.runtime.notes import note
 from jaxspec.runtime.pytree import Constant, Pytree, fresh
+from jaxspec.runtime.scaling import scaled, unit_for
 from jaxspec.runtime.types import Array, ArrayLike
 
 # A bandpower plus its noise that lies this many errors below zero cannot be that of an auto-spectrum.
@@ -47,7 +48,7 @@ def _as_row(labels: Labels, bandpowers: object, size: int) -> Array:
         raise ValueError(
             f"the bandpowers have shape {arrays[0].shape}, but the estimator gives {size} for each spectrum."
         )
-    return jnp.concatenate([jnp.ravel(array) for array in arrays])
+    return namespace(*arrays).concatenate([array.ravel() for array in arrays], dtype=float)
 
 
 def whitening_of(covariance: ArrayLike, size: int) -> tuple[Array, Array]:
@@ -132,6 +133,7 @@ class BandpowerLikelihood(Pytree):
     _labels: Labels = field(static=True)
     _chosen: tuple[int, ...] = field(static=True)  # the positions of the spectra that are used
     _origin: bool = field(static=True)
+    _unit: int = field(static=True)  # models are divided by 2 to this power
 
     def __init__(
         self,
@@ -191,10 +193,13 @@ class BandpowerLikelihood(Pytree):
                 raise ValueError("the bandpowers must be finite.")
             whitening, constant = whitening_of(covariance, len(data))
             constant = constant - len(data) / 2 * np.log(2 * np.pi)
-            errors = jnp.sqrt(jnp.diag(jnp.asarray(covariance)))
+            errors = covariance.diagonal() ** 0.5
+            self._unit = unit = unit_for(errors)
+            whitening = whitening * errors
+            errors, data, noise = (scaled(own, -unit) for own in (errors, data, noise))
             total = None
             if form == "chi2":
-                total = ((data if expected is None else expected[rows]) + noise) / errors
+                total = ((data if expected is None else scaled(expected[rows], -unit)) + noise) / errors
                 if not is_traced(data, total) and (np.any(data + noise <= 0) or np.any(total <= 0)):
                     raise ValueError('a bandpower plus its noise is not positive; use wider bins, or form="gaussian".')
                 constant += jnp.sum(jnp.log(total * errors / (data + noise)))
@@ -211,11 +216,11 @@ class BandpowerLikelihood(Pytree):
                 data=data / errors,
                 noise=noise / errors,
                 reference=total,
-                whitening=whitening * errors,
+                whitening=whitening,
                 constant=constant,
                 sources=response.sources[chosen].astype(np.int32),
                 gain=response.gain,
-                noise_spectra=response.noise_spectra,
+                noise_spectra=scaled(response.noise_spectra, -unit),
                 is_cross=is_cross,
             )
             self._terms = Frozen(deliver(terms))
@@ -251,7 +256,7 @@ class BandpowerLikelihood(Pytree):
             ValueError: If the model is anisotropic, or names a spectrum that the estimator does not have.
         """
         entries = self._labels.keyed(spectrum, "the model")
-        values = values_at(entries, self._k.value, origin=self._origin)
+        values = values_in_units(entries, self._k.value, self._unit, origin=self._origin)
         # A spectrum that is neither used nor given is unknown, and so puts no bound on the others.
         known = tuple(
             (n, pair) for n, pair in enumerate(self._labels.key_pairs) if n in self._chosen or entries[n] is not None

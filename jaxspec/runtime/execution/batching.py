@@ -1,113 +1,36 @@
 """Apply a function to every item of a batch: in constant memory, and over a device mesh if given one."""
 
-import concurrent.futures
 import contextlib
 import functools
 import math
 import mmap
-from collections.abc import Callable, Iterator
-from typing import Any
+from collections.abc import Callable, Hashable, Iterator
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax.sharding import AbstractMesh, AxisType, Mesh, NamedSharding, PartitionSpec
+from jax.sharding import Mesh
 from jax.typing import DTypeLike
 
 from jaxspec.runtime.arrays import as_float, float_type
+from jaxspec.runtime.execution.devices import is_accelerated, map_on_device
+from jaxspec.runtime.execution.meshes import map_on_mesh, map_where_they_lie, mesh_of, spread_array
 from jaxspec.runtime.execution.portable import on_host, portable
-from jaxspec.runtime.execution.precision import exceeds_float32, in_precision, is_traced, x64_enabled
-from jaxspec.runtime.execution.threads import MOST_THREADS, SMALLEST_THREADED, cores
+from jaxspec.runtime.execution.precision import in_precision, is_traced
 from jaxspec.runtime.progress import track
 from jaxspec.runtime.types import Array
 
-# Small items are vectorised up to this many numbers. Beyond it the working set leaves the CPU's cache.
-_VECTOR_SIZE = 2**14
-# XLA leaves a core idle on a single map, so maps are measured together until a pixel of all of them takes this many
-# bytes: two maps in float64, or four in float32.
-_SHARED_BYTES = 16
-_LARGEST_SHARED = 2**19  # pixels; a larger map keeps the cores busy by itself
-# Host arrays reach the device in chunks of about this many numbers.
+# Host arrays reach a CPU's device in chunks of about this many numbers, and an accelerator in larger ones.
 _CHUNK_SIZE = 2**21
+_ACCELERATED_CHUNKS = 16
+
+# What earlier calls with the same shared arguments have left on the devices.
+Resident: TypeAlias = dict[Hashable, Any]
 
 
-def _largest_divisor(count: int, most: int) -> int:
-    """A batch is cut into equal parts, since a remainder would need its own program."""
-    return next(divisor for divisor in range(max(most, 1), 0, -1) if count % divisor == 0)
-
-
-def _vector_length(items: Array, fills_cores: bool) -> int:
-    """How many items to work on at once. `fills_cores` asks for several even of middling size."""
-    if items.ndim == 1:
-        return 1
-    size = math.prod(items.shape[1:])
-    fewest = _SHARED_BYTES // items.dtype.itemsize if fills_cores and size <= _LARGEST_SHARED else 1
-    return _largest_divisor(len(items), max(_VECTOR_SIZE // size, fewest))
-
-
-@functools.partial(jax.jit, static_argnums=(0, 3))
-def _map_on_device(
-    function: Callable[..., Any], shared: Any, items: tuple[Array, ...], fills_cores: bool = True
-) -> Any:
-    shared = jax.tree.map(jnp.asarray, shared)  # under `jax.disable_jit`, NumPy's arrays arrive as they are
-    together = _vector_length(items[0], fills_cores)
-    return jax.lax.map(lambda item: function(shared, *item), items, batch_size=together if together > 1 else None)
-
-
-def _thread_count(shared: Any, items: tuple[Array, ...]) -> int:
-    """XLA leaves some of a CPU's cores idle, so a concrete batch of middling maps is shared among threads."""
-    size = math.prod(items[0].shape[1:])
-    if is_traced(shared, items) or jax.default_backend() != "cpu" or not SMALLEST_THREADED <= size <= _LARGEST_SHARED:
-        return 1
-    return _largest_divisor(len(items[0]), min(cores(), MOST_THREADS))
-
-
-def _map_in_threads(
-    function: Callable[..., Any], shared: Any, items: tuple[Array, ...], count: int, is_light: bool
-) -> Any:
-    first, *others = zip(*(np.split(np.asarray(item), count) for item in items), strict=True)
-    has_float64 = x64_enabled()
-
-    def run(part: tuple[Array, ...]) -> Any:
-        with jax.enable_x64(has_float64):  # each thread has its own mode
-            return jax.block_until_ready(_map_on_device(function, shared, part, is_light))
-
-    started = _map_on_device(function, shared, first, is_light)  # this compiles the program, and does not wait for it
-    with concurrent.futures.ThreadPoolExecutor(len(others)) as pool:
-        parts = [started, *pool.map(run, others)]
-    return jax.device_put(jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts))
-
-
-@functools.partial(jax.jit, static_argnums=(0, 1))
-def _map_on_mesh(function: Callable[..., Any], mesh: Mesh, shared: Any, items: tuple[Array, ...]) -> Any:
-    count = len(items[0])
-    if count % mesh.size:
-        items = tuple(item[np.arange(count + -count % mesh.size) % count] for item in items)
-
-    def on_each_device(shared: Any, items: tuple[Array, ...]) -> Any:
-        results = _map_on_device(function, shared, items)
-        return jax.lax.all_gather(results, mesh.axis_names, tiled=True)
-
-    split = PartitionSpec(mesh.axis_names)
-    whole = PartitionSpec()
-    sharded = jax.shard_map(on_each_device, mesh=mesh, in_specs=(whole, split), out_specs=whole, check_vma=False)
-    with jax.sharding.use_abstract_mesh(mesh.abstract_mesh):  # in place of one from the user's jax.set_mesh
-        return jax.tree.map(lambda result: result[:count], sharded(shared, items))
-
-
-def mesh_of(array: Array) -> Mesh | None:
-    """The mesh over which a concrete array is already spread, if any."""
-    if isinstance(array, jax.Array) and not is_traced(array):
-        sharding = array.sharding
-        if isinstance(sharding, NamedSharding) and isinstance(sharding.mesh, Mesh) and sharding.mesh.size > 1:
-            return sharding.mesh
-    return None
-
-
-def _explicit_mesh(arrays: tuple[Array, ...]) -> AbstractMesh | None:
-    """The mesh of an array that is sharded over explicit axes, as `jax.make_mesh` gives. Those cannot be scanned."""
-    meshes = [jax.typeof(array).sharding.mesh for array in arrays if isinstance(array, jax.Array)]
-    return next((mesh for mesh in meshes if mesh.explicit_axes), None)
+class Mapped(NamedTuple):
+    results: Any
+    is_awaited: bool  # whether the caller may look at the values, which means waiting for them
 
 
 def map_items(
@@ -118,18 +41,19 @@ def map_items(
     `function` keys the compilation cache, so it must be defined at module level. `is_light` says that it makes
     only a transform or two of each item. Threads then take several items at once, which would slow heavier work.
     """
+    return (
+        map_on_device(function, shared, items, is_light) if mesh is None else map_on_mesh(function, shared, items, mesh)
+    )
+
+
+def map_keys(function: Callable[..., Any], shared: Any, keys: Array, size: int, mesh: Mesh | None) -> Any:
+    """The same over an array of random keys, each of which makes `size` numbers. Sharded keys give a sharded result."""
+    if spread_array([keys]) is not None and (mesh is None or is_traced(shared, keys)):
+        return map_where_they_lie(function, shared, (keys,), keys.ndim, size)
+    items = (keys.reshape(-1),)
     if mesh is None:
-        count = _thread_count(shared, items)
-        if count == 1:
-            return _map_on_device(function, shared, items)
-        return _map_in_threads(function, shared, items, count, is_light)
-    mesh = Mesh(mesh.devices, mesh.axis_names, axis_types=(AxisType.Auto,) * len(mesh.axis_names))
-    if is_traced(shared, items):
-        return _map_on_mesh(function, mesh, shared, items)
-    items = tuple(_moved_to(mesh, item) for item in items)
-    # One local copy of the replicated result keeps the mesh out of whatever the caller does next.
-    results = _map_on_mesh(function, mesh, shared, items)
-    return jax.tree.map(lambda result: jnp.asarray(np.asarray(result.addressable_data(0))), results)
+        return _unflatten_batch(map_on_device(function, shared, items, size=size), keys.shape)
+    return _unflatten_batch(map_on_mesh(function, shared, items, mesh, size), keys.shape)
 
 
 def _release_pages(array: Array) -> None:
@@ -140,13 +64,6 @@ def _release_pages(array: Array) -> None:
             base = base.base
         with contextlib.suppress(AttributeError, OSError):
             base.madvise(mmap.MADV_DONTNEED)
-
-
-def _moved_to(mesh: Mesh, item: Array) -> Array:
-    """The same layout on this mesh, whose axes may be of another type than those of the item's."""
-    if isinstance(item, jax.Array) and isinstance(item.sharding, NamedSharding) and mesh_of(item):
-        return jax.device_put(item, NamedSharding(mesh, item.sharding.spec))
-    return item
 
 
 def _floats(array: Array, dtype: DTypeLike | None) -> Array:
@@ -179,17 +96,13 @@ def map_batch(
     count = math.prod(batch)
     if count == 0:
         raise ValueError(f"the batch is empty (shape {arrays[0].shape}); pass at least one map.")
-    if (explicit := _explicit_mesh(arrays)) is not None and is_traced(shared, arrays):
-
-        def automatic(shared: Any, *arrays: Array) -> Any:
-            return map_batch(function, shared, *arrays, item_ndim=item_ndim, dtype=dtype)
-
-        whole = NamedSharding(explicit, PartitionSpec())
-        return jax.sharding.auto_axes(automatic, out_sharding=whole)(shared, *arrays)
+    if is_traced(shared, arrays) and spread_array(arrays) is not None:
+        return map_where_they_lie(function, shared, tuple(_floats(array, dtype) for array in arrays), len(batch))
     mesh = mesh or mesh_of(arrays[0])
     if len(batch) != 1:
         arrays = tuple(array.reshape(count, *array.shape[len(batch) :]) for array in arrays)
-    length = max(_CHUNK_SIZE // math.prod(item), 1) * (mesh.size if mesh else 1)
+    chunk_size = _CHUNK_SIZE * (_ACCELERATED_CHUNKS if is_accelerated() else 1)
+    length = max(chunk_size // math.prod(item), 1) * (mesh.size if mesh else 1)
     if count <= length or is_traced(shared) or any(isinstance(array, jax.Array) for array in arrays):
         floats = (_floats(array, dtype) for array in arrays)
         results = map_items(function, shared, *floats, mesh=mesh, is_light=is_light)
@@ -213,18 +126,36 @@ def map_in_own_precision(
     item_ndim: int,
     mesh: Mesh | None = None,
     is_light: bool = False,
-) -> Any:
-    """`map_batch` in the precision of the arrays, or in float64 if their power is out of float32's range.
+    resident: Resident | None = None,
+) -> Mapped:
+    """`map_batch` in the precision of the arrays, or in float64 if their power is not finite in float32.
 
-    The first leaf of what `function` returns must be that power.
+    The first leaf of what `function` returns must be that power. For maps on an accelerator, a call that repeats a
+    successful one keeps its precision, and does not wait to look.
     """
     own = jax.dtypes.canonicalize_dtype(np.result_type(*map(float_type, arrays)))
+    is_concrete = not is_traced(shared, arrays)
+    if resident is None or not is_concrete or mesh or mesh_of(arrays[0]):
+        resident = {}
+    placed = next((array for array in arrays if isinstance(array, jax.Array) and is_concrete), None)
+    device = placed.device if placed is not None and placed.committed and not mesh_of(placed) else None
+
+    def run(dtype: np.dtype) -> Any:
+        cast = resident.get((dtype, device)) or in_precision(shared, np.finfo(dtype).dtype)
+        if is_concrete and not (mesh or mesh_of(arrays[0])) and (dtype, device) not in resident:
+            cast = resident[dtype, device] = jax.device_put(cast, device)
+        return map_batch(function, cast, *arrays, item_ndim=item_ndim, mesh=mesh, dtype=dtype, is_light=is_light)
+
+    if not is_concrete:
+        return Mapped(run(own), False)
+    if placed is not None and is_accelerated(placed) and (function, own) in resident:
+        return Mapped(run(resident[function, own]), False)
     for dtype in dict.fromkeys([own, np.result_type(own, np.float64)]):
-        cast = in_precision(shared, np.finfo(dtype).dtype)
-        results = map_batch(function, cast, *arrays, item_ndim=item_ndim, mesh=mesh, dtype=dtype, is_light=is_light)
-        if not exceeds_float32(jax.tree.leaves(results)[0], arrays, item_ndim):
+        results = run(dtype)
+        if np.isfinite(jax.tree.leaves(results)[0]).all():
+            resident[function, own] = dtype
             break
-    return results
+    return Mapped(results, True)
 
 
 def map_on_host(function: Callable[..., Any], shared: Any, *arrays: Array, item_ndim: int) -> Any:
@@ -240,9 +171,9 @@ def map_on_host(function: Callable[..., Any], shared: Any, *arrays: Array, item_
         for array in hosted:
             _release_pages(array)
     power, *others = (np.reshape(leaves, batch + np.shape(leaves[0])) for leaves in zip(*results, strict=True))
-    with np.errstate(over="ignore"):
-        rounded = power.astype(np.result_type(*map(float_type, arrays)))
-    return jax.device_put((power if exceeds_float32(rounded, hosted, item_ndim) else rounded, *others))
+    own = np.finfo(np.result_type(*map(float_type, arrays)))
+    fits = np.all((np.abs(power) < own.max) & ((np.abs(power) > own.tiny) | (power == 0)))
+    return jax.device_put((power.astype(own.dtype) if fits else power, *others))
 
 
 @functools.partial(jax.jit, static_argnums=1)

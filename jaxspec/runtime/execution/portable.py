@@ -59,7 +59,10 @@ def as_complex(real: Array, imag: Array) -> Array:
 
 
 def total_of(function: Callable[[Array | int], Array], count: int, like: Array) -> Array:
-    """The sum of `function` over 0 .. count - 1: a loop on the host, and a scan if `like` is one of JAX's arrays."""
+    """The sum of `function` over 0 .. count - 1: a loop on the host, and a scan if `like` is one of JAX's arrays.
+
+    Under `shard_map`, that array must differ between the devices if the result does.
+    """
     if count == 1 or namespace(like) is np:
         return functools.reduce(lambda total, number: total + function(number), range(1, count), function(0))
 
@@ -68,7 +71,8 @@ def total_of(function: Callable[[Array | int], Array], count: int, like: Array) 
         return total + function(number), None
 
     numbers = jnp.arange(count)
-    return jax.lax.scan(add, jnp.zeros_like(jax.eval_shape(function, numbers[0])), numbers)[0]
+    result = jax.eval_shape(function, numbers[0])
+    return jax.lax.scan(add, jnp.zeros_like(like, result.dtype, result.shape), numbers)[0]
 
 
 def stack_of(function: Callable[[Any], Array], count: int, like: Array, pixels: int = 0) -> Array:

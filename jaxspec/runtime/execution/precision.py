@@ -6,7 +6,7 @@ results are handed back as NumPy arrays, because JAX would silently truncate the
 
 import contextlib
 import functools
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from typing import Protocol
 
 import jax
@@ -17,11 +17,6 @@ from jax.typing import DTypeLike
 from jaxspec.runtime.execution.threads import cores_for_ffts
 from jaxspec.runtime.pytree import Tree, map_leaves
 from jaxspec.runtime.types import Array
-
-# Float32 ends at 1e-38. The squares of amplitudes below this come near that end, once they are filtered.
-_FAINTEST_AMPLITUDE = 1e-14
-# A spectrum that peaks below this loses its weaker bins.
-_FAINTEST_PEAK = 1e-28
 
 
 class Deliver(Protocol):
@@ -104,26 +99,3 @@ def in_precision(tree: Tree, dtype: DTypeLike) -> Tree:
     for position, leaf in zip(wanted, _cast([leaves[i] for i in wanted], dtype) if wanted else [], strict=True):
         leaves[position] = leaf
     return jax.tree.unflatten(structure, leaves)
-
-
-def exceeds_float32(power: Array, data: Sequence[Array], item_ndim: int) -> bool:
-    """Whether a float32 spectrum of concrete data overflowed or underflowed, and must be measured in float64.
-
-    Gravitational-wave strain is such a case: its power, near 1e-46, is not a float32.
-    """
-    if is_traced(power) or np.finfo(power.dtype).bits > 32:
-        return False
-    batch = data[0].shape[: data[0].ndim - item_ndim]
-    peaks = np.abs(np.asarray(power)).reshape(*batch, -1).max(-1)
-    weakest = np.unravel_index(np.argmin(peaks), batch)
-    ranges = []
-    for array in data:
-        item = np.asarray(array)[weakest].ravel()
-        sample = np.abs(item[:: len(item) // 1000 | 1])
-        ranges.append(np.max(sample, where=np.isfinite(sample), initial=0))
-    if not np.isfinite(peaks).all():
-        return True
-    if min(ranges) == 0:  # the data are blank, so zero is the right power
-        return False
-    are_all_small = max(ranges) < 1e-3
-    return bool(min(ranges) < _FAINTEST_AMPLITUDE or (are_all_small and peaks.min() < _FAINTEST_PEAK))

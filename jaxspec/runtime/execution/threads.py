@@ -3,7 +3,6 @@
 import concurrent.futures
 import contextlib
 import functools
-import os
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from typing import TypeVar
@@ -12,6 +11,7 @@ import numpy as np
 import scipy.fft
 import threadpoolctl
 
+from jaxspec.runtime.limits import cores
 from jaxspec.runtime.progress import track
 
 Item = TypeVar("Item")
@@ -19,11 +19,6 @@ Result = TypeVar("Result")
 
 SMALLEST_THREADED = 2**16  # pixels; on a smaller map, threads cost more than they save
 MOST_THREADS = 4  # each holds several planes of the doubled grid, so more would cost too much memory
-
-
-def cores() -> int:
-    """The number that this process may use."""
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 class _SerialBlas:

@@ -210,4 +210,4 @@ def expected_products(form: Form, spectra: Sequence[Sampled], noise: PixelNoise 
             products = products + xp.asarray(of_noise)[number]
         return weights[number][form.binning.index] * products
 
-    return total_of(of_taper, first.count, weights)
+    return total_of(of_taper, first.count, weights * first.window.ravel()[0])
