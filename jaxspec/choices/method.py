@@ -7,7 +7,7 @@ from typing import Literal, NamedTuple, TypeAlias
 import numpy as np
 
 from jaxspec.choices.design.candidates import can_afford
-from jaxspec.choices.design.scoring import Scorer, area_score
+from jaxspec.choices.design.scoring import Scorer
 from jaxspec.choices.design.search import best_plan
 from jaxspec.choices.pilot.curves import Pilot
 from jaxspec.choices.pilot.refinement import Completed
@@ -26,7 +26,7 @@ MethodChoice: TypeAlias = Literal["auto", "pseudo", "optimal"]
 Complete: TypeAlias = Callable[[bool], Completed]
 
 # The optimal method takes about ten times as long. It is taken if the pseudo method's errors are this many times
-# those of the unmasked area.
+# those that a formula expects of it.
 _WORTH_TRYING = 1.3
 _FEW_SPECTRA = 10  # the time of its covariance grows as the square of their number, and beyond this so must its gain
 
@@ -68,15 +68,14 @@ def _better_of_both(complete: Complete, pseudo: Choice, key: Array, splits: int,
     scorer = Scorer(pseudo.plan, key, splits, only_above_cliffs=True)
     # If even the smallest stencil loses half of the pixels, the quick pilot is too poor to judge by.
     is_trusted = can_afford(settings, 1, kept=0.5)
-    if scorer.has_cliff and is_trusted:
+    if scorer.plunges and is_trusted:
         return keep_pseudo(f": the map has a band limit, for which {method_option('optimal')} is slow.")
-    score = scorer(pseudo.plan)
-    excess = np.sqrt(score / area_score(settings, settings.mask > 0))
+    excess = np.sqrt(scorer(pseudo.plan) / scorer.optimal_score(settings))
     if excess < 1 + (_WORTH_TRYING - 1) * max(spectra / _FEW_SPECTRA, 1) ** 2 and is_trusted:
         for_its_time = f" for its time on {spectra} spectra" * (spectra > _FEW_SPECTRA)
         return keep_pseudo(
-            f": its errors are {excess:.2f} times those of the unmasked area, so the slower "
-            f"{method_option('optimal')} can gain little{for_its_time}."
+            f": its errors are {max(excess, 1):.2f} times those to be expected of the slower "
+            f"{method_option('optimal')}, which can gain little{for_its_time}."
         )
     try:
         refined, pilots = complete(True)

@@ -1,9 +1,7 @@
 """The modes of a call's own maps. The cross pilots, the bandpowers and the excess share them."""
 
-import functools
 from typing import cast
 
-import jax
 import numpy as np
 
 from jaxspec.estimators.core.measuring import mixture_of
@@ -11,7 +9,7 @@ from jaxspec.estimators.core.method import Channel
 from jaxspec.estimators.pseudo.method import Pseudo, aperture_of
 from jaxspec.geometry.base import Geometry
 from jaxspec.geometry.flat.plane import Plane
-from jaxspec.runtime.execution.portable import on_host
+from jaxspec.runtime.execution.portable import on_host, portable
 from jaxspec.runtime.memo import remembered
 from jaxspec.runtime.types import Array
 
@@ -23,7 +21,7 @@ def windowed_modes(channel: Channel, splits: np.ndarray, term: int) -> np.ndarra
     return np.asarray(aperture_of(channel).transform(filtered))
 
 
-@functools.partial(jax.jit, static_argnums=2)
+@portable("is_filtered")
 def _weighted(channel: Channel, maps: Array, is_filtered: bool) -> Array:
     return channel.weighted(maps if is_filtered else channel.prefilter(maps))
 

@@ -55,6 +55,7 @@ def _keep(key: Hashable, result: object, arguments: list[np.ndarray]) -> None:
     watched = [weakref.ref(_owner(array), functools.partial(_entries.pop, key)) for array in arguments]
     size = sum(np.asarray(leaf).nbytes for leaf in jax.tree.leaves(result))
     with _lock:
+        _entries.pop(key, None)  # the latest comes last
         _entries[key] = _Entry(result, _finder(result), size, watched)
         total = 0
         for entry in reversed(list(_entries.values())):
@@ -72,7 +73,7 @@ def remembered(function: Callable[Arguments, Result]) -> Callable[Arguments, Res
         if any(isinstance(leaf, jax.Array) for leaf in leaves):
             return function(*args, **kwargs)
         key = function, structure, *map(_identity, leaves)
-        entry = _entries.pop(key, None)
+        entry = _entries.get(key)
         if entry is None or (result := entry.find()) is None:
             result = function(*args, **kwargs)
         if not any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(result)):

@@ -1,5 +1,6 @@
 """The search over prewhiteners and tapers, which `estimate` and `tune` both use."""
 
+import contextlib
 import functools
 from collections.abc import Callable, Sequence
 from typing import NamedTuple, TypeAlias
@@ -8,7 +9,7 @@ import numpy as np
 
 from jaxspec.choices.design.candidates import affordable_supports, flatness_target, flattening_stencil, single_windows
 from jaxspec.choices.design.flatness import Target, unevenness
-from jaxspec.choices.design.scoring import Scorer, area_score
+from jaxspec.choices.design.scoring import Scorer, Screen, area_score
 from jaxspec.estimators.core.decoupling import trial_plan
 from jaxspec.estimators.core.plan import Plan
 from jaxspec.estimators.core.settings import Settings
@@ -16,6 +17,7 @@ from jaxspec.estimators.planning import make_plan
 from jaxspec.estimators.pseudo.purity import purifying_width
 from jaxspec.filters.prewhiteners import Prewhitener
 from jaxspec.filters.tapers import Tapers
+from jaxspec.geometry.base import LARGE_MAP
 from jaxspec.geometry.flat.grid import Grid
 from jaxspec.geometry.sphere.grids import SphereGrid
 from jaxspec.runtime.types import Array
@@ -30,6 +32,7 @@ _FAR_OFF = 10
 _LARGE_FLATTENING = 30
 
 Place: TypeAlias = tuple[int, int]  # positions in a list of prewhiteners and in a list of tapers
+Moves: TypeAlias = Callable[[Place, float], list[Place]]  # the places worth trying from one with some loss
 
 
 class Design(NamedTuple):
@@ -72,25 +75,30 @@ class Search:
         tapers: Sequence[Tapers],
         start: Place,
         value: float | None = None,
-        moves: Callable[[Place, float], list[Place]] = lambda place, _: neighbours(place),
+        moves: Moves = lambda place, _: neighbours(place),
     ) -> None:
-        """Step to a better neighbour until there is none. Both lists run from the mildest entry to the strongest.
+        """`walk` over designs. Both lists run from the mildest entry to the strongest.
 
-        Prewhiteners are costly to fit, so each is given as a function that makes it. `value` is the loss at the
-        `start`, if that is known. `moves` gives the places worth trying from a place with some loss.
+        Prewhiteners are costly to fit, so each is given as a function that makes it.
         """
 
         def loss_at(place: Place) -> float:
             return self.offer(Design(tapers[place[1]], prewhiteners[place[0]]()))
 
-        untried = set(np.ndindex(len(prewhiteners), len(tapers))) - {start}
-        here = start
-        least = loss_at(start) if value is None else value
-        while ahead := [place for place in moves(here, least) if place in untried]:
-            untried.remove(ahead[0])
-            if (trial := loss_at(ahead[0])) < least:
-                here = ahead[0]
-                least = trial
+        walk(loss_at, (len(prewhiteners), len(tapers)), start, value, moves)
+
+
+def walk(loss_at: Callable[[Place], float], shape: Place, start: Place, value: float | None, moves: Moves) -> Place:
+    """Step to a better neighbour until there is none. `value` is the loss at the `start`, if that is known."""
+    untried = set(np.ndindex(shape)) - {start}
+    here = start
+    least = loss_at(start) if value is None else value
+    while ahead := [place for place in moves(here, least) if place in untried]:
+        untried.remove(ahead[0])
+        if (trial := loss_at(ahead[0])) < least:
+            here = ahead[0]
+            least = trial
+    return here
 
 
 def neighbours(place: Place) -> list[Place]:
@@ -153,6 +161,16 @@ def best_plan(settings: Settings, key: Array, *, free: set[str], splits: int, ha
         return [(stencil - 1, window)]  # a smaller stencil loses fewer pixels
 
     start = (min(1, len(prewhiteners) - 1), 0)
+    if (
+        isinstance(settings.grid, Grid)
+        and settings.stokes.axis
+        and settings.grid.size >= LARGE_MAP
+        and "tapers" in free
+    ):
+        screen = Screen(settings, splits)  # a polarised plan costs as much as a dozen scalar ones
+        shape = len(prewhiteners), len(tapers)
+        with contextlib.suppress(ValueError):
+            return plan_at(walk(lambda at: screen(tapers[at[1]], prewhiteners[at[0]]()), shape, start, None, moves))
     try:
         first = plan_at(start)
     except ValueError:  # a spectrum that falls over many decades leaks too much under the mildest design

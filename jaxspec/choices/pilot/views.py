@@ -6,12 +6,9 @@ weights, which reach across gaps, and so copes with any mask.
 
 import abc
 import dataclasses
-import functools
 from collections.abc import Iterator
 from typing import ClassVar, NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jaxspec.choices.design.candidates import affordable_supports, flatness_target, flattening_stencil
@@ -35,6 +32,7 @@ from jaxspec.geometry.flat.grid import Grid
 from jaxspec.geometry.kinds import flat
 from jaxspec.geometry.modes import Sampled
 from jaxspec.geometry.sphere.grids import SphereGrid
+from jaxspec.runtime.execution.portable import fft_for, portable
 from jaxspec.runtime.notes import method_option
 from jaxspec.runtime.numerics import add_all
 from jaxspec.runtime.types import Array
@@ -171,10 +169,12 @@ class StencilView(View):
         self.support = self.support if is_clear else self.widest
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@portable("stokes")
 def _weighted_power(stokes: Stokes, geometry: Geometry, channel: Channel, maps: Array) -> list[Array]:
     """The periodogram of each label of the weighted maps."""
-    return auto_power(geometry, stokes, jnp.fft.rfftn(channel.weighted(channel.prefilter(maps)), axes=geometry.axes))
+    return auto_power(
+        geometry, stokes, fft_for(maps).rfftn(channel.weighted(channel.prefilter(maps)), None, geometry.axes)
+    )
 
 
 class WhitenedView(View):

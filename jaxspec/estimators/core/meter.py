@@ -1,9 +1,8 @@
 """The part of a plan that measures maps, and so is cast to their precision."""
 
 import dataclasses
-import itertools
 from collections.abc import Callable, Iterable, Sequence
-from typing import Any, Self, TypeAlias
+from typing import Any, ClassVar, Self, TypeAlias
 
 import numpy as np
 from equinox import field
@@ -27,6 +26,8 @@ class Meter(Internal):
 
     Where a method takes `second` maps too, it gives the cross-spectra of the two sets, symmetrised.
     """
+
+    runs_on_host: ClassVar[bool] = True  # whether NumPy can measure with it
 
     labels: Labels = field(static=True)
     geometry: Geometry
@@ -89,21 +90,29 @@ class Meter(Internal):
             by_block.append(planned.weights.total(self.sides(planned.block), products))
         return self.stacked(by_block)
 
-    def sums(self, first: Maps, second: Maps | None = None, product: Product = real_product) -> Array:
-        """q[spectrum, slot] of filtered maps."""
+    def modes_of(self, maps: Maps, is_second: bool = False) -> Callable[[PlannedBlock], dict[int, Array]]:
+        """As `sums_of_modes` takes them, for filtered maps. Each is transformed when it is first needed."""
         known: dict[tuple[type, int], dict[int, Array]] = {}
 
         def modes(planned: PlannedBlock) -> dict[int, Array]:
             found: dict[int, Array] = {}
-            for (side, maps), part in itertools.product(enumerate(filter(None, (first, second))), planned.block):
-                start = side * len(self.labels.owners) + self.labels.span(part.field).start
-                if (place := (type(planned.weights), start)) not in known:
+            for part in planned.block:
+                if (place := (type(planned.weights), part.field)) not in known:
+                    start = is_second * len(self.labels.owners) + self.labels.span(part.field).start
                     own = planned.weights.modes(self.channels[part.field], maps[part.field])
                     known[place] = dict(enumerate(own, start))
                 found |= known[place]
             return found
 
-        return self.sums_of_modes(modes, second is not None, product)
+        return modes
+
+    def sums(self, first: Maps, second: Maps | None = None, product: Product = real_product) -> Array:
+        """q[spectrum, slot] of filtered maps."""
+        left = self.modes_of(first)
+        if second is None:
+            return self.sums_of_modes(left, False, product)
+        right = self.modes_of(second, True)
+        return self.sums_of_modes(lambda planned: left(planned) | right(planned), True, product)
 
     @property
     def bias(self) -> Array:

@@ -36,7 +36,7 @@ class Channel(Internal):
     @property
     @abc.abstractmethod
     def is_single_window(self) -> bool:
-        """Whether the filtered map is only windowed. The steps then run on the host, and the errors have a formula."""
+        """Whether the filtered map is only windowed. The errors then have a formula."""
 
     @abc.abstractmethod
     def prefilter(self, maps: Array) -> Array:
@@ -45,6 +45,10 @@ class Channel(Internal):
     @abc.abstractmethod
     def weighted(self, maps: Array) -> Array:
         """Filtered maps as they are transformed: weighted, and zero where the method does not use them."""
+
+    @abc.abstractmethod
+    def weighted_transposed(self, maps: Array) -> Array:
+        """Only the optimal method needs it, and so only a flat grid has it."""
 
     def windows(self, count: int) -> list[Array]:
         """That of each of its labels."""
@@ -79,6 +83,13 @@ class Weights(Internal):
     @abc.abstractmethod
     def total(self, sides: Sides, products: Sequence[Array] | Array) -> Array:
         """q[spectrum, slot], from the products of the modes of each pair of components."""
+
+    @abc.abstractmethod
+    def modes_transposed(self, channel: Channel, modes: Array) -> Array: ...
+
+    @abc.abstractmethod
+    def total_transposed(self, sides: Sides, of_slots: Array) -> Array:
+        """The weight of each product of modes in a sum of the q with these factors."""
 
     @abc.abstractmethod
     def expectation(self, sides: Sides, spectra: Sequence[Sampled], noise: PixelNoise | None = None) -> Array:

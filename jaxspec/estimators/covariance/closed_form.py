@@ -59,6 +59,7 @@ class Formula(NamedTuple):
     periodograms: list[Array]  # the mean for each label
     has_twins: Array  # whether two labels are nearly alike
     doubt_of_differences: Array  # the most in any bin, for those of twins
+    contrast: Array  # of any label's loudest mode with what it has of its own, and not of earlier labels, in a bin
 
     @property
     def holds(self) -> Array:
@@ -299,4 +300,6 @@ def closed_form(scene: Scene, periodograms: list[Array] | None = None) -> Formul
     power = sample.mean(root(totals[..., None]) * correlation * root(totals[..., None, :]))
     doubt, has_twins, of_differences = doubt_of_sums(meter, scene.instruments, scene.sky, periodograms, power)
     doubt = carried(meter, variances, doubt)
-    return Formula(decoupled(meter, of_sums), doubt, variances, periodograms, has_twins, of_differences)
+    own = lower_factors(power[meter.binning.reported]).diagonal(0, 1, 2) ** 2 / meter.geometry.pixel_volume
+    contrast = ratio(xp.stack([plane.max() for plane in periodograms]), own, otherwise=np.inf).max()
+    return Formula(decoupled(meter, of_sums), doubt, variances, periodograms, has_twins, of_differences, contrast)

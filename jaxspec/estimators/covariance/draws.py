@@ -1,6 +1,7 @@
 """The covariance of bandpowers, averaged over as many random draws as its precision needs."""
 
 import functools
+import math
 from collections.abc import Callable
 from typing import NamedTuple, TypeAlias
 
@@ -193,7 +194,7 @@ def drawn(scene: Scene, draws: Draws, formula: Formula | None = None, wanted: Ar
     if is_traced(problem, draws.key, wanted):
         return _traced_sums(problem, draws, wanted).mean(known)
 
-    if formula is not None and draws.is_quick:
+    if meter.runs_on_host and draws.is_quick and draws.mesh is None:
         problem = on_host(problem)
 
         def on_the_host(first: int, wanted: np.ndarray) -> list[tuple[Array, Scalar]]:
@@ -201,10 +202,11 @@ def drawn(scene: Scene, draws: Draws, formula: Formula | None = None, wanted: Ar
                 return draw_on_host(problem, formula, generator(draws.key, number), wanted)
 
             # The sphere's transforms use all the cores by themselves.
-            work = meter.geometry.size * len(meter.labels.owners) * (not meter.geometry.transforms_on_host)
+            work = math.prod(meter.geometry.fine_layout) * 2 * (not meter.geometry.transforms_on_host)
             return in_threads(draw, range(first, first + _AT_ONCE_ON_HOST), work)
 
-        least = _fewest_by_bin(meter, draws, most=4)  # their loudness is divided out, so they scatter less
+        # Draws whose loudness is divided out scatter less.
+        least = _fewest_by_bin(meter, draws, most=_DRAWS_TO_JUDGE_BY if formula is None else 4)
         return _until_precise(meter, on_the_host, np.asarray(wanted), least, draws, known)
     problem = jax.device_put(problem)
 

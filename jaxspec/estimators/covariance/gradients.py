@@ -6,7 +6,7 @@ quite quadratic. The same formula then takes its whole gradient, weights include
 """
 
 import collections
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from typing import NamedTuple, TypeAlias
 
 import jax
@@ -14,16 +14,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
 
+from jaxspec.estimators.core.decoupling import PlannedBlock
 from jaxspec.estimators.core.meter import Meter
+from jaxspec.estimators.core.method import Weights
 from jaxspec.estimators.covariance.closed_form import Formula, carried
 from jaxspec.estimators.observation.skies import FilteredMaps
-from jaxspec.estimators.pseudo.method import aperture_of, mode_weights_of, weights_of
+from jaxspec.estimators.pseudo.method import mode_weights_of
 from jaxspec.geometry.base import auto_power
 from jaxspec.runtime.arrays import namespace
 from jaxspec.runtime.execution.batching import map_items
-from jaxspec.runtime.execution.portable import stack_of
+from jaxspec.runtime.execution.portable import only_if, stack_of
 from jaxspec.runtime.execution.precision import is_traced
-from jaxspec.runtime.numerics import add_all, lookup, ratio, real_product, tensordot
+from jaxspec.runtime.numerics import add_all, ratio, real_product, tensordot
 from jaxspec.runtime.types import Array, Scalar
 
 Problem: TypeAlias = tuple[Meter, FilteredMaps]
@@ -42,36 +44,30 @@ def _by_jax(meter: Meter, maps: list[Array]) -> _Derivatives:
     return _Derivatives(change, lambda weights: dict(enumerate(transpose(weights)[0])))
 
 
-def _modes(meter: Meter, maps: Sequence[Array]) -> list[Array]:
-    return [
-        own for channel, one in zip(meter.channels, maps, strict=True) for own in aperture_of(channel).transform(one)
-    ]
-
-
-def _by_hand(meter: Meter, modes: list[Array]) -> _Derivatives:
-    """Under single windows they are simple to write out, and then run on the host with nothing to compile."""
+def _by_hand(meter: Meter, modes: Callable[[PlannedBlock], dict[int, Array]]) -> _Derivatives:
+    """Without several tapers they are simple to write out, and then run on the host with nothing to compile."""
     labels = meter.labels
 
     def change(maps: list[Array]) -> Array:
-        both = modes + _modes(meter, maps)
-        return 2 * meter.decouple(meter.sums_of_modes(lambda _: both, True, real_product)).ravel()
+        others = meter.modes_of(maps, True)
+        return 2 * meter.decouple(meter.sums_of_modes(lambda own: modes(own) | others(own), True, real_product)).ravel()
 
     def gradient(weights: Array) -> dict[int, Array]:
         rows = weights.reshape(len(labels.measured), -1)
-        terms: dict[int, list[Array]] = collections.defaultdict(list)
+        in_modes: dict[tuple[type, int], tuple[Weights, np.ndarray]] = {}
         for planned in meter.blocks:
             if (own := rows[meter.rows_of(planned.block)]).any():
                 of_slots = tensordot(own, planned.decoupler.matrix, 2)
-                of_modes = lookup(of_slots, meter.binning.index) * weights_of(planned).of_modes
-                planes = meter.geometry.spectra_transposed(planned.block.kind, of_modes)
-                for (i, j), plane in zip(planned.block.pairs, planes, strict=True):
-                    terms[i].append(plane * modes[j])
-                    terms[j].append(plane * modes[i])
-        gradients = {}
-        for owner in sorted({labels.owners[label] for label in terms}):
-            own_labels = range(len(modes))[labels.span(owner)]
-            in_modes = np.array([add_all(terms[label] or [0 * modes[label]]) for label in own_labels])
-            gradients[owner] = aperture_of(meter.channels[owner]).transform_transposed(in_modes)
+                planes = planned.weights.total_transposed(meter.sides(planned.block), of_slots)
+                for pair, plane in zip(planned.block.pairs, planes, strict=True):
+                    for label, other in (pair, pair[::-1]):
+                        term, owner = plane * modes(planned)[other], labels.owners[label]
+                        if (place := (type(planned.weights), owner)) not in in_modes:
+                            in_modes[place] = planned.weights, np.zeros((len(labels.maps[owner]), *term.shape), complex)
+                        in_modes[place][1][label - labels.span(owner).start] += term
+        gradients: dict[int, Array] = {}
+        for (_, owner), (method, total) in in_modes.items():
+            gradients[owner] = gradients.get(owner, 0) + method.modes_transposed(meter.channels[owner], total)
         return gradients
 
     return _Derivatives(change, gradient)
@@ -86,9 +82,7 @@ def _columns(distribution: FilteredMaps, derivatives: _Derivatives, wanted: Arra
         def drawn() -> Array:
             return derivatives.change(distribution.covariance_times(derivatives.gradient(unit))) / 2
 
-        if is_traced(wanted):
-            return jax.lax.cond(wanted[number], drawn, lambda: 0 * unit)
-        return drawn() if wanted[number] else 0 * unit
+        return only_if(wanted[number], drawn, 0 * unit)
 
     return stack_of(column, len(wanted), wanted)
 
@@ -113,17 +107,20 @@ def _loudness(meter: Meter, modes: list[Array], formula: Formula) -> Array:
 
 
 def draw_on_host(
-    problem: Problem, formula: Formula, generator: np.random.Generator, wanted: np.ndarray
+    problem: Problem, formula: Formula | None, generator: np.random.Generator, wanted: np.ndarray
 ) -> tuple[Array, Scalar]:
-    """`covariance_draw` without JAX, for single windows, and the draw's loudness in each bandpower.
+    """`covariance_draw` without JAX, and the draw's loudness in each bandpower, if a formula tells that.
 
     A column is nearly in proportion to that, so dividing by it takes out most of the scatter between draws. Twins are
     left as they are, since factors that differed at all would swamp their faint differences.
     """
     meter, distribution = problem
-    modes = _modes(meter, distribution.draw(generator))
+    modes = meter.modes_of(distribution.draw(generator))
     columns = _columns(distribution, _by_hand(meter, modes), wanted)
-    return columns, 1.0 if formula.has_twins else _loudness(meter, modes, formula)
+    if formula is None or formula.has_twins:
+        return columns, 1.0
+    by_label = dict(collections.ChainMap(*map(modes, meter.blocks)))
+    return columns, _loudness(meter, [by_label[label] for label in sorted(by_label)], formula)
 
 
 def _summed_variance_draw(shared: tuple[Problem, Array, Array], number: Array) -> Array:

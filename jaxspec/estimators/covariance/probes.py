@@ -12,6 +12,7 @@ weights, the formula gives what that changes.
 
 import math
 
+import jax
 import numpy as np
 
 from jaxspec.estimators.covariance.closed_form import Formula, Scene, decoupled, slot_shares, sums_by_formula
@@ -22,6 +23,7 @@ from jaxspec.runtime.execution.threads import in_threads
 from jaxspec.runtime.numerics import ratio
 from jaxspec.runtime.progress import track
 from jaxspec.runtime.randomness import generator, signs
+from jaxspec.runtime.scaling import unit_for
 from jaxspec.runtime.types import Array
 
 _LEAST_SHARE = 0.05  # a slot is probed if it gives a doubtful bandpower this much of its variance
@@ -33,15 +35,23 @@ _FEW_LABELS = 6  # with more, a map counts as larger
 _LEAST_OF_FORMULA = 0.01
 _LEAKY = 0.6  # of the modes that a mask leaves independent
 _SPIKY = 3  # leakage comes in modes of very unequal power, so it takes this many times the probes
+_MOST_CONTRAST = 3e5  # below it, float32 serves on a plane
 _AT_ONCE = 2  # probes, each in its own thread
 
 
 class _Prober:
-    def __init__(self, scene: Scene, amplitudes: np.ndarray) -> None:
+    def __init__(self, scene: Scene, formula: Formula, amplitudes: np.ndarray) -> None:
         self.meter = meter = scene.meter
-        self.distribution = scene.maps()
+        is_mild = formula.contrast < _MOST_CONTRAST and not unit_for(
+            np.square([own.max() for own in formula.periodograms])
+        )
+        self.dtype = np.dtype(np.float32 if is_mild and not meter.geometry.transforms_on_host else float)
+        self.apertures, self.distribution = jax.tree.map(
+            lambda leaf: leaf.astype(self.dtype, copy=False) if np.ndim(leaf) and leaf.dtype.kind == "f" else leaf,
+            ([aperture_of(channel) for channel in meter.channels], scene.maps()),
+        )
         per_mode = meter.geometry.spectra_transposed(SCALAR_KIND, np.ones((1, *meter.geometry.layout)))
-        self.roots = meter.geometry.spread(amplitudes) * np.sqrt(per_mode)
+        self.roots = (meter.geometry.spread(amplitudes) * np.sqrt(per_mode)).astype(self.dtype)
         self.slots = meter.geometry.spread(np.asarray(meter.binning.index, np.int16))
         self.order = np.argsort(self.slots.ravel(), stable=True)
         self.starts = np.searchsorted(self.slots.ravel()[self.order], np.arange(1, meter.binning.slots))
@@ -51,11 +61,11 @@ class _Prober:
         meter = self.meter
         labels, geometry = meter.labels, meter.geometry
         owner = labels.owners[label]
-        modes = np.zeros((len(labels.maps[owner]), *probe.shape), complex)
+        modes = np.zeros((len(labels.maps[owner]), *probe.shape), np.result_type(self.dtype, 1j))
         modes[label - labels.span(owner).start] = self.roots[label] * probe
-        gradient = aperture_of(meter.channels[owner]).transform_transposed(geometry.labelled(modes, transposed=True))
-        maps = zip(meter.channels, self.distribution.covariance_times({owner: gradient}), strict=True)
-        found = np.concatenate([geometry.labelled(aperture_of(channel).transform(own)) for channel, own in maps])
+        gradient = self.apertures[owner].transform_transposed(geometry.labelled(modes, transposed=True))
+        maps = zip(self.apertures, self.distribution.covariance_times({owner: gradient}), strict=True)
+        found = np.concatenate([geometry.labelled(aperture.transform(own)) for aperture, own in maps])
         return (found * self.roots).reshape(len(found), -1).take(self.order, 1)
 
     def __call__(self, slot: int, chosen: np.ndarray, source: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
@@ -168,7 +178,7 @@ def corrected(scene: Scene, formula: Formula, draws: Draws) -> Array:
             for (a, b), mean in zip(labels.measured, means, strict=True)
         ]
     )
-    prober = _Prober(scene, amplitudes)
+    prober = _Prober(scene, formula, amplitudes)
     expected = np.asarray(sums_by_formula(scene, formula.periodograms, means))
     changes = _differences(scene, formula, prober, expected, draws)
     correction = decoupled(meter, changes * np.multiply.outer(scales, scales))

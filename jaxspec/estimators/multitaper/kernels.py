@@ -113,10 +113,12 @@ def lines(setup: Setup, series: Array) -> Output:
     )
 
 
-def plain_spectrum(setup: Setup, series: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The two-sided power per sample of a series on the host, and its degrees of freedom."""
-    power, dof = map_items(Density(jackknife=False), setup, series[None])[0]
-    return np.asarray(power)[0] / (np.asarray(setup.density) * setup.sides), np.asarray(dof)[0]
+def in_chunks(kernel: Kernel, setup: Setup, chunk: int, *series: np.ndarray) -> Output:
+    """For series [item, time] on the host. One program serves any number of them, a `chunk` at a time."""
+    count = len(series[0])
+    rows = np.minimum(np.arange(count + -count % chunk), count - 1).reshape(-1, chunk)
+    outputs = [map_items(kernel, setup, *(own[chosen] for own in series)) for chosen in rows]
+    return jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *outputs)
 
 
 def plain_coherency(setup: Setup, x: np.ndarray, y: np.ndarray) -> np.ndarray:

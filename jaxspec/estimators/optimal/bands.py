@@ -2,17 +2,16 @@
 
 import math
 
-import jax
 import numpy as np
 import scipy.fft
 import scipy.ndimage
 
 from jaxspec.estimators.optimal.form import pair_products
-from jaxspec.estimators.optimal.traces import Prober
+from jaxspec.estimators.optimal.traces import Prober, sum_over_probes
 from jaxspec.geometry.flat.grid import mode_numbers
 from jaxspec.geometry.flat.lattice import Lattice
 from jaxspec.geometry.windows import PixelNoise
-from jaxspec.runtime.numerics import add_all
+from jaxspec.runtime.execution.portable import portable
 from jaxspec.runtime.types import Array
 
 _SMALL_MAP = 2**14  # pixels; a map of up to this size is padded to twice its width
@@ -39,7 +38,7 @@ def nearest_modes(shape: tuple[int, ...], source: tuple[int, ...]) -> tuple[np.n
     return *(index % size for index, size in zip(others, source, strict=False)), np.minimum(last, source[-1] // 2)
 
 
-@jax.jit
+@portable()
 def _probe_spectra(prober: Prober, number: Array, planes: Array, noise: PixelNoise | None) -> list[Array]:
     left, right = prober.products(number, planes, noise)
     products = (pair_products(prober.kind, left, other) for other in (right, left))
@@ -50,7 +49,11 @@ def _summed_spectra(prober: Prober, planes: Array, noise: PixelNoise | None, cou
     """[2, field, *modes]: the summed cross-spectra of probes x with W C x, and with themselves."""
     # Negative numbers give other probes than those of the traces, which must not depend on the weights.
     numbers = -1 - np.arange(count, dtype=np.int32)
-    return np.asarray(add_all(np.array(_probe_spectra(prober, number, planes, noise)) for number in numbers))
+    return np.asarray(
+        sum_over_probes(
+            lambda own: np.array(_probe_spectra(prober, own, planes, noise)), numbers, prober.lattice.fine_size
+        )
+    )
 
 
 def misfit(prober: Prober, planes: Array, noise: PixelNoise | None) -> np.ndarray:
@@ -61,6 +64,7 @@ def misfit(prober: Prober, planes: Array, noise: PixelNoise | None) -> np.ndarra
     """
     lattice = prober.lattice
     count = int(np.clip(_MISFIT_PIXELS // lattice.size, 1, _MISFIT_PROBES))
+    count = math.ceil(count / (2.5 if len(lattice.shape) == 3 else 1))  # in a cube, the smoothing spans more modes
     # A series has few neighbouring modes to average over, so it is smoothed more widely.
     smoothing = _MISFIT_SMOOTHING * (4 if len(lattice.shape) == 1 else 1)
     widths = smoothing * np.divide(prober.bands.shape, lattice.shape)

@@ -4,11 +4,13 @@ Q_b is diagonal in the Fourier modes of the map, padded with zeros, so one trans
 """
 
 import dataclasses
+import math
 from collections.abc import Sequence
 from typing import Self
 
 import jax.numpy as jnp
 import numpy as np
+import scipy.fft
 from equinox import field
 
 from jaxspec.estimators.core.method import Channel
@@ -17,12 +19,15 @@ from jaxspec.fields.labels import Kind, Part
 from jaxspec.fields.masks import blank
 from jaxspec.geometry.bins import sum_by_index
 from jaxspec.geometry.flat.harmonics import analysis, turned
-from jaxspec.runtime.numerics import real_product
-from jaxspec.runtime.pytree import Pytree
+from jaxspec.geometry.flat.lattice import multiplicity
+from jaxspec.runtime.arrays import namespace
+from jaxspec.runtime.execution.portable import fft_for
+from jaxspec.runtime.numerics import lookup, real_product, tensordot
+from jaxspec.runtime.pytree import Internal
 from jaxspec.runtime.types import Array
 
 
-class Inverse(Pytree):
+class Inverse(Internal):
     """W = G'G - sum_j v_j v_j' for one part. The v_j take the templates out."""
 
     whitening: Whitening
@@ -45,8 +50,7 @@ class Inverse(Pytree):
 
 def _expand(basis: Array, duals: Array, maps: Array) -> Array:
     """sum_j basis_j (duals_j . maps)."""
-    amplitudes = jnp.matmul(duals.reshape(len(duals), maps.size), maps.ravel(), precision="highest")
-    return jnp.tensordot(amplitudes, basis, 1, precision="highest")
+    return tensordot(tensordot(duals.reshape(len(duals), maps.size), maps.ravel(), 1), basis, 1)
 
 
 class Optimal(Channel):
@@ -68,14 +72,18 @@ class Optimal(Channel):
         return blank(maps, self.valid, self.anchor)
 
     def weighted(self, maps: Array) -> Array:
-        split = jnp.split(maps, np.cumsum([part.lost.shape[1] for part in self.parts])[:-1])
-        return jnp.concatenate([part(own) for part, own in zip(self.parts, split, strict=True)])
+        xp = namespace(maps, self.valid)
+        split = xp.split(maps, np.cumsum([part.lost.shape[1] for part in self.parts])[:-1])
+        return xp.concatenate([part(own) for part, own in zip(self.parts, split, strict=True)])
+
+    def weighted_transposed(self, maps: Array) -> Array:
+        return self.weighted(maps)
 
     def of_part(self, part: Part) -> Self:
         return dataclasses.replace(self, parts=(self.parts[part.offset],))
 
 
-class Bands(Pytree):
+class Bands(Internal):
     """The matrices Q_b: the weight of each mode of the padded map, and its slot."""
 
     weights: Array  # [spectrum, *modes]
@@ -86,7 +94,16 @@ class Bands(Pytree):
     kind: Kind = field(static=True)
 
     def modes(self, maps: Array) -> Array:
+        if namespace(maps) is np:  # the rows of padding need no transform
+            return scipy.fft.fftn(
+                scipy.fft.rfft(maps, self.shape[-1]), self.shape[:-1], range(1, maps.ndim - 1), None, True
+            )
         return jnp.fft.rfftn(maps, self.shape, tuple(range(1, maps.ndim)))
+
+    def modes_transposed(self, modes: Array, shape: tuple[int, ...]) -> Array:
+        """For maps of this shape."""
+        padded = fft_for(modes).irfftn(modes * (math.prod(self.shape) / multiplicity(self.shape)), self.shape)
+        return padded[(..., *map(slice, shape))]
 
     def spectra(self, products: Sequence[Array] | Array, kind: Kind | None = None) -> Array:
         """[spectrum, *modes] from the products of each pair of components, by default for the bands' own kind."""
@@ -94,6 +111,11 @@ class Bands(Pytree):
 
     def total(self, spectra: Array) -> Array:
         return sum_by_index(spectra * self.weights, self.index, self.slots)
+
+    def total_transposed(self, of_slots: Array) -> Array:
+        """That of `total` after `spectra`."""
+        weights = lookup(of_slots, self.index) * self.weights
+        return turned(analysis(self.kind).swapaxes(0, 1), weights, self.shape, self.spacing)
 
     def sums(self, left: Array, right: Array) -> Array:
         """[spectrum, slot] from the modes of weighted maps."""

@@ -4,7 +4,6 @@ import math
 import sys
 from typing import NamedTuple, TypeAlias, cast
 
-import jax
 import numpy as np
 import scipy.fft
 import scipy.linalg
@@ -17,6 +16,7 @@ from jaxspec.estimators.optimal.whitening import Whitening, lag_sums, make_white
 from jaxspec.fields.stokes import Stokes
 from jaxspec.geometry.flat.grid import Grid
 from jaxspec.geometry.flat.lattice import Lattice
+from jaxspec.runtime.execution.portable import portable
 from jaxspec.runtime.limits import check_memory
 from jaxspec.runtime.notes import method_option
 from jaxspec.runtime.types import Array
@@ -71,7 +71,7 @@ def _neighbour_count(model: Model, usable: np.ndarray, levels: np.ndarray | None
     return count
 
 
-@jax.jit
+@portable()
 def _weighted(whitening: Whitening, maps: Array) -> Array:
     return whitening.transposed(*whitening.whiten(maps))
 

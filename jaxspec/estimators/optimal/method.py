@@ -1,6 +1,7 @@
 """The weights of a block under the optimal method. What they give on average is a trace, which probes find."""
 
 import dataclasses
+import math
 from collections.abc import Callable, Sequence
 from typing import Self
 
@@ -11,14 +12,13 @@ import numpy as np
 from jaxspec.estimators.core.method import Channel, Sides, Weights
 from jaxspec.estimators.optimal.form import Bands
 from jaxspec.estimators.optimal.normalisation import MOST_PROBES, Probes
-from jaxspec.estimators.optimal.traces import Prober
+from jaxspec.estimators.optimal.traces import Prober, sum_over_probes
 from jaxspec.fields.labels import Kind
 from jaxspec.geometry.flat.harmonics import map_products
 from jaxspec.geometry.modes import Sampled, unfold
 from jaxspec.geometry.windows import PixelNoise
 from jaxspec.runtime.arrays import namespace
 from jaxspec.runtime.execution.precision import is_traced
-from jaxspec.runtime.progress import track
 from jaxspec.runtime.types import Array
 
 
@@ -33,12 +33,18 @@ class OptimalWeights(Weights):
     def total(self, sides: Sides, products: Sequence[Array] | Array) -> Array:
         return self.bands.total(self.bands.spectra(products))
 
+    def modes_transposed(self, channel: Channel, modes: Array) -> Array:
+        return channel.weighted_transposed(self.bands.modes_transposed(modes, channel.window.shape))
+
+    def total_transposed(self, sides: Sides, of_slots: Array) -> Array:
+        return self.bands.total_transposed(of_slots)
+
     def crossed(self, kind: Kind, rows: np.ndarray) -> Self:
         return dataclasses.replace(
             self, bands=dataclasses.replace(self.bands, weights=self.bands.weights[rows], kind=kind)
         )
 
-    def _trace(self, term: Callable[[Array], Array], *inputs: object) -> Array:
+    def _trace(self, term: Callable[[Array], Array], *inputs: object, in_threads: bool = True) -> Array:
         """The calibrated mean over the probes of `term(number)`, which is [spectrum, slot, ...]."""
         most, calibration = self.probes
         numbers = np.arange(MOST_PROBES, dtype=np.int32)
@@ -50,9 +56,7 @@ class OptimalWeights(Weights):
             start = jnp.zeros_like(jax.eval_shape(term, numbers[0]))
             total: Array = jax.lax.scan(jax.checkpoint(add), start, jnp.asarray(numbers))[0]
         else:
-            total = np.zeros(())
-            for number in track(numbers[: int(most)], "probes"):
-                total = total + np.asarray(term(number))
+            total = sum_over_probes(term, numbers[: int(most)], math.prod(self.bands.shape) * in_threads)
         return namespace(total).einsum("xyb,yb...->xb...", calibration, total) / most
 
     def expectation(self, sides: Sides, spectra: Sequence[Sampled], noise: PixelNoise | None = None) -> Array:
@@ -65,5 +69,5 @@ class OptimalWeights(Weights):
         return dataclasses.replace(self, probes=self.all_probes).expectation(sides, spectra, noise)
 
     def responses(self, sides: Sides, factors: Array, index: Array, length: int) -> Array:
-        prober = Prober.of(sides, self.bands)
-        return self._trace(lambda number: prober.responses(number, factors, index, length), prober, factors)
+        prober, factors, index = jax.device_put((Prober.of(sides, self.bands), factors, index))
+        return self._trace(lambda own: prober.responses(own, factors, index, length), prober, factors, in_threads=False)

@@ -1,10 +1,9 @@
 """The covariance for which W is built: the fiducial sky and the noise, made safe to invert."""
 
 import dataclasses
-import functools
+from collections.abc import Sequence
 from typing import NamedTuple
 
-import jax
 import numpy as np
 
 from jaxspec.estimators.observation.instrument import Instrument
@@ -14,6 +13,7 @@ from jaxspec.geometry.bins import Binning
 from jaxspec.geometry.flat.harmonics import map_products
 from jaxspec.geometry.flat.lattice import Lattice
 from jaxspec.geometry.modes import Sampled
+from jaxspec.runtime.execution.portable import portable
 from jaxspec.runtime.types import Array
 
 # The model gives no mode less than this fraction of the faintest bin's power. A fiducial that falls to zero would
@@ -38,21 +38,29 @@ def _distrust(mask: np.ndarray) -> np.ndarray:
     return 2 ** np.round(halvings.clip(0)) - 1
 
 
+def unit_of_power(levels: Sequence[Array]) -> float:
+    """A power of four amid these, which changes no digit."""
+    return 4.0 ** round(np.mean(np.frexp(np.asarray(levels))[1]) / 2)
+
+
 class Model(NamedTuple):
-    """All in units of pixel variance."""
+    """All in a `unit` of pixel variance that lies amid the map's power, so that W fits in float32."""
 
     power: list[np.ndarray]  # of each field on the fine modes, with the stationary noise
     variance: np.ndarray | None  # [component, *shape]: the rest of the noise, or that which the weights stand for
     totals: list[np.ndarray]  # of each field on the native modes, with all the noise
     floors: list[float]
+    unit: float
 
     @classmethod
     def of(cls, instrument: Instrument, fiducial: list[Sampled], mask: np.ndarray, binning: Binning) -> "Model":
         lattice = instrument.geometry
         valid = mask > 0
         window = valid / valid.sum() ** 0.5
-        volume = float(lattice.pixel_volume)
-        totals = [np.asarray(total.on_native(lattice)) / volume for total in instrument.totals(fiducial, window)]
+        totals = [np.asarray(total.on_native(lattice)) for total in instrument.totals(fiducial, window)]
+        unit = unit_of_power([binning.mean(total)[binning.reported] / lattice.pixel_volume for total in totals])
+        volume = float(lattice.pixel_volume) * unit
+        totals = [total / volume for total in totals]
         floors = []
         for field, total in zip(instrument.stokes.letters, totals, strict=True):
             means = binning.mean(total)[binning.reported]
@@ -67,18 +75,18 @@ class Model(NamedTuple):
         power = [
             np.maximum(np.asarray(entry.fine) / volume, floor) for entry, floor in zip(stationary, floors, strict=True)
         ]
-        variance = None if instrument.pixel_noise is None else np.asarray(instrument.pixel_noise.variance)
+        variance = None if instrument.pixel_noise is None else np.asarray(instrument.pixel_noise.variance) / unit
         if (distrust := _distrust(mask)).any():
             # Q and U each hold both E and B, so the fainter of those counts.
             levels = np.array(
                 [min(floors[:1] if letter == "T" else floors[-2:]) for letter in instrument.stokes.components]
             )
             variance = np.maximum(0 if variance is None else variance, np.multiply.outer(levels / _FLOOR, distrust))
-        return cls(power, variance, [np.maximum(*pair) for pair in zip(totals, floors, strict=True)], floors)
+        return cls(power, variance, [np.maximum(*pair) for pair in zip(totals, floors, strict=True)], floors, unit)
 
     def part(self, fields: slice) -> "Model":
         variance = None if self.variance is None else self.variance[fields]
-        return Model(self.power[fields], variance, self.totals[fields], self.floors[fields])
+        return Model(self.power[fields], variance, self.totals[fields], self.floors[fields], self.unit)
 
     def spectra(self, stokes: Stokes) -> list[Sampled]:
         return stokes.with_autos([Sampled(np.zeros(()), power) for power in self.power], Sampled.constant(0.0))
@@ -95,6 +103,6 @@ class Model(NamedTuple):
         return power
 
 
-@functools.partial(jax.jit, static_argnums=1)
+@portable("stokes")
 def _correlations(lattice: Lattice, stokes: Stokes, spectra: list[Sampled]) -> Array:
     return correlations(lattice, stokes, map_products(stokes.blocks[0].kind, lattice, spectra))

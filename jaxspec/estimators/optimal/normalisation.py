@@ -49,6 +49,7 @@ def _grown(count: int) -> int:
 def _add_while_cheap(sample: Sample) -> float:
     """Probe all the columns until their noise is negligible, or that becomes costly. Returns the noise."""
     pixels = sample.prober.lattice.size
+    work = pixels * len(sample.powers) * (2 if len(sample.prober.lattice.shape) == 3 else 1)  # a cube is padded more
     count = _fewest_probes(pixels)
     while True:
         sample.add_columns(count)
@@ -58,7 +59,7 @@ def _add_while_cheap(sample: Sample) -> float:
                 "the optimal method's coupling is not finite, since the fiducial spans more than float64 can "
                 f"invert; give the noise, or use {method_option('pseudo')}."
             )
-        if noise <= _NEGLIGIBLE_NOISE or count * pixels * len(sample.powers) >= _CHEAP_PIXELS or count == MOST_PROBES:
+        if noise <= _NEGLIGIBLE_NOISE or count * work >= _CHEAP_PIXELS or count == MOST_PROBES:
             return noise
         count = _grown(count)
 

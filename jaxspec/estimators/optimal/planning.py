@@ -14,7 +14,7 @@ from jaxspec.estimators.optimal.bands import misfit, nearest_modes, padded_shape
 from jaxspec.estimators.optimal.form import Bands
 from jaxspec.estimators.optimal.inverse_covariance import make_weight
 from jaxspec.estimators.optimal.method import OptimalWeights
-from jaxspec.estimators.optimal.model import Model
+from jaxspec.estimators.optimal.model import Model, unit_of_power
 from jaxspec.estimators.optimal.normalisation import normalise
 from jaxspec.estimators.optimal.traces import Prober
 from jaxspec.estimators.optimal.waves import around_peaks, loud_coupling
@@ -36,7 +36,7 @@ _USUAL_LEAKAGE = 10.0  # a slot whose sum is over this many times its own contri
 
 
 class OptimalField(PlannedField):
-    """Its arrays are in units of pixel variance."""
+    """Its arrays are in the unit of its `Model`."""
 
     totals: Array  # [label, *native modes]: the power for which W was built
     misfit: Array  # [label, *padded modes]: W C
@@ -97,7 +97,9 @@ def plan_optimal_field(
         empty = Bands(np.zeros(own.shape), index, lattice.spacing, binning.slots, shape, block.kind)
         prober = Prober.of(Sides.of(lattice, binning, block, channel, channel), empty)
         spectra = model.part(part.span).spectra(Stokes(settings.components[part.span]))
-        misfits.append(misfit(prober, map_products(block.kind, lattice, spectra), instrument.noise_of(part)))
+        noise = instrument.noise_of(part)
+        noise = noise and dataclasses.replace(noise, variance=noise.variance / model.unit)
+        misfits.append(misfit(prober, map_products(block.kind, lattice, spectra), noise))
         probe_power.append(np.asarray(empty.spectra(own)))
     totals = np.array(model.totals)
     signals = np.array([own.on_native(lattice) for own in assumed.shapes])
@@ -115,7 +117,8 @@ def _totals_and_misfit(planned: PlannedField, shape: tuple[int, ...]) -> tuple[A
     geometry = planned.instrument.geometry
     totals = planned.instrument.totals(planned.assumed.fiducial or planned.assumed.shapes, planned.channel.window)
     planes = np.array([total.on_native(geometry) for total in totals]) / geometry.pixel_volume
-    planes = planes + _QUIETEST * planes.mean(geometry.axes, keepdims=True)
+    means = planes.mean(geometry.axes, keepdims=True)
+    planes = (planes + _QUIETEST * means) / unit_of_power(list(means))
     return planes, planes[(slice(None), *nearest_modes(shape, geometry.shape))]
 
 

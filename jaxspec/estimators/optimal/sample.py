@@ -4,10 +4,15 @@ Most of their noise is in the sum of the columns, which is the expectation of th
 alone, so it has more probes than the columns do.
 """
 
+from collections.abc import Callable
+from typing import Any
+
 import numpy as np
 
 from jaxspec.estimators.optimal.traces import Prober, calibration
 from jaxspec.geometry.bins import Binning
+from jaxspec.runtime.execution.threads import in_threads
+from jaxspec.runtime.types import Array
 
 _MODES_OF_A_PEAK = 32  # at most; the sums of the loud modes scatter at least as much as so many would
 
@@ -33,11 +38,14 @@ class Sample:
         self.sums: list[np.ndarray] = []  # each [spectrum, slot]
         self.squares: list[np.ndarray] = []  # the x' Q x that go with them
 
+    def _each(self, probe: Callable[[Array], Any], numbers: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
+        return in_threads(probe, list(numbers), self.prober.lattice.fine_size)
+
     def add_columns(self, count: int) -> None:
         """Draw probes until the columns have so many."""
-        for number in range(len(self.columns), count):
-            probed = self.prober.coupling(np.int32(number), self.powers, self.binning.fine_index, self.binning.live)
-            coupling, square = map(np.asarray, probed)
+        numbers = np.arange(len(self.columns), count, dtype=np.int32)
+        probed = self._each(lambda number: self.prober.coupling(number, self.powers, self.binning), numbers)
+        for number, (coupling, square) in zip(numbers, probed, strict=True):
             self.columns.append(coupling)
             if number == len(self.sums):
                 self.sums.append(coupling[:, :, self.autos].sum((2, 3)))
@@ -47,8 +55,8 @@ class Sample:
         """The same for their sum."""
         fiducial = np.zeros_like(self.powers)
         fiducial[self.autos] = self.powers[self.autos] * self.binning.live[self.binning.fine_index]
-        for number in range(len(self.sums), count):
-            sums, square = map(np.asarray, self.prober.summed_columns(np.int32(number), fiducial))
+        numbers = np.arange(len(self.sums), count, dtype=np.int32)
+        for sums, square in self._each(lambda number: self.prober.summed_columns(number, fiducial), numbers):
             self.sums.append(sums)
             self.squares.append(square)
 

@@ -8,27 +8,49 @@ so the three agree to rounding. Between two fields the second W is the other fie
 """
 
 import functools
+from collections.abc import Callable
 from typing import cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import DTypeLike
 
 from jaxspec.estimators.core.method import Channel, Sides
 from jaxspec.estimators.optimal.form import Bands, Inverse, Optimal, pair_products
 from jaxspec.fields.labels import Kind
-from jaxspec.geometry.bins import sum_by_index
+from jaxspec.geometry.bins import Binning, sum_by_index
 from jaxspec.geometry.flat.grid import half_shape
 from jaxspec.geometry.flat.harmonics import synthesis, turned
 from jaxspec.geometry.flat.lattice import Lattice
 from jaxspec.geometry.modes import unfold
 from jaxspec.geometry.windows import PixelNoise
-from jaxspec.runtime.numerics import add_all, ratio
-from jaxspec.runtime.pytree import Pytree
+from jaxspec.runtime.arrays import namespace
+from jaxspec.runtime.execution.portable import fft_for, only_if, portable, quickly_compiled, stack_of
+from jaxspec.runtime.execution.threads import MOST_THREADS, in_threads
+from jaxspec.runtime.numerics import absolute, add_all, ratio
+from jaxspec.runtime.progress import track
+from jaxspec.runtime.pytree import Internal
 from jaxspec.runtime.types import Array
 
 
-class Prober(Pytree):
+def _uniform(number: Array, shape: tuple[int, ...], dtype: DTypeLike) -> Array:
+    key = jax.random.fold_in(jax.random.key(0, impl="threefry2x32"), number.astype(jnp.uint32))
+    return jax.random.uniform(key, shape, dtype) - 0.5
+
+
+_concrete_uniform = quickly_compiled(_uniform, 1, 2)
+
+
+def sum_over_probes(term: Callable[[Array], Array], numbers: np.ndarray, pixels: int) -> Array:
+    """On the host. With enough `pixels`, the probes are shared among threads."""
+    total: Array = np.zeros(())
+    for start in track(range(0, len(numbers), MOST_THREADS), "probes"):
+        total = total + add_all(map(np.asarray, in_threads(term, list(numbers[start : start + MOST_THREADS]), pixels)))
+    return total
+
+
+class Prober(Internal):
     """The matrices W and Q_b. Each method below gives one probe's contribution; a probe is known by its number."""
 
     lattice: Lattice
@@ -47,18 +69,24 @@ class Prober(Pytree):
     def probe(self, number: Array) -> Array:
         """Only the phases of the white noise are random, so far from gaps it leaves no noise in a trace."""
         lattice = self.lattice
-        key = jax.random.fold_in(jax.random.key(0, impl="threefry2x32"), number.astype(jnp.uint32))
         shape = (self.kind.left, *lattice.shape)
-        modes = jnp.fft.rfftn(jax.random.uniform(key, shape, lattice.spacing.dtype) - 0.5, axes=lattice.axes)
-        white = jnp.fft.irfftn(modes * ratio(lattice.size**0.5, jnp.abs(modes)), lattice.shape, lattice.axes)
+        if namespace(lattice.spacing, number) is np:
+            with jax.enable_x64(True):  # each thread has its own mode
+                uniform: Array = np.asarray(_concrete_uniform(number, shape, np.float64))
+        else:
+            uniform = _uniform(number, shape, lattice.spacing.dtype)
+        fft = fft_for(uniform)
+        modes = fft.rfftn(uniform, None, lattice.axes)
+        white = fft.irfftn(modes * ratio(lattice.size**0.5, absolute(modes)), lattice.shape, lattice.axes)
         return self.first.probe(white)
 
     def _mixed(self, fine_modes: Array, planes: Array) -> Array:
         """The fine modes of C x, from those of x. Both are laid out as `to_columns`."""
-        planes = jnp.moveaxis(unfold(planes, self.lattice.fine_shape), -1, 1)
+        xp = namespace(fine_modes, planes)
+        planes = xp.moveaxis(unfold(planes, self.lattice.fine_shape), -1, 1)
         kind = self.kind
         terms = [[planes[kind.position(i, j)] * fine_modes[i] for i in range(kind.left)] for j in range(kind.right)]
-        return jnp.stack(list(map(add_all, terms)))
+        return xp.stack(list(map(add_all, terms)))
 
     def _weighted(self, fine_modes: Array) -> Array:
         """The modes of W y, from the fine modes of y."""
@@ -80,35 +108,37 @@ class Prober(Pytree):
             correlated += noise.variance * probe
         return self.bands.modes(probe), self.bands.modes(self.second.weighted(correlated))
 
-    @jax.jit
+    @portable()
     def expectation(self, number: Array, planes: Array, noise: PixelNoise | None) -> Array:
         return self.bands.sums(*self.products(number, planes, noise))
 
-    @jax.jit
-    def coupling(self, number: Array, powers: Array, index: Array, live: Array) -> tuple[Array, Array]:
+    @portable()
+    def coupling(self, number: Array, powers: Array, binning: Binning) -> tuple[Array, Array]:
         """The sums [spectrum, slot, spectrum, slot] for the profiles of the `live` slots, and x' Q x."""
         probe = self.probe(number)
         modes = self.bands.modes(probe)
         fine_modes = self.lattice.to_columns(probe)
-        by_column = jnp.moveaxis(index, -1, 0)
+        xp = namespace(fine_modes, powers)
+        by_column = xp.moveaxis(binning.fine_index, -1, 0)
+        ends = binning.last_columns(binning.fine_index) if xp is np else None
         count = len(powers)
 
-        def of_spectrum(is_chosen: Array) -> Array:
-            chosen = jnp.where(is_chosen.reshape(-1, *(1,) * index.ndim), powers, 0)
+        def of_spectrum(spectrum: Array) -> Array:
+            chosen = xp.where(xp.arange(count).reshape(-1, *(1,) * by_column.ndim) == spectrum, powers, 0)
             in_all_slots = self._mixed(fine_modes, self._planes(chosen))
 
-            def column(slot: Array) -> Array:
-                return jax.lax.cond(
-                    live[slot],
-                    lambda: self.bands.sums(modes, self._weighted(jnp.where(by_column == slot, in_all_slots, 0))),
-                    lambda: jnp.zeros((count, len(live)), powers.dtype),
+            def sums(slot: Array) -> Array:
+                end = None if ends is None else max(ends[slot], 1)  # the host skips the columns of modes beyond it
+                return self.bands.sums(
+                    modes, self._weighted(xp.where(by_column[:end] == slot, in_all_slots[:, :end], 0))
                 )
 
-            return jax.lax.map(column, jnp.arange(len(live)))
+            nothing = xp.zeros((count, binning.slots), powers.dtype)
+            return stack_of(lambda slot: only_if(binning.live[slot], lambda: sums(slot), nothing), binning.slots, modes)
 
-        return jax.lax.map(of_spectrum, jnp.eye(count, dtype=bool)).transpose(2, 3, 0, 1), self._control(modes)
+        return stack_of(of_spectrum, count, modes).transpose(2, 3, 0, 1), self._control(modes)
 
-    @jax.jit
+    @portable()
     def summed_columns(self, number: Array, spectra: Array) -> tuple[Array, Array]:
         """As `coupling`, but for one set of spectra on the fine modes, which costs about two columns."""
         modes, correlated = self.products(number, self._planes(spectra), None)

@@ -1,7 +1,5 @@
 """The coupling of the few modes that are far louder than W expects. Probes would need thousands of draws to find it."""
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 import scipy.ndimage
 
@@ -10,6 +8,8 @@ from jaxspec.geometry.bins import Binning
 from jaxspec.geometry.flat.grid import mode_numbers
 from jaxspec.geometry.flat.lattice import Lattice, multiplicity
 from jaxspec.geometry.modes import Sampled, matched, unfold
+from jaxspec.runtime.arrays import namespace
+from jaxspec.runtime.execution.portable import portable
 from jaxspec.runtime.progress import track
 from jaxspec.runtime.types import Array
 
@@ -33,18 +33,19 @@ def around_peaks(fiducial: Sampled, relief: Sampled, binning: Binning, lattice: 
     return Sampled(fiducial.native, np.maximum(unfold(power, lattice.fine_shape), widened))
 
 
-@jax.jit
+@portable()
 def _sums_of_wave(prober: Prober, cycles: Array, amplitudes: list[Array]) -> Array:
     """The mean sums [spectrum, slot] of a wave with a random phase and these amplitudes in each side's components."""
-    phase = 2 * jnp.pi * jnp.tensordot(cycles, jnp.indices(prober.lattice.shape), 1)
+    xp = namespace(cycles)
+    phase = 2 * np.pi * xp.tensordot(cycles, xp.indices(prober.lattice.shape), 1)
 
     def sums(wave: Array) -> Array:
-        left, right = (jnp.tensordot(own, wave, 0) for own in amplitudes)
+        left, right = (xp.tensordot(own, wave, 0) for own in amplitudes)
         return prober.bands.sums(
             prober.bands.modes(prober.first(left)), prober.bands.modes(prober.second.weighted(right))
         )
 
-    return jax.lax.map(sums, jnp.stack([jnp.cos(phase), jnp.sin(phase)])).sum(0)
+    return sums(xp.cos(phase)) + sums(xp.sin(phase))
 
 
 def _amplitudes(size: int, label: int, wavevector: np.ndarray) -> np.ndarray:

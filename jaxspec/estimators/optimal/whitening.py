@@ -8,13 +8,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.fft
+import scipy.sparse
 from equinox import field
 
 from jaxspec.estimators.optimal.conditionals import Patterns, batches, conditional_rows
 from jaxspec.estimators.optimal.neighbours import Neighbours
+from jaxspec.runtime.arrays import namespace
+from jaxspec.runtime.execution.portable import as_complex, fft_for
+from jaxspec.runtime.memo import remembered
 from jaxspec.runtime.numerics import add_all, lookup
 from jaxspec.runtime.progress import track
-from jaxspec.runtime.pytree import Pytree
+from jaxspec.runtime.pytree import Internal
 from jaxspec.runtime.types import Array
 
 # Applying the common stencil costs four FFTs. That pays if it serves at least this fraction of the pixels.
@@ -29,7 +33,7 @@ class Rows(NamedTuple):
     weights: Array  # [batch, component of the residual, component, place, row]
 
 
-class Whitening(Pytree):
+class Whitening(Internal):
     """G for the components of one kind: T, or Q and U. Maps and residuals are both [component, *shape]."""
 
     rows: Rows
@@ -49,29 +53,49 @@ class Whitening(Pytree):
         assert self.stencil is not None
         real = self.stencil[0]
         imag = self.stencil[1]
-        gain = jax.lax.complex(real.swapaxes(0, 1), -imag.swapaxes(0, 1)) if transposed else jax.lax.complex(real, imag)
-        modes = jnp.fft.rfftn(maps, self._fft_shape, self._axes)
+        gain = as_complex(real.swapaxes(0, 1), -imag.swapaxes(0, 1)) if transposed else as_complex(real, imag)
+        fft = fft_for(gain, maps)
+        modes = fft.rfftn(maps, self._fft_shape, self._axes)
         mixed = sum((gain[:, j] * modes[j] for j in range(1, len(maps))), gain[:, 0] * modes[0])
-        return jnp.fft.irfftn(mixed, self._fft_shape, self._axes)[(slice(None), *map(slice, self.shape))]
+        return fft.irfftn(mixed, self._fft_shape, self._axes)[(slice(None), *map(slice, self.shape))]
 
     def whiten(self, maps: Array) -> tuple[Array, Array]:
         """G d: the residuals of the stencil, [component, *shape], and those of the rows, [batch, component, row]."""
         flat = maps.reshape(len(maps), -1)
-        residuals = jax.lax.map(lambda rows: _row_residuals(rows, flat), self.rows)
+        xp = namespace(maps, *self.rows)
+        if xp is np:
+            residuals = (_sparse(self.rows, flat.shape[1]) @ flat.ravel()).reshape(
+                len(self.rows.indices), len(maps), -1
+            )
+        else:
+            residuals = jax.lax.map(lambda rows: _row_residuals(rows, flat), self.rows)
         if self.stencil is None:
-            return jnp.zeros_like(maps), residuals
-        return jnp.where(self.regular, self._filter(maps, False), 0), residuals
+            return xp.zeros_like(maps), residuals
+        return xp.where(self.regular, self._filter(maps, False), 0), residuals
 
     def split(self, residuals: Array) -> tuple[Array, Array]:
         """Residuals [component, *shape] in the form that `whiten` gives."""
         by_row = lookup(residuals.reshape(len(residuals), -1), self.rows.indices[:, -1])
-        return jnp.where(self.regular, residuals, 0), by_row.swapaxes(0, 1)
+        return namespace(by_row).where(self.regular, residuals, 0), by_row.swapaxes(0, 1)
 
     def transposed(self, of_stencil: Array, of_rows: Array) -> Array:
         """G' z, for z in the form that `whiten` gives."""
         start = of_stencil if self.stencil is None else self._filter(of_stencil, True)
+        if namespace(start, of_rows, *self.rows) is np:
+            return start + (_sparse(self.rows, start[0].size).T @ of_rows.ravel()).reshape(start.shape)
         flat = jax.lax.scan(_add_rows, start.reshape(len(start), -1), (self.rows, of_rows))[0]
         return flat.reshape(start.shape)
+
+
+@remembered
+def _sparse(rows: Rows, pixels: int) -> scipy.sparse.csr_array:
+    """The same rows as one matrix, for the host."""
+    weights = np.moveaxis(rows.weights, -1, 2)
+    components, places = weights.shape[-2:]
+    starts = pixels * np.arange(components, dtype=np.int32)[:, None]
+    columns = np.broadcast_to(rows.indices.mT[:, None, :, None] + starts, weights.shape)
+    ends = np.arange(0, weights.size + 1, components * places, dtype=np.int32)
+    return scipy.sparse.csr_array((weights.ravel(), columns.ravel(), ends), (len(ends) - 1, components * pixels))
 
 
 def _row_residuals(rows: Rows, flat: Array) -> Array:
@@ -137,25 +161,17 @@ def make_whitening(neighbours: Neighbours, table: np.ndarray, shape: tuple[int, 
         pixels, pattern = (array[others[start : start + size]] for array in (neighbours.pixels, neighbours.pattern))
         indices[batch, :, : len(pixels)] = neighbours.indices(pixels, pattern, shape).T
         weights[batch, ..., : len(pixels)] = table[pattern].transpose(1, 3, 2, 0)
-    return Whitening(Rows(*jax.device_put((indices, weights))), stencil, regular, shape)
+    return Whitening(Rows(indices, weights), stencil, regular, shape)
 
 
 def lag_sums(neighbours: Neighbours, table: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
     """A[component, component, *lags]: the sum over pixels x of W(x, x - lag), with lags modulo `shape`."""
     components = table.shape[1]
-    repeats = np.bincount(neighbours.pattern)
-    sums = jnp.zeros((components, components, math.prod(shape)))
-    for chosen in batches(neighbours, components):
-        is_new = np.r_[True, np.diff(chosen) > 0]
-        offsets = neighbours.offsets[neighbours.choices[chosen]]
-        sums = _add_lags(sums, offsets, table[chosen], repeats[chosen] * is_new, shape)
-    return np.asarray(sums).reshape(components, components, *shape)
-
-
-@functools.partial(jax.jit, static_argnums=4, donate_argnums=0)
-def _add_lags(sums: jax.Array, offsets: Array, table: Array, repeats: Array, shape: tuple[int, ...]) -> Array:
-    lag = jnp.zeros((), jnp.int32)
-    for axis, size in enumerate(shape):
-        lag = lag * size + (offsets[:, :, None, axis] - offsets[:, None, :, axis]) % size
-    products = jnp.einsum("p,prai,prbj->ijpab", repeats, table, table)
-    return sums.at[:, :, lag].add(products, mode="promise_in_bounds", wrap_negative_indices=False)
+    weights = table * np.sqrt(np.bincount(neighbours.pattern))[:, None, None, None]
+    columns = np.broadcast_to(neighbours.choices[:, None, :, None] * components + np.arange(components), table.shape)
+    rows = scipy.sparse.csr_array((weights.ravel(), columns.ravel(), np.arange(0, table.size + 1, table[0, 0].size)))
+    products = (rows.T @ rows).tocoo()
+    (first, i), (second, j) = (np.divmod(own, components) for own in (products.row, products.col))
+    sums = np.zeros((components, components, *shape))
+    np.add.at(sums, (i, j, *((neighbours.offsets[first] - neighbours.offsets[second]) % shape).T), products.data)
+    return sums

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Sequence
-from typing import Self
+from typing import Any, Self, cast
 
 import numpy as np
 from equinox import field
@@ -15,6 +15,7 @@ from jaxspec.fields.labels import Block, Kind, in_pair_order
 from jaxspec.geometry.base import Form, Leakage
 from jaxspec.geometry.modes import Sampled
 from jaxspec.geometry.windows import PixelNoise, Prefilter, Spill, Window
+from jaxspec.runtime.numerics import lookup
 from jaxspec.runtime.pytree import Internal
 from jaxspec.runtime.scaling import Wide
 from jaxspec.runtime.types import Array
@@ -45,6 +46,9 @@ class Pseudo(Channel):
 
     def weighted(self, maps: Array) -> Array:
         return self.aperture.projected(maps) * self.window
+
+    def weighted_transposed(self, maps: Array) -> Array:
+        return cast(Any, self.aperture).projected_transposed(maps * self.window)
 
 
 def aperture_of(channel: Channel) -> Window:
@@ -88,6 +92,14 @@ class PseudoWeights(Weights):
 
     def total(self, sides: Sides, products: Sequence[Array] | Array) -> Array:
         return self.form(sides).total(products)
+
+    def modes_transposed(self, channel: Channel, modes: Array) -> Array:
+        return aperture_of(channel).transform_transposed(modes)
+
+    def total_transposed(self, sides: Sides, of_slots: Array) -> Array:
+        return sides.geometry.spectra_transposed(
+            sides.block.kind, lookup(of_slots, sides.binning.index) * self.of_modes
+        )
 
     def crossed(self, kind: Kind, rows: np.ndarray) -> Self:
         return dataclasses.replace(self, of_modes=self.of_modes[rows]) if self.has_rows else self

@@ -187,8 +187,13 @@ def _coupled(
         of_tapers = xp.ones_like(of_tapers)
     form = Form(geometry, binning, aperture, other, of_modes, of_tapers, block.kind, rules.reach)
     levels = None
-    if first.assumed.fiducial and second.assumed.fiducial and block.kind == SCALAR_KIND:
-        observed = geometric_mean(first.assumed.fiducial[0], second.assumed.fiducial[0]) * shapes.gain
+    if (
+        first.assumed.fiducial
+        and second.assumed.fiducial
+        and (block.kind == SCALAR_KIND or not geometry.separates_labels)
+    ):
+        fiducials = of_part(first.assumed.fiducial, block.first), of_part(second.assumed.fiducial, block.second)
+        observed = geometric_mean(*fiducials) * shapes.gain
         levels = binning.mean(absolute(observed.as_arrays(geometry).native))
     coupling = leakage.coupling(form, shapes.powers, levels, _TOLERANCE * (rules.is_pilot or block.is_cross))
     tables = None

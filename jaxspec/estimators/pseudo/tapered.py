@@ -2,7 +2,7 @@
 
 import dataclasses
 import itertools
-from typing import NamedTuple, Self, cast
+from typing import ClassVar, NamedTuple, Self, cast
 
 import jax
 import jax.numpy as jnp
@@ -27,6 +27,8 @@ _MOST_STEPS = 10_000
 
 
 class TaperedMeter(Meter):
+    runs_on_host: ClassVar[bool] = False
+
     def _with_apertures(self, first: Maps, second: Maps | None) -> list[tuple[Aperture, Array]]:
         apertures = itertools.cycle(cast(Aperture, aperture_of(channel)) for channel in self.channels)
         return [

@@ -102,6 +102,9 @@ class Aperture(Window):
     def projected_transposed(self, maps: Array) -> Array:
         """The transpose of `projected`."""
         rows = maps.reshape(len(maps), -1)
+        if self.others is None:
+            means = rows.sum(1) * self.remove_mean / self.window.sum()
+            return maps - namespace(maps).multiply.outer(means, self.window)
         templates = self.templates.reshape(-1, rows.shape[1])
         return maps - (rows @ templates.T / self.window.sum() @ templates).reshape(maps.shape) * self.window
 
@@ -128,7 +131,7 @@ class Aperture(Window):
 
     def transform_transposed(self, modes: Array) -> Array:
         shape = self.window.shape
-        pixels = fft_for(modes).irfftn(modes * (self.window.size / multiplicity(shape)), shape)
+        pixels = fft_for(modes).irfftn(modes * (self.window.size / multiplicity(shape)).astype(modes.real.dtype), shape)
         return self.projected_transposed(pixels * self.window)
 
     def taper(self, number: Array | int) -> Array:

@@ -14,7 +14,7 @@ from jaxspec.geometry.flat.lattice import Lattice, multiplicity
 from jaxspec.geometry.modes import Sampled, unfold
 from jaxspec.runtime.arrays import namespace
 from jaxspec.runtime.linalg import lower_factor
-from jaxspec.runtime.numerics import add_all, ratio, real_product, root
+from jaxspec.runtime.numerics import ratio, real_product, root, sum_of_products
 from jaxspec.runtime.randomness import Source, signs
 from jaxspec.runtime.types import Array
 
@@ -54,12 +54,14 @@ class GaussianField(RandomField):
         return self._mix(lower_factor(self.power), namespace(white).moveaxis(white, -1, 1))
 
     def covariance_times(self, pixels: Array, components: Sequence[int]) -> Array:
+        if isinstance(pixels, np.ndarray) and 0 < (is_used := pixels.any(self.lattice.axes)).sum() < len(pixels):
+            return self.covariance_times(pixels[is_used], np.array(components)[is_used].tolist())
         return self._mix([[row[j] for j in components] for row in self.power], self.lattice.to_columns(pixels))
 
     def _mix(self, matrix: list[list[Array]], modes: Array) -> Array:
         if namespace(modes) is np:
-            mixed = (add_all(entry * modes[j] for j, entry in enumerate(row)) for row in matrix)
-            return np.stack([self.lattice.from_columns(plane) for plane in mixed])
+            mixed = (np.moveaxis(sum_of_products(row, modes[: len(row)]), 0, -1) for row in matrix)
+            return np.stack([self.lattice.from_fine(plane, scratch=True) for plane in mixed])
         real, imag = (
             jnp.stack([sum(entry * part[j] for j, entry in enumerate(row)) for row in matrix])
             for part in (modes.real, modes.imag)

@@ -6,20 +6,22 @@ such rotations is a sum of five harmonics of phi, which is how the scalar machin
 
 import functools
 import itertools
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
+from typing import cast
 
 import numpy as np
 
 from jaxspec.fields.labels import Kind, Labels, in_pair_order
 from jaxspec.geometry.flat.grid import mode_numbers, wavenumbers
 from jaxspec.geometry.flat.lattice import Lattice
-from jaxspec.geometry.modes import Sampled
+from jaxspec.geometry.modes import Sampled, matched
 from jaxspec.runtime.arrays import namespace
-from jaxspec.runtime.numerics import ratio
+from jaxspec.runtime.numerics import add_all, ratio
 from jaxspec.runtime.types import Array, Scalar
 
 _PHI = np.arange(8) * np.pi / 8  # enough angles to tell the five harmonics apart
 _HARMONICS = np.array([np.ones(8), np.cos(2 * _PHI), np.sin(2 * _PHI), np.cos(4 * _PHI), np.sin(4 * _PHI)])
+_IS_ODD = np.array([False, False, True, False, True])
 
 
 @functools.cache
@@ -69,13 +71,13 @@ def _harmonics(shape: tuple[int, ...], spacing: Array) -> list[Scalar]:
 def combine(coefficients: np.ndarray, planes: Sequence[Array] | Array, factors: Sequence[Scalar]) -> Array:
     """Sum over j and h of coefficients[i, j, h] * planes[j] * factors[h], skipping the many zeros."""
     xp = namespace(*planes, *factors)
-    zero = xp.zeros_like(planes[0])
-    return xp.stack(
-        [
-            sum((float(row[j, h]) * factors[h] * planes[j] for j, h in np.argwhere(row).tolist()), zero)
-            for row in coefficients
-        ]
-    )
+
+    def term(row: np.ndarray, j: int, h: int) -> Array:
+        product = planes[j] * factors[h] if h else planes[j]
+        return product if row[j, h] == 1 else float(row[j, h]) * product
+
+    rows = ([term(row, j, h) for j, h in np.argwhere(row).tolist()] for row in coefficients)
+    return xp.stack([add_all(terms) if terms else xp.zeros_like(planes[0]) for terms in rows])
 
 
 def turned(coefficients: np.ndarray, planes: Sequence[Array] | Array, shape: tuple[int, ...], spacing: Array) -> Array:
@@ -90,8 +92,9 @@ def rotated(modes: Array, shape: tuple[int, ...], spacing: Array, sign: int = 1)
     if len(modes) == 1:
         return modes
     _, cos, sin, *_ = harmonics(shape, spacing)
+    cos, sin = (cast(Array, own).astype(modes.real.dtype) for own in (cos, sign * sin))
     *others, q, u = modes
-    return namespace(modes).stack([*others, q * cos - u * (sign * sin), q * (sign * sin) + u * cos])
+    return namespace(modes).stack([*others, q * cos - u * sin, q * sin + u * cos])
 
 
 def map_products(kind: Kind, lattice: Lattice, spectra: Sequence[Sampled]) -> Array:
@@ -99,6 +102,29 @@ def map_products(kind: Kind, lattice: Lattice, spectra: Sequence[Sampled]) -> Ar
     if len(spectra) == 1:  # an isotropic spectrum then stays on the quadrant
         return spectra[0].as_arrays(lattice).fine[None]
     return turned(synthesis(kind), [entry.on_fine(lattice) for entry in spectra], lattice.fine_shape, lattice.spacing)
+
+
+def through_map_products(
+    linear: Callable[[Array, bool], Array], kind: Kind, lattice: Lattice, spectra: Mapping[int, Array]
+) -> list[Array]:
+    """A linear function of each of the `map_products` of some of a block's spectra, which may lack their last columns.
+
+    Spectra on the quadrant give products that are even or odd, and so stay on it. The function is told if they are odd.
+    """
+    planes = matched(*spectra.values(), ndim=len(lattice.shape))
+    if len(kind.pairs) == 1:
+        return [linear(planes[0][None], False)[0]]
+    rows, columns = planes[0].shape
+    _, *others = harmonics(lattice.fine_shape, lattice.spacing)
+    factors = [1.0, *(cast(Array, harmonic)[:rows, :columns] for harmonic in others)]
+    is_odd = _IS_ODD & (rows < lattice.fine_shape[0])
+    terms: list[list[Array]] = [[] for _ in kind.pairs]
+    for parity in np.unique(is_odd).tolist():
+        coefficients = synthesis(kind)[:, list(spectra)] * (is_odd == parity)
+        if len(pairs := np.flatnonzero(coefficients.any((1, 2)))):
+            for pair, found in zip(pairs, linear(combine(coefficients[pairs], planes, factors), parity), strict=True):
+                terms[pair].append(found)
+    return list(map(add_all, terms))
 
 
 def all_map_products(labels: Labels, lattice: Lattice, spectra: Sequence[Sampled]) -> list[Array]:

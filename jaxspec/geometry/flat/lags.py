@@ -2,7 +2,8 @@
 
 Power is real and unchanged under k -> -k, and so is its transform under lag -> -lag. *Half lags* therefore keep only
 the lags from 0 to half the period along the first axis, and all of them along the others. That halves the work.
-Power that is even along every axis is held on the quadrant, and so are its lags.
+Power that is even along every axis is held on the quadrant, and so are its lags. So is power that is *odd*
+along both axes of a plane, as sin 2 phi is.
 """
 
 import functools
@@ -50,37 +51,40 @@ def cosine_transform(values: Array, shape: tuple[int, ...]) -> Array:
     return values
 
 
-def to_lags(power: Array, shape: tuple[int, ...]) -> Array:
+def to_lags(power: Array, shape: tuple[int, ...], is_odd: bool = False) -> Array:
     """The lags' quadrant for power on the quadrant, and else their half."""
+    if is_odd:
+        for axis, size in enumerate(shape, -2):
+            power = fft_for(power).irfft(power * 1j, size, axis).take(np.arange(size // 2 + 1), axis)
+        return -power
     is_quadrant = len(shape) > 1 and power.shape[-len(shape) : -1] != shape[:-1]
     return cosine_transform(power, shape) if is_quadrant else to_half_lags(power, shape)
 
 
 @functools.lru_cache(16)
-def _alias_indices(shape: tuple[int, ...], fine_shape: tuple[int, ...], is_quadrant: bool) -> list[list[np.ndarray]]:
+def _alias_indices(shape: tuple[int, ...], fine_shape: tuple[int, ...]) -> list[list[np.ndarray]]:
     """[part][axis]."""
     counts = (shape[0] // 2 + 1, *shape[1:])
     parts = []
     for shifts in itertools.product(*([0] if shape == fine_shape else [0, size] for size in shape)):
         sign = -1 if shifts[0] else 1  # negative lags along the first axis are found by reversing every axis
-        indices = []
-        for count, shift, period in zip(counts, shifts, fine_shape, strict=True):
-            lag = sign * (np.arange(count) - shift) % period
-            indices.append(np.minimum(lag, period - lag) if is_quadrant else lag)
-        parts.append(indices)
+        each = zip(counts, shifts, fine_shape, strict=True)
+        parts.append([sign * (np.arange(count) - shift) % period for count, shift, period in each])
     return parts
 
 
-def aliases(lags: Array, lattice: Lattice) -> list[Array]:
+def aliases(lags: Array, lattice: Lattice, is_odd: bool = False) -> list[Array]:
     """Values on the lags of the doubled grid, as parts whose sum is on the half lags of the periodic map.
 
     There, lag x is the same as x - n, so each part takes one of those two along every axis.
     """
     is_quadrant = lags.shape[-len(lattice.shape) :][1:] != lattice.fine_shape[1:]
     parts = []
-    for indices in _alias_indices(lattice.shape, lattice.fine_shape, is_quadrant):
+    for indices in _alias_indices(lattice.shape, lattice.fine_shape):
         part = lags
-        for axis, index in zip(lattice.axes, indices, strict=True):
-            part = part.take(index, axis)
+        for axis, index, period in zip(lattice.axes, indices, lattice.fine_shape, strict=True):
+            part = part.take(np.minimum(index, period - index) if is_quadrant else index, axis)
+            if is_odd and (signs := np.where(2 * index > period, -1, 1).astype(part.dtype)).min() < 0:
+                part *= signs.reshape(-1, *(1,) * (-1 - axis))
         parts.append(part)
     return parts

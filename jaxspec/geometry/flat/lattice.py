@@ -17,6 +17,7 @@ from equinox import field
 from jaxspec.geometry.flat.grid import Grid, half_shape, mode_numbers
 from jaxspec.geometry.modes import Modes, unfold
 from jaxspec.runtime.arrays import namespace
+from jaxspec.runtime.execution.portable import fft_for
 from jaxspec.runtime.scaling import Wide
 from jaxspec.runtime.types import Array
 
@@ -129,7 +130,7 @@ class Lattice(Modes):
 
     def all_lags(self, modes: Array) -> Array:
         """The inverse transform of power on the fine modes. `lags.to_lags` gives only the lags that differ."""
-        return jnp.fft.irfftn(unfold(modes, self.fine_shape), self.fine_shape, self.axes)
+        return fft_for(modes).irfftn(unfold(modes, self.fine_shape), self.fine_shape, self.axes)
 
     def repeat_lags(self, lags: Array) -> Array:
         """From the lags of the periodic map to those of the doubled grid, where lag -x takes the value of n - x."""

@@ -93,6 +93,8 @@ def bandpowers_of(plan: Plan, maps: Sequence[np.ndarray]) -> np.ndarray:
     """[2, spectrum, bin]: those of each field's maps [split, component, ...], and those of one split's noise."""
     if plan.meter.is_single_window:  # one set of maps is not worth a compilation
         return _from_modes(on_host(plan.meter), maps)
+    if plan.meter.runs_on_host:
+        return np.asarray(split_bandpowers(on_host(plan.meter), *maps)[0])
     each = zip(maps, plan.recipe.settings, strict=True)
     shaped = [own.reshape(*own.shape[: len(own) > 1], *map_shape(settings)) for own, settings in each]
     if max(counts := [len(own) for own in maps]) > 1:
@@ -141,6 +143,8 @@ def _split_spectra(plan: Plan, maps: np.ndarray, of_noise: np.ndarray | None) ->
         unmixing = scipy.linalg.helmert(count).T * count**0.5
         away = (add_all(weight * own for weight, own in zip(row, others, strict=True)) for row in unmixing)
         terms = np.array([split_terms(sums, mean, own, count) for own in away])
+    elif meter.runs_on_host:
+        terms = np.asarray(terms_of_splits(meter, maps)[0])
     else:
         shaped = maps.reshape(count, *map_shape(plan.settings))
         terms = np.asarray(apply_plan(terms_of_splits, plan, [shaped], None, [count]))

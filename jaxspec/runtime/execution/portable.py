@@ -49,13 +49,22 @@ def portable(*static: str) -> Callable[[Callable[Arguments, Result]], Callable[A
     return decorate
 
 
+def quickly_compiled(function: Callable[Arguments, Result], *static: int) -> Callable[Arguments, Result]:
+    """For short work on concrete arrays, where the compiler's last optimisations cost more time than they save."""
+    return jax.jit(function, static_argnums=static, compiler_options={"xla_backend_optimization_level": 1})
+
+
 def fft_for(*arrays: Array) -> ModuleType:
     """`scipy.fft` for NumPy arrays, and else `jax.numpy.fft`. Pass their arguments by position."""
     return scipy.fft if namespace(*arrays) is np else jnp.fft
 
 
 def as_complex(real: Array, imag: Array) -> Array:
-    return real + 1j * imag if namespace(real, imag) is np else jax.lax.complex(real, imag)
+    if namespace(real, imag) is not np:
+        return jax.lax.complex(real, imag)
+    values = real.astype(np.result_type(real, 1j))
+    values.imag = imag
+    return values
 
 
 def total_of(function: Callable[[Array | int], Array], count: int, like: Array) -> Array:
@@ -80,3 +89,10 @@ def stack_of(function: Callable[[Any], Array], count: int, like: Array, pixels: 
     if namespace(like) is np:
         return np.stack(in_threads(function, range(count), pixels))
     return jax.lax.map(jax.checkpoint(function), jnp.arange(count))
+
+
+def only_if(flag: Array, function: Callable[[], Array], zeros: Array) -> Array:
+    """The function's value if the flag is set, and else `zeros`, without the work."""
+    if is_traced(flag):
+        return jax.lax.cond(flag, function, lambda: zeros)
+    return function() if flag else zeros

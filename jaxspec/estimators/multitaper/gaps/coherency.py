@@ -25,13 +25,13 @@ def draw_together(
     models: Sequence[Model], seen: np.ndarray, setup: Setup, smoother: Smoother
 ) -> tuple[list[np.ndarray], bool]:
     """The two series with one draw of their missing samples, and whether their coherency settled."""
-    circle = Circle(seen, setup.one_sided)
+    circle = Circle(seen[None], setup.one_sided)
     first, second = (np.exp(-circle.interpolated(np.log(model.power), setup.nfft) / 2) for model in models)
     white = circle.white_modes(1)
-    drawn = filled = np.array([[model.filled for model in models]])
+    drawn = filled = np.array([[[model.filled for model in models]]])
     coherency = np.zeros(1)
     for number in range(MOST_ROUNDS):
-        measured = plain_coherency(setup, *drawn[0, :, : circle.samples])
+        measured = plain_coherency(setup, *drawn[0, 0, :, : circle.samples])
         previous = coherency
         noise = np.sqrt(np.maximum(1 - np.abs(previous) ** 2, _LEAST_INCOHERENCE) / len(setup.tapers))
         coherency = _smoothed(measured, noise, smoother, len(setup.tapers))
@@ -39,7 +39,9 @@ def draw_together(
             break
         on_circle = circle.interpolated(coherency, setup.nfft)
         rest = np.sqrt(np.maximum(1 - np.abs(on_circle) ** 2, _LEAST_INCOHERENCE))
-        conditional = Conditional(circle, np.array([[first, 0 * first], [-on_circle * first / rest, second / rest]]))
+        conditional = Conditional(circle, np.array([[[first, 0 * first], [-on_circle * first / rest, second / rest]]]))
         filled = conditional.mean(filled)
         drawn = filled + conditional.deviations(white)
-    return [model.restored(row) for model, row in zip(models, drawn[0], strict=True)], settled and conditional.converged
+    return [
+        model.restored(row) for model, row in zip(models, drawn[0, 0], strict=True)
+    ], settled and conditional.converged

@@ -9,6 +9,8 @@ import scipy.fft
 import scipy.linalg
 import scipy.ndimage
 
+from jaxspec.runtime.numerics import sum_of_products
+
 _PADDING = 1.25  # the ends of the series are joined by a gap, so that they need not match
 _ORDER = 24  # of the autoregression that preconditions the solver
 _WIDEST_LINE = 256  # frequencies, with its skirts
@@ -17,11 +19,11 @@ _TOLERANCE = 1e-7  # for the mean square of the error in the whitened series
 
 
 class Circle:
-    """The periodic stretch around series whose samples [series, time] are `seen`."""
+    """The periodic stretch around series whose samples [item, series, time] are `seen`. Items are independent."""
 
     def __init__(self, seen: np.ndarray, is_real: bool) -> None:
         self.is_real = is_real
-        self.samples = seen.shape[1]
+        self.samples = seen.shape[-1]
         self.length = scipy.fft.next_fast_len(int(_PADDING * self.samples) + 1, real=True)
         self.missing = ~self.padded(seen)
 
@@ -36,62 +38,66 @@ class Circle:
 
     def interpolated(self, values: np.ndarray, nfft: int) -> np.ndarray:
         """From the frequencies of a transform of that length to those of the circle."""
-        if self.is_real:
-            return np.interp(np.fft.rfftfreq(self.length), np.fft.rfftfreq(nfft), values)
-        return np.interp(np.fft.fftfreq(self.length), np.fft.fftfreq(nfft), values, period=1)
+        frequencies = np.fft.rfftfreq(self.length) if self.is_real else np.arange(self.length) / self.length
+        lower, fraction = np.divmod(frequencies * nfft, 1)
+        below, above = (values.take(lower.astype(int) + n, -1, mode="clip" if self.is_real else "wrap") for n in (0, 1))
+        return below + fraction * (above - below)
 
     def white_modes(self, count: int) -> np.ndarray:
-        """[draw, series, frequency], of white noise with a variance of 1. They are the same in every call."""
-        real, imaginary = np.random.default_rng(0).normal(size=(2, count, *self.missing.shape))
+        """[draw, 1, series, frequency], of white noise with a variance of 1. They are the same in every call."""
+        real, imaginary = np.random.default_rng(0).normal(size=(2, count, 1, *self.missing.shape[1:]))
         return self.modes(real if self.is_real else (real + 1j * imaginary) / np.sqrt(2))
 
 
-def _banded_factor(circle: Circle, precision: np.ndarray, places: np.ndarray) -> np.ndarray:
-    """The Cholesky factor of Q_mm for an autoregression with nearly this inverse spectrum. That Q is banded."""
+def _banded_factor(circle: Circle, precision: np.ndarray, items: np.ndarray, places: np.ndarray) -> np.ndarray:
+    """The Cholesky factor of Q_mm for autoregressions with nearly these inverse spectra. That Q is banded."""
     order = min(_ORDER, circle.samples // 4)
     # A short autoregression could follow a line only by a peak that is far too wide. Left out, it costs a few steps.
-    width = min(_WIDEST_LINE, len(precision) // 64) | 1
-    precision = scipy.ndimage.grey_closing(precision, width, mode="mirror" if circle.is_real else "wrap")
-    covariances = circle.series(1 / precision)[: order + 1]
-    covariances[0] *= 1 + 1e-12
-    taps = scipy.linalg.solve_toeplitz(covariances, np.eye(order + 1)[0])
-    diagonals = np.append(np.correlate(taps, taps, "full")[order:] / taps[0].real, 0)
-    diagonals[0] *= 1 + 1e-13
-    band = np.zeros((min(order + 1, len(places)), len(places)), diagonals.dtype)
+    width = min(_WIDEST_LINE, precision.shape[1] // 64) | 1
+    precision = scipy.ndimage.grey_closing(precision, (1, width), mode="mirror" if circle.is_real else "wrap")
+    covariances = circle.series(1 / precision)[:, : order + 1]
+    covariances[:, 0] *= 1 + 1e-12
+    taps = np.array([scipy.linalg.solve_toeplitz(own, np.eye(1, order + 1)[0], False) for own in covariances])
+    products = [np.vecdot(taps[:, : order + 1 - lag], taps[:, lag:]) for lag in range(order + 2)]
+    diagonals = np.stack(products, 1) / taps[:, :1].real
+    diagonals[:, 0] *= 1 + 1e-13
+    apart = places + items * (circle.length + order)
+    band = np.zeros((min(order + 1, len(places)), len(places)), diagonals.dtype, order="F")
     for offset, row in enumerate(band):
-        lags = places[offset:] - places[: len(places) - offset]
-        row[: len(lags)] = diagonals[np.minimum(lags, order + 1)]
+        lags = apart[offset:] - apart[: len(apart) - offset]
+        row[: len(lags)] = diagonals.take(items[offset:] * (order + 2) + np.minimum(lags, order + 1))
     return scipy.linalg.cholesky_banded(band, overwrite_ab=True, lower=True, check_finite=False)
 
 
 class Conditional:
-    """For series that `whitening` [series, series, frequency] makes white. Arrays are [draw, series, circle]."""
+    """For series that `whitening` [item, series, series, frequency] makes white. Arrays are [draw, item, series, circle]."""
 
     def __init__(self, circle: Circle, whitening: np.ndarray) -> None:
         self.circle = circle
         self.whitening = whitening
-        self.precision = np.einsum("caf,cbf->abf", whitening.conj(), whitening)
-        self.places = [np.flatnonzero(row) for row in circle.missing]
+        self.precision = np.einsum("icaf,icbf->iabf", whitening.conj(), whitening)
+        self.places = [np.nonzero(rows) for rows in circle.missing.swapaxes(0, 1)]
         self.factors = [
-            _banded_factor(circle, self.precision[n, n].real, places) for n, places in enumerate(self.places)
+            _banded_factor(circle, self.precision[:, n, n].real, *places) for n, places in enumerate(self.places)
         ]
         self.converged = True
 
     def _in_gaps(self, matrix: np.ndarray, modes: np.ndarray) -> np.ndarray:
-        return self.circle.series(np.einsum("abf,nbf->naf", matrix, modes)) * self.circle.missing
+        mixed = sum_of_products(np.moveaxis(matrix, 2, 0), np.moveaxis(modes[:, :, None], 3, 0))
+        return self.circle.series(np.asarray(mixed)) * self.circle.missing
 
     def _preconditioned(self, residual: np.ndarray) -> np.ndarray:
         result = np.zeros_like(residual)
-        for n, (places, factor) in enumerate(zip(self.places, self.factors, strict=True)):
-            columns = residual[:, n, places].T
-            result[:, n, places] = scipy.linalg.cho_solve_banded((factor, True), columns, check_finite=False).T
+        for n, ((items, places), factor) in enumerate(zip(self.places, self.factors, strict=True)):
+            columns = residual[:, items, n, places].T
+            result[:, items, n, places] = scipy.linalg.cho_solve_banded((factor, True), columns, check_finite=False).T
         return result
 
     def _solve(self, residual: np.ndarray) -> np.ndarray:
         """Q_mm^-1 times each draw, by conjugate gradients."""
 
         def dot(left: np.ndarray, right: np.ndarray) -> np.ndarray:
-            return np.einsum("nat,nat->n", left.conj(), right).real[:, None, None] + 1e-300
+            return np.einsum("niat,niat->ni", left.conj(), right).real[..., None, None] + 1e-300
 
         solution = np.zeros_like(residual)
         direction = self._preconditioned(residual)
@@ -116,4 +122,4 @@ class Conditional:
 
     def deviations(self, white: np.ndarray) -> np.ndarray:
         """Draws of the missing samples less their mean, from the modes of white noise."""
-        return self._solve(self._in_gaps(self.whitening.conj().swapaxes(0, 1), white))
+        return self._solve(self._in_gaps(self.whitening.conj().swapaxes(1, 2), white))

@@ -19,22 +19,27 @@ class Smoother(NamedTuple):
     bandwidth: float  # of the tapers, in frequencies
     edge: str  # "mirror" for a one-sided spectrum, and "wrap" for a two-sided one
 
+    def _width(self, values: np.ndarray, bandwidths: float) -> int:
+        return int(min(bandwidths * self.bandwidth, values.shape[-1] / 2)) | 1
+
     def _triangle(self, values: np.ndarray, bandwidths: float) -> np.ndarray:
-        width = int(min(bandwidths * self.bandwidth, len(values) / 2)) | 1
+        width = self._width(values, bandwidths)
         once = scipy.ndimage.uniform_filter1d(values, width, mode=self.edge)
         return scipy.ndimage.uniform_filter1d(once, width, mode=self.edge)
 
     def __call__(self, values: np.ndarray, noise: np.ndarray) -> np.ndarray:
-        """`noise` is the standard deviation of each of the values, which may be complex."""
+        """Along the last axis. `noise` is the standard deviation of each of the values, which may be complex."""
         result = previous = values
-        trust = np.ones(len(values))
+        trust = np.ones(values.shape)
         for bandwidths in (2**doubling for doubling in range(_DOUBLINGS)):
             wider = self._triangle(values, bandwidths)
             change = np.abs(wider - previous) / (noise * np.sqrt(_VARIANCE_OF_CHANGE / bandwidths))
             change = scipy.ndimage.maximum_filter1d(change, int(bandwidths * self.bandwidth) | 1, mode=self.edge)
-            trust /= 1 + (change / _THRESHOLD) ** 8
+            trust /= 1 + np.square(np.square(np.square(change / _THRESHOLD)))
             result = result + trust * (wider - previous)
             previous = wider
+            if self._width(values, 2 * bandwidths) == self._width(values, bandwidths):
+                break
         return result
 
     def of_power(self, power: np.ndarray, dof: np.ndarray) -> np.ndarray:

@@ -1,6 +1,7 @@
 """What `psd`, `csd` and `line_test` give for series with gaps."""
 
 import dataclasses
+import math
 from collections.abc import Callable
 from typing import TypeAlias
 
@@ -8,9 +9,9 @@ import numpy as np
 
 from jaxspec.estimators.multitaper import kernels
 from jaxspec.estimators.multitaper.gaps.coherency import draw_together
-from jaxspec.estimators.multitaper.gaps.model import Model, fit_model, smoother_for
+from jaxspec.estimators.multitaper.gaps.model import Model, fit_model, simulations_for, smoother_for
 from jaxspec.estimators.multitaper.kernels import Kernel, Setup
-from jaxspec.runtime.execution.batching import map_items
+from jaxspec.runtime.execution.portable import on_host
 from jaxspec.runtime.notes import note, warn_unconverged
 from jaxspec.runtime.progress import track
 
@@ -22,19 +23,22 @@ _LEAST_RESPONSE = 0.5
 # A note names the frequencies where the response is below this, if they are more than the next fraction of all.
 _HIDDEN_RESPONSE = 1 / 3
 _HIDDEN_FRACTION = 0.02
+_BATCH_SAMPLES = 2**19  # of the series that are filled together
+_CHUNK_SAMPLES = 2**15  # of those that a compiled program takes at once
 
 
-def _efficiency(tapers: np.ndarray, seen: np.ndarray) -> float:
-    """The fraction of the tapers that stay independent. Scattered gaps leave all, and long ones do not."""
-    overlaps = tapers * seen @ tapers.T
-    return float(np.trace(overlaps) ** 2 / np.sum(overlaps**2) / len(tapers))
+def _efficiency(tapers: np.ndarray, seen: np.ndarray) -> np.ndarray:
+    """[item, 1]: the fraction of the tapers that stay independent. Scattered gaps leave all, and long ones do not."""
+    overlaps = tapers * seen[:, None] @ tapers.T
+    return (np.trace(overlaps, 0, 1, 2) ** 2 / np.sum(overlaps**2, (1, 2)) / len(tapers))[:, None]
 
 
 class GapFiller:
-    """Measures series one by one, and then reports on them all. It must be used in float64."""
+    """Measures series [item, time], and then reports on them all. It must be used in float64."""
 
     def __init__(self, setup: Setup, nw: float, frequency: np.ndarray) -> None:
-        self.setup = setup
+        self.setup = setup = on_host(setup)
+        self.chunk = 1
         self.adaptive = dataclasses.replace(setup, combiner=dataclasses.replace(setup.combiner, adaptive=True))
         self.smoother = smoother_for(setup, nw)
         self.least_samples = max(_LEAST_SEEN * setup.tapers.shape[1], 2 * nw + 1)
@@ -44,21 +48,21 @@ class GapFiller:
         self.settled = True
 
     def _model(self, series: np.ndarray) -> Model:
-        model = fit_model(series, self.adaptive, self.smoother)
-        self.settled &= model.settled
+        model = fit_model(series, self.adaptive, self.smoother, self.chunk)
+        self.settled &= bool(model.settled.all())
         return model
 
     def _measured(self, kernel: Kernel, *series: np.ndarray) -> Outcome:
-        results, converged, steps = map_items(kernel, self.setup, *(row[None] for row in series))
-        return [np.array(result)[0] for result in results], np.asarray(converged)[0], np.asarray(steps)[0]
+        results, converged, steps = kernels.in_chunks(kernel, self.setup, self.chunk, *series)
+        return list(map(np.asarray, results)), np.asarray(converged), np.asarray(steps)
 
     def _density(self, kernel: Kernel, model: Model, seen: np.ndarray) -> Outcome:
         (power, dof, *log_variance), converged, steps = self._measured(kernel, model.restored(model.filled))
         efficiency = _efficiency(np.asarray(self.setup.tapers), seen)
         response = np.minimum(model.kept / efficiency, 1)
-        if np.mean(response < _HIDDEN_RESPONSE) > _HIDDEN_FRACTION:
-            self.hidden |= response < _HIDDEN_RESPONSE
-            self.obscured += 1
+        is_obscured = np.mean(response < _HIDDEN_RESPONSE, 1) > _HIDDEN_FRACTION
+        self.hidden |= np.any(response[is_obscured] < _HIDDEN_RESPONSE, 0)
+        self.obscured += int(is_obscured.sum())
         response = np.maximum(response, _LEAST_RESPONSE)
         ratio = model.measured / (model.kept * model.power)
         raised = np.where(ratio > 1, 1 + (ratio - 1) / response, ratio ** (1 / response))
@@ -80,8 +84,11 @@ class GapFiller:
         """The coherency of one joint draw, times the amplitudes that `density` gives."""
         seen = np.isfinite(pair)
         models = [self._model(series) for series in pair]
-        drawn, settled = draw_together(models, seen, self.adaptive, self.smoother)
-        self.settled &= settled
+        drawn = np.array(pair)
+        for item in range(len(drawn[0])):
+            own = [Model(*(values[item] for values in model)) for model in models]
+            drawn[:, item], settled = draw_together(own, seen[:, item], self.adaptive, self.smoother)
+            self.settled &= settled
         (_, coherence, phase), converged, steps = self._measured(kernel, *drawn)
         first, second = (
             self._density(kernels.Density(jackknife=False), model, row)[0][0]
@@ -93,20 +100,28 @@ class GapFiller:
     def mend(self, measure: Callable[..., Outcome], arrays: list[np.ndarray], outcome: Outcome) -> None:
         """Replace the NaN in an outcome [..., frequency] by `measure` of those series in `arrays` [..., time]."""
         results, converged, steps = outcome
-        with_gaps = [tuple(index) for index in np.argwhere(~np.isfinite(results[0][..., 1]))]
+        places = np.argwhere(~np.isfinite(results[0][..., 1]))
+        length = arrays[0].shape[-1]
+        self.chunk = min(max(_CHUNK_SAMPLES // length, 1), 2 ** int(np.log2(len(places))))
         too_empty = 0
-        for index in track(with_gaps, "series with gaps"):
-            series = [array[index].astype(float if self.setup.one_sided else complex) for array in arrays]
-            if np.isinf(series).any() or np.isfinite(series).all():
+        for batch in track(
+            np.array_split(places, math.ceil(len(places) / max(_BATCH_SAMPLES // length, 1))), "series with gaps"
+        ):
+            series = np.array(
+                [array[*batch.T].reshape(-1, length) for array in arrays], float if self.setup.one_sided else complex
+            )
+            seen = np.isfinite(series)
+            if np.isinf(series).any() or seen.all((0, 2)).any():
                 raise ValueError("the series holds infinity, or its power overflows; mark missing samples with NaN.")
-            if np.isfinite(series).sum(1).min() < self.least_samples:
-                too_empty += 1
-                values = [np.full(1, np.nan)] * len(results)
-                converged[index] = True
-            else:
-                values, converged[index], steps[index] = measure(*series)
-            for result, row in zip(results, values, strict=True):
-                result[index] = row
+            simulations = simulations_for(seen.all(0)) * (seen.sum(2).min(0) >= self.least_samples)
+            too_empty += int(np.sum(simulations == 0))
+            for count in np.unique(simulations):
+                rows = simulations == count
+                values, *others = measure(*series[:, rows]) if count else ([np.nan] * len(results), True, 0)
+                for whole, part in zip([*results, converged, steps], [*values, *others], strict=True):
+                    whole[None][np.zeros(rows.sum(), int), *batch[rows].T] = (
+                        part  # a single series has no axis of items
+                    )
         self._report(too_empty, converged.size)
 
     def _report(self, too_empty: int, count: int) -> None:

@@ -1,7 +1,7 @@
 """The coupling matrix. Each column is the mean of the sums, for the profile of one slot."""
 
+import functools
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -14,9 +14,9 @@ from jaxspec.geometry.flat.aperture import Aperture
 from jaxspec.geometry.flat.coupling.expectation import MeanPeriodogram
 from jaxspec.geometry.flat.coupling.many_tapers import many_taper_coupling
 from jaxspec.geometry.flat.coupling.responses import responses
-from jaxspec.geometry.flat.harmonics import analysis, combine, harmonics, map_products, synthesis, turned
+from jaxspec.geometry.flat.harmonics import analysis, through_map_products, turned
 from jaxspec.geometry.flat.lattice import Lattice, multiplicity
-from jaxspec.geometry.modes import Sampled, fold, matched, unfold
+from jaxspec.geometry.modes import Sampled, fold, matched
 from jaxspec.runtime.arrays import namespace
 from jaxspec.runtime.execution.threads import in_threads
 from jaxspec.runtime.numerics import ratio
@@ -50,8 +50,8 @@ def _unaffected_by_the_mean(binning: Binning, mean: MeanPeriodogram, levels: Arr
 
 def _host_periodogram(
     binning: Binning, mean: MeanPeriodogram, levels: Array | None, tolerance: float, is_mild: bool
-) -> Callable[[Array, int], Array]:
-    """The mean periodogram as a function of a slot's planes, and of that slot.
+) -> Callable[..., Array]:
+    """The mean periodogram as a function of a slot, its planes, and whether those are odd.
 
     Planning a large map is mostly this. The term of the mean is left out where the `tolerance` allows, and float32
     is used for the slots that are faint enough.
@@ -62,12 +62,12 @@ def _host_periodogram(
         is_faint = np.asarray(levels * np.finfo(np.float32).eps < tolerance * levels[binning.reported].min())
     rough = mean.in_float32() if is_mild or is_faint.any() else mean
 
-    def periodogram(planes: Array, slot: int) -> Array:
+    def periodogram(slot: int, planes: Array, is_odd: bool) -> Array:
         single = planes.astype(np.float32)
         is_rough = is_faint[slot] and (is_mild or is_unaffected[slot])
-        products = rough.power(rough.xi(single)) if is_rough else mean.power(mean.xi(planes))
+        products = rough.power(rough.xi(single, is_odd)) if is_rough else mean.power(mean.xi(planes, is_odd))
         if not is_unaffected[slot]:
-            products -= rough.loss(rough.c(single)) if is_mild else mean.loss(mean.c(planes))
+            products -= rough.loss(rough.c(single, is_odd)) if is_mild else mean.loss(mean.c(planes, is_odd))
         return products
 
     return periodogram
@@ -79,7 +79,8 @@ class FlatLeakage(Leakage):
         self.mean = MeanPeriodogram(lattice, first, second)
 
     def periodogram(self, kind: Kind, spectra: Sequence[Sampled], *, roughly: bool = False) -> Array:
-        products = self.mean(map_products(kind, self.lattice, spectra), roughly=roughly)
+        planes = {n: own.as_arrays(self.lattice).fine for n, own in enumerate(spectra) if n == 0 or not own.equals(0)}
+        products = through_map_products(functools.partial(self.mean, roughly=roughly), kind, self.lattice, planes)
         return turned(analysis(kind), products, self.lattice.shape, self.lattice.spacing)
 
     def coupling(self, form: Form, powers: Array, levels: Array | None, tolerance: float) -> Array:
@@ -98,27 +99,22 @@ class FlatLeakage(Leakage):
                 return matrix[None, :, None]
             return responses(form, powers, binning.fine_index, binning.slots)
         if not is_on_host:
-            return self._columns(form, jnp.asarray(powers), lambda planes, _: self.mean(planes))
+            return self._columns(form, jnp.asarray(powers), lambda _, planes, is_odd: self.mean(planes, is_odd))
         return self._columns(form, powers, _host_periodogram(binning, self.mean, levels, tolerance * is_large, is_mild))
 
-    def _columns(self, form: Form, powers: Array, periodogram: Callable[[Array, Any], Array]) -> Array:
+    def _columns(self, form: Form, powers: Array, periodogram: Callable[..., Array]) -> Array:
         lattice = self.lattice
         binning = form.binning
         spectra = range(len(powers))
         xp = namespace(powers)
         index, powers = matched(binning.fine_index, powers, ndim=len(lattice.shape))
-        is_polarized = len(powers) > 1
-        native, fine = (
-            harmonics(shape, lattice.spacing) if is_polarized else [] for shape in (lattice.shape, lattice.fine_shape)
-        )
 
         def column(spectrum: int, slot: Array | int, columns: int) -> Array:
-            planes = xp.where(index[..., :columns] == slot, powers[spectrum, ..., :columns], 0)[None]
-            if not is_polarized:
-                return binning.total(periodogram(planes, slot) * form.mode_weights)
-            cropped = [1.0, *(xp.asarray(harmonic)[..., :columns] for harmonic in fine[1:])]
-            planes = combine(synthesis(form.kind)[:, [spectrum]], unfold(planes, lattice.fine_shape), cropped)
-            return binning.total(combine(analysis(form.kind), periodogram(planes, slot), native) * form.mode_weights)
+            plane = xp.where(index[..., :columns] == slot, powers[spectrum, ..., :columns], 0)
+            products = through_map_products(functools.partial(periodogram, slot), form.kind, lattice, {spectrum: plane})
+            return binning.total(
+                turned(analysis(form.kind), products, lattice.shape, lattice.spacing) * form.mode_weights
+            )
 
         if xp is not np:
 

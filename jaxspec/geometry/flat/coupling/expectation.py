@@ -104,11 +104,14 @@ class MeanPeriodogram:
             for own, other in self.sides
         ]
 
-    def xi(self, planes: Array) -> list[Array]:
-        return aliases(to_lags(planes, self.lattice.fine_shape), self.lattice)
+    def xi(self, planes: Array, is_odd: bool = False) -> list[Array]:
+        return aliases(to_lags(planes, self.lattice.fine_shape, is_odd), self.lattice, is_odd)
 
-    def c(self, planes: Array) -> list[Array]:
-        return [side.c(self.lattice, unfold(planes, self.lattice.fine_shape)) for side in self.projections]
+    def c(self, planes: Array, is_odd: bool = False) -> list[Array]:
+        whole = unfold(planes, self.lattice.fine_shape)
+        if is_odd:
+            whole = whole * np.where(np.arange(whole.shape[-2]) < planes.shape[-2], 1, -1).astype(whole.dtype)[:, None]
+        return [side.c(self.lattice, whole) for side in self.projections]
 
     def power(self, xi: list[Array], autocorrelation: list[Array] | None = None) -> Array:
         """F(A xi), which is the periodogram with the templates left in."""
@@ -122,10 +125,10 @@ class MeanPeriodogram:
         ]
         return add_all(terms) * (2 / len(c)) if c else 0.0
 
-    def __call__(self, planes: Array, *, roughly: bool = False) -> Array:
+    def __call__(self, planes: Array, is_odd: bool = False, *, roughly: bool = False) -> Array:
         """[pair, *native modes]. Other templates than the constant are never taken `roughly`."""
         lowest = planes[..., :_ROUGH_COLUMNS] if roughly and self.first.others is None else planes
-        return self.power(self.xi(planes)) - self.loss(self.c(lowest))
+        return self.power(self.xi(planes, is_odd)) - self.loss(self.c(lowest, is_odd))
 
     def in_float32(self) -> Self:
         """A copy for the host, which is quicker for planes of that type."""
