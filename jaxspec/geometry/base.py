@@ -6,7 +6,7 @@ A *periodogram* is the power of a windowed map on its native modes.
 
 import abc
 from collections.abc import Callable, Sequence
-from typing import ClassVar, TypeAlias
+from typing import ClassVar, Self, TypeAlias
 
 import numpy as np
 from equinox import field
@@ -22,6 +22,7 @@ from jaxspec.runtime.types import Array, Scalar
 
 # Pixels. On a map this large, float32 serves for the small term of the mean, and a few draws give the errors.
 LARGE_MAP = 2**17
+SHORT_WAVES = 8
 
 Product: TypeAlias = Callable[[Array, Array], Array]
 
@@ -83,6 +84,10 @@ class RandomField(Internal):
     @abc.abstractmethod
     def covariance_times(self, pixels: Array, components: Sequence[int]) -> Array:
         """The `pixels` are those of these `components`, and the others count as zero."""
+
+    def for_short_waves(self) -> Self:
+        """A quicker field, whose covariance is nearly the same for waves that the map holds `SHORT_WAVES` of, or more."""
+        return self
 
 
 class Outline(abc.ABC):

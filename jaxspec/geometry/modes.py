@@ -45,6 +45,11 @@ class Modes(Internal):
     def pixel_volume(self) -> Array: ...
 
     @property
+    def is_offloaded(self) -> bool:
+        """Whether the long steps of planning go to an accelerator."""
+        return False
+
+    @property
     def wide_volume(self) -> Wide:
         return Wide.of(self.pixel_volume)
 

@@ -169,7 +169,7 @@ class StencilView(View):
         self.support = self.support if is_clear else self.widest
 
 
-@portable("stokes")
+@portable("stokes", heavy=True)
 def _weighted_power(stokes: Stokes, geometry: Geometry, channel: Channel, maps: Array) -> list[Array]:
     """The periodogram of each label of the weighted maps."""
     return auto_power(

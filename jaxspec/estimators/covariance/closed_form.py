@@ -278,7 +278,7 @@ def sums_by_formula(scene: Scene, periodograms: Sequence[Array], of_modes: Seque
     return _of_sums(scene.meter, periodograms, of_modes, *_parts(scene, sample, periodograms)[:2], sample)
 
 
-@portable()
+@portable(heavy=True)
 def closed_form(scene: Scene, periodograms: list[Array] | None = None) -> Formula:
     """Giving the mean `periodograms`, if they are known, saves time."""
     meter = scene.meter
@@ -301,5 +301,6 @@ def closed_form(scene: Scene, periodograms: list[Array] | None = None) -> Formul
     doubt, has_twins, of_differences = doubt_of_sums(meter, scene.instruments, scene.sky, periodograms, power)
     doubt = carried(meter, variances, doubt)
     own = lower_factors(power[meter.binning.reported]).diagonal(0, 1, 2) ** 2 / meter.geometry.pixel_volume
-    contrast = ratio(xp.stack([plane.max() for plane in periodograms]), own, otherwise=np.inf).max()
+    contrasts = ratio(xp.stack([plane.max() for plane in periodograms]), own, otherwise=np.inf)
+    contrast = xp.where(meter.binning.modes[:, None] > 0, contrasts, 0).max()
     return Formula(decoupled(meter, of_sums), doubt, variances, periodograms, has_twins, of_differences, contrast)

@@ -194,7 +194,7 @@ def drawn(scene: Scene, draws: Draws, formula: Formula | None = None, wanted: Ar
     if is_traced(problem, draws.key, wanted):
         return _traced_sums(problem, draws, wanted).mean(known)
 
-    if meter.runs_on_host and draws.is_quick and draws.mesh is None:
+    if meter.runs_on_host and draws.is_quick and draws.mesh is None and not meter.geometry.is_offloaded:
         problem = on_host(problem)
 
         def on_the_host(first: int, wanted: np.ndarray) -> list[tuple[Array, Scalar]]:

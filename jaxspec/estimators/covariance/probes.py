@@ -19,7 +19,7 @@ from jaxspec.estimators.covariance.closed_form import Formula, Scene, decoupled,
 from jaxspec.estimators.covariance.draws import Draws, drawn
 from jaxspec.estimators.pseudo.method import aperture_of, mode_weights_of
 from jaxspec.fields.labels import SCALAR_KIND
-from jaxspec.runtime.execution.threads import in_threads
+from jaxspec.geometry.base import SHORT_WAVES, RandomField
 from jaxspec.runtime.numerics import ratio
 from jaxspec.runtime.progress import track
 from jaxspec.runtime.randomness import generator, signs
@@ -36,7 +36,6 @@ _LEAST_OF_FORMULA = 0.01
 _LEAKY = 0.6  # of the modes that a mask leaves independent
 _SPIKY = 3  # leakage comes in modes of very unequal power, so it takes this many times the probes
 _MOST_CONTRAST = 3e5  # below it, float32 serves on a plane
-_AT_ONCE = 2  # probes, each in its own thread
 
 
 class _Prober:
@@ -50,13 +49,22 @@ class _Prober:
             lambda leaf: leaf.astype(self.dtype, copy=False) if np.ndim(leaf) and leaf.dtype.kind == "f" else leaf,
             ([aperture_of(channel) for channel in meter.channels], scene.maps()),
         )
+        self.for_short_waves = jax.tree.map(
+            lambda own: own.for_short_waves() if isinstance(own, RandomField) else own,
+            self.distribution,
+            is_leaf=lambda own: isinstance(own, RandomField),
+        )
+        near = np.asarray(meter.binning.index)[(slice(SHORT_WAVES),) * meter.binning.index.ndim]
+        self.is_short = np.arange(meter.binning.slots) > max(
+            np.moveaxis(near, axis, 0)[-1].min() for axis in range(near.ndim)
+        )
         per_mode = meter.geometry.spectra_transposed(SCALAR_KIND, np.ones((1, *meter.geometry.layout)))
         self.roots = (meter.geometry.spread(amplitudes) * np.sqrt(per_mode)).astype(self.dtype)
         self.slots = meter.geometry.spread(np.asarray(meter.binning.index, np.int16))
         self.order = np.argsort(self.slots.ravel(), stable=True)
         self.starts = np.searchsorted(self.slots.ravel()[self.order], np.arange(1, meter.binning.slots))
 
-    def images(self, label: int, probe: np.ndarray) -> np.ndarray:
+    def images(self, label: int, probe: np.ndarray, slot: int) -> np.ndarray:
         """[a, mode]: the probe times K_ac for this label c, with the modes in the order of their slots."""
         meter = self.meter
         labels, geometry = meter.labels, meter.geometry
@@ -64,7 +72,8 @@ class _Prober:
         modes = np.zeros((len(labels.maps[owner]), *probe.shape), np.result_type(self.dtype, 1j))
         modes[label - labels.span(owner).start] = self.roots[label] * probe
         gradient = self.apertures[owner].transform_transposed(geometry.labelled(modes, transposed=True))
-        maps = zip(self.apertures, self.distribution.covariance_times({owner: gradient}), strict=True)
+        distribution = self.for_short_waves if self.is_short[slot] else self.distribution
+        maps = zip(self.apertures, distribution.covariance_times({owner: gradient}), strict=True)
         found = np.concatenate([geometry.labelled(aperture.transform(own)) for aperture, own in maps])
         return (found * self.roots).reshape(len(found), -1).take(self.order, 1)
 
@@ -76,19 +85,21 @@ class _Prober:
         """
         labels = self.meter.labels
         count = len(labels.owners)
-        probe = signs(source, (*self.slots.shape, 2), np.dtype(float)).view(complex)[..., 0] * (self.slots == slot)
+        start, end = np.r_[0, self.starts, self.slots.size][slot : slot + 2]
+        values = np.asarray(signs(source, (2 * (end - start),), self.dtype))
+        probe = np.zeros(self.slots.shape, np.result_type(self.dtype, 1j))
+        probe.flat[self.order[start:end]] = values.view(probe.dtype)
         images = np.empty((len(chosen), count, probe.size), complex)
         for row, label in enumerate(chosen):
-            images[row] = self.images(label, probe)
+            images[row] = self.images(label, probe, slot)
         a, b = np.transpose(labels.measured)
         traces = np.zeros((count,) * 4)
         rows = []
         for own in np.split(images.reshape(-1, probe.size).view(float), 2 * self.starts, 1):
             traces[np.ix_(chosen, range(count), chosen, range(count))] = (own @ own.T).reshape(images.shape[:2] * 2)
             rows.append(traces[a, a[:, None], b, b[:, None]] + traces[b, a[:, None], a, b[:, None]])
-        start, end = np.r_[0, self.starts, probe.size][slot : slot + 2]
         own = images[range(len(chosen)), chosen, start:end].view(float)
-        ranks = ratio((own @ probe.ravel()[self.order[start:end]].view(float)) ** 2, np.sum(own**2, 1))
+        ranks = ratio((own @ values) ** 2, np.sum(own**2, 1))
         return np.stack(rows, 1), np.asarray(ranks)
 
 
@@ -109,18 +120,11 @@ class _Mean:
         is_covered = np.isin(meter.labels.measured, chosen).all(1)
         done = self.counts.max(0)
         probes = [(slot, done[slot] + number) for slot, count in enumerate(counts) for number in range(count)]
-
-        def probe(place: tuple[int, int]) -> tuple[np.ndarray, np.ndarray]:
-            return self.prober(place[0], chosen, generator(self.key, place[0] * 2 * _MOST_PROBES + place[1]))
-
-        # The sphere's transforms use all the cores by themselves.
-        work = meter.geometry.size * len(meter.labels.owners) * (not meter.geometry.transforms_on_host)
-        for start in track(range(0, len(probes), _AT_ONCE), "covariance"):
-            batch = probes[start : start + _AT_ONCE]
-            for (slot, _), (sums, ranks) in zip(batch, in_threads(probe, batch, work), strict=True):
-                self.total[..., slot] += (sums - self.expected[..., slot]) * is_covered
-                self.counts[:, slot] += is_covered
-                self.ranks[chosen, slot] += ranks / counts[slot]
+        for slot, number in track(probes, "covariance"):
+            sums, ranks = self.prober(slot, chosen, generator(self.key, slot * 2 * _MOST_PROBES + number))
+            self.total[..., slot] += (sums - self.expected[..., slot]) * is_covered
+            self.counts[:, slot] += is_covered
+            self.ranks[chosen, slot] += ranks / counts[slot]
 
     def mean(self) -> np.ndarray:
         counts = np.add.outer(self.counts, self.counts)
@@ -161,7 +165,7 @@ def corrected(scene: Scene, formula: Formula, draws: Draws) -> Array:
     meter = scene.meter
     if formula.holds.all():
         return formula.covariance
-    if len(meter.labels.owners) == 1 or draws.number:
+    if len(meter.labels.owners) == 1 or draws.number or meter.geometry.is_offloaded:
         return drawn(scene, draws, formula, ~formula.holds)
     labels, binning = meter.labels, meter.binning
     weights = dict(zip(labels.measured, mode_weights_of(meter), strict=True))

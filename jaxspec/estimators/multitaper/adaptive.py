@@ -8,7 +8,6 @@ from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 from jaxspec.runtime.convergence import report_convergence
 from jaxspec.runtime.execution.portable import portable
@@ -84,28 +83,28 @@ def _iterate(
     return jnp.asarray(power).at[chosen].set(settled, mode="drop"), converged, step
 
 
-@jax.custom_jvp
 def fixed_point(spectra: Array, leakage: Array, tol: Scalar, max_iter: Scalar) -> tuple[Array, Array, Array]:
     """The adaptive power from eigenspectra [taper, mode], whether it converged, and the number of steps."""
-    guess = jnp.mean(spectra[:2], 0)
+    given = jax.lax.stop_gradient((spectra, leakage))
+    guess = jnp.mean(given[0][:2], 0)
     tol = jnp.maximum(tol, 8 * jnp.finfo(spectra.dtype).eps).astype(spectra.dtype)
-    power, converged, steps = _iterate(
-        _update(guess, spectra, leakage), guess, jnp.int32(1), spectra, leakage, tol, max_iter
-    )
-    return power, converged & jnp.all(jnp.isfinite(power)), steps
+    power, converged, steps = _iterate(_update(guess, *given), guess, jnp.int32(1), *given, tol, max_iter)
+    return _solution(power, spectra, leakage), converged & jnp.all(jnp.isfinite(power)), steps
 
 
-@fixed_point.defjvp
-def _fixed_point_jvp(
-    primals: tuple[Array, ...], tangents: tuple[Array, ...]
-) -> tuple[tuple[Array, Array, Array], tuple[Array, Array, Array]]:
-    result = fixed_point(*primals)
-    power = result[0]
-    inputs = primals[:2]
+@jax.custom_jvp
+def _solution(power: Array, spectra: Array, leakage: Array) -> Array:
+    """The `power` that was found, with the derivative of the fixed point."""
+    return power
+
+
+@_solution.defjvp
+def _solution_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
+    power = _solution(*primals)
+    inputs = primals[1:]
     slope = jax.jvp(lambda power: _update(power, *inputs), (power,), (jnp.ones_like(power),))[1]
-    change = jax.jvp(functools.partial(_update, power), inputs, tangents[:2])[1]
-    none = np.zeros((), jax.dtypes.float0)
-    return result, (change * ratio(1.0, 1 - slope), none, none)
+    change = jax.jvp(functools.partial(_update, power), inputs, tangents[1:])[1]
+    return power, change * ratio(1.0, 1 - slope)
 
 
 def report_weights(converged: Array, remedy: str) -> None:

@@ -38,7 +38,7 @@ def nearest_modes(shape: tuple[int, ...], source: tuple[int, ...]) -> tuple[np.n
     return *(index % size for index, size in zip(others, source, strict=False)), np.minimum(last, source[-1] // 2)
 
 
-@portable()
+@portable(heavy=True)
 def _probe_spectra(prober: Prober, number: Array, planes: Array, noise: PixelNoise | None) -> list[Array]:
     left, right = prober.products(number, planes, noise)
     products = (pair_products(prober.kind, left, other) for other in (right, left))

@@ -108,11 +108,11 @@ class Prober(Internal):
             correlated += noise.variance * probe
         return self.bands.modes(probe), self.bands.modes(self.second.weighted(correlated))
 
-    @portable()
+    @portable(heavy=True)
     def expectation(self, number: Array, planes: Array, noise: PixelNoise | None) -> Array:
         return self.bands.sums(*self.products(number, planes, noise))
 
-    @portable()
+    @portable(heavy=True)
     def coupling(self, number: Array, powers: Array, binning: Binning) -> tuple[Array, Array]:
         """The sums [spectrum, slot, spectrum, slot] for the profiles of the `live` slots, and x' Q x."""
         probe = self.probe(number)
@@ -138,7 +138,7 @@ class Prober(Internal):
 
         return stack_of(of_spectrum, count, modes).transpose(2, 3, 0, 1), self._control(modes)
 
-    @portable()
+    @portable(heavy=True)
     def summed_columns(self, number: Array, spectra: Array) -> tuple[Array, Array]:
         """As `coupling`, but for one set of spectra on the fine modes, which costs about two columns."""
         modes, correlated = self.products(number, self._planes(spectra), None)

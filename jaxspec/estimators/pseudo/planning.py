@@ -34,6 +34,7 @@ from jaxspec.runtime.types import Array
 _COLUMN_STEP = 8
 # Of a bandpower: the coupling may be off by this much for the fiducial, where that is a pilot or a cross-spectrum's.
 _TOLERANCE = 3e-6
+_POLARISED_TOLERANCE = 3e-5  # of the mean of E and B
 
 
 @dataclasses.dataclass(frozen=True)
@@ -123,7 +124,7 @@ def _levels(
     return [(of_part(assumed.shapes, part), rows[part.offset], part.size) for part in stokes.parts], periodogram
 
 
-@portable("rules", "blocks")
+@portable("rules", "blocks", heavy=True)
 def _plan(
     assumed: Assumed, channel: Pseudo, of_tapers: Array, binning: Binning, rules: _Rules, blocks: tuple[Block, ...]
 ) -> tuple[PseudoField, list[Coupled]]:
@@ -195,7 +196,8 @@ def _coupled(
         fiducials = of_part(first.assumed.fiducial, block.first), of_part(second.assumed.fiducial, block.second)
         observed = geometric_mean(*fiducials) * shapes.gain
         levels = binning.mean(absolute(observed.as_arrays(geometry).native))
-    coupling = leakage.coupling(form, shapes.powers, levels, _TOLERANCE * (rules.is_pilot or block.is_cross))
+    tolerance = (_TOLERANCE if block.kind == SCALAR_KIND else _POLARISED_TOLERANCE) * (rules.is_pilot or block.is_cross)
+    coupling = leakage.coupling(form, shapes.powers, levels, tolerance)
     tables = None
     if rules.weighting == "adaptive" and aperture.count > 1:
         noisy = first.instrument if first.instrument.has_noise and not block.is_cross else None
@@ -211,7 +213,7 @@ def _coupled(
     )
 
 
-@portable("block")
+@portable("block", heavy=True)
 def couple_pseudo(block: Block, first: PseudoField, second: PseudoField, binning: Binning, shapes: Profiles) -> Coupled:
     """A block between two fields."""
     aperture, opposite = paired(aperture_of(first.channel), aperture_of(second.channel))

@@ -1,13 +1,17 @@
 """Gaussian random fields on a flat grid, cut from a wider periodic field."""
 
+import dataclasses
+import functools
 from collections.abc import Sequence
+from typing import Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.fft
 
 from jaxspec.fields.labels import Labels
-from jaxspec.geometry.base import RandomField
+from jaxspec.geometry.base import LARGE_MAP, SHORT_WAVES, RandomField
 from jaxspec.geometry.flat.grid import half_shape
 from jaxspec.geometry.flat.harmonics import all_map_products
 from jaxspec.geometry.flat.lattice import Lattice, multiplicity
@@ -57,6 +61,22 @@ class GaussianField(RandomField):
         if isinstance(pixels, np.ndarray) and 0 < (is_used := pixels.any(self.lattice.axes)).sum() < len(pixels):
             return self.covariance_times(pixels[is_used], np.array(components)[is_used].tolist())
         return self._mix([[row[j] for j in components] for row in self.power], self.lattice.to_columns(pixels))
+
+    def for_short_waves(self) -> Self:
+        """It repeats one such wavelength beyond the map, and has the same correlations up to half that period."""
+        lattice = self.lattice
+        if lattice.periodic or lattice.size < LARGE_MAP:
+            return self
+        shape = tuple(scipy.fft.next_fast_len(size + size // SHORT_WAVES, True) for size in lattice.shape)
+        nearest = np.ix_(*(np.r_[: (size + 1) // 2, -(size // 2) : 0] for size in shape))
+
+        @functools.cache
+        def shortened(i: int, j: int) -> np.ndarray:
+            lags = scipy.fft.irfftn(np.moveaxis(np.asarray(self.power[i][j]), 0, -1), lattice.fine_shape)
+            return np.moveaxis(scipy.fft.rfftn(lags[nearest]).real.copy(), -1, 0)
+
+        power = [[shortened(min(i, j), max(i, j)) for j in range(len(self.power))] for i in range(len(self.power))]
+        return type(self)(dataclasses.replace(lattice, fine_shape=shape), power)
 
     def _mix(self, matrix: list[list[Array]], modes: Array) -> Array:
         if namespace(modes) is np:

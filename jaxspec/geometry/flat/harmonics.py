@@ -9,6 +9,7 @@ import itertools
 from collections.abc import Callable, Mapping, Sequence
 from typing import cast
 
+import jax.numpy as jnp
 import numpy as np
 
 from jaxspec.fields.labels import Kind, Labels, in_pair_order
@@ -91,10 +92,15 @@ def rotated(modes: Array, shape: tuple[int, ...], spacing: Array, sign: int = 1)
     """The modes of T, E and B, from those of one map's components. A `sign` of -1 turns them back."""
     if len(modes) == 1:
         return modes
-    _, cos, sin, *_ = harmonics(shape, spacing)
-    cos, sin = (cast(Array, own).astype(modes.real.dtype) for own in (cos, sign * sin))
+    cos, sin = (cast(Array, own).astype(modes.real.dtype) for own in harmonics(shape, spacing)[1:3])
     *others, q, u = modes
-    return namespace(modes).stack([*others, q * cos - u * sin, q * sin + u * cos])
+    if namespace(modes, cos) is not np:
+        return jnp.stack([*others, q * cos - u * (sign * sin), q * (sign * sin) + u * cos])
+    result = np.array(modes)
+    result[-2:] *= cos
+    result[-2] -= u * (sign * sin)
+    result[-1] += q * (sign * sin)
+    return result
 
 
 def map_products(kind: Kind, lattice: Lattice, spectra: Sequence[Sampled]) -> Array:

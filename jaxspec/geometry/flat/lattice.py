@@ -17,9 +17,13 @@ from equinox import field
 from jaxspec.geometry.flat.grid import Grid, half_shape, mode_numbers
 from jaxspec.geometry.modes import Modes, unfold
 from jaxspec.runtime.arrays import namespace
+from jaxspec.runtime.execution.devices import is_accelerated
 from jaxspec.runtime.execution.portable import fft_for
 from jaxspec.runtime.scaling import Wide
 from jaxspec.runtime.types import Array
+
+# Pixels. The host plans for a smaller map in less time than the programs take to compile.
+LEAST_OFFLOADED = 2**21
 
 
 def multiplicity(shape: tuple[int, ...]) -> np.ndarray:
@@ -77,6 +81,10 @@ class Lattice(Modes):
     @property
     def pixel_volume(self) -> Array:
         return self.spacing.prod()
+
+    @property
+    def is_offloaded(self) -> bool:
+        return self.size >= LEAST_OFFLOADED and is_accelerated()
 
     @property
     def wide_volume(self) -> Wide:

@@ -102,7 +102,7 @@ class Plane(Lattice, Geometry):
     def noise_periodogram(self, kind: Kind, window: Window, noise: PixelNoise) -> Array:
         return self.spectra(kind, noise_products(self, cast(Aperture, window), noise, kind.pairs)[0])
 
-    @portable()
+    @portable(heavy=True)
     def expectation(self, form: Form, spectra: Sequence[Sampled], noise: PixelNoise | None) -> Array:
         return form.total(expected_products(form, spectra, noise))
 

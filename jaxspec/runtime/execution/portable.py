@@ -30,8 +30,16 @@ def on_host(tree: Tree) -> Tree:
     return jax.tree.map(lambda leaf: np.asarray(leaf) if isinstance(leaf, jax.Array) else leaf, tree)
 
 
-def portable(*static: str) -> Callable[[Callable[Arguments, Result]], Callable[Arguments, Result]]:
-    """Like `jax.jit` with these `static` arguments, except that concrete input is worked on by NumPy."""
+def _is_offloaded(arguments: object) -> bool:
+    nodes = jax.tree.leaves(arguments, lambda node: hasattr(node, "is_offloaded"))
+    return any(getattr(node, "is_offloaded", False) for node in nodes)
+
+
+def portable(*static: str, heavy: bool = False) -> Callable[[Callable[Arguments, Result]], Callable[Arguments, Result]]:
+    """Like `jax.jit` with these `static` arguments, except that concrete input is worked on by NumPy.
+
+    A `heavy` function is compiled even so if a geometry among its arguments `is_offloaded`. It still returns NumPy's arrays.
+    """
 
     def decorate(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
         compiled = jax.jit(function, static_argnames=static)
@@ -40,6 +48,9 @@ def portable(*static: str) -> Callable[[Callable[Arguments, Result]], Callable[A
         def run(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
             if is_traced(args, kwargs):
                 return compiled(*args, **kwargs)
+            if heavy and _is_offloaded((args, kwargs)):
+                with jax.enable_x64(True):  # each thread has its own mode
+                    return jax.tree.map(np.array, compiled(*args, **kwargs))
             args, kwargs = on_host((args, kwargs))
             with cores_for_ffts(), np.errstate(all="ignore"):  # JAX does not warn of overflow either
                 return function(*args, **kwargs)

@@ -18,6 +18,8 @@ from jaxspec.geometry.flat.harmonics import analysis, through_map_products, turn
 from jaxspec.geometry.flat.lattice import Lattice, multiplicity
 from jaxspec.geometry.modes import Sampled, fold, matched
 from jaxspec.runtime.arrays import namespace
+from jaxspec.runtime.execution.portable import portable
+from jaxspec.runtime.execution.precision import is_traced
 from jaxspec.runtime.execution.threads import in_threads
 from jaxspec.runtime.numerics import ratio
 from jaxspec.runtime.types import Array
@@ -73,12 +75,25 @@ def _host_periodogram(
     return periodogram
 
 
+@portable("kind", heavy=True)
+def _offloaded_periodogram(
+    lattice: Lattice, apertures: tuple[Aperture, Aperture | None], kind: Kind, spectra: Sequence[Sampled]
+) -> Array:
+    return FlatLeakage(lattice, *apertures).periodogram(kind, spectra)
+
+
 class FlatLeakage(Leakage):
     def __init__(self, lattice: Lattice, first: Aperture, second: Aperture | None) -> None:
         self.lattice = lattice
-        self.mean = MeanPeriodogram(lattice, first, second)
+        self.apertures = first, second
+
+    @functools.cached_property
+    def mean(self) -> MeanPeriodogram:
+        return MeanPeriodogram(self.lattice, *self.apertures)
 
     def periodogram(self, kind: Kind, spectra: Sequence[Sampled], *, roughly: bool = False) -> Array:
+        if self.lattice.is_offloaded and not is_traced(self.lattice, self.apertures, spectra):
+            return _offloaded_periodogram(self.lattice, self.apertures, kind, list(spectra))
         planes = {n: own.as_arrays(self.lattice).fine for n, own in enumerate(spectra) if n == 0 or not own.equals(0)}
         products = through_map_products(functools.partial(self.mean, roughly=roughly), kind, self.lattice, planes)
         return turned(analysis(kind), products, self.lattice.shape, self.lattice.spacing)
@@ -99,7 +114,8 @@ class FlatLeakage(Leakage):
                 return matrix[None, :, None]
             return responses(form, powers, binning.fine_index, binning.slots)
         if not is_on_host:
-            return self._columns(form, jnp.asarray(powers), lambda _, planes, is_odd: self.mean(planes, is_odd))
+            mean = self.mean  # made here, and not inside the loop
+            return self._columns(form, jnp.asarray(powers), lambda _, planes, is_odd: mean(planes, is_odd))
         return self._columns(form, powers, _host_periodogram(binning, self.mean, levels, tolerance * is_large, is_mild))
 
     def _columns(self, form: Form, powers: Array, periodogram: Callable[..., Array]) -> Array:

@@ -57,7 +57,7 @@ def _map_autocorrelations(form: Form, visit: Callable[[Array, Array], Array]) ->
         if len(tapers) * math.prod(plane) <= _TAPER_BUDGET:
             sums = jnp.tensordot(padded[:, block], jax.lax.map(power, tapers), (0, 0))
         else:
-            sums = jax.lax.scan(add_taper, jnp.zeros((len(block), *plane)), tapers)[0]
+            sums = jax.lax.scan(add_taper, jnp.zeros_like(first.window, shape=(len(block), *plane)), tapers)[0]
         return jax.lax.map(lambda item: visit(item[0], lattice.all_lags(item[1])), (block, sums))
 
     results = jax.lax.map(of_block, _blocks(slots, max(_SLOT_BUDGET // math.prod(plane), _FEWEST_SLOTS)))
@@ -71,7 +71,7 @@ def _projection_loss(form: Form) -> Callable[[Array], Array]:
     Re F(v_j - (1/2) sum_i D_i (T_i . v_j)) conj F(D_j), with F the transform to the fine modes.
     """
     lattice, first, second = flat_parts(form)
-    ones = jnp.ones((1, *lattice.shape))
+    ones = jnp.ones_like(first.window)[None]  # under shard_map, it varies as the window does
 
     def products(own: Aperture, opposite: Aperture, template: Array, maps: Array) -> Array:
         term = Term([(0, 1)], form.taper_weights)
