@@ -35,7 +35,9 @@ def plain_text(text: str) -> str:
 def read_lines(path: Path) -> list[str]:
     check_memory(f"Reading {path}", 30.0 * path.stat().st_size, "store the data as .npy or FITS")
     with reading(path), unpacked(path) as file:
-        text = str(charset_normalizer.from_bytes(file.read(), cp_isolation=_ENCODINGS, threshold=math.inf).best())
+        readings = charset_normalizer.from_bytes(file.read(), cp_isolation=_ENCODINGS, threshold=math.inf)
+    # Valid UTF-8 does not come about by chance, though a few numbers may look more like text in another encoding.
+    text = str(max(readings, key=lambda own: own.encoding == "utf_8" and "\0" not in str(own)))
     if "\0" in text:
         raise ValueError(f"{path} is neither a text table nor a known binary format; use FITS, NetCDF, .npy or text.")
     return io.StringIO(plain_text(text).rstrip("\x1a"), newline=None).read().split("\n")
