@@ -195,4 +195,5 @@ def large_sphere():
     table(js.Healpix(256))
 
 
-run_parts(__doc__, defaults, small_plane, large_plane, small_sphere, large_sphere)
+if __name__ == "__main__":
+    run_parts(__doc__, defaults, small_plane, large_plane, small_sphere, large_sphere)

@@ -26,7 +26,10 @@ def seconds(work, clock=time.perf_counter):
 
 
 def one_fft(shape=GRID.shape, dtype=np.float64):
-    """The time of SciPy's rfft2 of one map, on all cores and at its best batch size."""
+    """The time of SciPy's rfft2 of one map, on all cores and at its best batch size. On a GPU it is that of JAX's."""
+    if jax.default_backend() != "cpu":
+        maps = jax.random.normal(jax.random.key(0), (max(2**24 // np.prod(shape), 1), *shape), dtype)
+        return min(seconds(lambda: jax.numpy.fft.rfft2(maps)) for _ in range(5)) / len(maps)
     maps = np.random.default_rng(0).normal(size=(16 if shape[0] < 1000 else 1, *shape)).astype(dtype)
     batches = [maps[:size] for size in (1, 2, 4, 8, 16) if size <= len(maps)]
     return min(seconds(lambda b=b: scipy.fft.rfft2(b, workers=-1)) / len(b) for b in batches for _ in range(3))

@@ -1,4 +1,7 @@
-"""Speed on the scene, beside peers measured in the same run. The peers come with the `peers` extra."""
+"""Speed on the scene, beside peers measured in the same run. The peers come with the `peers` extra.
+
+It runs on JAX's default device. On a GPU, the unit is `jnp.fft.rfft2`, and the part `accelerator` applies too.
+"""
 
 import importlib.util
 import os
@@ -9,10 +12,7 @@ from pathlib import Path
 
 import jax
 import jax.numpy as jnp
-import mne
-import nitime.algorithms
 import numpy as np
-import pixell.enmap
 import scipy.fft
 import scipy.signal
 from scene import CMB, EDGES, GRID, MASK, PAPER, one_fft, peak_gib, run_parts, seconds
@@ -130,6 +130,26 @@ def optimal():
     row("batch, the optimal method", lambda: estimator(maps), items=32, target="<= 10")
 
 
+def accelerator():
+    """Batches that are large enough to fill a GPU, and how far their bandpowers lie from those of the CPU."""
+    count = 32 if jax.default_backend() == "cpu" else 512
+    maps = jnp.asarray(np.resize(SKIES, (count, *GRID.shape)), np.float32)
+    optimal = js.Estimator(GRID, EDGES, mask=MASK, fiducial=CMB, method="optimal")
+    for name, estimator in (("one window", plan(js.Boxcar())), ("tapers", plan(PAPER["tapers"])), ("optimal", optimal)):
+        measure = jax.jit(estimator)
+        row(
+            f"jitted batch of {count}, {name}, float32",
+            lambda measure=measure: measure(maps),
+            lambda: one_fft(dtype=np.float32),
+            items=count,
+            target="<= 2" * (name == "one window"),
+            rounds=3,
+        )
+        on_cpu = np.asarray(estimator(jax.device_put(SKIES, jax.devices("cpu")[0])))
+        misses = np.abs(np.asarray(measure(maps))[:32] - on_cpu) / on_cpu.std(0)
+        print(f"  at most {misses.max():.1g} sigma from float64 on the CPU; the goal is 0.01")
+
+
 def automatic():
     for side, rounds in ((512, ROUNDS), (2048, 1)):
         grid = js.Grid((side, side), GRID.spacing)
@@ -162,6 +182,9 @@ def prime_side():
 
 
 def series():
+    import mne
+    import nitime.algorithms
+
     x = scipy.signal.lfilter(
         [1], [1, -2.7607, 3.8106, -2.6535, 0.9238], np.random.default_rng(0).normal(size=(64, 4096))
     )
@@ -181,6 +204,8 @@ def series():
 
 
 def other_packages():
+    import pixell.enmap
+
     shape, wcs = pixell.enmap.geometry(pos=(0, 0), shape=GRID.shape, res=GRID.spacing[0])
     sky = pixell.enmap.enmap(SKIES[0], wcs)
     row(
@@ -241,8 +266,8 @@ def command():
 
 
 print(
-    f"JAX {jax.__version__}, {os.cpu_count()} cores; one FFT takes {1e3 * one_fft():.2f} ms. Compiling is in s, "
+    f"JAX {jax.__version__}, {jax.devices()[0].device_kind}, {os.cpu_count()} cores; one FFT takes {1e3 * one_fft():.2f} ms. Compiling is in s, "
     "and GiB is the peak so far."
 )
 print(f"{'':44}{'run, ms':>9}{'compile':>9}{'GiB':>6}{'ratio':>10}")
-run_parts(__doc__, command, estimators, optimal, automatic, prime_side, series, other_packages)
+run_parts(__doc__, command, estimators, optimal, accelerator, automatic, prime_side, series, other_packages)

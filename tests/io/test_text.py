@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 from jaxspec.io.formats.text import read_table
@@ -44,6 +44,7 @@ def test_a_damaged_row_is_named(tmp_path):
 
 
 @quick
+@example(cents=[0, -1, 0], marks=",.", negative="\u2212{}")
 @given(
     cents=st.lists(st.integers(-(10**9), 10**9), min_size=3, max_size=8),
     marks=st.sampled_from([",.", ".,", " ,", "'.", "\xa0,"]),

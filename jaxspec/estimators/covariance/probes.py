@@ -58,6 +58,7 @@ class _Prober:
         self.is_short = np.arange(meter.binning.slots) > max(
             np.moveaxis(near, axis, 0)[-1].min() for axis in range(near.ndim)
         )
+        self.sum_type = np.dtype(complex) if formula.has_twins else np.result_type(self.dtype, 1j)
         per_mode = meter.geometry.spectra_transposed(SCALAR_KIND, np.ones((1, *meter.geometry.layout)))
         self.roots = (meter.geometry.spread(amplitudes) * np.sqrt(per_mode)).astype(self.dtype)
         self.slots = meter.geometry.spread(np.asarray(meter.binning.index, np.int16))
@@ -74,8 +75,10 @@ class _Prober:
         gradient = self.apertures[owner].transform_transposed(geometry.labelled(modes, transposed=True))
         distribution = self.for_short_waves if self.is_short[slot] else self.distribution
         maps = zip(self.apertures, distribution.covariance_times({owner: gradient}), strict=True)
-        found = np.concatenate([geometry.labelled(aperture.transform(own)) for aperture, own in maps])
-        return (found * self.roots).reshape(len(found), -1).take(self.order, 1)
+        found, *others = (np.asarray(geometry.labelled(aperture.transform(own))) for aperture, own in maps)
+        found = np.concatenate([found, *others]) if others else found
+        found *= self.roots
+        return found.reshape(len(found), -1).take(self.order, 1)
 
     def __call__(self, slot: int, chosen: np.ndarray, source: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
         """One probe of a slot, in the `chosen` labels.
@@ -88,17 +91,17 @@ class _Prober:
         start, end = np.r_[0, self.starts, self.slots.size][slot : slot + 2]
         values = np.asarray(signs(source, (2 * (end - start),), self.dtype))
         probe = np.zeros(self.slots.shape, np.result_type(self.dtype, 1j))
-        probe.flat[self.order[start:end]] = values.view(probe.dtype)
-        images = np.empty((len(chosen), count, probe.size), complex)
+        probe.ravel()[self.order[start:end]] = values.view(probe.dtype)
+        images = np.empty((len(chosen), count, probe.size), self.sum_type)
         for row, label in enumerate(chosen):
             images[row] = self.images(label, probe, slot)
         a, b = np.transpose(labels.measured)
         traces = np.zeros((count,) * 4)
         rows = []
-        for own in np.split(images.reshape(-1, probe.size).view(float), 2 * self.starts, 1):
+        for own in np.split(images.reshape(-1, probe.size).view(images.real.dtype), 2 * self.starts, 1):
             traces[np.ix_(chosen, range(count), chosen, range(count))] = (own @ own.T).reshape(images.shape[:2] * 2)
             rows.append(traces[a, a[:, None], b, b[:, None]] + traces[b, a[:, None], a, b[:, None]])
-        own = images[range(len(chosen)), chosen, start:end].view(float)
+        own = images[range(len(chosen)), chosen, start:end].view(images.real.dtype)
         ranks = ratio((own @ values) ** 2, np.sum(own**2, 1))
         return np.stack(rows, 1), np.asarray(ranks)
 

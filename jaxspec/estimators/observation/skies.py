@@ -80,7 +80,8 @@ class FilteredMaps(Internal):
     def covariance_times(self, maps: Mapping[int, Array]) -> list[Array]:
         """For some of the maps, by their numbers. The others count as zero."""
         components = [label for number in maps for label, owner in enumerate(self.labels.owners) if owner == number]
-        pixels = namespace(*maps.values()).concatenate(list(maps.values()))
+        pixels, *others = maps.values()
+        pixels = namespace(pixels, *others).concatenate([pixels, *others]) if others else pixels
         result = self._by_map(self.stationary.covariance_times(pixels, components))
         for number, own in maps.items():
             if (noise := self.pixel_noises[number]) is not None:

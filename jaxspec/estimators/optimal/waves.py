@@ -1,5 +1,7 @@
 """The coupling of the few modes that are far louder than W expects. Probes would need thousands of draws to find it."""
 
+from collections.abc import Sequence
+
 import numpy as np
 import scipy.ndimage
 
@@ -34,7 +36,7 @@ def around_peaks(fiducial: Sampled, relief: Sampled, binning: Binning, lattice: 
 
 
 @portable()
-def _sums_of_wave(prober: Prober, cycles: Array, amplitudes: list[Array]) -> Array:
+def _sums_of_wave(prober: Prober, cycles: Array, amplitudes: Sequence[Array]) -> Array:
     """The mean sums [spectrum, slot] of a wave with a random phase and these amplitudes in each side's components."""
     xp = namespace(cycles)
     phase = 2 * np.pi * xp.tensordot(cycles, xp.indices(prober.lattice.shape), 1)

@@ -90,7 +90,7 @@ class Whitening(Internal):
 @remembered
 def _sparse(rows: Rows, pixels: int) -> scipy.sparse.csr_array:
     """The same rows as one matrix, for the host."""
-    weights = np.moveaxis(rows.weights, -1, 2)
+    weights = np.moveaxis(np.asarray(rows.weights), -1, 2)
     components, places = weights.shape[-2:]
     starts = pixels * np.arange(components, dtype=np.int32)[:, None]
     columns = np.broadcast_to(rows.indices.mT[:, None, :, None] + starts, weights.shape)

@@ -127,6 +127,11 @@ class Aperture(Window):
         # The constant's amplitude can be read off k = 0, which saves a pass.
         modes = fft_for(self.window, maps).rfftn(maps * self.window, axes=axes)
         mean = modes[(slice(None), *(slice(1),) * self.window.ndim)].real
+        if isinstance(modes, np.ndarray):
+            mean = mean.copy()
+            modes.real -= mean * self.mean_modes[0]
+            modes.imag -= mean * self.mean_modes[1]
+            return modes
         return as_complex(modes.real - mean * self.mean_modes[0], modes.imag - mean * self.mean_modes[1])
 
     def transform_transposed(self, modes: Array) -> Array:

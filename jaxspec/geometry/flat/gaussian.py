@@ -71,7 +71,7 @@ class GaussianField(RandomField):
         nearest = np.ix_(*(np.r_[: (size + 1) // 2, -(size // 2) : 0] for size in shape))
 
         @functools.cache
-        def shortened(i: int, j: int) -> np.ndarray:
+        def shortened(i: int, j: int) -> Array:
             lags = scipy.fft.irfftn(np.moveaxis(np.asarray(self.power[i][j]), 0, -1), lattice.fine_shape)
             return np.moveaxis(scipy.fft.rfftn(lags[nearest]).real.copy(), -1, 0)
 
@@ -80,7 +80,7 @@ class GaussianField(RandomField):
 
     def _mix(self, matrix: list[list[Array]], modes: Array) -> Array:
         if namespace(modes) is np:
-            mixed = (np.moveaxis(sum_of_products(row, modes[: len(row)]), 0, -1) for row in matrix)
+            mixed = (np.moveaxis(np.asarray(sum_of_products(row, modes[: len(row)])), 0, -1) for row in matrix)
             return np.stack([self.lattice.from_fine(plane, scratch=True) for plane in mixed])
         real, imag = (
             jnp.stack([sum(entry * part[j] for j, entry in enumerate(row)) for row in matrix])

@@ -73,6 +73,14 @@ def _alias_indices(shape: tuple[int, ...], fine_shape: tuple[int, ...]) -> list[
     return parts
 
 
+def _taken(values: Array, index: np.ndarray, axis: int) -> Array:
+    """A run of indices is a slice, which spares a copy."""
+    if len(steps := np.unique(np.diff(index))) != 1:
+        return values.take(index, axis)
+    end = index[-1] + steps[0]
+    return values[(..., slice(index[0], None if end < 0 else end, steps[0]), *(slice(None),) * (-1 - axis))]
+
+
 def aliases(lags: Array, lattice: Lattice, is_odd: bool = False) -> list[Array]:
     """Values on the lags of the doubled grid, as parts whose sum is on the half lags of the periodic map.
 
@@ -83,8 +91,8 @@ def aliases(lags: Array, lattice: Lattice, is_odd: bool = False) -> list[Array]:
     for indices in _alias_indices(lattice.shape, lattice.fine_shape):
         part = lags
         for axis, index, period in zip(lattice.axes, indices, lattice.fine_shape, strict=True):
-            part = part.take(np.minimum(index, period - index) if is_quadrant else index, axis)
+            part = _taken(part, np.minimum(index, period - index) if is_quadrant else index, axis)
             if is_odd and (signs := np.where(2 * index > period, -1, 1).astype(part.dtype)).min() < 0:
-                part *= signs.reshape(-1, *(1,) * (-1 - axis))
+                part = part * signs.reshape(-1, *(1,) * (-1 - axis))
         parts.append(part)
     return parts

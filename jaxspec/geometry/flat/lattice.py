@@ -89,7 +89,7 @@ class Lattice(Modes):
     @property
     def wide_volume(self) -> Wide:
         sides = Wide.of(self.spacing, ())
-        return Wide(sides.mantissa.prod(), sides.exponent.sum(dtype=np.int32))
+        return Wide(sides.mantissa.prod(), namespace(self.spacing).sum(sides.exponent, dtype=np.int32))
 
     @property
     def fine_size(self) -> int:

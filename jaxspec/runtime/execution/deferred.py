@@ -135,13 +135,15 @@ def deferred(
     structures = []
 
     def flat(*arguments: Array) -> list[Array]:
-        results, found = jax.tree.flatten(function(structure.unflatten(arguments[:count]), *arguments[count:]))
+        results, found = jax.tree.flatten(
+            function(jax.tree.unflatten(structure, arguments[:count]), *arguments[count:])
+        )
         structures.append(found)
         return results
 
     work = _Work(flat, (False,) * count + (True,) * len(items), mapper, in_float64 or x64_enabled())
     results = _DEFERRED.bind(*leaves, *items, work=work)
-    return structures[0].unflatten(results)
+    return jax.tree.unflatten(structures[0], results)
 
 
 def vectorised(function: Callable[..., Any], shared: Any, items: tuple[Array, ...]) -> Any:

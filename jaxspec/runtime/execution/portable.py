@@ -73,7 +73,7 @@ def fft_for(*arrays: Array) -> ModuleType:
 def as_complex(real: Array, imag: Array) -> Array:
     if namespace(real, imag) is not np:
         return jax.lax.complex(real, imag)
-    values = real.astype(np.result_type(real, 1j))
+    values = np.array(real, np.result_type(real, 1j))
     values.imag = imag
     return values
 

@@ -31,14 +31,14 @@ def holed(series, kind):
 
 def test_the_filled_samples_are_the_conditional_mean():
     seen = np.random.default_rng(0).random(60) > 0.3
-    circle = Circle(seen[None], True)
+    circle = Circle(seen[None, None], True)
     power = np.abs(scipy.signal.freqz([1], AR2, np.fft.rfftfreq(circle.length), fs=1)[1]) ** 2
     covariance = scipy.linalg.circulant(np.fft.irfft(power, circle.length))
-    known = ~circle.missing[0]
+    known = ~circle.missing[0, 0]
     series = circle.padded(autoregression(AR2, 1)[0, :60]) * known
     dense = covariance[:, known] @ np.linalg.solve(covariance[np.ix_(known, known)], series[known])
-    filled = Conditional(circle, power[None, None] ** -0.5).mean(series[None, None])
-    np.testing.assert_allclose(filled[0, 0], dense, atol=5e-3)
+    filled = Conditional(circle, power[None, None, None] ** -0.5).mean(series[None, None, None])
+    np.testing.assert_allclose(filled[0, 0, 0], dense, atol=5e-3)
 
 
 @hidden_parts_allowed
@@ -50,6 +50,16 @@ def test_intervals_cover_the_truth(taps, kind):
     truth = 2 * np.abs(scipy.signal.freqz([1], taps, np.asarray(result.frequency), fs=1)[1]) ** 2
     low, high = result.interval()
     assert 0.90 < np.mean((low < truth) & (truth < high)) < 0.98
+
+
+def test_each_segment_of_a_spectrogram_is_filled_by_its_own_spectrum():
+    random, steps = np.random.default_rng(0), np.arange(8192)
+    whole = 300 * np.cos(1e-4 * steps**2) * (steps > 2048) + random.normal(size=len(steps))
+    series = np.where(random.random(len(steps)) < 0.01, np.nan, whole)
+    found, expected = js.spectrogram(series).power, js.spectrogram(whole).power
+    assert np.abs(np.log(found / expected).mean(0)).max() < 0.15  # the chirp is 60 dB above the rest
+    for number in (3, 40):
+        np.testing.assert_allclose(found[:, number], js.psd(series[128 * number :][:256]).power, rtol=0.01)
 
 
 def test_gaps_cost_degrees_of_freedom_and_the_result_repeats():
