@@ -1,5 +1,7 @@
 """How good a plan is: the mean square of its errors, in units of those from mode counting."""
 
+import dataclasses
+
 import numpy as np
 
 from jaxspec.choices.design.candidates import observed_power
@@ -83,7 +85,7 @@ class Scorer:
 
 
 class Screen:
-    """Scores single windows on a flat grid without planning them, as though their bins did not need decoupling."""
+    """Scores single windows on a flat grid without planning them, as if no bin needed decoupling and no mean removing."""
 
     def __init__(self, settings: Settings, splits: int) -> None:
         self.settings = settings
@@ -95,7 +97,9 @@ class Screen:
         settings, binning = self.settings, self.binning
         stokes, geometry = settings.stokes, self.instrument.geometry
         try:
-            channel = ApertureMaker.of(settings, tapers, prewhitener, None)(settings.mask)
+            channel = dataclasses.replace(ApertureMaker.of(settings, tapers, prewhitener, None), remove_mean=False)(
+                settings.mask
+            )
         except ValueError:  # no pixel is left
             return np.inf
         instrument = self.instrument.filtered(channel.filter.stencil)

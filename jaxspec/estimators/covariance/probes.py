@@ -11,6 +11,7 @@ weights, the formula gives what that changes.
 """
 
 import math
+from collections.abc import Iterable
 
 import jax
 import numpy as np
@@ -20,6 +21,7 @@ from jaxspec.estimators.covariance.draws import Draws, drawn
 from jaxspec.estimators.pseudo.method import aperture_of, mode_weights_of
 from jaxspec.fields.labels import SCALAR_KIND
 from jaxspec.geometry.base import SHORT_WAVES, RandomField
+from jaxspec.runtime.execution.threads import in_threads
 from jaxspec.runtime.numerics import ratio
 from jaxspec.runtime.progress import track
 from jaxspec.runtime.randomness import generator, signs
@@ -123,8 +125,15 @@ class _Mean:
         is_covered = np.isin(meter.labels.measured, chosen).all(1)
         done = self.counts.max(0)
         probes = [(slot, done[slot] + number) for slot, count in enumerate(counts) for number in range(count)]
-        for slot, number in track(probes, "covariance"):
-            sums, ranks = self.prober(slot, chosen, generator(self.key, slot * 2 * _MOST_PROBES + number))
+
+        def probe(place: tuple[int, int]) -> tuple[np.ndarray, np.ndarray]:
+            return self.prober(place[0], chosen, generator(self.key, place[0] * 2 * _MOST_PROBES + place[1]))
+
+        # The images of many labels fill the memory, and the sphere's transforms use all the cores by themselves.
+        found: Iterable[tuple[np.ndarray, np.ndarray]] = map(probe, track(probes, "covariance"))
+        if len(meter.labels.owners) <= _FEW_LABELS and not meter.geometry.transforms_on_host:
+            found = in_threads(probe, probes, meter.geometry.size, label="covariance")
+        for (slot, _), (sums, ranks) in zip(probes, found, strict=True):
             self.total[..., slot] += (sums - self.expected[..., slot]) * is_covered
             self.counts[:, slot] += is_covered
             self.ranks[chosen, slot] += ranks / counts[slot]

@@ -107,7 +107,9 @@ def map_products(kind: Kind, lattice: Lattice, spectra: Sequence[Sampled]) -> Ar
     """The cross-spectrum of each pair of components on the fine modes, from a block's spectra."""
     if len(spectra) == 1:  # an isotropic spectrum then stays on the quadrant
         return spectra[0].as_arrays(lattice).fine[None]
-    return turned(synthesis(kind), [entry.on_fine(lattice) for entry in spectra], lattice.fine_shape, lattice.spacing)
+    used = [n for n, entry in enumerate(spectra) if n == 0 or not entry.equals(0)]
+    planes = [spectra[n].on_fine(lattice) for n in used]
+    return combine(synthesis(kind)[:, used], planes, harmonics(lattice.fine_shape, lattice.spacing))
 
 
 def through_map_products(
@@ -127,9 +129,12 @@ def through_map_products(
     terms: list[list[Array]] = [[] for _ in kind.pairs]
     for parity in np.unique(is_odd).tolist():
         coefficients = synthesis(kind)[:, list(spectra)] * (is_odd == parity)
-        if len(pairs := np.flatnonzero(coefficients.any((1, 2)))):
-            for pair, found in zip(pairs, linear(combine(coefficients[pairs], planes, factors), parity), strict=True):
-                terms[pair].append(found)
+        pairs = np.flatnonzero(coefficients.any((1, 2)))
+        is_opposite = len(pairs) == 2 and not coefficients.sum(0).any()  # as QQ and UU are for EB
+        if len(pairs):
+            found = list(linear(combine(coefficients[pairs[: len(pairs) - is_opposite]], planes, factors), parity))
+            for pair, own in zip(pairs, [found[0], -found[0]] if is_opposite else found, strict=True):
+                terms[pair].append(own)
     return list(map(add_all, terms))
 
 

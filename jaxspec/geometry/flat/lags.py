@@ -51,12 +51,24 @@ def cosine_transform(values: Array, shape: tuple[int, ...]) -> Array:
     return values
 
 
+def _sine_transform(values: Array, shape: tuple[int, ...]) -> Array:
+    """The same for values that are odd along both axes, and so vanish on them."""
+    if namespace(values) is np and not any(size % 2 for size in shape):
+        inner = tuple(size // 2 - 1 for size in shape)
+        lags = np.zeros((*values.shape[:-2], inner[0] + 2, inner[1] + 2), values.dtype)
+        if values.shape[-1] > 1:
+            partial = scipy.fft.idst(-values[..., 1:-1, 1:], 1, axis=-2, overwrite_x=True)
+            lags[..., 1:-1, 1:-1] = scipy.fft.idst(partial, 1, inner[1], overwrite_x=True)
+        return lags
+    for axis, size in enumerate(shape, -2):
+        values = fft_for(values).irfft(values * 1j, size, axis).take(np.arange(size // 2 + 1), axis)
+    return -values
+
+
 def to_lags(power: Array, shape: tuple[int, ...], is_odd: bool = False) -> Array:
     """The lags' quadrant for power on the quadrant, and else their half."""
     if is_odd:
-        for axis, size in enumerate(shape, -2):
-            power = fft_for(power).irfft(power * 1j, size, axis).take(np.arange(size // 2 + 1), axis)
-        return -power
+        return _sine_transform(power, shape)
     is_quadrant = len(shape) > 1 and power.shape[-len(shape) : -1] != shape[:-1]
     return cosine_transform(power, shape) if is_quadrant else to_half_lags(power, shape)
 
