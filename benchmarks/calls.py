@@ -111,7 +111,7 @@ def calls_on(sky):
         return jax.jit(jax.grad(lambda amplitude: likelihood(lambda k: amplitude * theory(k))))(1.0)
 
     def planned(kind=js.Estimator, fiducial=theory, **options):
-        return kind(grid, kept["result"].edges, mask=mask, fiducial=fiducial, **options)
+        return kind(grid, kept["result"].edges, mask=mask, fiducial=fiducial, noise=0.25, **options)
 
     def in_float64(work):
         with jax.enable_x64(True):
@@ -184,7 +184,7 @@ def small_plane():
 
 
 def large_plane():
-    table(js.Grid((600, 900), PIXEL))
+    table(usual().grid)
 
 
 def small_sphere():

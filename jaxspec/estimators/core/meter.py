@@ -66,6 +66,10 @@ class Meter(Internal):
         blocks = (dataclasses.replace(planned, block=block) for planned, block in zip(own, stokes.blocks, strict=True))
         return dataclasses.replace(self, labels=stokes, channels=(self.channels[field],), blocks=tuple(blocks))
 
+    def for_many_derivatives(self) -> Self:
+        """One that may spend memory to take many at the same maps."""
+        return self
+
     def with_fixed_weights(self) -> Self:
         """Without any weights that follow the map."""
         return self

@@ -30,7 +30,7 @@ MAX_DRAWS = 1024  # only bins that leakage swamps need this many, so reaching it
 _DRAWS_TO_JUDGE_BY = 8  # the scatter of fewer draws is too poorly known to stop on
 # Columns may come from different draws only if the correlation matrix has no eigenvalue below this, so that their noise
 # cannot make it indefinite.
-_LEAST_EIGENVALUE = 0.3
+_LEAST_EIGENVALUE = 0.1
 _FIXED_DRAWS = 64  # they give the error bar of a bin with 20 modes to 2%
 _AT_ONCE_ON_HOST = 2  # draws, each in its own thread
 
@@ -87,7 +87,11 @@ class _Sums(NamedTuple):
 
     def are_enough(self, least: Array, precision: Scalar) -> Array:
         """Whether the standard error of each error bar is below `precision`; that of its variance is double."""
-        return (self.draws >= least) & (self.relative_variance() <= (self.draws - 1) * (2 * precision) ** 2)
+        variance = self.relative_variance()
+        xp = namespace(variance)
+        # Two or three draws may agree by chance, but hardly in the bins on both sides as well.
+        beside = xp.maximum(xp.roll(variance, 1), xp.roll(variance, -1)) * (self.draws < 4)
+        return (self.draws >= least) & (xp.maximum(variance, beside) <= (self.draws - 1) * (2 * precision) ** 2)
 
     def relative_variance(self) -> Array:
         """That of one draw of each diagonal entry, about its value in proportion to the loudness."""
@@ -105,10 +109,7 @@ class _Sums(NamedTuple):
 
 def _fewest(meter: Meter) -> int:
     """The fewest draws from which the scatter of any bin can be judged. A large map has many modes in most bins."""
-    pixels = meter.geometry.size
-    if pixels < LARGE_MAP:
-        return _DRAWS_TO_JUDGE_BY
-    return 4 if pixels < 16 * LARGE_MAP else 2
+    return _DRAWS_TO_JUDGE_BY if meter.geometry.size < LARGE_MAP else 2
 
 
 def _fewest_by_bin(meter: Meter, draws: Draws, most: int = _DRAWS_TO_JUDGE_BY) -> Array:

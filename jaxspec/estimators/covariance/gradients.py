@@ -91,7 +91,7 @@ def covariance_draw(shared: tuple[Problem, Array, Array], number: Array) -> Arra
     """The `_columns` of one draw, in a compiled program. It serves any method."""
     (meter, distribution), key, wanted = shared
     maps = distribution.draw(jax.random.fold_in(key, number))
-    return _columns(distribution, _by_jax(meter, maps), jnp.asarray(wanted))
+    return _columns(distribution, _by_jax(meter.for_many_derivatives(), maps), jnp.asarray(wanted))
 
 
 def _loudness(meter: Meter, modes: list[Array], formula: Formula) -> Array:

@@ -21,6 +21,7 @@ from jaxspec.estimators.covariance.draws import Draws, drawn
 from jaxspec.estimators.pseudo.method import aperture_of, mode_weights_of
 from jaxspec.fields.labels import SCALAR_KIND
 from jaxspec.geometry.base import SHORT_WAVES, RandomField
+from jaxspec.runtime.execution.precision import in_float32
 from jaxspec.runtime.execution.threads import in_threads
 from jaxspec.runtime.numerics import ratio
 from jaxspec.runtime.progress import track
@@ -47,10 +48,8 @@ class _Prober:
             np.square([own.max() for own in formula.periodograms])
         )
         self.dtype = np.dtype(np.float32 if is_mild and not meter.geometry.transforms_on_host else float)
-        self.apertures, self.distribution = jax.tree.map(
-            lambda leaf: leaf.astype(self.dtype, copy=False) if np.ndim(leaf) and leaf.dtype.kind == "f" else leaf,
-            ([aperture_of(channel) for channel in meter.channels], scene.maps()),
-        )
+        parts = [aperture_of(channel) for channel in meter.channels], scene.maps()
+        self.apertures, self.distribution = in_float32(parts) if self.dtype == np.float32 else parts
         self.for_short_waves = jax.tree.map(
             lambda own: own.for_short_waves() if isinstance(own, RandomField) else own,
             self.distribution,

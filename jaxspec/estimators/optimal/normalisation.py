@@ -26,6 +26,7 @@ _CHEAP_PIXELS = 2**20
 _NEGLIGIBLE_NOISE = 0.01
 # The bias is judged for a sky that is this factor above and below the fiducial, in alternate slots.
 _MISMATCH = 1.4
+_CORRELATION = 0.5  # the noise between T and polarisation is judged for a sky with this, and not with 1
 _COST_OF_THE_SUM = 2  # in columns
 _ROUNDS_OF = 1.3  # it is judged again each time that the number of probes has grown by this factor
 # With few probes each variance is known poorly, and the largest of many is up to this many times too large.
@@ -94,6 +95,7 @@ def normalise(
     """
     sample = Sample(prober, exact, powers, binning, known)
     tolerated = _TOLERATED_NOISE * (_BESIDE_A_PEAK if known.any() else 1)
+    tolerated /= 1 if prober.kind.left == prober.kind.right else _CORRELATION
     with working("probes"):
         noise = _add_while_cheap(sample)
         if noise > tolerated:

@@ -20,18 +20,20 @@ from jaxspec.estimators.optimal.traces import Prober
 from jaxspec.estimators.optimal.waves import around_peaks, loud_coupling
 from jaxspec.fields.labels import Block
 from jaxspec.fields.stokes import Stokes
+from jaxspec.geometry.base import LARGE_MAP
 from jaxspec.geometry.bins import Binning, sum_by_index
 from jaxspec.geometry.flat.harmonics import map_products
 from jaxspec.geometry.flat.lattice import multiplicity
 from jaxspec.geometry.flat.plane import Plane
 from jaxspec.geometry.modes import Sampled, unfold
-from jaxspec.runtime.execution.precision import is_traced
+from jaxspec.runtime.execution.precision import in_float32, is_traced
 from jaxspec.runtime.numerics import sign
 from jaxspec.runtime.types import Array
 
 # The exact trace is a sum whose terms cancel. Below this fraction of its largest term, too few digits are left.
 _FAINTEST_TRACE = 1e-11
 _QUIETEST = 1e-6  # of its mean; the power of a field under the pseudo method is taken to be no less, as it leaks
+_MOST_CONTRAST = 1e8  # below this range of power, a large map is probed in float32
 _USUAL_LEAKAGE = 10.0  # a slot whose sum is over this many times its own contribution is swamped by leakage
 
 
@@ -176,6 +178,10 @@ def couple_optimal(
         shapes = profiles(block, first.assumed, second.assumed, binning, crosses)
         in_relief = np.asarray(shapes.powers) * levels[:, binning.fine_index]
         known, powers = loud_coupling(prober, in_relief, powers, binning)
+    undone = their_totals[block.second.span]  # the second weight must cancel this range of power
+    contrast = undone.max() / binning.mean(undone)[:, binning.reported].min()
+    if lattice.size >= LARGE_MAP and contrast < _MOST_CONTRAST and not known.any():
+        prober, powers = in_float32((prober, powers))
     coupling, probes, all_probes = normalise(prober, traces, powers, binning, known)
     balance = _balanced(coupling, block.kind.leading)
     return Coupled(OptimalWeights(bands, probes, all_probes), coupling * balance, shapes.scales * levels * balance)

@@ -72,7 +72,7 @@ class Prober(Internal):
         shape = (self.kind.left, *lattice.shape)
         if namespace(lattice.spacing, number) is np:
             with jax.enable_x64(True):  # each thread has its own mode
-                uniform: Array = np.asarray(_concrete_uniform(number, shape, np.float64))
+                uniform: Array = np.asarray(_concrete_uniform(number, shape, np.float64), self.bands.weights.dtype)
         else:
             uniform = _uniform(number, shape, lattice.spacing.dtype)
         fft = fft_for(uniform)

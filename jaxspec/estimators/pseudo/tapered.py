@@ -7,6 +7,7 @@ from typing import ClassVar, NamedTuple, Self, cast
 import jax
 import jax.numpy as jnp
 import numpy as np
+from equinox import field
 
 from jaxspec.estimators.core.decoupling import PlannedBlock
 from jaxspec.estimators.core.meter import Maps, Meter
@@ -24,10 +25,13 @@ from jaxspec.runtime.types import Array
 # Tighter than the defaults of `js.multitaper`, so that finite differences of the bandpowers are smooth.
 _TOLERANCE = 1e-8
 _MOST_STEPS = 10_000
+_MOST_STORED = 2**27  # numbers, which take 1 GiB
 
 
 class TaperedMeter(Meter):
     runs_on_host: ClassVar[bool] = False
+
+    stores: bool = field(static=True, default=False)  # as in `tapered_products`
 
     def _with_apertures(self, first: Maps, second: Maps | None) -> list[tuple[Aperture, Array]]:
         apertures = itertools.cycle(cast(Aperture, aperture_of(channel)) for channel in self.channels)
@@ -44,12 +48,16 @@ class TaperedMeter(Meter):
             for pairs in self.component_pairs(planned.block, second is not None)
         ]
         reach = weights_of(self.blocks[0]).reach
-        planes = tapered_products(self._with_apertures(first, second), terms, self.binning, reach, product)
+        planes = tapered_products(self._with_apertures(first, second), terms, self.binning, reach, product, self.stores)
         return list(jnp.split(planes, np.cumsum([len(planned.block.pairs) for planned in self.blocks])[:-1]))
 
     def sums(self, first: Maps, second: Maps | None = None, product: Product = real_product) -> Array:
         by_block = zip(self.blocks, self.products(first, second, product), strict=True)
         return self.stacked(planned.weights.total(self.sides(planned.block), planes) for planned, planes in by_block)
+
+    def for_many_derivatives(self) -> Self:
+        modes = cast(Aperture, aperture_of(self.channels[0])).count * len(self.labels.owners) * self.geometry.size
+        return dataclasses.replace(self, stores=modes <= _MOST_STORED)
 
     def with_fixed_weights(self) -> Self:
         fixed = (

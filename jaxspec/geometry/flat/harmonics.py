@@ -47,16 +47,18 @@ def synthesis(kind: Kind) -> np.ndarray:
     return _coefficients(kind, -1)
 
 
-def harmonics(shape: tuple[int, ...], spacing: Array) -> list[Scalar]:
-    """1, cos 2 phi, sin 2 phi, cos 4 phi and sin 4 phi on the modes of a grid."""
+def harmonics(shape: tuple[int, ...], spacing: Array, like: Array | None = None) -> list[Scalar]:
+    """1, cos 2 phi, sin 2 phi, cos 4 phi and sin 4 phi on the modes of a grid, in the precision of `like`."""
     if isinstance(spacing, np.ndarray):
-        return _known_harmonics(shape, float(spacing[1] / spacing[0]))
+        return _known_harmonics(
+            shape, float(spacing[1] / spacing[0]), np.finfo(float if like is None else like.dtype).dtype
+        )
     return _harmonics(shape, spacing / spacing[0])
 
 
-@functools.lru_cache(4)
-def _known_harmonics(shape: tuple[int, ...], aspect: float) -> list[Scalar]:
-    return _harmonics(shape, np.array([1, aspect]))
+@functools.lru_cache(6)
+def _known_harmonics(shape: tuple[int, ...], aspect: float, dtype: np.dtype) -> list[Scalar]:
+    return [1.0, *(np.asarray(own, dtype) for own in _harmonics(shape, np.array([1, aspect]))[1:])]
 
 
 def _harmonics(shape: tuple[int, ...], spacing: Array) -> list[Scalar]:
@@ -85,14 +87,14 @@ def turned(coefficients: np.ndarray, planes: Sequence[Array] | Array, shape: tup
     """`combine` with the `harmonics` of a grid. A scalar block is left as it is."""
     if coefficients.shape[:2] == (1, 1):
         return planes[0][None]
-    return combine(coefficients, planes, harmonics(shape, spacing))
+    return combine(coefficients, planes, harmonics(shape, spacing, planes[0]))
 
 
 def rotated(modes: Array, shape: tuple[int, ...], spacing: Array, sign: int = 1) -> Array:
     """The modes of T, E and B, from those of one map's components. A `sign` of -1 turns them back."""
     if len(modes) == 1:
         return modes
-    cos, sin = (cast(Array, own).astype(modes.real.dtype) for own in harmonics(shape, spacing)[1:3])
+    _, cos, sin, *_ = harmonics(shape, spacing, modes)
     *others, q, u = modes
     if namespace(modes, cos) is not np:
         return jnp.stack([*others, q * cos - u * (sign * sin), q * (sign * sin) + u * cos])

@@ -26,10 +26,12 @@ def tapered_products(
     binning: Binning,
     reach: int,
     product: Product = real_product,
+    stores: bool = False,
 ) -> Array:
     """[term, *native modes], for maps that each come with their aperture. The templates are left in.
 
-    Each map is transformed once for each taper. `reach` is as in `Form`.
+    Each map is transformed once for each taper. `reach` is as in `Form`. A single derivative is quicker if it
+    transforms again, and many at the same maps are if it `stores` the modes.
     """
     index = binning.index
     first, example = sides[0]
@@ -45,7 +47,6 @@ def tapered_products(
     near = jnp.moveaxis(index[..., :reach], -1, 0)
     tables = jnp.stack([term.weights for term in terms]).reshape(len(terms), -1, first.counts[-1], binning.slots)
 
-    @jax.checkpoint  # transforming again is faster than storing every taper's modes
     def add_group(total: Array, last: Array) -> tuple[Array, None]:
         by_side = [aperture.transform_group(maps * aperture.window, last, reach) for aperture, maps in sides]
         for taper, of_taper in enumerate(zip(*by_side, strict=True)):
@@ -55,7 +56,9 @@ def tapered_products(
         return total, None
 
     start = jnp.zeros_like(example, shape=(len(terms), *near.shape))  # under shard_map, it varies as the maps do
-    planes = jnp.moveaxis(jax.lax.scan(add_group, start, jnp.arange(first.counts[-1]))[0], 1, -1)
+    planes = jnp.moveaxis(
+        jax.lax.scan(add_group if stores else jax.checkpoint(add_group), start, jnp.arange(first.counts[-1]))[0], 1, -1
+    )
     if reach == index.shape[-1]:
         return planes
     far = [

@@ -99,3 +99,11 @@ def in_precision(tree: Tree, dtype: DTypeLike) -> Tree:
     for position, leaf in zip(wanted, _cast([leaves[i] for i in wanted], dtype) if wanted else [], strict=True):
         leaves[position] = leaf
     return jax.tree.unflatten(structure, leaves)
+
+
+def in_float32(tree: Tree) -> Tree:
+    """The same for NumPy's arrays, complex ones included."""
+    kinds = {"f": np.float32, "c": np.complex64}
+    return jax.tree.map(
+        lambda leaf: leaf.astype(kinds[leaf.dtype.kind]) if np.ndim(leaf) and leaf.dtype.kind in kinds else leaf, tree
+    )

@@ -30,6 +30,7 @@ from jaxspec.geometry.modes import Sampled, unfold
 from jaxspec.geometry.windows import PixelNoise
 from jaxspec.runtime.arrays import namespace
 from jaxspec.runtime.execution.portable import fft_for, total_of
+from jaxspec.runtime.execution.precision import in_float32
 from jaxspec.runtime.numerics import add_all, real_product, sum_of_products, tensordot
 from jaxspec.runtime.types import Array
 
@@ -134,9 +135,7 @@ class MeanPeriodogram:
         """A copy for the host, which is quicker for planes of that type."""
         copied = copy.copy(self)
         parts = self.projections, self.autocorrelation, self.tapers
-        copied.projections, copied.autocorrelation, copied.tapers = jax.tree.map(
-            lambda leaf: leaf.astype(np.complex64 if np.iscomplexobj(leaf) else np.float32), parts
-        )
+        copied.projections, copied.autocorrelation, copied.tapers = in_float32(parts)
         return copied
 
 
