@@ -33,7 +33,7 @@ from jaxspec.runtime.types import Array
 # The exact trace is a sum whose terms cancel. Below this fraction of its largest term, too few digits are left.
 _FAINTEST_TRACE = 1e-11
 _QUIETEST = 1e-6  # of its mean; the power of a field under the pseudo method is taken to be no less, as it leaks
-_MOST_CONTRAST = 1e8  # below this range of power, a large map is probed in float32
+_MOST_CONTRAST = 1e8  # below this range of power, a large map with a pilot is probed in float32
 _USUAL_LEAKAGE = 10.0  # a slot whose sum is over this many times its own contribution is swamped by leakage
 
 
@@ -45,6 +45,7 @@ class OptimalField(PlannedField):
     probe_power: tuple[Array, ...]  # for each part, [spectrum, *padded modes]: the exact mean spectra of a probe
     shape: tuple[int, ...] = field(static=True)  # of the padded map
     remove_mean: bool = field(static=True)
+    is_pilot: bool = field(static=True)  # whether the fiducial is
 
 
 def _check(settings: Settings) -> None:
@@ -107,7 +108,15 @@ def plan_optimal_field(
     signals = np.array([own.on_native(lattice) for own in assumed.shapes])
     emphasis = signals * (instrument.gain().on_native(lattice) / totals) ** 2 * binning.weights
     planned = OptimalField(
-        assumed, channel, emphasis, totals, np.concatenate(misfits), tuple(probe_power), shape, settings.remove_mean
+        assumed,
+        channel,
+        emphasis,
+        totals,
+        np.concatenate(misfits),
+        tuple(probe_power),
+        shape,
+        settings.remove_mean,
+        settings.fiducial_is_pilot,
     )
     return planned, [couple_optimal(block, planned, planned, binning) for block in blocks]
 
@@ -180,7 +189,7 @@ def couple_optimal(
         known, powers = loud_coupling(prober, in_relief, powers, binning)
     undone = their_totals[block.second.span]  # the second weight must cancel this range of power
     contrast = undone.max() / binning.mean(undone)[:, binning.reported].min()
-    if lattice.size >= LARGE_MAP and contrast < _MOST_CONTRAST and not known.any():
+    if first.is_pilot and lattice.size >= LARGE_MAP and contrast < _MOST_CONTRAST and not known.any():
         prober, powers = in_float32((prober, powers))
     coupling, probes, all_probes = normalise(prober, traces, powers, binning, known)
     balance = _balanced(coupling, block.kind.leading)
