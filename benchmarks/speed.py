@@ -266,8 +266,8 @@ def command():
 
 
 print(
-    f"JAX {jax.__version__}, {jax.devices()[0].device_kind}, {os.cpu_count()} cores; one FFT takes {1e3 * one_fft():.2f} ms. Compiling is in s, "
-    "and GiB is the peak so far."
+    f"JAX {jax.__version__}, {jax.devices()[0].device_kind}, {os.cpu_count()} cores; one FFT takes "
+    f"{1e3 * one_fft():.2f} ms. Compiling is in s, and GiB is the peak so far."
 )
 print(f"{'':44}{'run, ms':>9}{'compile':>9}{'GiB':>6}{'ratio':>10}")
 run_parts(__doc__, command, estimators, optimal, accelerator, automatic, prime_side, series, other_packages)

@@ -86,7 +86,7 @@ class RandomField(Internal):
         """The `pixels` are those of these `components`, and the others count as zero."""
 
     def for_short_waves(self) -> Self:
-        """A quicker field, whose covariance is nearly the same for waves that the map holds `SHORT_WAVES` of, or more."""
+        """A quicker field, with nearly the same covariance for waves of which the map holds `SHORT_WAVES` or more."""
         return self
 
 

@@ -1,4 +1,4 @@
-"""What is read from the machine: its limits, its place in a cluster, and its accelerator, for which the CPU stands in."""
+"""The machine's limits, its place in a cluster, and its accelerator, for which the CPU stands in."""
 
 import math
 

@@ -25,8 +25,8 @@ _MOST_DRAWS = 4  # all designs see the same draws, so a few are enough to rank t
 # A bin this far below the one before it lies beyond the map's band limit, and no plan can measure it well.
 _CLIFF = 1e-5
 _CLIFF_WIDTH = 1.1  # a fall of that size within this factor in k is far steeper than any beam's or power law's
-# Where power falls as k to minus this power, the optimal method's errors are twice those of mode counting; so they were
-# on smoothed maps of 100 pixels a side. If it also falls by the next factor in all, they are no better than the pseudo's.
+# On smoothed maps of 100 pixels a side, the optimal method's errors are twice those of mode counting where power falls
+# as k to minus this power. If it also falls by the next factor in all, they are no better than the pseudo method's.
 _PLUNGE = 20
 _DEEP = 1e9
 
@@ -85,7 +85,7 @@ class Scorer:
 
 
 class Screen:
-    """Scores single windows on a flat grid without planning them, as if no bin needed decoupling and no mean removing."""
+    """Scores single windows on a flat grid without planning them, as if there were no decoupling and no mean."""
 
     def __init__(self, settings: Settings, splits: int) -> None:
         self.settings = settings

@@ -31,7 +31,7 @@ class Setup(Pytree):
     one_sided: bool = field(static=True)
 
     def modes(self, series: Array) -> tuple[Array, Array, Array | int]:
-        """[taper, frequency] for the series scaled to unit variance; that variance; and the exponent that its root lacks."""
+        """[taper, frequency] for the series at unit variance; its variance; and the exponent that its root lacks."""
         series, exponent = near_one(series)
         if self.detrend:
             series = series - jax.lax.stop_gradient(series[0])

@@ -90,7 +90,7 @@ def _taken(values: Array, index: np.ndarray, axis: int) -> Array:
     if len(steps := np.unique(np.diff(index))) != 1:
         return values.take(index, axis)
     end = index[-1] + steps[0]
-    return values[(..., slice(index[0], None if end < 0 else end, steps[0]), *(slice(None),) * (-1 - axis))]
+    return values[(slice(None),) * (values.ndim + axis) + (slice(index[0], None if end < 0 else end, steps[0]),)]
 
 
 def aliases(lags: Array, lattice: Lattice, is_odd: bool = False) -> list[Array]:

@@ -47,7 +47,7 @@ def tapered_products(
     near = jnp.moveaxis(index[..., :reach], -1, 0)
     tables = jnp.stack([term.weights for term in terms]).reshape(len(terms), -1, first.counts[-1], binning.slots)
 
-    def add_group(total: Array, last: Array) -> tuple[Array, None]:
+    def add_group(total: jax.Array, last: jax.Array) -> tuple[jax.Array, None]:
         by_side = [aperture.transform_group(maps * aperture.window, last, reach) for aperture, maps in sides]
         for taper, of_taper in enumerate(zip(*by_side, strict=True)):
             modes = [own for side in of_taper for own in side]

@@ -4,7 +4,7 @@ import functools
 import math
 import os
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -20,8 +20,8 @@ from jaxspec.runtime.types import Array
 def join_cluster() -> Mesh:
     """Join the other processes of a Slurm or Open MPI job. Call it before any other use of JAX.
 
-    It is `jax.distributed.initialize`, except that a process which has a node to itself gets all the GPUs there, and not
-    only the first. Outside a job of several processes there is nothing to join.
+    It is `jax.distributed.initialize`, except that a process which has a node to itself gets all the GPUs there, and
+    not only the first. Outside a job of several processes there is nothing to join.
 
     Returns:
         A mesh of all the job's devices, along one axis named `"batch"`.
@@ -54,9 +54,9 @@ def mesh_of(array: Array) -> Mesh | None:
 def spread_array(arrays: Sequence[Array]) -> jax.Array | None:
     """One whose type says that it lies on a mesh. Inside `shard_map`, each device already has its own part."""
     for array in arrays:
-        if isinstance(array, jax.Array) and not (mesh := jax.typeof(array).sharding.mesh).manual_axes:
-            if mesh.size > 1 or mesh.explicit_axes:
-                return array
+        mesh = jax.typeof(array).sharding.mesh if isinstance(array, jax.Array) else None
+        if mesh is not None and not mesh.manual_axes and (mesh.size > 1 or mesh.explicit_axes):
+            return cast(jax.Array, array)
     return None
 
 

@@ -38,7 +38,8 @@ def _is_offloaded(arguments: object) -> bool:
 def portable(*static: str, heavy: bool = False) -> Callable[[Callable[Arguments, Result]], Callable[Arguments, Result]]:
     """Like `jax.jit` with these `static` arguments, except that concrete input is worked on by NumPy.
 
-    A `heavy` function is compiled even so if a geometry among its arguments `is_offloaded`. It still returns NumPy's arrays.
+    A `heavy` function is compiled even so if a geometry among its arguments `is_offloaded`. It still returns
+    NumPy's arrays.
     """
 
     def decorate(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:

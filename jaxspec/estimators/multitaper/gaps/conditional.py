@@ -70,7 +70,10 @@ def _banded_factor(circle: Circle, precision: np.ndarray, items: np.ndarray, pla
 
 
 class Conditional:
-    """For series that `whitening` [item, series, series, frequency] makes white. Arrays are [draw, item, series, circle]."""
+    """For series that `whitening` [item, series, series, frequency] makes white.
+
+    Arrays are [draw, item, series, circle].
+    """
 
     def __init__(self, circle: Circle, whitening: np.ndarray) -> None:
         self.circle = circle
