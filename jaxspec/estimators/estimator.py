@@ -28,7 +28,7 @@ from jaxspec.filters.tapers import Tapers
 from jaxspec.geometry.kinds import AnyGrid, flat
 from jaxspec.geometry.tables import check_possible
 from jaxspec.intake.sources import decoded
-from jaxspec.runtime.arrays import as_lazy_float, namespace, whole_number
+from jaxspec.runtime.arrays import as_lazy_float, namespace, unstacked, whole_number
 from jaxspec.runtime.execution.precision import for_the_user, is_traced
 from jaxspec.runtime.frozen import Frozen
 from jaxspec.runtime.numerics import ratio
@@ -297,7 +297,7 @@ class Estimator(Planned, Generic[Power]):
         """
         maps = as_lazy_float(decoded(maps, self._plan.settings.components, self.grid), "the splits")
         values = self._apply(split_bandpowers, maps, mesh=mesh, splits=[count_splits(maps, self._plan.settings)])
-        return Splits(self._as_given(values[..., 0, :, :]), self._as_given(values[..., 1, :, :]))
+        return Splits(*map(self._as_given, unstacked(values, -3)))
 
     def coherence(self, first: Batch, second: Batch, *, mesh: Mesh | None = None) -> Coherence:
         """How alike two scalar fields are in each bin, judged by their pseudo-spectra.
@@ -318,7 +318,7 @@ class Estimator(Planned, Generic[Power]):
         values = apply_plan(
             coherence_and_phase, plan_of(self).crossed(), (first, second), mesh, (), resident_of(self, "crossed")
         )
-        return Coherence(self._plan.by_sector(values[..., 0, 0, :]), self._plan.by_sector(values[..., 1, 0, :]))
+        return Coherence(*(self._plan.by_sector(own.squeeze(-2)) for own in unstacked(values, -3)))
 
     def predict(self, spectrum: Spectra) -> Power:
         """The bandpowers that skies with this spectrum give on average.

@@ -14,7 +14,7 @@ from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
-from jaxspec.runtime.arrays import namespace
+from jaxspec.runtime.arrays import namespace, unstacked
 from jaxspec.runtime.pytree import Value
 from jaxspec.runtime.types import Array
 
@@ -198,8 +198,9 @@ class Labels(abc.ABC):
             return values
         indices = np.array([self.key_indices[self.positions[pair]] for pair in self.measured])
         xp = namespace(values)
-        rows = (xp.take(values, np.flatnonzero(indices == index), axis).mean(axis) for index in range(len(self.keys)))
-        return xp.stack(list(rows), axis)
+        rows = unstacked(values, axis)
+        groups = ([rows[n] for n in np.flatnonzero(indices == index)] for index in range(len(self.keys)))
+        return xp.stack([xp.stack(group).mean(0) for group in groups], axis)
 
     def within(self, block: Block, values: Sequence[Value]) -> list[Value]:
         """A block's share of values that are in the order of `pairs`."""

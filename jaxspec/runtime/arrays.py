@@ -17,6 +17,11 @@ def namespace(*arrays: object) -> ModuleType:
     return jnp if any(isinstance(array, jax.Array) for array in arrays) else np
 
 
+def unstacked(values: Array, axis: int) -> tuple[Array, ...]:
+    """The entries along an axis. Indexing a JAX array would send each index to its device."""
+    return namespace(values).unstack(values, axis=axis)
+
+
 def float_type(array: Array) -> type[np.inexact]:
     if array.dtype.kind == "c":
         return np.complex64 if array.dtype.itemsize == 8 else np.complex128

@@ -20,6 +20,7 @@ from jaxspec.geometry.base import Geometry
 from jaxspec.geometry.bins import Binning
 from jaxspec.geometry.modes import Sampled
 from jaxspec.geometry.tables import check_possible
+from jaxspec.runtime.arrays import unstacked
 from jaxspec.runtime.pytree import Internal
 from jaxspec.runtime.types import Array
 
@@ -111,7 +112,7 @@ class Plan(Internal):
     def as_given(self, values: Array) -> Any:
         """From [..., spectrum, bin] to what users get."""
         values = self.labels.folded(values, -2)
-        return self.labels.by_key([self.by_sector(values[..., n, :]) for n in range(values.shape[-2])])
+        return self.labels.by_key([self.by_sector(own) for own in unstacked(values, -2)])
 
     def sky(self, spectra: object, *, signed: bool = False) -> list[Sampled]:
         """From a user's spectra. Unless they are `signed`, each two labels must be able to have them."""

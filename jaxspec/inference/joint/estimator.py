@@ -28,6 +28,7 @@ from jaxspec.inference.joint.arguments import (
     plan_with_designs,
 )
 from jaxspec.inference.joint.field import Field, check_names
+from jaxspec.runtime.arrays import unstacked
 from jaxspec.runtime.frozen import Frozen
 from jaxspec.runtime.pytree import copied
 from jaxspec.runtime.types import Array, ArrayLike
@@ -151,7 +152,8 @@ class JointEstimator(Planned):
             return plan.as_given(apply_plan(bandpowers, plan, given, mesh, (), resident_of(self)))
         each = zip(self._labels.names, given, plan.recipe.settings, strict=True)
         counts = [1 if own.splits == 1 else count_splits(entry, own, repr(name)) for name, entry, own in each]
-        return plan.as_given(apply_plan(split_bandpowers, plan, given, mesh, counts, resident_of(self))[..., 0, :, :])
+        power, _ = unstacked(apply_plan(split_bandpowers, plan, given, mesh, counts, resident_of(self)), -3)
+        return plan.as_given(power)
 
     def predict(self, spectra: JointSpectra) -> ByPair[Array]:
         """The bandpowers that skies with these spectra give on average. They are differentiable in the spectra.

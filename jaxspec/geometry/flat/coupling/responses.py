@@ -71,7 +71,7 @@ def _projection_loss(form: Form) -> Callable[[Array], Array]:
     Re F(v_j - (1/2) sum_i D_i (T_i . v_j)) conj F(D_j), with F the transform to the fine modes.
     """
     lattice, first, second = flat_parts(form)
-    ones = jnp.ones_like(first.window)[None]  # under shard_map, it varies as the window does
+    ones = jnp.ones_like(first.window)[None]  # under shard_map, this and the weights must vary as the window does
 
     def products(own: Aperture, opposite: Aperture, template: Array, maps: Array) -> Array:
         term = Term([(0, 1)], form.taper_weights)
@@ -86,8 +86,9 @@ def _projection_loss(form: Form) -> Callable[[Array], Array]:
 
     def loss(mode_weights: Array) -> Array:
         parts = []
+        weights = jnp.zeros_like(ones, shape=(1, *mode_weights.shape)) + mode_weights
         for gradient, own, dual_modes in terms:
-            v = less_half_the_projection(gradient(mode_weights[None])[0][0], own.duals, own.templates)
+            v = less_half_the_projection(gradient(weights)[0][0], own.duals, own.templates)
             parts.append(real_product(lattice.to_fine(v), dual_modes))
         return 2 / len(sides) * add_all(parts)
 
