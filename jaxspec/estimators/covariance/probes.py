@@ -18,6 +18,7 @@ import numpy as np
 
 from jaxspec.estimators.covariance.closed_form import Formula, Scene, decoupled, slot_shares, sums_by_formula
 from jaxspec.estimators.covariance.draws import Draws, drawn
+from jaxspec.estimators.observation.skies import FilteredMaps
 from jaxspec.estimators.pseudo.method import aperture_of, mode_weights_of
 from jaxspec.fields.labels import SCALAR_KIND
 from jaxspec.geometry.base import SHORT_WAVES, RandomField
@@ -38,6 +39,9 @@ _FEW_LABELS = 6  # with more, a map counts as larger
 _LEAST_OF_FORMULA = 0.01
 _LEAKY = 0.6  # of the modes that a mask leaves independent
 _SPIKY = 3  # leakage comes in modes of very unequal power, so it takes this many times the probes
+# What leaks into B is short-ranged. From this many waves across the map, a shorter period moves its errors by under 1%.
+_SHORT_WAVES_OF_LEAKS = 2
+_FEW_ROWS = 8  # for the products of so few, BLAS is several times slower than dot products
 _MOST_CONTRAST = 3e5  # below it, float32 serves on a plane
 
 
@@ -55,10 +59,6 @@ class _Prober:
             self.distribution,
             is_leaf=lambda own: isinstance(own, RandomField),
         )
-        near = np.asarray(meter.binning.index)[(slice(SHORT_WAVES),) * meter.binning.index.ndim]
-        self.is_short = np.arange(meter.binning.slots) > max(
-            np.moveaxis(near, axis, 0)[-1].min() for axis in range(near.ndim)
-        )
         self.sum_type = np.dtype(complex) if formula.has_twins else np.result_type(self.dtype, 1j)
         per_mode = meter.geometry.spectra_transposed(SCALAR_KIND, np.ones((1, *meter.geometry.layout)))
         self.roots = (meter.geometry.spread(amplitudes) * np.sqrt(per_mode)).astype(self.dtype)
@@ -66,7 +66,14 @@ class _Prober:
         self.order = np.argsort(self.slots.ravel(), stable=True)
         self.starts = np.searchsorted(self.slots.ravel()[self.order], np.arange(1, meter.binning.slots))
 
-    def images(self, label: int, probe: np.ndarray, slot: int) -> np.ndarray:
+    def distribution_for(self, slot: int, waves: int) -> FilteredMaps:
+        """The quicker one, if the map holds about so many waves of the slot's longest modes."""
+        index = np.asarray(self.meter.binning.index)
+        near = index[(slice(waves),) * index.ndim]
+        is_short = slot > max(np.moveaxis(near, axis, 0)[-1].min() for axis in range(near.ndim))
+        return self.for_short_waves if is_short else self.distribution
+
+    def images(self, label: int, probe: np.ndarray, distribution: FilteredMaps) -> np.ndarray:
         """[a, mode]: the probe times K_ac for this label c, with the modes in the order of their slots."""
         meter = self.meter
         labels, geometry = meter.labels, meter.geometry
@@ -74,7 +81,6 @@ class _Prober:
         modes = np.zeros((len(labels.maps[owner]), *probe.shape), np.result_type(self.dtype, 1j))
         modes[label - labels.span(owner).start] = self.roots[label] * probe
         gradient = self.apertures[owner].transform_transposed(geometry.labelled(modes, transposed=True))
-        distribution = self.for_short_waves if self.is_short[slot] else self.distribution
         maps = zip(self.apertures, distribution.covariance_times({owner: gradient}), strict=True)
         found, *others = (np.asarray(geometry.labelled(aperture.transform(own))) for aperture, own in maps)
         found = np.concatenate([found, *others]) if others else found
@@ -94,13 +100,16 @@ class _Prober:
         probe = np.zeros(self.slots.shape, np.result_type(self.dtype, 1j))
         probe.ravel()[self.order[start:end]] = values.view(probe.dtype)
         images = np.empty((len(chosen), count, probe.size), self.sum_type)
+        is_leak = all(labels.letters[label] == "B" for label in chosen)
+        distribution = self.distribution_for(slot, _SHORT_WAVES_OF_LEAKS if is_leak else SHORT_WAVES)
         for row, label in enumerate(chosen):
-            images[row] = self.images(label, probe, slot)
+            images[row] = self.images(label, probe, distribution)
         a, b = np.transpose(labels.measured)
         traces = np.zeros((count,) * 4)
         rows = []
         for own in np.split(images.reshape(-1, probe.size).view(images.real.dtype), 2 * self.starts, 1):
-            traces[np.ix_(chosen, range(count), chosen, range(count))] = (own @ own.T).reshape(images.shape[:2] * 2)
+            products = np.vecdot(own[:, None], own) if len(own) <= _FEW_ROWS else own @ own.T
+            traces[np.ix_(chosen, range(count), chosen, range(count))] = products.reshape(images.shape[:2] * 2)
             rows.append(traces[a, a[:, None], b, b[:, None]] + traces[b, a[:, None], a, b[:, None]])
         own = images[range(len(chosen)), chosen, start:end].view(images.real.dtype)
         ranks = ratio((own @ values) ** 2, np.sum(own**2, 1))

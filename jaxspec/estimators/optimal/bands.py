@@ -12,6 +12,7 @@ from jaxspec.geometry.flat.grid import mode_numbers
 from jaxspec.geometry.flat.lattice import Lattice
 from jaxspec.geometry.windows import PixelNoise
 from jaxspec.runtime.execution.portable import portable
+from jaxspec.runtime.numerics import ratio
 from jaxspec.runtime.types import Array
 
 _SMALL_MAP = 2**14  # pixels; a map of up to this size is padded to twice its width
@@ -20,6 +21,8 @@ _PADDING = 4 / 3  # a larger one is padded by this factor, which is nearly as go
 _MISFIT_PIXELS = 2**20
 _MISFIT_PROBES = 48  # a small map takes no more probes than this
 _MISFIT_SMOOTHING = 0.7  # the misfit is then smoothed over this many modes, to average out the probes' noise
+# It is kept this many times above that noise. A value that fell near zero by chance would give one mode a bin's weight.
+_LEAST_SIGNIFICANCE = 3
 
 
 def padded_shape(lattice: Lattice, is_cut: bool) -> tuple[int, ...]:
@@ -41,12 +44,12 @@ def nearest_modes(shape: tuple[int, ...], source: tuple[int, ...]) -> tuple[np.n
 @portable(heavy=True)
 def _probe_spectra(prober: Prober, number: Array, planes: Array, noise: PixelNoise | None) -> list[Array]:
     left, right = prober.products(number, planes, noise)
-    products = (pair_products(prober.kind, left, other) for other in (right, left))
+    products = (pair_products(prober.kind, *sides) for sides in ((left, right), (left, left), (right, right)))
     return [prober.bands.spectra(pairs)[np.array(prober.kind.leading)] for pairs in products]
 
 
 def _summed_spectra(prober: Prober, planes: Array, noise: PixelNoise | None, count: int) -> np.ndarray:
-    """[2, field, *modes]: the summed cross-spectra of probes x with W C x, and with themselves."""
+    """[3, field, *modes]: over probes x, the summed cross-spectrum of x and W C x, and the spectrum of each."""
     # Negative numbers give other probes than those of the traces, which must not depend on the weights.
     numbers = -1 - np.arange(count, dtype=np.int32)
     return np.asarray(
@@ -70,7 +73,10 @@ def misfit(prober: Prober, planes: Array, noise: PixelNoise | None) -> np.ndarra
     widths = smoothing * np.divide(prober.bands.shape, lattice.shape)
     modes = ["wrap"] * (len(widths) - 1) + ["mirror"]
     axes = tuple(range(-len(widths), 0))
-    product, power = scipy.ndimage.gaussian_filter(
+    product, power, response = scipy.ndimage.gaussian_filter(
         _summed_spectra(prober, planes, noise, count), widths, mode=modes, axes=axes, truncate=2.5
     )
-    return np.divide(product, power, out=np.ones_like(power), where=(power > 0) & (product > 0))
+    rho = np.asarray(ratio(product, power))
+    averaged = count * (2 * math.sqrt(math.pi) * smoothing) ** len(widths)
+    rho = np.maximum(rho, _LEAST_SIGNIFICANCE * np.sqrt(np.abs(ratio(response, power) - rho**2) / averaged))
+    return np.where(rho > 0, rho, 1)

@@ -16,9 +16,10 @@ from jaxspec.runtime.notes import method_option, warn_unconverged
 from jaxspec.runtime.progress import working
 from jaxspec.runtime.types import Array
 
-MOST_PROBES = 1024  # enough for any problem that float64 can hold, so reaching it gets a warning
+MOST_PROBES = 1024  # B modes under much E take hundreds
 # Probes are added until the bias that they leave in any bandpower is below this fraction of its error.
 _TOLERATED_NOISE = 0.035
+_NOTED = 3  # if the most probes leave this many times as much, there is a warning
 _BESIDE_A_PEAK = 3  # that error is found by counting modes, and is about this many times larger beside a peak
 # Probes are cheap while they hold fewer pixels than this in all.
 _CHEAP_PIXELS = 2**20
@@ -100,7 +101,7 @@ def normalise(
         noise = _add_while_cheap(sample)
         if noise > tolerated:
             noise = _add_where_needed(sample, tolerated)
-    if noise > tolerated:
+    if noise > _NOTED * tolerated:
         warn_unconverged(
             f"the optimal method stopped at its cap of {MOST_PROBES:,} probes, which leave a bias of about "
             f"{noise:.2g} of an error bar; wider bins, or a fiducial that spans fewer decades, need fewer."
