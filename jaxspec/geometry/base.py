@@ -22,7 +22,6 @@ from jaxspec.runtime.types import Array, Scalar
 
 # Pixels. On a map this large, float32 serves for the small term of the mean, and a few draws give the errors.
 LARGE_MAP = 2**17
-SHORT_WAVES = 8
 
 Product: TypeAlias = Callable[[Array, Array], Array]
 
@@ -86,7 +85,7 @@ class RandomField(Internal):
         """The `pixels` are those of these `components`, and the others count as zero."""
 
     def for_short_waves(self) -> Self:
-        """A quicker field, with nearly the same covariance for waves of which the map holds `SHORT_WAVES` or more."""
+        """A quicker field, with nearly the same covariance wherever the longest waves of the map do not matter."""
         return self
 
 

@@ -21,7 +21,7 @@ from jaxspec.estimators.covariance.draws import Draws, drawn
 from jaxspec.estimators.observation.skies import FilteredMaps
 from jaxspec.estimators.pseudo.method import aperture_of, mode_weights_of
 from jaxspec.fields.labels import SCALAR_KIND
-from jaxspec.geometry.base import SHORT_WAVES, RandomField
+from jaxspec.geometry.base import RandomField
 from jaxspec.runtime.execution.precision import in_float32
 from jaxspec.runtime.execution.threads import in_threads
 from jaxspec.runtime.numerics import ratio
@@ -39,8 +39,7 @@ _FEW_LABELS = 6  # with more, a map counts as larger
 _LEAST_OF_FORMULA = 0.01
 _LEAKY = 0.6  # of the modes that a mask leaves independent
 _SPIKY = 3  # leakage comes in modes of very unequal power, so it takes this many times the probes
-# What leaks into B is short-ranged. From this many waves across the map, a shorter period moves its errors by under 1%.
-_SHORT_WAVES_OF_LEAKS = 2
+_LONG_WAVES = 2  # the slots up to so many waves across the map need its exact correlations at long lags
 _FEW_ROWS = 8  # for the products of so few, BLAS is several times slower than dot products
 _MOST_CONTRAST = 3e5  # below it, float32 serves on a plane
 
@@ -48,6 +47,9 @@ _MOST_CONTRAST = 3e5  # below it, float32 serves on a plane
 class _Prober:
     def __init__(self, scene: Scene, formula: Formula, amplitudes: np.ndarray) -> None:
         self.meter = meter = scene.meter
+        self.is_wanted = (slot_shares(meter, formula)[~formula.holds] > _LEAST_SHARE).any(0)
+        near = np.asarray(meter.binning.index)[(slice(_LONG_WAVES + 1),) * meter.binning.index.ndim]
+        self.last_long = max(np.moveaxis(near, axis, 0)[-1].min() for axis in range(near.ndim))
         is_mild = formula.contrast < _MOST_CONTRAST and not unit_for(
             np.square([own.max() for own in formula.periodograms])
         )
@@ -66,11 +68,10 @@ class _Prober:
         self.order = np.argsort(self.slots.ravel(), stable=True)
         self.starts = np.searchsorted(self.slots.ravel()[self.order], np.arange(1, meter.binning.slots))
 
-    def distribution_for(self, slot: int, waves: int) -> FilteredMaps:
-        """The quicker one, if the map holds about so many waves of the slot's longest modes."""
-        index = np.asarray(self.meter.binning.index)
-        near = index[(slice(waves),) * index.ndim]
-        is_short = slot > max(np.moveaxis(near, axis, 0)[-1].min() for axis in range(near.ndim))
+    def distribution_for(self, slot: int, chosen: np.ndarray) -> FilteredMaps:
+        """The quicker one, unless the longest waves leak into the bins. What leaks into B is short-ranged even then."""
+        is_leak = all(self.meter.labels.letters[label] == "B" for label in chosen)
+        is_short = slot > self.last_long and (is_leak or not self.is_wanted[: self.last_long + 1].any())
         return self.for_short_waves if is_short else self.distribution
 
     def images(self, label: int, probe: np.ndarray, distribution: FilteredMaps) -> np.ndarray:
@@ -100,8 +101,7 @@ class _Prober:
         probe = np.zeros(self.slots.shape, np.result_type(self.dtype, 1j))
         probe.ravel()[self.order[start:end]] = values.view(probe.dtype)
         images = np.empty((len(chosen), count, probe.size), self.sum_type)
-        is_leak = all(labels.letters[label] == "B" for label in chosen)
-        distribution = self.distribution_for(slot, _SHORT_WAVES_OF_LEAKS if is_leak else SHORT_WAVES)
+        distribution = self.distribution_for(slot, chosen)
         for row, label in enumerate(chosen):
             images[row] = self.images(label, probe, distribution)
         a, b = np.transpose(labels.measured)
@@ -151,15 +151,14 @@ class _Mean:
         return (self.total + self.total.transpose(2, 3, 0, 1)) / counts.clip(1)
 
 
-def _differences(scene: Scene, formula: Formula, prober: _Prober, expected: np.ndarray, draws: Draws) -> np.ndarray:
+def _differences(prober: _Prober, expected: np.ndarray, draws: Draws) -> np.ndarray:
     """The probes of a slot scatter as far as its modes are coupled. A mask alone says how many to begin with.
 
     Where leakage rules, far fewer modes carry the power, so the labels with that letter then get more.
     """
-    meter = scene.meter
+    meter = prober.meter
     letters = np.array(list(meter.labels.letters))
     modes = meter.binning.total(meter.binning.weights)
-    is_wanted = (slot_shares(meter, formula)[~formula.holds] > _LEAST_SHARE).any(0)
     size = max(meter.geometry.size, meter.binning.counts.sum())  # a cut-out of the sphere has more modes than pixels
     most = np.clip(
         _MOST_MODES // (size * math.ceil(len(letters) / _FEW_LABELS)), _MOST_PROBES_IF_LARGE, _MOST_PROBES // 2
@@ -167,7 +166,7 @@ def _differences(scene: Scene, formula: Formula, prober: _Prober, expected: np.n
 
     def needed(ranks: Array) -> np.ndarray:
         variance = np.maximum(ratio(1.0, ranks) - ratio(0.5, modes), 0)
-        return np.ceil(variance / (2 * draws.precision**2)) * is_wanted
+        return np.ceil(variance / (2 * draws.precision**2)) * prober.is_wanted
 
     coverage = min(meter.geometry.coverage(np.asarray(window)) for window in meter.windows)
     first = np.minimum(needed(coverage * modes), most).astype(int)
@@ -204,7 +203,7 @@ def corrected(scene: Scene, formula: Formula, draws: Draws) -> Array:
     )
     prober = _Prober(scene, formula, amplitudes)
     expected = np.asarray(sums_by_formula(scene, formula.periodograms, means))
-    changes = _differences(scene, formula, prober, expected, draws)
+    changes = _differences(prober, expected, draws)
     correction = decoupled(meter, changes * np.multiply.outer(scales, scales))
     is_in_doubt = np.tile((~formula.holds).reshape(len(scales), -1).any(0), len(scales))
     covariance = np.asarray(formula.covariance + correction * (is_in_doubt | is_in_doubt[:, None]))

@@ -11,7 +11,7 @@ import numpy as np
 import scipy.fft
 
 from jaxspec.fields.labels import Labels
-from jaxspec.geometry.base import LARGE_MAP, SHORT_WAVES, RandomField
+from jaxspec.geometry.base import LARGE_MAP, RandomField
 from jaxspec.geometry.flat.grid import half_shape
 from jaxspec.geometry.flat.harmonics import all_map_products
 from jaxspec.geometry.flat.lattice import Lattice, multiplicity
@@ -63,11 +63,11 @@ class GaussianField(RandomField):
         return self._mix([[row[j] for j in components] for row in self.power], self.lattice.to_columns(pixels))
 
     def for_short_waves(self) -> Self:
-        """It repeats one such wavelength beyond the map, and has the same correlations up to half that period."""
+        """It repeats an eighth beyond the map, and has the same correlations up to half that period."""
         lattice = self.lattice
         if lattice.periodic or lattice.size < LARGE_MAP:
             return self
-        shape = tuple(scipy.fft.next_fast_len(size + size // SHORT_WAVES, True) for size in lattice.shape)
+        shape = tuple(scipy.fft.next_fast_len(size + size // 8, True) for size in lattice.shape)
         nearest = np.ix_(*(np.r_[: (size + 1) // 2, -(size // 2) : 0] for size in shape))
 
         @functools.cache
