@@ -4,6 +4,7 @@ import jax
 import numpy as np
 import pytest
 import reference
+import scipy.ndimage
 
 import jaxspec as js
 
@@ -63,6 +64,12 @@ def test_a_band_limited_map_without_gaps_is_spared_the_optimal_method():
     sky = reference.skies(0, 1, GRID, lambda k: steep(k) * (k < 1.7))[0]
     result = js.estimate(sky, 1.0, edges=EDGES, fiducial=lambda k: steep(k) * np.where(k < 1.7, 1, 1e-9), precision=0.1)
     assert (result.settings["method"], "band limit" in result.settings["method_note"]) == ("pseudo", True)
+
+
+def test_a_smoothed_map_is_spared_it_too_and_nothing_is_planned_to_find_that(compilations):
+    smooth = scipy.ndimage.gaussian_filter(np.random.default_rng(0).normal(size=(150, 160)), 3)[30:120, 30:130]
+    assert js.estimate(smooth, 1.0).settings["method"] == "pseudo"
+    assert not compilations
 
 
 def test_auto_goes_on_if_the_pseudo_method_cannot_be_planned(monkeypatch):

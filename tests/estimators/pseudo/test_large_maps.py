@@ -1,11 +1,19 @@
 """Large maps are planned on the host, in threads and partly in float32. That must change nothing."""
 
+import functools
+
 import jax
 import numpy as np
 import pytest
 import reference
 
 import jaxspec as js
+from jaxspec.estimators.core.batches import apply_plan
+from jaxspec.estimators.core.checks import make_binning
+from jaxspec.estimators.core.measuring import bandpowers
+from jaxspec.estimators.optimal.planning import plan_optimal_field
+from jaxspec.estimators.planned import plan_of
+from jaxspec.estimators.planning import make_plan
 
 GRID = js.Grid((350, 381), (1.0, 1.1))
 EDGES = [0.1, 0.3, 0.8, 2.0]
@@ -79,3 +87,36 @@ def test_a_very_steep_spectrum_is_weighted_as_in_a_compiled_program():
         return js.Estimator(grid, [0.1, 0.3, 0.8, 1.5, 3.0], **options)(sky)
 
     np.testing.assert_allclose(measured(1e-6), jax.jit(measured)(1e-6), rtol=1e-5)
+
+
+def noisy_cmb(grid):
+    noise = 0.25 * grid.pixel_volume
+    spectra = {name: lambda k, name=name: js.cmb_spectrum(name)(k) + noise for name in ("TT", "EE", "BB")}
+    return spectra | {"TE": js.cmb_spectrum("TE")}
+
+
+@pytest.mark.long
+def test_a_large_polarised_map_has_the_exact_coupling_and_the_errors_of_draws():
+    grid = js.Grid(GRID.shape, 1.5 * js.ARCMIN)
+    maps = js.simulate(jax.random.key(0), grid, noisy_cmb(grid))
+    edges = [100, 400, 900, 1800, 3500]
+    measure = functools.partial(
+        js.estimate, maps, grid, MASK, edges, components="TQU", method="pseudo", errors="gaussian"
+    )
+    result, drawn = measure(), measure(precision=0.019)
+    plan = make_plan(plan_of(result.estimator).settings.replace(fiducial_is_pilot=False))
+    for name, power in plan.as_given(apply_plan(bandpowers, plan, [maps], None)).items():
+        assert np.abs((result.power[name] - power) / result.error[name]).max() < 0.01
+    misses = np.diag(result.covariance) ** 0.5 / np.diag(drawn.covariance) ** 0.5 - 1
+    assert np.sqrt(np.mean(misses**2)) < 0.06  # the probes of leaked B scatter by 5%, and the draws by 2%
+
+
+def test_no_b_mode_takes_the_weight_of_its_bin_by_chance():
+    """A large map has few probes of W C, and leaked E makes them noisy. A mode's weight is one over its square."""
+    grid = js.Grid((420, 560), 1.5 * js.ARCMIN)
+    fiducial = {name: noisy_cmb(grid)[name] for name in ("EE", "BB")}
+    estimator = js.PolarizedEstimator(grid, [70, 3000], components="QU", tapers=js.Boxcar(), fiducial=fiducial)
+    settings = plan_of(estimator).settings.replace(method="optimal", mask=reference.holes(0, grid.shape, 90, 4.0))
+    with jax.enable_x64(True):
+        field, _ = plan_optimal_field(settings, make_binning(settings), ())
+    assert field.misfit.min() > 0.03
