@@ -67,7 +67,8 @@ def near_one(values: Array, counted: Array | bool = True, *least: Array) -> tupl
     if not needs_scaling(values):
         return values, 0
     exponent = jnp.stack([exponent_of(jnp.where(counted, values, 0)), *least]).max().clip(-126, 126)
-    return values * scaled(jnp.ones((), values.real.dtype), -exponent), exponent
+    # Without the barrier, XLA takes half as long again over a map.
+    return values * jax.lax.optimization_barrier(scaled(jnp.ones((), values.real.dtype), -exponent)), exponent
 
 
 class Wide(Internal):

@@ -118,7 +118,7 @@ def _levels(
         return [(shape, row, 1) for shape, row in zip(assumed.shapes, rows, strict=True)], namespace(*rows).stack(rows)
     if totals is None:
         return [(of_part(assumed.shapes, part), None, part.size) for part in stokes.parts], None
-    rows = [leakage.periodogram(SCALAR_KIND, [total])[0] for total in totals]
+    rows = [leakage.periodogram(SCALAR_KIND, [total], roughly=True)[0] for total in totals]
     is_whole = not stokes.axis and instrument.pixel_noise is None and channel.is_single_window
     periodogram = rows[0][None] / geometry.pixel_volume if is_whole else None
     return [(of_part(assumed.shapes, part), rows[part.offset], part.size) for part in stokes.parts], periodogram
