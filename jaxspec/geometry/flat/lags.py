@@ -87,7 +87,7 @@ def _alias_indices(shape: tuple[int, ...], fine_shape: tuple[int, ...]) -> list[
 
 def _taken(values: Array, index: np.ndarray, axis: int) -> Array:
     """A run of indices is a slice, which spares a copy."""
-    if len(steps := np.unique(np.diff(index))) != 1:
+    if len(steps := np.diff(index)) == 0 or np.ptp(steps):
         return values.take(index, axis)
     end = index[-1] + steps[0]
     return values[(slice(None),) * (values.ndim + axis) + (slice(index[0], None if end < 0 else end, steps[0]),)]

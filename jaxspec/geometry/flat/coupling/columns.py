@@ -21,7 +21,7 @@ from jaxspec.runtime.arrays import namespace
 from jaxspec.runtime.execution.portable import portable
 from jaxspec.runtime.execution.precision import is_traced
 from jaxspec.runtime.execution.threads import in_threads
-from jaxspec.runtime.numerics import ratio
+from jaxspec.runtime.numerics import ratio, real_product
 from jaxspec.runtime.types import Array
 
 # On a `LARGE_MAP`, the term of the mean is found in float32 while no slot's power is more than this times any bin's.
@@ -35,8 +35,9 @@ def _unaffected_by_the_mean(binning: Binning, mean: MeanPeriodogram, levels: Arr
     2 s_c / n_c of its own power, and changes that of a slot b by up to 3 s_c s_b / n_b of its own.
     """
     lattice = mean.lattice
-    amplitudes = [np.abs(side.dual_modes[0, 0]) for side in mean.projections]
-    window_power = amplitudes[0] * amplitudes[-1] * multiplicity(lattice.fine_shape)
+    own, *other = (real_product(side.dual_modes[0, 0], side.dual_modes[0, 0]) for side in mean.projections)
+    window_power = np.asarray(np.sqrt(own * other[0]) if other else own)
+    window_power *= multiplicity(lattice.fine_shape)
     is_quadrant = binning.fine_index.shape != window_power.shape
     shares = sum_by_index(
         fold(window_power, len(lattice.shape)) if is_quadrant else window_power, binning.fine_index, binning.slots
