@@ -21,10 +21,14 @@ HAS_NAMASTER = importlib.util.find_spec("pymaster") is not None
 np.set_printoptions(precision=3, suppress=True, linewidth=160)
 
 
-def scene(nside):
-    """The flat scene, scaled so that a pixel stands for one of its own, under a Galactic cut with 2% in holes."""
+def scene(nside, tilt=0.0):
+    """The flat scene, scaled so that a pixel stands for one of its own, under a Galactic cut with 2% in holes.
+
+    Rings that the mask leaves empty are not transformed. A `tilt` of the cut, in radians, leaves none.
+    """
     random, pixel = np.random.default_rng(0), hp.nside2resol(nside)
-    mask = np.abs(hp.pix2vec(nside, np.arange(12 * nside**2))[2]) > 0.35
+    x, _, z = hp.pix2vec(nside, np.arange(12 * nside**2))
+    mask = np.abs(z * np.cos(tilt) + x * np.sin(tilt)) > 0.35
     left = 0.02 * mask.sum()
     while left > 0:
         hole = hp.query_disc(nside, random.normal(size=3), random.uniform(1.6, 6.4) * pixel)
@@ -134,8 +138,8 @@ def with_namaster(maps, mask, edges):
 
 
 def speed():
-    for nside, components in ((512, "T"), (1024, "T"), (512, "TQU")):
-        sphere, mask, edges, arrays = scene(nside)
+    for nside, components, tilt in ((512, "T", 0), (1024, "T", 0), (1024, "T", 1), (512, "TQU", 0)):
+        sphere, mask, edges, arrays = scene(nside, tilt)
         maps = hp.alm2map(coefficients(0, arrays), nside)[: len(components)].squeeze()
         kept, rows = {}, []
         calls = {
@@ -149,7 +153,8 @@ def speed():
         for _ in range(3 if len(calls) > 3 else 5):
             rows.append([seconds(call) / min(one_transform(sphere) for _ in range(2)) for call in calls.values()])
         figures = ", ".join(f"{name} {value:.3g}" for name, value in zip(calls, np.median(rows, 0), strict=True))
-        print(f"{components} at nside {nside}, in transforms of {one_transform(sphere):.2g} s: {figures}", flush=True)
+        name = f"{components} at nside {nside}{', under a tilted cut' * tilt}"
+        print(f"{name}, in transforms of {one_transform(sphere):.2g} s: {figures}", flush=True)
 
 
 def memory():

@@ -118,6 +118,16 @@ def test_the_linear_steps_have_their_transposes(grid, spin):
     assert product == pytest.approx(np.vdot(first, synthesise(grid, alm, spin)))
 
 
+@pytest.mark.parametrize("kept", [slice(0), slice(1), slice(100, 300), slice(500, None)], ids=str)
+def test_a_map_with_empty_rings_has_the_modes_that_healpy_finds(kept):
+    sphere, maps = js.Healpix(8), np.zeros((3, 768))
+    maps[2, kept] = np.random.default_rng(0).normal(size=768)[kept]
+    weights = np.where(hp.Alm.getlm(sphere.lmax)[1], 2**0.5, 1) / sphere.pixel_volume
+    np.testing.assert_allclose(
+        analyse(sphere, maps[1:], sphere.lmax, 2), hp.map2alm(maps, iter=0)[1:] * weights, atol=1e-10
+    )
+
+
 @pytest.mark.parametrize("nested", [False, True])
 def test_the_laplacian_multiplies_a_harmonic_by_its_eigenvalue(nested):
     sphere = js.Healpix(64, nested)

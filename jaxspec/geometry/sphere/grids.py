@@ -28,6 +28,12 @@ class RingLayout(NamedTuple):
     phi0: np.ndarray
     ringstart: np.ndarray
 
+    def occupied(self, maps: np.ndarray) -> "RingLayout":
+        """Without the rings on which `maps` [map, pixel] are zero, as they are beyond a survey's latitudes."""
+        kept = np.logical_or.reduceat(maps != 0, self.ringstart.astype(int), -1).any(0)
+        kept[-1] = True  # ducc0 needs at least one
+        return RingLayout(*(values[kept] for values in self))
+
 
 def one_order(m: int) -> dict[str, np.ndarray]:
     """The arguments of ducc0's Legendre transforms for this m alone. The type that they need depends on its version."""

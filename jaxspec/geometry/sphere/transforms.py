@@ -133,6 +133,7 @@ class _Harmonics(Linear):
         threads = cores() if math.prod(grid.shape) >= SMALLEST_THREADED // 8 else 1
         options = {"lmax": self.lmax, "spin": self.spin, "nthreads": threads}
         if not isinstance(grid, Cylindrical) or grid.closes:
+            rings = rings.occupied(values["map"]) if "map" in values else rings
             return getattr(ducc0.sht, name)(**values, **options, **rings._asdict(), theta_interpol=False)
         phi = (rings.phi0[0] + abs(grid.step) * np.arange(grid.columns)) % (2 * np.pi)
         places = np.stack(np.broadcast_arrays(rings.theta[:, None], phi), -1).reshape(-1, 2)
