@@ -20,7 +20,7 @@ import jaxspec as js
 
 SPLITS = 4
 NOISES = ("white", "uneven 1/f", "striped")
-SKIES = int(os.environ.get("SKIES", "100"))
+SKIES = int(os.environ.get("SKIES", "200"))
 PIXEL = 2 * js.ARCMIN  # a sphere is scaled so that its pixels stand for these
 
 

@@ -205,8 +205,8 @@ def fit(
 ) -> Fit:
     """Fit a model to bandpowers, through their windows and with their full covariance.
 
-    With m the model's bandpowers and J their Jacobian, it solves J' C^-1 (data - m) = 0. For one spectrum the
-    covariance C is rescaled to the model, and for several it stays that of the result.
+    With m the model's bandpowers and J their Jacobian, it solves J' C^-1 (data - m) = 0. The covariance C is
+    rescaled to the model, since one taken from the data would favour the points that came out low.
 
     The model is the sky's: a beam that the map declares, and that is still in the bandpowers, is applied to it.
     A fit that does not converge gets a `ConvergenceWarning`, and a bad one an `AssumptionWarning`.

@@ -2,11 +2,11 @@
 
 import numpy as np
 
+from jaxspec.inference.fitting.rescaling import Rescaling
 from jaxspec.inference.fitting.solver import Problem
 from jaxspec.results.record import Bandpowers
 
-# A floor of this many errors keeps a covariance as it is. One that followed the model would have to move the spectra
-# of nearly alike maps in exact step, or their faint differences would be swamped.
+# With a floor of this many errors, several spectra are not rescaled one by one. `Rescaling` moves them together.
 _FIXED = 1e4
 
 
@@ -31,19 +31,25 @@ def problem_of(record: Bandpowers, chosen: list[int], modelled: list[int], used:
     size = record.power.shape[1]
     bins = np.flatnonzero(np.repeat(used, size // len(used)))
     rows = np.ix_(chosen, bins)
+    has_fiducial = np.isfinite(response.fiducial).all()
+    fiducial = np.nan_to_num(response.fiducial)
+    references = np.asarray(response.expected(fiducial)) if has_fiducial else record.power
+    whole = record.covariance - record.of_shape
+    rescaling = None
+    if len(chosen) > 1:
+        of_bins = whole.reshape(record.power.shape * 2)[:, bins][..., bins]
+        rescaling = Rescaling(record.labels, of_bins, references[:, bins], np.asarray(response.noise)[:, bins], chosen)
     places = np.ix_(*[(np.array(chosen)[:, None] * size + bins).ravel()] * 2)
     response = response._replace(windows=response.windows[rows], sources=response.sources[chosen])
     data = record.power[rows].ravel()
     noise = np.ravel(response.noise[rows])
-    has_fiducial = np.isfinite(response.fiducial).all()
-    fiducial = np.nan_to_num(response.fiducial)
     first, last = np.flatnonzero(used)[[0, -1]]
     inside = ((response.k >= record.edges[first]) & (response.k <= record.edges[last + 1])) | ~has_fiducial
-    reference = np.ravel(response.expected(fiducial)) if has_fiducial else data
+    reference = references[rows].ravel()
     fiducial[np.ix_(modelled, inside)] = 0
     offset = np.ravel(response.expected(fiducial))
 
-    covariance = (record.covariance - record.of_shape)[places]
+    covariance = whole[places]
     floor = np.sqrt(np.diag(covariance)) / 10
     a, b = record.labels.key_pairs[chosen[0]]
     if len(chosen) > 1 or a != b:
@@ -62,4 +68,4 @@ def problem_of(record: Bandpowers, chosen: list[int], modelled: list[int], used:
         sources=np.searchsorted(modelled, response.sources) * is_modelled,
         gain=np.maximum(response.gain[chosen[0], inside], 1e-100),
     )
-    return Problem(part, offset, data, covariance, reference, noise, floor)
+    return Problem(part, offset, data, covariance, reference, noise, floor, rescaling)

@@ -18,6 +18,7 @@ from jaxspec.estimators.core.windows import Response
 from jaxspec.inference.likelihood.bandpowers import whitening_of
 
 _MOST_ROUNDS = 100  # of rescaling the covariance; a model that fits needs fewer than ten
+_RESCALINGS = 2  # for several spectra; each leaves a small part of the bias that the last one did
 _SETTLED = 1e-3  # the parameters must move by less than this fraction of their errors
 _LONGEST_MOVE = 1.0  # of the log of a bandpower, in one round
 _HUGE = 1e100  # a misfit that stands for infinity, and whose square is still finite
@@ -35,6 +36,7 @@ class Problem(NamedTuple):
     reference: np.ndarray  # the expectation for which that covariance holds
     noise: np.ndarray
     floor: np.ndarray  # the errors follow the `size`
+    rescaling: Callable[[np.ndarray], np.ndarray] | None  # for several spectra, the covariance at an expectation
 
     def size(self, expected: np.ndarray) -> np.ndarray:
         return np.hypot(expected + self.noise, self.floor)
@@ -114,7 +116,7 @@ def _with_unit_columns(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 @np.errstate(over="ignore", invalid="ignore")
-def solve(problem: Problem, evaluate: Evaluate, start: np.ndarray) -> Solution:
+def _solve(problem: Problem, evaluate: Evaluate, start: np.ndarray) -> Solution:
     """If the covariance cannot follow the model, the fit to the stabilised data is given, as not converged."""
     sizes = problem.size(problem.reference)
     relative = problem.covariance / np.outer(sizes, sizes)
@@ -131,3 +133,12 @@ def solve(problem: Problem, evaluate: Evaluate, start: np.ndarray) -> Solution:
     chi2 = float(np.sum((whitening @ ((problem.data - expected) / sizes)) ** 2))
     errors = np.sqrt(np.diag(relative)) * sizes
     return Solution(step.x, root.T @ root, chi2, settled is not None and is_determined, expected, errors)
+
+
+def solve(problem: Problem, evaluate: Evaluate, start: np.ndarray) -> Solution:
+    solution = _solve(problem, evaluate, start)
+    for _ in range(_RESCALINGS):
+        if problem.rescaling is not None and solution.converged:
+            problem = problem._replace(covariance=problem.rescaling(solution.expected))
+            solution = _solve(problem, evaluate, solution.values)
+    return solution
